@@ -1,0 +1,113 @@
+//! Holds the two files against the app's manifest.
+
+mod listeners;
+mod placement;
+mod tls;
+
+use crate::config::Config;
+use crate::manifest::{ComponentId, Manifest};
+use crate::report::Report;
+use crate::topology::Topology;
+
+/// Whose private files must be present. A host holds only the keys and secrets of its own nodes.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub enum Scope {
+    /// Those of every node: the operator's machine.
+    Everything,
+    /// Those of the nodes with these indices, which are about to run here.
+    Nodes(Vec<usize>),
+}
+
+impl Scope {
+    fn includes(&self, node: usize) -> bool {
+        match self {
+            Self::Everything => true,
+            Self::Nodes(nodes) => nodes.contains(&node),
+        }
+    }
+}
+
+/// An app on a topology.
+#[derive(Clone)]
+pub struct Deployment {
+    /// `weaver.toml`.
+    pub config: Config,
+    /// `topology.toml`.
+    pub topology: Topology,
+    /// The app's components.
+    pub manifest: Manifest,
+    /// For each node, the components that it hosts.
+    pub placement: Vec<Vec<ComponentId>>,
+}
+
+impl Deployment {
+    /// Applies every rule that joins the three. The result is sound only if `report` has no errors.
+    pub fn check(
+        config: Config,
+        topology: Topology,
+        manifest: Manifest,
+        scope: &Scope,
+        report: &mut Report,
+    ) -> Self {
+        let placement = placement::resolve(&topology, &manifest, report);
+        let deployment = Self { config, topology, manifest, placement };
+        placement::check(&deployment, report);
+        listeners::check(&deployment, report);
+        tls::check(&deployment.topology, scope, report);
+        deployment
+    }
+
+    /// The indices of the nodes that host `component`.
+    pub fn hosts_of(&self, component: ComponentId) -> impl Iterator<Item = usize> {
+        (0..self.placement.len()).filter(move |&node| self.placement[node].contains(&component))
+    }
+
+    /// For each node, how far down the app's calls begin there: 0 for the outermost callers.
+    ///
+    /// Stopping nodes in rising order lets callers finish before their callees go.
+    pub fn stop_order(&self) -> Vec<usize> {
+        let hosts: Vec<Vec<usize>> =
+            (0..self.manifest.components.len()).map(|id| self.hosts_of(id).collect()).collect();
+        let mut callers = vec![Vec::new(); self.placement.len()];
+        for (node, hosted) in self.placement.iter().enumerate() {
+            let needed = hosted.iter().flat_map(|&id| &self.manifest.components[id].dependencies);
+            for dependency in needed.filter(|d| !hosted.contains(&d.component)) {
+                hosts[dependency.component].iter().for_each(|&callee| callers[callee].push(node));
+            }
+        }
+        crate::graph::levels(&callers).0
+    }
+}
+
+impl Config {
+    /// Applies the rules that join `weaver.toml` and the app, and returns the `colocate` groups.
+    pub fn check(&self, manifest: &Manifest, report: &mut Report) -> Vec<Vec<ComponentId>> {
+        let listeners: Vec<&str> = manifest.listeners().map(|(name, _)| name).collect();
+        for section in [&self.single, &self.multi, &self.ssh] {
+            section.check(&listeners, report);
+        }
+        let mut grouped = Vec::new();
+        let mut groups = Vec::new();
+        for names in &self.colocate {
+            let first = grouped.len();
+            for name in names {
+                let Some(id) = manifest.resolve(name, report) else { continue };
+                if grouped.contains(&id) {
+                    let message = format!("`{}` stands in `colocate` twice", name.value);
+                    report.add(name.place.error(message, "list it once, merging its groups"));
+                } else {
+                    grouped.push(id);
+                }
+            }
+            groups.push(grouped[first..].to_vec());
+        }
+        groups
+    }
+}
+
+impl Topology {
+    /// The rules of [`Deployment::check`] that hold whatever the app is.
+    pub fn check_without_app(&self, scope: &Scope, report: &mut Report) {
+        tls::check(self, scope, report);
+    }
+}

@@ -1,0 +1,126 @@
+//! Rules on which components go where.
+
+use super::Deployment;
+use crate::address::DialAddress;
+use crate::manifest::{ComponentId, Manifest};
+use crate::report::Report;
+use crate::source::Place;
+use crate::topology::Topology;
+
+pub(super) fn resolve(
+    topology: &Topology,
+    manifest: &Manifest,
+    report: &mut Report,
+) -> Vec<Vec<ComponentId>> {
+    let mut placement = Vec::new();
+    for node in &topology.nodes {
+        let mut hosted = Vec::new();
+        for name in &node.components {
+            let Some(id) = manifest.resolve(name, report) else { continue };
+            if hosted.contains(&id) {
+                let message = format!("node `{}` lists `{}` twice", node.name.value, name.value);
+                report
+                    .add(name.place.error(message, "remove one; to replicate it, use more nodes"));
+            } else {
+                hosted.push(id);
+            }
+        }
+        placement.push(hosted);
+    }
+    placement
+}
+
+pub(super) fn check(deployment: &Deployment, report: &mut Report) {
+    let components = 0..deployment.manifest.components.len();
+    let hosts: Vec<Vec<usize>> = components.map(|id| deployment.hosts_of(id).collect()).collect();
+    for id in 0..hosts.len() {
+        if hosts[id].is_empty() {
+            unplaced(deployment, &hosts, id, report);
+        } else {
+            replicas(deployment, &hosts[id], id, report);
+        }
+    }
+    colocation(deployment, &hosts, report);
+}
+
+fn unplaced(deployment: &Deployment, hosts: &[Vec<usize>], id: ComponentId, report: &mut Report) {
+    let manifest = &deployment.manifest;
+    let label = manifest.label(id);
+    let help = format!("add \"{label}\" to the `components` of a node");
+    let edges = manifest.components.iter().enumerate().flat_map(|(caller, component)| {
+        component
+            .dependencies
+            .iter()
+            .filter(|d| d.component == id)
+            .map(move |d| (caller, d.optional))
+    });
+    let placed_callers: Vec<_> = edges.filter(|(caller, _)| !hosts[*caller].is_empty()).collect();
+    let whole = &deployment.topology.place;
+    if let Some(&(caller, _)) = placed_callers.iter().find(|(_, optional)| !optional) {
+        let message = format!("`{}` needs `{label}`, which no node hosts", manifest.label(caller));
+        report.add(listing(deployment, hosts[caller][0], caller).error(message, help));
+    } else if manifest.components[id].is_main() {
+        report.add(whole.error("no node hosts `Main`, the app's entry point", help));
+    } else if placed_callers.is_empty() {
+        report.add(
+            whole.error(format!("no node hosts `{label}`, so it will not run"), help).warning(),
+        );
+    }
+}
+
+fn replicas(deployment: &Deployment, hosts: &[usize], id: ComponentId, report: &mut Report) {
+    let (manifest, nodes) = (&deployment.manifest, &deployment.topology.nodes);
+    let (component, label) = (&manifest.components[id], manifest.label(id));
+    let count: usize = hosts.iter().map(|&node| nodes[node].replicas()).sum();
+    let last = hosts[hosts.len() - 1];
+    if component.singleton && count > 1 {
+        let message = format!("`{label}` is a singleton, but is placed on {count} replicas");
+        let help = "place it on one node that runs on one host";
+        report.add(listing(deployment, last, id).error(message, help));
+    } else if component.singleton && matches!(*nodes[last].dial[0], DialAddress::Srv(_)) {
+        let message =
+            format!("`{label}` is a singleton, and SRV records may stand for many replicas");
+        let help = "see to it that only one machine runs this node";
+        report.add(listing(deployment, last, id).error(message, help).warning());
+    }
+
+    if count > 1 && component.methods.iter().any(|method| method.routed) {
+        let calls_it = |&caller: &ComponentId| {
+            manifest.components[caller].dependencies.iter().any(|d| d.component == id)
+        };
+        if let Some(&node) = hosts.iter().find(|&&n| deployment.placement[n].iter().any(calls_it)) {
+            let name = &nodes[node].name.value;
+            let message =
+                format!("calls to `{label}` from node `{name}` will not be routed by key");
+            let help = "a local replica takes every call; to route them, part it from its callers";
+            report.add(listing(deployment, node, id).error(message, help).warning());
+        }
+    }
+}
+
+fn colocation(deployment: &Deployment, hosts: &[Vec<usize>], report: &mut Report) {
+    let manifest = &deployment.manifest;
+    // Mistakes in the groups themselves are reported with the rest of `weaver.toml`.
+    for group in deployment.config.check(manifest, &mut Report::default()) {
+        for (node, hosted) in deployment.placement.iter().enumerate() {
+            let present = group.iter().find(|id| hosted.contains(id));
+            let absent = group.iter().find(|&&id| !hosted.contains(&id) && !hosts[id].is_empty());
+            let (Some(&present), Some(&absent)) = (present, absent) else { continue };
+            let (here, away) = (manifest.label(present), manifest.label(absent));
+            let name = &deployment.topology.nodes[node].name.value;
+            let message = format!(
+                "node `{name}` hosts `{here}` without `{away}`, which `colocate` ties to it"
+            );
+            let file = deployment.config.path().display();
+            let help = format!("add \"{away}\" to this node, or change `colocate` in {file}");
+            report.add(listing(deployment, node, present).error(message, help));
+        }
+    }
+}
+
+/// Where `node` lists `component`.
+pub(super) fn listing(deployment: &Deployment, node: usize, component: ComponentId) -> &Place {
+    let node = &deployment.topology.nodes[node];
+    let found = node.components.iter().find(|name| deployment.manifest.find(name) == Ok(component));
+    found.map_or(&node.name.place, |name| &name.place)
+}

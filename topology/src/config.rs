@@ -1,0 +1,262 @@
+//! `weaver.toml`: the app.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::address::BindAddress;
+use crate::reader::{self, Entry, Table};
+use crate::report::{Report, suggest};
+use crate::settings::Written;
+use crate::source::{Kind, Located, Source};
+
+/// The contents of `weaver.toml`. It has no `Debug`, since it may hold secrets.
+#[derive(Clone)]
+pub struct Config {
+    pub(crate) source: Arc<Source>,
+    /// The app's binary, as an absolute path. `None` only after an error, or with no file at all.
+    pub binary: Option<Located<PathBuf>>,
+    names_binary: bool,
+    /// The app's name.
+    pub name: String,
+    /// The binary's arguments.
+    pub args: Vec<String>,
+    /// Variables to set for the binary.
+    pub env: Vec<(String, String)>,
+    /// Groups of components that must share their nodes.
+    pub colocate: Vec<Vec<Located<String>>>,
+    /// For a component with several implementations, the one to use.
+    pub implementations: Vec<(Located<String>, Located<String>)>,
+    /// How long a new release is watched before the old one goes.
+    pub rollout: Duration,
+    /// `[single]`.
+    pub single: DeployerSection,
+    /// `[multi]`.
+    pub multi: DeployerSection,
+    /// `[ssh]`.
+    pub ssh: DeployerSection,
+    /// Every other table: the app's own settings.
+    pub(crate) sections: Vec<Written>,
+}
+
+/// What `[single]`, `[multi]` or `[ssh]` says.
+#[derive(Clone, Debug, Default)]
+pub struct DeployerSection {
+    /// Addresses by listener name.
+    pub listeners: Vec<(Located<String>, Located<BindAddress>)>,
+    /// `[multi]`: how many processes run each component.
+    pub replicas: Option<u32>,
+    /// `[multi]` and `[ssh]`: whether nodes use mutual TLS.
+    pub mtls: Option<bool>,
+    /// `[ssh]`: the file that lists the hosts.
+    pub locations: Option<Located<PathBuf>>,
+}
+
+impl Config {
+    /// Reads the file. The result is of use for further checks even if `report` gained errors.
+    pub fn read(path: &Path, report: &mut Report) -> Option<Self> {
+        let source =
+            Source::read(path, Kind::Config).map_err(|problem| report.add(problem)).ok()?;
+        let config = Self::from_source(&source, report)?;
+        if !config.names_binary {
+            let help = if source.text.contains("[nodes") {
+                "this looks like a topology; weaver.toml comes first"
+            } else {
+                "add `[serviceweaver]`, and below it `binary = \"./app\"`"
+            };
+            report.add(source.place(0..0).error("the file does not name the app's binary", help));
+        }
+        Some(config)
+    }
+
+    /// Reads text that is in no file, for an app that is already running: `binary` may be left out.
+    pub fn parse(label: &str, text: &str, report: &mut Report) -> Option<Self> {
+        Self::from_source(&Source::new(Path::new(label), text.to_owned(), Kind::Config), report)
+    }
+
+    /// The file's path, as it was given.
+    pub fn path(&self) -> &Path {
+        &self.source.path
+    }
+
+    /// The absolute directory that paths in the file are relative to.
+    pub fn dir(&self) -> &Path {
+        &self.source.dir
+    }
+
+    /// The paths of all secrets given as `{ file = … }`, as written.
+    pub fn secret_files(&self) -> Vec<String> {
+        self.references("file")
+    }
+
+    /// The names of all secrets given as `{ credential = … }`.
+    pub fn secret_credentials(&self) -> Vec<String> {
+        self.references("credential")
+    }
+
+    fn references(&self, key: &str) -> Vec<String> {
+        let mut found = Vec::new();
+        self.sections.iter().for_each(|section| section.references(key, &mut found));
+        found.sort();
+        found.dedup();
+        found
+    }
+
+    fn from_source(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
+        let mut root = reader::parse(source, report)?.table(report)?;
+        let mut deployer = |name: &'static str| {
+            let table = root.take(name).and_then(|entry| entry.table(report));
+            table.map(|table| DeployerSection::read(table, report)).unwrap_or_default()
+        };
+        let mut config = Self {
+            source: Arc::clone(source),
+            binary: None,
+            names_binary: false,
+            name: running_binary_name(),
+            args: Vec::new(),
+            env: Vec::new(),
+            colocate: Vec::new(),
+            implementations: Vec::new(),
+            rollout: Duration::from_secs(5),
+            single: deployer("single"),
+            multi: deployer("multi"),
+            ssh: deployer("ssh"),
+            sections: Vec::new(),
+        };
+        if let Some(app) = root.take("serviceweaver").and_then(|entry| entry.table(report)) {
+            config.read_app(app, report);
+        }
+        for entry in ["gke", "kube"].into_iter().filter_map(|name| root.take(name)) {
+            let message = format!("`[{}]` is ignored", entry.key.value);
+            let help = "for Kubernetes, write a topology and run `weaver render kube`";
+            report.add(entry.key.place.error(message, help).warning());
+        }
+        for entry in root.entries {
+            if entry.value.is_table() {
+                config.sections.push(Written::read(entry, report));
+            } else if !report.is_full() {
+                let message = format!("`{}` stands outside any table", entry.key.value);
+                let help = "move it below `[serviceweaver]`, or below its component's table";
+                report.add(entry.key.place.error(message, help));
+            }
+        }
+        Some(config)
+    }
+
+    fn read_app(&mut self, mut app: Table<'_>, report: &mut Report) {
+        let binary = app.take("binary");
+        self.names_binary = binary.is_some();
+        self.binary = binary.and_then(|entry| entry.path(report));
+        if let Some(file_name) = self.binary.as_ref().and_then(|path| path.file_name()) {
+            self.name = file_name.to_string_lossy().into_owned();
+        }
+        if let Some(name) = app.take("name").and_then(|entry| entry.text(report)) {
+            let illegal = |c: char| c.is_control() || c == '/';
+            if name.is_empty() || name.len() > 64 || name.starts_with('.') || name.contains(illegal)
+            {
+                let help =
+                    "it becomes a directory's name: use 1 to 64 bytes, no `/` and no leading `.`";
+                report.add(name.place.error("this cannot be the app's name", help));
+            }
+            self.name = name.value;
+        }
+        self.args = app.take_list("args").iter().filter_map(|e| c_string(e, report)).collect();
+        self.env = app.take_list("env").iter().filter_map(|e| variable(e, report)).collect();
+        for group in app.take_list("colocate") {
+            if !group.value.is_array() {
+                let help = "write groups within the list: `colocate = [[\"Cart\", \"Catalog\"]]`";
+                report.add(group.place.error("`colocate` is a list of lists", help));
+                break;
+            }
+            self.colocate.push(group.list().iter().filter_map(|e| e.text(report)).collect());
+        }
+        for entry in app.take_map("implementations", report) {
+            self.implementations.extend(entry.text(report).map(|choice| (entry.key, choice)));
+        }
+        if let Some(rollout) = app.take("rollout").and_then(|entry| entry.duration(report)) {
+            self.rollout = rollout;
+        }
+        app.finish(report);
+    }
+}
+
+fn running_binary_name() -> String {
+    let path = std::env::current_exe().unwrap_or_default();
+    path.file_name().map_or_else(|| "app".to_owned(), |name| name.to_string_lossy().into_owned())
+}
+
+/// A string that can be handed to `execve`.
+fn c_string(entry: &Entry<'_>, report: &mut Report) -> Option<String> {
+    let text = entry.verbatim(report)?;
+    if text.contains('\0') {
+        report.add(text.place.error("a program cannot be given a NUL character", "remove it"));
+        return None;
+    }
+    Some(text.value)
+}
+
+fn variable(entry: &Entry<'_>, report: &mut Report) -> Option<(String, String)> {
+    let text = if entry.value.is_table() { String::new() } else { c_string(entry, report)? };
+    let pair = text.split_once('=').filter(|(name, _)| !name.trim().is_empty());
+    if pair.is_none() {
+        let help = "write `env = [\"RUST_LOG=info\"]`";
+        report.add(entry.place.error("`env` is a list of NAME=VALUE", help));
+    }
+    pair.map(|(name, value)| (name.trim().to_owned(), value.to_owned()))
+}
+
+impl DeployerSection {
+    fn read(mut table: Table<'_>, report: &mut Report) -> Self {
+        let mut section = Self { listeners: listeners(&mut table, report), ..Self::default() };
+        if table.key.value != "single" {
+            section.mtls = table.take("mtls").and_then(|entry| entry.flag(report));
+        }
+        if table.key.value == "multi" {
+            section.replicas = table.take("replicas").and_then(|e| e.count(64, report)).map(|n| *n);
+        }
+        if table.key.value == "ssh" {
+            section.locations = table.take("locations").and_then(|entry| entry.path(report));
+        }
+        table.finish(report);
+        section
+    }
+
+    /// The address given for a listener.
+    pub fn listener(&self, name: &str) -> Option<&BindAddress> {
+        self.listeners.iter().find(|(n, _)| n.value == name).map(|(_, address)| &address.value)
+    }
+
+    /// Reports the listeners named here that the app does not have.
+    pub(crate) fn check(&self, known: &[&str], report: &mut Report) {
+        for (name, _) in self.listeners.iter().filter(|(name, _)| !known.contains(&name.as_str())) {
+            let message = format!("the app has no listener `{}`", name.value);
+            report.add(name.place.error(message, suggest(name, known)));
+        }
+    }
+}
+
+/// Reads `listeners.NAME = "ADDRESS"`, or Service Weaver's `{ address = "ADDRESS" }`.
+///
+/// A listener with a bad address is kept, so that it is not also reported as missing.
+pub(crate) fn listeners(
+    table: &mut Table<'_>,
+    report: &mut Report,
+) -> Vec<(Located<String>, Located<BindAddress>)> {
+    let mut found = Vec::new();
+    for entry in table.take_map("listeners", report) {
+        let name = entry.key.clone();
+        let address = if entry.value.is_table() {
+            entry.table(report).and_then(|mut options| {
+                let address = options.require("address", "\":8000\"", report);
+                options.finish(report);
+                address
+            })
+        } else {
+            Some(entry)
+        };
+        let address = address.and_then(|entry| entry.parsed(report));
+        let address = address.unwrap_or_else(|| name.place.holding(BindAddress::any_local()));
+        found.push((name, address));
+    }
+    found
+}

@@ -1,0 +1,40 @@
+//! Private files under systemd.
+//!
+//! A sandboxed node cannot read files that belong to root, so its unit hands them over with
+//! `LoadCredential=`. Whenever a file cannot be opened at its own path, the credential of the
+//! agreed name stands in. The path comes first because a credential is a copy made at start, and
+//! a renewed certificate must be seen without a restart.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// The credential that stands in for `weaver.toml`.
+pub const CONFIG: &str = "weaver.toml";
+/// The credential that stands in for the topology.
+pub const TOPOLOGY: &str = "topology.toml";
+/// The credential that stands in for the authority's certificate.
+pub const TLS_CA: &str = "tls-ca";
+/// The credential that stands in for the node's certificate.
+pub const TLS_CERT: &str = "tls-cert";
+/// The credential that stands in for the node's key.
+pub const TLS_KEY: &str = "tls-key";
+
+/// The credential that stands in for a secret written as `{ file = path }`.
+pub fn for_file(path: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'.' | b'-' => char::from(byte).to_string(),
+        _ => format!("_{byte:02x}"),
+    };
+    format!("file-{}", path.bytes().map(escape).collect::<String>())
+}
+
+/// Where systemd put the credential `name`, if this process was given any.
+pub fn path(name: &str) -> Option<PathBuf> {
+    std::env::var_os("CREDENTIALS_DIRECTORY").map(|dir| Path::new(&dir).join(name))
+}
+
+/// Opens `file`, or else the credential `name`. An error is that of `file`.
+pub fn open(file: &Path, name: &str) -> io::Result<File> {
+    File::open(file).or_else(|error| path(name).and_then(|p| File::open(p).ok()).ok_or(error))
+}

@@ -1,0 +1,39 @@
+//! Weaver's two files, from text to a plan.
+//!
+//! [`Config`] reads `weaver.toml` and [`Topology`] reads `topology.toml`. [`Deployment::check`]
+//! holds both against the app's [`Manifest`], and gives each node its [`Plan`]. Every step adds
+//! what it finds wrong to one [`Report`] and goes on, so that a user sees all mistakes at once.
+//!
+//! This crate serves the `weavelet` library and the `weaver` command, which must agree on every
+//! rule. Apps do not depend on it, and its API is not stable.
+
+mod address;
+mod check;
+mod config;
+pub mod credential;
+pub mod graph;
+pub mod launch;
+mod manifest;
+mod name;
+mod plan;
+mod quantity;
+mod reader;
+mod report;
+pub mod settings;
+mod source;
+mod topology;
+
+pub use address::{BindAddress, DialAddress, Host, SshHost};
+pub use check::{Deployment, Scope};
+pub use config::{Config, DeployerSection};
+pub use manifest::{ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo};
+pub use name::{DeploymentId, NodeName};
+pub use plan::{PeerPlan, Plan};
+pub use quantity::{ByteSize, parse_duration};
+pub use reader::Invalid;
+pub use report::{Problem, Report, Severity, printable, suggest};
+pub use source::{Located, Place};
+pub use topology::{Dns, Limits, Node, Slot, TlsDir, TlsFiles, Topology};
+
+/// The exit code for a bad configuration: `EX_CONFIG`, on which systemd must not restart.
+pub const EXIT_CONFIG: u8 = 78;

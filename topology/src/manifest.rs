@@ -1,0 +1,136 @@
+//! What an app's binary says about itself.
+
+use serde::{Deserialize, Serialize};
+
+use crate::reader::Invalid;
+use crate::report::{Report, suggest};
+use crate::source::Located;
+
+/// A component's index in its [`Manifest`].
+pub type ComponentId = usize;
+
+/// An app's components, once `weaver.toml` has chosen among their implementations.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Manifest {
+    /// In the order of their registration.
+    pub components: Vec<ComponentInfo>,
+}
+
+/// One component, or one named instance of it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ComponentInfo {
+    /// `crate::Trait`, or `crate::Trait.instance`.
+    pub name: String,
+    /// The type that implements it.
+    pub implementation: String,
+    /// The components that it calls.
+    pub dependencies: Vec<Dependency>,
+    /// The names of the listeners that it owns.
+    pub listeners: Vec<String>,
+    /// The methods of its interface.
+    pub methods: Vec<MethodInfo>,
+    /// Whether at most one replica may exist.
+    pub singleton: bool,
+    /// Whether it starts on first use.
+    pub lazy: bool,
+}
+
+/// An edge of the app's graph.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Dependency {
+    /// The component that is called.
+    pub component: ComponentId,
+    /// Whether the caller can do without it.
+    pub optional: bool,
+}
+
+/// One method of an interface.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct MethodInfo {
+    /// The method's name.
+    pub name: String,
+    /// As written in the trait, without `&self`.
+    pub signature: String,
+    /// Whether its arguments choose the replica.
+    pub routed: bool,
+    /// Whether it runs at most once.
+    pub no_retry: bool,
+}
+
+impl ComponentInfo {
+    /// The entry point's full name.
+    pub const MAIN: &str = "weavelet::Main";
+
+    /// The name without its crate.
+    pub fn short_name(&self) -> &str {
+        short(&self.name)
+    }
+
+    /// Whether this is the entry point.
+    pub fn is_main(&self) -> bool {
+        self.name == Self::MAIN
+    }
+}
+
+fn short(name: &str) -> &str {
+    name.rsplit("::").next().unwrap_or(name)
+}
+
+impl Manifest {
+    /// The component that a user means by `written`.
+    pub fn find(&self, written: &str) -> Result<ComponentId, Invalid> {
+        let names: Vec<&str> = self.components.iter().map(|c| c.name.as_str()).collect();
+        Self::find_among(&names, written)
+    }
+
+    /// The index of the full name that `written` stands for.
+    pub fn find_among(names: &[&str], written: &str) -> Result<usize, Invalid> {
+        let last = match written.rsplit('/').next().unwrap_or(written) {
+            "main" => ComponentInfo::MAIN,
+            last => last,
+        };
+        let matches: Vec<usize> =
+            (0..names.len()).filter(|&i| names[i] == last || short(names[i]) == last).collect();
+        match matches[..] {
+            [only] => Ok(only),
+            [] => {
+                let known = names.iter().map(|n| if last.contains("::") { n } else { short(n) });
+                let cause = format!("the app has no component `{written}`");
+                Err(Invalid::new(cause, suggest(last, known)))
+            }
+            _ => {
+                let full: Vec<String> =
+                    matches.iter().map(|&i| format!("`{}`", names[i])).collect();
+                let cause = format!("`{written}` could be any of {} components", full.len());
+                Err(Invalid::new(cause, format!("write {}", full.join(" or "))))
+            }
+        }
+    }
+
+    pub(crate) fn resolve(
+        &self,
+        name: &Located<String>,
+        report: &mut Report,
+    ) -> Option<ComponentId> {
+        self.find(name).map_err(|e| report.add(name.place.error(e.cause, e.remedy))).ok()
+    }
+
+    /// The shortest name that means only this component.
+    pub fn label(&self, id: ComponentId) -> &str {
+        let component = &self.components[id];
+        let twins = self.components.iter().filter(|c| c.short_name() == component.short_name());
+        if twins.count() == 1 { component.short_name() } else { &component.name }
+    }
+
+    /// Each component's dependencies, in the form that [`crate::graph`] takes.
+    pub fn edges(&self) -> Vec<Vec<ComponentId>> {
+        let targets = |c: &ComponentInfo| c.dependencies.iter().map(|d| d.component).collect();
+        self.components.iter().map(targets).collect()
+    }
+
+    /// Every listener, with the component that owns it.
+    pub fn listeners(&self) -> impl Iterator<Item = (&str, ComponentId)> {
+        let components = self.components.iter().enumerate();
+        components.flat_map(|(id, c)| c.listeners.iter().map(move |name| (name.as_str(), id)))
+    }
+}

@@ -1,0 +1,113 @@
+//! One node's share of a deployment, with every name resolved.
+
+use std::collections::BTreeMap;
+
+use crate::address::{BindAddress, DialAddress};
+use crate::check::Deployment;
+use crate::config::Config;
+use crate::manifest::{ComponentId, Manifest};
+use crate::name::{DeploymentId, NodeName};
+use crate::topology::{Dns, Limits, Slot, TlsFiles};
+
+/// All that a node needs to know in order to run.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// The app's name.
+    pub app: String,
+    /// The deployment's id.
+    pub id: DeploymentId,
+    /// This node's name.
+    pub node: NodeName,
+    /// Where to listen for peers; `None` for an app in one process.
+    pub address: Option<BindAddress>,
+    /// Where to serve metrics and probes.
+    pub admin: Option<BindAddress>,
+    /// The components to host.
+    pub components: Vec<ComponentId>,
+    /// The addresses of their listeners.
+    pub listeners: BTreeMap<String, BindAddress>,
+    /// Every node of the deployment, this one included.
+    pub peers: Vec<PeerPlan>,
+    /// What to add to the ports in `peers`. SRV records hold ports too, so it is added late.
+    pub port_shift: u16,
+    /// This node's certificate, if nodes use mutual TLS.
+    pub tls: Option<TlsFiles>,
+    /// Bounds on time and memory.
+    pub limits: Limits,
+    /// Name servers to use in place of the system's.
+    pub dns: Option<Dns>,
+}
+
+/// Where a node is, and what it hosts.
+#[derive(Clone, Debug)]
+pub struct PeerPlan {
+    /// The node's name.
+    pub name: NodeName,
+    /// Where its replicas are.
+    pub dial: Vec<DialAddress>,
+    /// The components that it hosts.
+    pub components: Vec<ComponentId>,
+}
+
+impl Plan {
+    /// The whole app in one process, with the listeners of `[single]`.
+    pub fn single(config: &Config, manifest: &Manifest) -> Self {
+        let address =
+            |name| config.single.listener(name).cloned().unwrap_or_else(BindAddress::any_local);
+        Self {
+            app: config.name.clone(),
+            id: DeploymentId::default(),
+            node: NodeName::single(),
+            address: None,
+            admin: None,
+            components: (0..manifest.components.len()).collect(),
+            listeners: manifest
+                .listeners()
+                .map(|(name, _)| (name.to_owned(), address(name)))
+                .collect(),
+            peers: Vec::new(),
+            port_shift: 0,
+            tls: None,
+            limits: Limits::default(),
+            dns: None,
+        }
+    }
+
+    /// Whether some node hosts `component`.
+    pub fn is_placed(&self, component: ComponentId) -> bool {
+        self.components.contains(&component)
+            || self.peers.iter().any(|peer| peer.components.contains(&component))
+    }
+}
+
+impl Deployment {
+    /// The plan of the node with index `node`.
+    pub fn plan(&self, node: usize, slot: Slot) -> Plan {
+        let topology = &self.topology;
+        let (own, port_shift) = (&topology.nodes[node], topology.port_shift(slot));
+        let peers = topology.nodes.iter().zip(&self.placement).map(|(node, components)| PeerPlan {
+            name: node.name.value.clone(),
+            dial: node.dial.iter().map(|address| address.value.clone()).collect(),
+            components: components.clone(),
+        });
+        let port = own.address.port.saturating_add(port_shift);
+        Plan {
+            app: self.config.name.clone(),
+            id: topology.id.clone(),
+            node: own.name.value.clone(),
+            address: Some(BindAddress { port, ..own.address.value.clone() }),
+            admin: own.admin.as_ref().map(|address| address.value.clone()),
+            components: self.placement[node].clone(),
+            listeners: own
+                .listeners
+                .iter()
+                .map(|(n, a)| (n.value.clone(), a.value.clone()))
+                .collect(),
+            peers: peers.collect(),
+            port_shift,
+            tls: topology.tls.as_ref().map(|dir| dir.node(&own.name)),
+            limits: topology.limits,
+            dns: topology.dns.clone(),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Lays variables over the file.
+
+use figment::value::{Dict, Map, Value};
+use figment::{Figment, Metadata, Profile, Provider};
+
+use super::Section;
+
+const PREFIX: &str = "WEAVER_CONFIG__";
+
+pub(super) struct Variable {
+    pub(super) name: String,
+    pub(super) path: Vec<String>,
+    text: String,
+}
+
+pub(super) fn variables(environment: impl IntoIterator<Item = (String, String)>) -> Vec<Variable> {
+    let variable = |(name, text): (String, String)| {
+        let path = name.strip_prefix(PREFIX)?.splitn(32, "__").map(str::to_owned).collect();
+        Some(Variable { name, path, text })
+    };
+    let mut variables: Vec<Variable> = environment.into_iter().filter_map(variable).collect();
+    variables.sort_by(|a, b| a.name.cmp(&b.name));
+    variables
+}
+
+/// How an owner's name is spelt in a variable.
+pub(super) fn in_variable(label: &str) -> String {
+    label.replace("::", "__").replace('.', "__").replace('-', "_").to_uppercase()
+}
+
+/// Whether a word of a variable's name, where case and dashes are lost, stands for `key`.
+pub(super) fn spells(word: &str, key: &str) -> bool {
+    let letters = |text: &str| text.replace(['_', '-'], "").to_lowercase();
+    letters(word) == letters(key)
+}
+
+impl Variable {
+    /// How many words of the path name the owner `label`, if they do and a key follows.
+    pub(super) fn names(&self, label: &str) -> Option<usize> {
+        let label = in_variable(label);
+        let words: Vec<&str> = label.split("__").collect();
+        let matches = words.iter().zip(&self.path).all(|(word, own)| spells(own, word));
+        (matches && self.path.len() > words.len()).then_some(words.len())
+    }
+
+    /// The variable as nested tables, with keys spelt as `file` has them.
+    fn nest(&self, path: &[String], file: Option<&Value>) -> Value {
+        let Some((word, rest)) = path.split_first() else { return self.text.clone().into() };
+        let twin =
+            file.and_then(Value::as_dict).into_iter().flatten().find(|(k, _)| spells(word, k));
+        let key = twin.map_or_else(|| word.to_lowercase(), |(key, _)| key.clone());
+        Dict::from([(key, self.nest(rest, twin.map(|(_, value)| value)))]).into()
+    }
+}
+
+/// One source of values. figment's own `Env` would guess at types, and turn `"0042"` into 42.
+struct Layer<'a> {
+    variable: Option<&'a str>,
+    table: Value,
+}
+
+impl Provider for Layer<'_> {
+    fn metadata(&self) -> Metadata {
+        Metadata::named(self.variable.unwrap_or_default().to_owned())
+    }
+
+    fn data(&self) -> Result<Map<Profile, Dict>, figment::Error> {
+        Ok(Profile::Default.collect(self.table.clone().into_dict().unwrap_or_default()))
+    }
+}
+
+/// A section's values after layering, each of which knows where it came from.
+pub(super) struct Layered {
+    figment: Figment,
+    pub(super) root: Value,
+}
+
+impl Layered {
+    pub(super) fn new(section: &Section) -> Self {
+        let file = section.written.as_ref().map_or_else(|| Dict::new().into(), |w| w.value());
+        let mut figment = Figment::from(Layer { variable: None, table: file.clone() });
+        for variable in &section.variables {
+            let table = variable.nest(&variable.path, Some(&file));
+            figment = figment.merge(Layer { variable: Some(&variable.name), table });
+        }
+        let root = figment.find_value("").unwrap_or(file);
+        Self { figment, root }
+    }
+
+    /// The variable that `value`, or all that is in it, came from.
+    pub(super) fn variable(&self, value: &Value) -> Option<&str> {
+        match value.as_dict() {
+            Some(table) => table.values().map(|v| self.variable(v)).reduce(|a, b| a.and(b))?,
+            None => Some(&*self.figment.get_metadata(value.tag())?.name).filter(|n| !n.is_empty()),
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! An app's own settings: tables of `weaver.toml`, under `WEAVER_CONFIG__…` variables.
+
+mod de;
+mod extract;
+mod layers;
+mod secret;
+mod written;
+
+use std::path::PathBuf;
+
+use serde::de::DeserializeOwned;
+
+use crate::config::Config;
+use crate::manifest::Manifest;
+use crate::report::{Problem, Report, suggest};
+use layers::Variable;
+
+pub use secret::{Secret, Secrets};
+pub(crate) use written::Written;
+
+/// The settings of every owner: each component, and each app-wide table.
+pub struct Settings {
+    dir: PathBuf,
+    sections: Vec<Section>,
+}
+
+/// One owner's table and variables.
+struct Section {
+    /// The owner's shortest name.
+    label: String,
+    written: Option<Written>,
+    variables: Vec<Variable>,
+}
+
+impl Settings {
+    /// Gives each table and variable to one of `owners`, which are full names, or reports it.
+    pub fn assign(
+        config: &Config,
+        environment: impl IntoIterator<Item = (String, String)>,
+        owners: &[&str],
+        report: &mut Report,
+    ) -> Self {
+        let section = |&name: &&str| {
+            let short = name.rsplit("::").next().unwrap_or(name);
+            let label = if Manifest::find_among(owners, short).is_ok() { short } else { name };
+            Section { label: label.to_owned(), written: None, variables: Vec::new() }
+        };
+        let mut sections: Vec<Section> = owners.iter().map(section).collect();
+
+        for (name, table) in config.sections.iter().flat_map(|t| t.split_instances(owners)) {
+            match Manifest::find_among(owners, &name) {
+                Ok(owner) => {
+                    let place = table.key.place.clone();
+                    if let Some(first) = sections[owner].written.replace(table) {
+                        let line = first.key.place.line();
+                        let message =
+                            format!("`{}` already has a table, on line {line}", owners[owner]);
+                        report.add(place.error(message, "merge the two"));
+                    }
+                }
+                Err(invalid) if invalid.remedy.starts_with("write") => {
+                    report
+                        .add(table.key.place.error(invalid.cause, invalid.remedy + ", in quotes"));
+                }
+                Err(_) => {
+                    let own = ["serviceweaver", "single", "multi", "ssh"];
+                    let known = sections.iter().map(|section| section.label.as_str()).chain(own);
+                    let message = format!("unknown section `[{name}]`");
+                    report.add(table.key.place.error(message, suggest(&name, known)));
+                }
+            }
+        }
+
+        for mut variable in layers::variables(environment) {
+            // `STORE__PRIMARY__URL` is the instance's `url`, not `primary.url` of `Store`.
+            let claims = sections.iter().enumerate();
+            match claims.filter_map(|(i, s)| Some((variable.names(&s.label)?, i))).max() {
+                Some((words, owner)) => {
+                    variable.path.drain(..words);
+                    sections[owner].variables.push(variable);
+                }
+                None => {
+                    let known = sections.iter().map(|s| layers::in_variable(&s.label));
+                    let help = format!(
+                        "the form is WEAVER_CONFIG__SECTION__KEY; for the section, {}",
+                        suggest(&variable.path[0], known)
+                    );
+                    let message = format!("the variable {} names no setting", variable.name);
+                    report.add(Problem::error(message, help));
+                }
+            }
+        }
+        Self { dir: config.dir().to_owned(), sections }
+    }
+
+    /// Reads the settings of the owner with index `owner` as a `T`, and holds them to `validate`.
+    pub fn extract<T: DeserializeOwned>(
+        &self,
+        owner: usize,
+        secrets: Secrets,
+        validate: impl FnOnce(&T) -> Result<(), String>,
+        report: &mut Report,
+    ) -> Option<T> {
+        let section = &self.sections[owner];
+        let (value, stood_in) =
+            secret::with_context(&self.dir, secrets, || extract::extract(section, report));
+        if let Err(cause) = validate(value.as_ref()?) {
+            let message = format!("the settings of `{}` are not valid: {cause}", section.label);
+            report.add(if stood_in {
+                let help =
+                    "if this is about a secret, ignore it: those are read where they are used";
+                section.error(message, help.to_owned()).warning()
+            } else {
+                section.error(message, format!("change them in `[{}]`", section.label))
+            });
+        }
+        value
+    }
+
+    /// Reports any settings given to an owner that takes none.
+    pub fn expect_none(&self, owner: usize, report: &mut Report) {
+        let section = &self.sections[owner];
+        let message = format!("`{}` takes no settings", section.label);
+        if let Some(table) = section.written.as_ref().filter(|table| !table.is_empty()) {
+            let help = "remove the table, or give the component's `start` a `Config<T>` parameter";
+            report.add(table.key.place.error(&message, help));
+        }
+        for variable in &section.variables {
+            report.add(Problem::error(&message, format!("unset {}", variable.name)));
+        }
+    }
+}
+
+impl Section {
+    fn error(&self, message: String, help: String) -> Problem {
+        match &self.written {
+            Some(table) => table.key.place.error(message, help),
+            None => Problem::error(message, help),
+        }
+    }
+}

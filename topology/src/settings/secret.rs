@@ -1,0 +1,152 @@
+//! Settings that must not be shown.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
+
+use crate::credential;
+
+/// The name under which a secret asks to be deserialised.
+pub(super) const TYPE_NAME: &str = "Secret";
+const MAX_BYTES: u64 = 1 << 20;
+const FORMS: &str =
+    "a secret: \"text\", { file = \"…\" }, { env = \"…\" } or { credential = \"…\" }";
+
+/// A setting that never shows in logs, errors or status.
+///
+/// ```toml
+/// a = "the value itself"
+/// b = { file = "api.key" }        # relative to weaver.toml
+/// c = { env = "API_KEY" }
+/// d = { credential = "api-key" }  # from systemd's LoadCredential=
+/// ```
+///
+/// One line end at the end of a file or credential is dropped. A secret is read only on the nodes
+/// that host its component. It cannot be serialised, so it cannot be sent in a call by accident.
+#[derive(Clone, Default)]
+pub struct Secret(String);
+
+impl Secret {
+    /// A secret with this value, for tests and defaults.
+    pub fn new(value: impl Into<String>) -> Self {
+        Self(value.into())
+    }
+
+    /// The value itself.
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(***)")
+    }
+}
+
+/// Which secrets to fetch. Those that are not fetched get a stand-in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Secrets {
+    /// None: they are on other machines.
+    Skip,
+    /// Those in files. Variables and credentials exist only where the node runs.
+    Files,
+    /// All.
+    All,
+}
+
+thread_local! {
+    /// serde passes no state down, and a secret may lie at any depth of a user's type.
+    static CONTEXT: RefCell<(PathBuf, Secrets)> = const { RefCell::new((PathBuf::new(), Secrets::All)) };
+    static STOOD_IN: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs `read`, and tells whether any secret in its result is only a stand-in.
+pub(super) fn with_context<T>(dir: &Path, secrets: Secrets, read: impl FnOnce() -> T) -> (T, bool) {
+    let outer = CONTEXT.replace((dir.to_owned(), secrets));
+    STOOD_IN.set(false);
+    let result = read();
+    CONTEXT.set(outer);
+    (result, STOOD_IN.get())
+}
+
+fn fetch(kind: &str, name: &str) -> Result<String, String> {
+    let (dir, secrets) = CONTEXT.with_borrow(Clone::clone);
+    let read = |file: std::io::Result<std::fs::File>, what: String| {
+        let mut text = String::new();
+        file.and_then(|file| file.take(MAX_BYTES + 1).read_to_string(&mut text))
+            .map_err(|error| format!("cannot read {what}: {error}"))?;
+        if text.len() as u64 > MAX_BYTES {
+            return Err(format!("{what} is larger than the limit of 1 MiB"));
+        }
+        let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
+        Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text).to_owned())
+    };
+    match (kind, secrets) {
+        ("file", Secrets::Files | Secrets::All) => {
+            let path = dir.join(name);
+            read(credential::open(&path, &credential::for_file(name)), path.display().to_string())
+        }
+        ("env", Secrets::All) => std::env::var(name)
+            .map_err(|_| format!("the variable {name} is not set, or is not UTF-8")),
+        ("credential", _) if name.is_empty() || name.contains(['/', ':']) => {
+            Err("a credential's name cannot be empty, or hold `/` or `:`".to_owned())
+        }
+        ("credential", Secrets::All) => match credential::path(name) {
+            Some(path) => read(std::fs::File::open(path), format!("the credential `{name}`")),
+            None => Err(format!("the credential `{name}` was not passed in with LoadCredential=")),
+        },
+        ("file" | "env" | "credential", _) => {
+            STOOD_IN.set(true);
+            Ok("(not fetched)".to_owned())
+        }
+        _ => Err(format!("expected {FORMS}")),
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_newtype_struct(TYPE_NAME, SecretVisitor)
+    }
+}
+
+struct SecretVisitor;
+
+/// serde's own errors for these would quote the value.
+macro_rules! refuse {
+    ($($method:ident: $type:ty),*) => {$(
+        fn $method<E: de::Error>(self, _: $type) -> Result<Secret, E> {
+            Err(E::custom(format_args!("expected {FORMS}")))
+        }
+    )*};
+}
+
+impl<'de> Visitor<'de> for SecretVisitor {
+    type Value = Secret;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(FORMS)
+    }
+
+    fn visit_newtype_struct<D: Deserializer<'de>>(self, inner: D) -> Result<Secret, D::Error> {
+        inner.deserialize_any(self)
+    }
+
+    fn visit_str<E: de::Error>(self, value: &str) -> Result<Secret, E> {
+        Ok(Secret::new(value))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Secret, A::Error> {
+        match (map.next_entry::<String, String>()?, map.next_key::<String>()?) {
+            (Some((kind, name)), None) => {
+                fetch(&kind, &name).map(Secret).map_err(de::Error::custom)
+            }
+            _ => Err(de::Error::custom(format_args!("expected {FORMS}"))),
+        }
+    }
+
+    refuse!(visit_bool: bool, visit_i64: i64, visit_u64: u64, visit_i128: i128, visit_f64: f64);
+}

@@ -1,0 +1,143 @@
+//! Settings as they stand in the file, with their places.
+
+use figment::value::{Dict, Value};
+use toml::de::DeValue;
+
+use crate::reader::Entry;
+use crate::report::Report;
+use crate::source::{Located, Place};
+
+#[derive(Clone)]
+pub(crate) struct Written {
+    pub(super) key: Located<String>,
+    pub(super) place: Place,
+    content: Content,
+}
+
+#[derive(Clone)]
+enum Content {
+    Scalar(Value),
+    List(Vec<Written>),
+    Table(Vec<Written>),
+}
+
+impl Written {
+    pub(crate) fn read(entry: Entry<'_>, report: &mut Report) -> Self {
+        let (key, place) = (entry.key.clone(), entry.place.clone());
+        let content = match &entry.value {
+            DeValue::Array(_) => {
+                Content::List(entry.list().into_iter().map(|e| Self::read(e, report)).collect())
+            }
+            DeValue::Table(_) => {
+                let entries = entry.table(report).map(|table| table.entries).unwrap_or_default();
+                Content::Table(entries.into_iter().map(|e| Self::read(e, report)).collect())
+            }
+            other => Content::Scalar(scalar(other).unwrap_or_else(|| {
+                report
+                    .add(place.error("this number is out of range", "write it as text, in quotes"));
+                0.into()
+            })),
+        };
+        Self { key, place, content }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        matches!(&self.content, Content::Table(entries) if entries.is_empty())
+    }
+
+    pub(super) fn value(&self) -> Value {
+        match &self.content {
+            Content::Scalar(value) => value.clone(),
+            Content::List(items) => items.iter().map(Self::value).collect::<Vec<_>>().into(),
+            Content::Table(entries) => {
+                entries.iter().map(|e| (e.key.value.clone(), e.value())).collect::<Dict>().into()
+            }
+        }
+    }
+
+    /// The deepest entry along `path`.
+    pub(super) fn at(&self, path: &[String]) -> &Self {
+        let Some((step, rest)) = path.split_first() else { return self };
+        let next = match &self.content {
+            Content::Scalar(_) => None,
+            Content::List(items) => step.parse().ok().and_then(|index: usize| items.get(index)),
+            Content::Table(entries) => entries.iter().find(|entry| entry.key.value == *step),
+        };
+        next.map_or(self, |entry| entry.at(rest))
+    }
+
+    /// Collects the text of every table of the form `{ key = "text" }`.
+    pub(crate) fn references(&self, key: &str, found: &mut Vec<String>) {
+        let (Content::List(children) | Content::Table(children)) = &self.content else { return };
+        for child in children {
+            match &child.content {
+                Content::Table(entries) if entries.len() == 1 && entries[0].key.value == key => {
+                    found.extend(entries[0].value().into_string());
+                }
+                _ => child.references(key, found),
+            }
+        }
+    }
+
+    /// Parts `[Store]` into the tables of its instances, such as `[Store.primary]`, and the rest.
+    pub(super) fn split_instances(&self, owners: &[&str]) -> Vec<(String, Self)> {
+        let name = self.key.trim();
+        let Content::Table(entries) = &self.content else { return Vec::new() };
+        let is_owner = |name: &str| crate::Manifest::find_among(owners, name).is_ok();
+        let instance = |entry: &Self| format!("{name}.{}", entry.key.value);
+        let is_table = |entry: &Self| matches!(entry.content, Content::Table(_));
+        let is_family = owners
+            .iter()
+            .filter_map(|owner| owner.split_once('.'))
+            .any(|(base, _)| crate::Manifest::find_among(&[base], name).is_ok());
+        // With no unnamed instance, every table below is meant as a named one.
+        let (instances, rest): (Vec<Self>, Vec<Self>) =
+            entries.iter().cloned().partition(|entry| {
+                is_family && is_table(entry) && (!is_owner(name) || is_owner(&instance(entry)))
+            });
+        let mut tables: Vec<_> =
+            instances.into_iter().map(|entry| (instance(&entry), entry)).collect();
+        if tables.is_empty() || !rest.is_empty() {
+            let (key, place) = (self.key.clone(), self.place.clone());
+            tables.push((name.to_owned(), Self { key, place, content: Content::Table(rest) }));
+        }
+        tables
+    }
+}
+
+fn scalar(value: &DeValue<'_>) -> Option<Value> {
+    Some(match value {
+        DeValue::String(text) => text.to_string().into(),
+        DeValue::Boolean(flag) => (*flag).into(),
+        DeValue::Datetime(time) => time.to_string().into(),
+        DeValue::Float(number) => number.as_str().parse::<f64>().ok()?.into(),
+        DeValue::Integer(number) => {
+            i128::from_str_radix(number.as_str(), number.radix()).ok()?.into()
+        }
+        DeValue::Array(_) | DeValue::Table(_) => return None,
+    })
+}
+
+/// Reads a variable's text as a TOML value.
+pub(super) fn parse_value(text: &str) -> Option<Value> {
+    fn convert(value: &DeValue<'_>) -> Option<Value> {
+        match value {
+            DeValue::Array(items) => {
+                let items = items.iter().map(|item| convert(item.get_ref()));
+                items.collect::<Option<Vec<_>>>().map(Value::from)
+            }
+            DeValue::Table(table) => {
+                let entries =
+                    table.iter().map(|(k, v)| Some((k.to_string(), convert(v.get_ref())?)));
+                entries.collect::<Option<Dict>>().map(Value::from)
+            }
+            other => scalar(other),
+        }
+    }
+    // TOML forbids leading zeros, but `0042` is a fine way to write a number in a variable.
+    let text = text.trim();
+    text.parse::<i128>()
+        .map(Value::from)
+        .ok()
+        .or_else(|| convert(DeValue::parse(text).ok()?.get_ref()))
+}

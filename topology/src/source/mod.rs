@@ -1,0 +1,186 @@
+//! A file's text, and places in it.
+
+mod conceal;
+mod decode;
+
+use std::fmt;
+use std::io::Read;
+use std::ops::{Deref, Range};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::credential;
+use crate::report::{Excerpt, Problem};
+
+/// The largest file that is read.
+const MAX_BYTES: u64 = 16 << 20;
+
+/// Which of the two files a source is. Only `weaver.toml` can hold secrets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Config,
+    Topology,
+}
+
+pub(crate) struct Source {
+    /// As the user wrote it, for messages.
+    pub(crate) path: PathBuf,
+    /// The absolute directory that paths in the file are relative to.
+    pub(crate) dir: PathBuf,
+    pub(crate) text: String,
+    line_starts: Vec<usize>,
+    /// For each line, whether it is known to hold no secret.
+    public: Option<Vec<bool>>,
+}
+
+impl Source {
+    pub(crate) fn read(path: &Path, kind: Kind) -> Result<Arc<Self>, Problem> {
+        let shown = path.display();
+        let mut bytes = Vec::new();
+        let name = if kind == Kind::Config { credential::CONFIG } else { credential::TOPOLOGY };
+        credential::open(path, name)
+            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| {
+                Problem::error(
+                    format!("cannot read {shown}: {error}"),
+                    "give the path of a TOML file that this user may read",
+                )
+            })?;
+        if bytes.len() as u64 > MAX_BYTES {
+            return Err(Problem::error(
+                format!("{shown} is larger than the limit of 16 MiB"),
+                "check that this is the right file",
+            ));
+        }
+        let decoded = decode::decode(&bytes)
+            .map_err(|(cause, remedy)| Problem::error(format!("{shown} {cause}"), remedy))?;
+        let source = Self::new(path, decoded.text, kind);
+        match decoded.undecodable.into_iter().find(|&at| !source.in_comment(at)) {
+            None => Ok(source),
+            Some(at) => Err(source.place(at..at + 1).error(
+                "this is not UTF-8, and its code page cannot be guessed",
+                "save the file as UTF-8",
+            )),
+        }
+    }
+
+    pub(crate) fn new(path: &Path, text: String, kind: Kind) -> Arc<Self> {
+        let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        let line_starts = std::iter::once(0).chain(text.match_indices('\n').map(|(i, _)| i + 1));
+        Arc::new(Self {
+            path: path.to_owned(),
+            dir: absolute.parent().map(Path::to_owned).unwrap_or_default(),
+            line_starts: line_starts.collect(),
+            public: (kind == Kind::Config).then(|| conceal::public_lines(&text)),
+            text,
+        })
+    }
+
+    pub(crate) fn place(self: &Arc<Self>, span: Range<usize>) -> Place {
+        Place { source: Arc::clone(self), span }
+    }
+
+    /// The index and the byte range of the line that holds `offset`.
+    fn line_at(&self, offset: usize) -> (usize, Range<usize>) {
+        let index = self.line_starts.partition_point(|&start| start <= offset) - 1;
+        let end = self.line_starts.get(index + 1).map_or(self.text.len(), |next| next - 1);
+        (index, self.line_starts[index]..end)
+    }
+
+    fn in_comment(&self, offset: usize) -> bool {
+        let (_, line) = self.line_at(offset);
+        conceal::has_comment(&self.text[line.start..offset])
+    }
+
+    fn excerpt(&self, span: &Range<usize>, reveal: bool) -> Excerpt {
+        /// How many characters are shown on each side of the mark's start.
+        const REACH: usize = 100;
+        let start = self.text.floor_char_boundary(span.start);
+        let (index, line) = self.line_at(start);
+        let end = self.text.ceil_char_boundary(span.end.clamp(start, line.end));
+        let column = self.text[line.start..start].chars().count();
+        let marked = column..column + self.text[start..end].chars().count();
+
+        let written: Vec<char> = self.text[line].chars().take(column + REACH).collect();
+        let mut shown = written.clone();
+        if self.public.as_ref().is_some_and(|public| !public[index]) {
+            conceal::hide_values(&mut shown);
+            if reveal {
+                let marked = marked.start..marked.end.min(shown.len());
+                shown[marked.clone()].copy_from_slice(&written[marked]);
+            }
+        }
+        let mut text = String::new();
+        let mut mark = (0, 0);
+        for (i, c) in shown.into_iter().chain([' ']).enumerate().skip(column.saturating_sub(REACH))
+        {
+            if i == marked.start {
+                mark.0 = text.len();
+            }
+            text.push(if c.is_control() { ' ' } else { c });
+            if i < marked.end.max(marked.start + 1) {
+                mark.1 = text.len();
+            }
+        }
+        Excerpt {
+            file: self.path.display().to_string(),
+            line: index + 1,
+            column: column + 1,
+            text,
+            mark,
+        }
+    }
+}
+
+/// A stretch of one of the two files.
+#[derive(Clone)]
+pub struct Place {
+    pub(crate) source: Arc<Source>,
+    span: Range<usize>,
+}
+
+impl Place {
+    /// An error that points here.
+    pub fn error(&self, message: impl Into<String>, help: impl Into<String>) -> Problem {
+        let excerpt = Some(self.source.excerpt(&self.span, false));
+        Problem { excerpt, ..Problem::error(message, help) }
+    }
+
+    /// An error that shows the text here, which the caller knows to be no secret.
+    pub(crate) fn error_showing(&self, message: String, help: String) -> Problem {
+        let excerpt = Some(self.source.excerpt(&self.span, true));
+        Problem { excerpt, ..Problem::error(message, help) }
+    }
+
+    /// The line number, from 1.
+    pub fn line(&self) -> usize {
+        self.source.line_at(self.span.start).0 + 1
+    }
+
+    pub(crate) fn holding<T>(&self, value: T) -> Located<T> {
+        Located { value, place: self.clone() }
+    }
+}
+
+impl fmt::Debug for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.source.path.display(), self.line())
+    }
+}
+
+/// A value, and where it was written.
+#[derive(Clone, Debug)]
+pub struct Located<T> {
+    /// The value.
+    pub value: T,
+    /// Where it was written.
+    pub place: Place,
+}
+
+impl<T> Deref for Located<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}

@@ -1,0 +1,166 @@
+//! `topology.toml`: one deployment of the app.
+
+mod addresses;
+mod node;
+mod tables;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::name::DeploymentId;
+use crate::reader::{self, Invalid};
+use crate::report::{Problem, Report, suggest};
+use crate::source::{Kind, Located, Place, Source};
+
+pub use node::Node;
+pub use tables::{Dns, Limits, TlsDir, TlsFiles};
+
+/// The contents of `topology.toml`.
+#[derive(Clone, Debug)]
+pub struct Topology {
+    /// Where `nodes` first stands, for problems that belong to no one node.
+    pub(crate) place: Place,
+    /// Nodes with different ids never talk.
+    pub id: DeploymentId,
+    /// In the file's order.
+    pub nodes: Vec<Node>,
+    /// Where the certificates are, if nodes use mutual TLS.
+    pub tls: Option<Located<TlsDir>>,
+    /// `[limits]`.
+    pub limits: Limits,
+    /// `[dns]`; without it, the system's settings apply.
+    pub dns: Option<Dns>,
+    slot_offset: Option<u16>,
+}
+
+/// One of two sets of node ports, so that two releases can run side by side.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Slot {
+    /// The ports as written.
+    #[default]
+    A,
+    /// The ports as written, plus `slot_offset`.
+    B,
+}
+
+impl Slot {
+    /// Both slots.
+    pub const ALL: [Self; 2] = [Self::A, Self::B];
+
+    /// The slot that this is not.
+    #[must_use]
+    pub fn other(self) -> Self {
+        if self == Self::A { Self::B } else { Self::A }
+    }
+}
+
+impl std::str::FromStr for Slot {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text {
+            "a" => Ok(Self::A),
+            "b" => Ok(Self::B),
+            _ => Err(Invalid::new(format!("there is no slot `{text}`"), "use `a` or `b`")),
+        }
+    }
+}
+
+impl std::fmt::Display for Slot {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(if *self == Self::A { "a" } else { "b" })
+    }
+}
+
+impl Topology {
+    const DEFAULT_SLOT_OFFSET: u16 = 1000;
+
+    /// Reads the file and applies every rule that needs no knowledge of the app.
+    ///
+    /// The result is of use for further checks even if `report` gained errors.
+    pub fn read(path: &Path, report: &mut Report) -> Option<Self> {
+        let source = Source::read(path, Kind::Topology).map_err(|p| report.add(p)).ok()?;
+        Self::from_source(&source, report)
+    }
+
+    /// Like [`read`](Self::read), for text that is in no file.
+    pub fn parse(label: &str, text: &str, report: &mut Report) -> Option<Self> {
+        Self::from_source(&Source::new(Path::new(label), text.to_owned(), Kind::Topology), report)
+    }
+
+    fn from_source(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
+        let mut root = reader::parse(source, report)?.table(report)?;
+        if let Some(app) = root.entries.iter().find(|entry| entry.key.value == "serviceweaver") {
+            let help = "give the file with the `[nodes.NAME]` tables here";
+            report.add(app.key.place.error("this is a weaver.toml, not a topology", help));
+            return None;
+        }
+        let id = root.take("id").and_then(|entry| entry.parsed(report));
+        let slot_offset = root.take("slot_offset").and_then(|entry| entry.count(60_000, report));
+        let mut table = |name: &'static str| root.take(name).and_then(|entry| entry.table(report));
+        let (nodes, tls, limits, dns) =
+            (table("nodes"), table("tls"), table("limits"), table("dns"));
+        root.finish(report);
+
+        let Some(nodes) = nodes.filter(|nodes| !nodes.entries.is_empty()) else {
+            let help = "add a `[nodes.NAME]` table; `weaver topology CONFIG` prints a start";
+            report.add(source.place(0..0).error("the topology has no nodes", help));
+            return None;
+        };
+        let topology = Self {
+            place: nodes.key.place,
+            id: id.map(|id| id.value).unwrap_or_default(),
+            nodes: node::read_all(nodes.entries, report),
+            tls: tls.and_then(|table| TlsDir::read(table, report)),
+            limits: limits.map(|table| Limits::read(table, report)).unwrap_or_default(),
+            dns: dns.map(|table| Dns::read(table, report)),
+            slot_offset: slot_offset.and_then(|offset| u16::try_from(*offset).ok()),
+        };
+        addresses::check(&topology, report);
+        Some(topology)
+    }
+
+    /// The file's path, as it was given.
+    pub fn path(&self) -> &Path {
+        &self.place.source.path
+    }
+
+    /// The absolute directory that paths in the file are relative to.
+    pub fn dir(&self) -> &Path {
+        &self.place.source.dir
+    }
+
+    /// The index of the node called `name`.
+    pub fn find_node(&self, name: &str) -> Result<usize, Problem> {
+        let names = self.nodes.iter().map(|node| node.name.as_str());
+        names.clone().position(|known| known == name).ok_or_else(|| {
+            self.place.error(format!("the topology has no node `{name}`"), suggest(name, names))
+        })
+    }
+
+    /// How far slot `b` lies from slot `a`.
+    pub fn slot_offset(&self) -> u16 {
+        self.slot_offset.unwrap_or(Self::DEFAULT_SLOT_OFFSET)
+    }
+
+    /// What is added to node ports in `slot`.
+    pub fn port_shift(&self, slot: Slot) -> u16 {
+        if slot == Slot::A { 0 } else { self.slot_offset() }
+    }
+
+    /// Reports what keeps both slots from running at once: as errors if they will have to.
+    pub fn check_slots(&self, required: bool, report: &mut Report) {
+        for problem in addresses::slot_clashes(self) {
+            let required = required || self.slot_offset.is_some();
+            report.add(if required { problem } else { problem.warning() });
+        }
+    }
+
+    /// Turns mutual TLS on with the certificates in `dir`, whatever the file says.
+    pub fn set_tls_dir(&mut self, dir: TlsDir) {
+        self.tls = Some(self.place.holding(dir));
+    }
+}

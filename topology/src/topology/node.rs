@@ -1,0 +1,127 @@
+//! `[nodes.NAME]`.
+
+use std::collections::HashMap;
+
+use crate::address::{BindAddress, DialAddress, Host, SshHost};
+use crate::config;
+use crate::name::NodeName;
+use crate::reader::{Entry, Table};
+use crate::report::Report;
+use crate::source::Located;
+
+/// One process of the app, which may run on several machines.
+#[derive(Clone, Debug)]
+pub struct Node {
+    /// The node's name.
+    pub name: Located<NodeName>,
+    /// Where it listens for peers.
+    pub address: Located<BindAddress>,
+    /// Where peers find its replicas.
+    pub dial: Vec<Located<DialAddress>>,
+    /// The machines that run it. Empty if only DNS knows them.
+    pub hosts: Vec<SshHost>,
+    /// The components that it hosts, as written.
+    pub components: Vec<Located<String>>,
+    /// Its listeners' addresses, by name.
+    pub listeners: Vec<(Located<String>, Located<BindAddress>)>,
+    /// Where it serves metrics and probes.
+    pub admin: Option<Located<BindAddress>>,
+}
+
+pub(super) fn read_all(entries: Vec<Entry<'_>>, report: &mut Report) -> Vec<Node> {
+    let mut nodes = Vec::new();
+    let mut lines = HashMap::new();
+    for entry in entries {
+        let key = entry.key.clone();
+        // A node with a bad name still has its contents checked, under a stand-in.
+        let name = key.trim().parse().unwrap_or_else(|invalid: crate::reader::Invalid| {
+            report.add(key.place.error(invalid.cause, invalid.remedy));
+            NodeName::single()
+        });
+        if let Some(line) = lines.insert(key.trim().to_lowercase(), key.place.line()) {
+            let message =
+                format!("`{name}` differs only in case or spaces from the node on line {line}");
+            report
+                .add(key.place.error(message, "their certificates would be confused; rename one"));
+        }
+        nodes.extend(entry.table(report).map(|t| Node::read(key.place.holding(name), t, report)));
+    }
+    nodes
+}
+
+impl Node {
+    fn read(name: Located<NodeName>, mut table: Table<'_>, report: &mut Report) -> Self {
+        let address = table.require("address", "\"localhost:9000\"", report);
+        let address: Option<Located<BindAddress>> = address.and_then(|entry| entry.parsed(report));
+        if let Some(address) = address.as_ref().filter(|address| address.port == 0) {
+            let message = "peers cannot find a node on port 0";
+            report.add(address.place.error(message, "give the node a fixed port"));
+        }
+        let address = address.unwrap_or_else(|| name.place.holding(BindAddress::any_local()));
+
+        let mut dial: Vec<Located<DialAddress>> = each(&mut table, "dial_address", report);
+        let hosts: Vec<Located<SshHost>> = each(&mut table, "hosts", report);
+        let mut hosts: Vec<SshHost> = hosts.into_iter().map(|host| host.value).collect();
+        if dial.is_empty() {
+            let found_at = match address.specific_host() {
+                Some(host) => vec![host.clone()],
+                None if hosts.is_empty() => vec![Host::localhost()],
+                None => hosts.iter().map(|login| login.host.clone()).collect(),
+            };
+            let at_port = |host| address.place.holding(DialAddress::Host(host, address.port));
+            dial = found_at.into_iter().map(at_port).collect();
+        }
+        if hosts.is_empty() {
+            for host in dial.iter().filter_map(|address| address.host()) {
+                if !hosts.iter().any(|known| known.host == *host) {
+                    hosts.push(SshHost { user: None, host: host.clone() });
+                }
+            }
+        }
+
+        let components = table.require("components", "[\"Main\"]", report).map(Entry::list);
+        if components.as_ref().is_some_and(Vec::is_empty) {
+            let message = format!("node `{}` hosts no components", name.value);
+            report.add(name.place.error(message, "give it some, or remove it").warning());
+        }
+        let node = Self {
+            name,
+            address,
+            dial,
+            hosts,
+            components: components.iter().flatten().filter_map(|e| e.text(report)).collect(),
+            listeners: config::listeners(&mut table, report),
+            admin: table.take("admin").and_then(|entry| entry.parsed(report)),
+        };
+        table.finish(report);
+        node
+    }
+
+    /// How many replicas the file shows. A name may stand for more.
+    pub fn replicas(&self) -> usize {
+        self.dial.len().max(self.hosts.len())
+    }
+}
+
+/// Reads a list that is optional, but neither empty nor repetitive.
+fn each<T>(table: &mut Table<'_>, key: &'static str, report: &mut Report) -> Vec<Located<T>>
+where
+    T: std::str::FromStr<Err = crate::reader::Invalid> + std::hash::Hash + Eq + Clone,
+{
+    let Some(entry) = table.take(key) else { return Vec::new() };
+    let place = entry.place.clone();
+    let entries = entry.list();
+    if entries.is_empty() {
+        report.add(place.error(format!("`{key}` is empty"), "fill it in, or remove it"));
+    }
+    let mut seen = std::collections::HashSet::new();
+    let mut items: Vec<Located<T>> = entries.iter().filter_map(|e| e.parsed(report)).collect();
+    items.retain(|item| {
+        let is_new = seen.insert(item.value.clone());
+        if !is_new {
+            report.add(item.place.error(format!("`{key}` lists this twice"), "remove one"));
+        }
+        is_new
+    });
+    items
+}

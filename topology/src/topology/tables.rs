@@ -1,0 +1,160 @@
+//! `[tls]`, `[limits]` and `[dns]`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::address::Host;
+use crate::name::NodeName;
+use crate::quantity::{ByteSize, parse_duration};
+use crate::reader::{Invalid, Table};
+use crate::report::Report;
+use crate::source::Located;
+
+/// The directory of certificates and keys.
+#[derive(Clone, Debug)]
+pub struct TlsDir(pub PathBuf);
+
+/// What one party needs for mutual TLS.
+#[derive(Clone, Debug)]
+pub struct TlsFiles {
+    /// The authority's certificate.
+    pub ca: PathBuf,
+    /// The party's certificate, followed by any intermediates.
+    pub cert: PathBuf,
+    /// The party's private key.
+    pub key: PathBuf,
+}
+
+impl TlsDir {
+    pub(super) fn read(mut table: Table<'_>, report: &mut Report) -> Option<Located<Self>> {
+        let dir = table.require("dir", "\"pki\"", report).and_then(|entry| entry.path(report));
+        table.finish(report);
+        dir.map(|dir| dir.place.holding(Self(dir.value)))
+    }
+
+    /// A node's files.
+    pub fn node(&self, node: &NodeName) -> TlsFiles {
+        self.files(node.as_str())
+    }
+
+    /// The operator's files.
+    pub fn operator(&self) -> TlsFiles {
+        self.files("operator")
+    }
+
+    /// The authority's own files.
+    pub fn authority(&self) -> TlsFiles {
+        self.files("ca")
+    }
+
+    fn files(&self, stem: &str) -> TlsFiles {
+        TlsFiles {
+            ca: self.0.join("ca.pem"),
+            cert: self.0.join(format!("{stem}.pem")),
+            key: self.0.join(format!("{stem}.key")),
+        }
+    }
+}
+
+/// Bounds on time and memory.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// The deadline of a call that has no other.
+    pub call_timeout: Duration,
+    /// How long a node may take to stop.
+    pub drain_timeout: Duration,
+    /// The largest encoded request or reply.
+    pub max_message: ByteSize,
+    /// How many remote calls a node serves at once, and how many it makes to one component.
+    pub max_calls: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            call_timeout: Duration::from_secs(30),
+            drain_timeout: Duration::from_secs(10),
+            max_message: ByteSize(64 << 20),
+            max_calls: 10_000,
+        }
+    }
+}
+
+impl Limits {
+    pub(super) fn read(mut table: Table<'_>, report: &mut Report) -> Self {
+        let mut limits = Self::default();
+        let timeout = |text: &str| match parse_duration(text)? {
+            Duration::ZERO => Err(Invalid::new("a timeout cannot be zero", "give a longer time")),
+            duration => Ok(duration),
+        };
+        let size = |text: &str| match text.parse()? {
+            size @ ByteSize(1024..=0x4000_0000) => Ok(size),
+            size => {
+                Err(Invalid::new(format!("`max_message` cannot be {size}"), "give 1KiB to 1GiB"))
+            }
+        };
+        let timeouts = [
+            ("call_timeout", &mut limits.call_timeout),
+            ("drain_timeout", &mut limits.drain_timeout),
+        ];
+        for (key, limit) in timeouts {
+            if let Some(duration) = table.take(key).and_then(|e| e.parsed_with(timeout, report)) {
+                *limit = *duration;
+            }
+        }
+        if let Some(size) = table.take("max_message").and_then(|e| e.parsed_with(size, report)) {
+            limits.max_message = *size;
+        }
+        if let Some(calls) = table.take("max_calls").and_then(|e| e.count(10_000_000, report)) {
+            limits.max_calls = *calls as usize;
+        }
+        table.finish(report);
+        limits
+    }
+
+    /// How many bytes the requests of `max_calls` calls may add up to.
+    pub fn max_call_bytes(&self) -> usize {
+        self.max_message.0.saturating_mul(4).max(16 << 20)
+    }
+}
+
+/// Name servers to use in place of the system's.
+#[derive(Clone, Debug, Default)]
+pub struct Dns {
+    /// The servers.
+    pub servers: Vec<SocketAddr>,
+    /// Domains to try after a name.
+    pub search: Vec<String>,
+}
+
+impl Dns {
+    pub(super) fn read(mut table: Table<'_>, report: &mut Report) -> Self {
+        let server = |text: &str| {
+            let on_default_port = text.parse::<IpAddr>().map(|ip| SocketAddr::new(ip, 53));
+            on_default_port.or_else(|_| text.parse()).map_err(|_| {
+                let remedy = "give an IP address, with a port if it is not 53";
+                Invalid::new(format!("`{text}` is not a name server's address"), remedy)
+            })
+        };
+        let domain = |text: &str| match text.parse() {
+            Ok(Host::Name(name)) => Ok(name),
+            _ => {
+                Err(Invalid::new(format!("`{text}` is not a domain"), "write it like \"internal\""))
+            }
+        };
+        let (servers, search) = (table.take_list("servers"), table.take_list("search"));
+        if servers.is_empty() {
+            let help = "add `servers = [\"10.0.0.53\"]`, or remove the table";
+            report.add(table.key.place.error("`[dns]` names no servers", help));
+        }
+        table.finish(report);
+        Self {
+            servers: servers.iter().filter_map(|e| Some(*e.parsed_with(server, report)?)).collect(),
+            search: search
+                .iter()
+                .filter_map(|e| Some(e.parsed_with(domain, report)?.value))
+                .collect(),
+        }
+    }
+}
