@@ -1,0 +1,314 @@
+//! Bytes to values. The bytes come from a peer: no length is trusted, and depth is bounded.
+
+use rmp::Marker;
+use serde::de::value::{MapAccessDeserializer, SeqDeserializer};
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
+
+use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME};
+
+/// Reads values one after another.
+pub struct Decoder<'de> {
+    rest: &'de [u8],
+    depth: usize,
+}
+
+/// The start of a value; for all but the last three, the whole of it.
+enum Token<'de> {
+    Nil,
+    Bool(bool),
+    Unsigned(u64),
+    Signed(i64),
+    F32(f32),
+    F64(f64),
+    Str(&'de str),
+    Bytes(&'de [u8]),
+    Extension(u8, &'de [u8]),
+    Some,
+    Array(usize),
+    Map(usize),
+}
+
+impl<'de> Decoder<'de> {
+    /// Starts at the first of `bytes`.
+    pub fn new(bytes: &'de [u8]) -> Self {
+        Self { rest: bytes, depth: 0 }
+    }
+
+    /// Reads the next value.
+    pub fn read<T: Deserialize<'de>>(&mut self) -> Result<T, Error> {
+        T::deserialize(self)
+    }
+
+    /// How many bytes have not been read.
+    pub fn remaining(&self) -> usize {
+        self.rest.len()
+    }
+
+    /// Fails if any bytes are left.
+    pub fn finish(self) -> Result<(), Error> {
+        if self.rest.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::new("bytes are left over after the value"))
+        }
+    }
+
+    #[inline]
+    fn take(&mut self, len: usize) -> Result<&'de [u8], Error> {
+        self.rest.split_off(..len).ok_or_else(|| Error::new("the value is cut short"))
+    }
+
+    #[inline]
+    fn fixed<const N: usize>(&mut self) -> Result<[u8; N], Error> {
+        self.take(N)?.try_into().map_err(Error::new)
+    }
+
+    #[inline]
+    fn len(&mut self, width: usize) -> Result<usize, Error> {
+        Ok(self.take(width)?.iter().fold(0, |len, &byte| len << 8 | usize::from(byte)))
+    }
+
+    #[inline]
+    fn str(&mut self, len: usize) -> Result<Token<'de>, Error> {
+        std::str::from_utf8(self.take(len)?).map(Token::Str).map_err(Error::new)
+    }
+
+    fn extension(&mut self, len: usize) -> Result<Token<'de>, Error> {
+        let [kind] = self.fixed()?;
+        Ok(Token::Extension(kind, self.take(len)?))
+    }
+
+    fn token(&mut self) -> Result<Token<'de>, Error> {
+        let [first] = self.fixed()?;
+        Ok(match Marker::from_u8(first) {
+            Marker::Null => Token::Nil,
+            Marker::Reserved => Token::Some,
+            Marker::False => Token::Bool(false),
+            Marker::True => Token::Bool(true),
+            Marker::FixPos(n) => Token::Unsigned(n.into()),
+            Marker::FixNeg(n) => Token::Signed(n.into()),
+            Marker::U8 => Token::Unsigned(u8::from_be_bytes(self.fixed()?).into()),
+            Marker::U16 => Token::Unsigned(u16::from_be_bytes(self.fixed()?).into()),
+            Marker::U32 => Token::Unsigned(u32::from_be_bytes(self.fixed()?).into()),
+            Marker::U64 => Token::Unsigned(u64::from_be_bytes(self.fixed()?)),
+            Marker::I8 => Token::Signed(i8::from_be_bytes(self.fixed()?).into()),
+            Marker::I16 => Token::Signed(i16::from_be_bytes(self.fixed()?).into()),
+            Marker::I32 => Token::Signed(i32::from_be_bytes(self.fixed()?).into()),
+            Marker::I64 => Token::Signed(i64::from_be_bytes(self.fixed()?)),
+            Marker::F32 => Token::F32(f32::from_be_bytes(self.fixed()?)),
+            Marker::F64 => Token::F64(f64::from_be_bytes(self.fixed()?)),
+            Marker::FixStr(len) => self.str(len.into())?,
+            // Within each family below, the width of the length doubles from marker to marker.
+            Marker::Str8 | Marker::Str16 | Marker::Str32 => {
+                self.len(1 << (first - 0xd9)).and_then(|len| self.str(len))?
+            }
+            Marker::Bin8 | Marker::Bin16 | Marker::Bin32 => {
+                Token::Bytes(self.len(1 << (first - 0xc4)).and_then(|len| self.take(len))?)
+            }
+            Marker::Ext8 | Marker::Ext16 | Marker::Ext32 => {
+                self.len(1 << (first - 0xc7)).and_then(|len| self.extension(len))?
+            }
+            Marker::FixExt1
+            | Marker::FixExt2
+            | Marker::FixExt4
+            | Marker::FixExt8
+            | Marker::FixExt16 => self.extension(1 << (first - 0xd4))?,
+            Marker::FixArray(len) => Token::Array(len.into()),
+            Marker::Array16 | Marker::Array32 => Token::Array(self.len(2 << (first - 0xdc))?),
+            Marker::FixMap(len) => Token::Map(len.into()),
+            Marker::Map16 | Marker::Map32 => Token::Map(self.len(2 << (first - 0xde))?),
+        })
+    }
+
+    fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
+        if self.depth >= MAX_DEPTH {
+            return Err(Error::too_deep());
+        }
+        self.depth += 1;
+        let result = read(self);
+        self.depth -= 1;
+        result
+    }
+
+    fn items<T>(
+        &mut self,
+        len: usize,
+        visit: impl FnOnce(&mut Items<'_, 'de>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        if len > self.rest.len() {
+            return Err(Error::new("the value claims more elements than it has bytes"));
+        }
+        self.nested(|decoder| {
+            let mut items = Items { decoder, left: len };
+            let value = visit(&mut items)?;
+            if items.left == 0 {
+                Ok(value)
+            } else {
+                Err(Error::new("the value has too many elements"))
+            }
+        })
+    }
+
+    fn visit<V: Visitor<'de>>(&mut self, token: Token<'de>, visitor: V) -> Result<V::Value, Error> {
+        match token {
+            Token::Some => self.nested(|decoder| visitor.visit_some(decoder)),
+            Token::Array(len) => self.items(len, |items| visitor.visit_seq(items)),
+            Token::Map(len) => self.items(len, |items| visitor.visit_map(items)),
+            scalar => visit_scalar(scalar, visitor),
+        }
+    }
+}
+
+/// Apart from [`Decoder::visit`], to keep the frames of a recursive read small.
+fn visit_scalar<'de, V: Visitor<'de>>(token: Token<'de>, visitor: V) -> Result<V::Value, Error> {
+    let wide = |bytes: &[u8]| bytes.try_into().map_err(Error::new);
+    match token {
+        Token::Nil => visitor.visit_unit(),
+        Token::Bool(flag) => visitor.visit_bool(flag),
+        Token::Unsigned(n) => visitor.visit_u64(n),
+        Token::Signed(n) => visitor.visit_i64(n),
+        Token::F32(x) => visitor.visit_f32(x),
+        Token::F64(x) => visitor.visit_f64(x),
+        Token::Str(text) => visitor.visit_borrowed_str(text),
+        Token::Bytes(bytes) => visitor.visit_borrowed_bytes(bytes),
+        Token::Extension(EXT_I128, bytes) => visitor.visit_i128(i128::from_be_bytes(wide(bytes)?)),
+        Token::Extension(EXT_U128, bytes) => visitor.visit_u128(u128::from_be_bytes(wide(bytes)?)),
+        Token::Extension(EXT_BYTE_SEQUENCE, bytes) => {
+            SeqDeserializer::new(bytes.iter().copied().map(Byte)).deserialize_any(visitor)
+        }
+        _ => Err(Error::new("the value has an unknown extension")),
+    }
+}
+
+impl<'de> Deserializer<'de> for &mut Decoder<'de> {
+    type Error = Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let token = self.token()?;
+        self.visit(token, visitor)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self.rest {
+            [NIL, rest @ ..] => {
+                self.rest = rest;
+                return visitor.visit_none();
+            }
+            [SOME, rest @ ..] => self.rest = rest,
+            _ => {}
+        }
+        self.nested(|decoder| visitor.visit_some(decoder))
+    }
+
+    /// JSON writes bytes as an array, so a type may write the one and read the other.
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        match self.token()? {
+            Token::Bytes(bytes) => self.visit(Token::Extension(EXT_BYTE_SEQUENCE, bytes), visitor),
+            token => self.visit(token, visitor),
+        }
+    }
+
+    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_seq(visitor)
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        // `RawValue` asks for a newtype, but writes and expects a struct.
+        if name.starts_with("$serde_json::private::") {
+            return self.deserialize_any(visitor);
+        }
+        self.nested(|decoder| visitor.visit_newtype_struct(decoder))
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        _: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        match self.token()? {
+            Token::Str(variant) => visitor.visit_enum(variant.into_deserializer()),
+            Token::Map(1) => {
+                self.items(1, |entry| visitor.visit_enum(MapAccessDeserializer::new(entry)))
+            }
+            _ => Err(Error::new("expected an enum")),
+        }
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
+        unit_struct tuple_struct map struct identifier ignored_any
+    }
+}
+
+/// The elements of an array, or the entries of a map.
+struct Items<'a, 'de> {
+    decoder: &'a mut Decoder<'de>,
+    left: usize,
+}
+
+impl<'de> de::SeqAccess<'de> for Items<'_, 'de> {
+    type Error = Error;
+
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, Error> {
+        let Some(left) = self.left.checked_sub(1) else { return Ok(None) };
+        self.left = left;
+        seed.deserialize(&mut *self.decoder).map(Some)
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.left)
+    }
+}
+
+impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
+    type Error = Error;
+
+    fn next_key_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, Error> {
+        de::SeqAccess::next_element_seed(self, seed)
+    }
+
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
+        seed.deserialize(&mut *self.decoder)
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.left)
+    }
+}
+
+/// One element of a sequence of `u8`.
+struct Byte(u8);
+
+impl<'de> IntoDeserializer<'de, Error> for Byte {
+    type Deserializer = Self;
+
+    #[inline]
+    fn into_deserializer(self) -> Self {
+        self
+    }
+}
+
+impl<'de> Deserializer<'de> for Byte {
+    type Error = Error;
+
+    #[inline]
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_u8(self.0)
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf option
+        unit unit_struct newtype_struct seq tuple tuple_struct map struct enum identifier ignored_any
+    }
+}

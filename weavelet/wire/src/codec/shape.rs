@@ -1,0 +1,335 @@
+//! The structure of a type, learnt from what its `Deserialize` asks for.
+//!
+//! Two builds compare shapes before they exchange a call, so that a renamed or retyped field is
+//! an error and not a silent default. No value is ever built: each probe walks one path into the
+//! type, notes what is asked for at its end, and fails.
+//!
+//! What serde reads with no type in hand (`flatten`, untagged and internally tagged enums) is known
+//! by its name alone.
+
+use std::cell::RefCell;
+use std::fmt::Write;
+
+use serde::de::value::{Error, StrDeserializer};
+use serde::de::{
+    self, DeserializeOwned, DeserializeSeed, Deserializer, Error as _, Expected, Visitor,
+};
+
+const MAX_DEPTH: usize = 48;
+const MAX_TEXT: usize = 1 << 18;
+
+/// Describes `T`. Equal descriptions mean that the same bytes are read the same way.
+pub fn shape<T: DeserializeOwned>() -> String {
+    let mut walk =
+        Walk { probe: |probe| drop(T::deserialize(probe)), seen: Vec::new(), text: String::new() };
+    walk.describe(&mut Vec::new());
+    walk.text
+}
+
+struct Walk {
+    probe: fn(Probe<'_>),
+    /// The named types described so far, so that a recursive one ends.
+    seen: Vec<&'static str>,
+    text: String,
+}
+
+impl Walk {
+    fn describe(&mut self, path: &mut Vec<usize>) {
+        let found = RefCell::new(None);
+        if path.len() < MAX_DEPTH && self.text.len() < MAX_TEXT {
+            (self.probe)(Probe { path, found: Some(&found), fuel: 0 });
+        }
+        let Some(node) = found.into_inner() else { return self.text.push('?') };
+        self.text.push_str(&node.label);
+        if let Some(identity) = node.identity {
+            if let Some(index) = self.seen.iter().position(|seen| *seen == identity) {
+                let _ = write!(self.text, "#{index}");
+                return;
+            }
+            self.seen.push(identity);
+        }
+        // Fields and variants travel by name, so their order is no part of the shape.
+        let mut children: Vec<(usize, &str)> = node.children.into_iter().enumerate().collect();
+        children.sort_by_key(|child| child.1);
+        for (index, name) in children {
+            let _ = write!(self.text, "({name}:");
+            path.push(index);
+            self.describe(path);
+            path.pop();
+            self.text.push(')');
+        }
+    }
+}
+
+struct Node {
+    label: String,
+    identity: Option<&'static str>,
+    children: Vec<&'static str>,
+}
+
+/// Follows `path`. Without `found` it makes up a value instead, to get past a tuple's earlier fields.
+#[derive(Clone, Copy)]
+struct Probe<'a> {
+    path: &'a [usize],
+    found: Option<&'a RefCell<Option<Node>>>,
+    /// How much deeper a made-up value may nest.
+    fuel: u8,
+}
+
+impl Probe<'_> {
+    const FILLER: Probe<'static> = Probe { path: &[], found: None, fuel: 4 };
+
+    /// Notes a node if the path ends here; otherwise gives the child to visit, and its probe.
+    fn step<V>(
+        self,
+        label: &str,
+        named: bool,
+        children: &[&'static str],
+    ) -> Result<(usize, Self), Error> {
+        match (self.found, self.path) {
+            (Some(_), &[child, ref path @ ..]) if child < children.len() => {
+                return Ok((child, Self { path, ..self }));
+            }
+            (Some(found), []) => {
+                let identity = named.then(std::any::type_name::<V>);
+                found.replace(Some(Node {
+                    label: label.to_owned(),
+                    identity,
+                    children: children.to_vec(),
+                }));
+            }
+            (None, _) if self.fuel > 0 => return Ok((0, Self { fuel: self.fuel - 1, ..self })),
+            _ => {}
+        }
+        Err(Error::custom("the probe is done"))
+    }
+
+    fn is_filler(self) -> bool {
+        self.found.is_none()
+    }
+
+    fn fields<'de, V: Visitor<'de>>(
+        self,
+        name: &str,
+        len: usize,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        let (skip, probe) = self.step::<V>(name, !name.is_empty(), &vec![""; len])?;
+        visitor.visit_seq(Elements { skip, probe, left: len })
+    }
+}
+
+macro_rules! leaves {
+    ($($method:ident $label:literal => $visit:ident($($value:expr)?)),* $(,)?) => {$(
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+            self.step::<V>($label, false, &[])?;
+            visitor.$visit($($value)?)
+        }
+    )*};
+}
+
+impl<'de> Deserializer<'de> for Probe<'_> {
+    type Error = Error;
+
+    leaves! {
+        deserialize_bool "bool" => visit_bool(false), deserialize_char "char" => visit_char('0'),
+        deserialize_i8 "i8" => visit_u8(1), deserialize_i16 "i16" => visit_u8(1),
+        deserialize_i32 "i32" => visit_u8(1), deserialize_i64 "i64" => visit_u8(1),
+        deserialize_i128 "i128" => visit_u8(1), deserialize_u8 "u8" => visit_u8(1),
+        deserialize_u16 "u16" => visit_u8(1), deserialize_u32 "u32" => visit_u8(1),
+        deserialize_u64 "u64" => visit_u8(1), deserialize_u128 "u128" => visit_u8(1),
+        deserialize_f32 "f32" => visit_f32(1.0), deserialize_f64 "f64" => visit_f64(1.0),
+        deserialize_str "str" => visit_str(""), deserialize_string "str" => visit_str(""),
+        deserialize_identifier "str" => visit_str(""), deserialize_bytes "bytes" => visit_bytes(&[]),
+        deserialize_byte_buf "bytes" => visit_bytes(&[]), deserialize_unit "unit" => visit_unit(),
+        deserialize_ignored_any "any" => visit_unit(),
+    }
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.step::<V>(&format!("any {}", &visitor as &dyn Expected), false, &[])?;
+        visitor.visit_unit()
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let (_, inner) = self.step::<V>("option", false, &[""])?;
+        if self.is_filler() { visitor.visit_none() } else { visitor.visit_some(inner) }
+    }
+
+    fn deserialize_unit_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        self.step::<V>(name, false, &[])?;
+        visitor.visit_unit()
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        visitor.visit_newtype_struct(self.step::<V>(name, true, &[""])?.1)
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let (_, probe) = self.step::<V>("seq", false, &[""])?;
+        visitor.visit_seq(Elements { skip: 0, probe, left: usize::from(!self.is_filler()) })
+    }
+
+    fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
+        self.fields("", len.min(64), visitor)
+    }
+
+    fn deserialize_tuple_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        len: usize,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        self.fields(name, len, visitor)
+    }
+
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let expects = (&visitor as &dyn Expected).to_string();
+        let label = if expects.starts_with("struct ") { &expects } else { "map" };
+        let (child, probe) = self.step::<V>(label, false, &["key", "value"])?;
+        let key = if self.is_filler() { Key::None } else { Key::Probed(child == 0) };
+        visitor.visit_map(Entry { key, probe })
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        fields: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        let (field, probe) = self.step::<V>(name, !name.is_empty(), fields)?;
+        if self.is_filler() {
+            return visitor.visit_seq(Elements { skip: 0, probe, left: fields.len() });
+        }
+        visitor.visit_map(Entry { key: Key::Name(fields[field]), probe })
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        name: &'static str,
+        variants: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        let (variant, probe) = self.step::<V>(name, true, variants)?;
+        let name = variants.get(variant).copied().unwrap_or_default();
+        visitor.visit_enum(Variant { name, probe })
+    }
+}
+
+struct Elements<'a> {
+    skip: usize,
+    probe: Probe<'a>,
+    left: usize,
+}
+
+impl<'de> de::SeqAccess<'de> for Elements<'_> {
+    type Error = Error;
+
+    fn next_element_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, Error> {
+        let Some(left) = self.left.checked_sub(1) else { return Ok(None) };
+        let probe = if self.skip > 0 { Probe::FILLER } else { self.probe };
+        (self.left, self.skip) = (left, self.skip.saturating_sub(1));
+        seed.deserialize(probe).map(Some)
+    }
+}
+
+enum Key {
+    None,
+    Name(&'static str),
+    /// Whether the probe goes into a map's key, rather than its value.
+    Probed(bool),
+}
+
+struct Entry<'a> {
+    key: Key,
+    probe: Probe<'a>,
+}
+
+impl<'de> de::MapAccess<'de> for Entry<'_> {
+    type Error = Error;
+
+    fn next_key_seed<S: DeserializeSeed<'de>>(
+        &mut self,
+        seed: S,
+    ) -> Result<Option<S::Value>, Error> {
+        match std::mem::replace(&mut self.key, Key::None) {
+            Key::None => Ok(None),
+            Key::Name(name) => seed.deserialize(StrDeserializer::new(name)).map(Some),
+            Key::Probed(true) => seed.deserialize(self.probe).map(Some),
+            Key::Probed(false) => seed.deserialize(Probe::FILLER).map(Some),
+        }
+    }
+
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
+        seed.deserialize(self.probe)
+    }
+
+    /// Goes straight to the value, since a key such as a UUID cannot be made up.
+    fn next_entry_seed<K, V>(
+        &mut self,
+        key: K,
+        value: V,
+    ) -> Result<Option<(K::Value, V::Value)>, Error>
+    where
+        K: DeserializeSeed<'de>,
+        V: DeserializeSeed<'de>,
+    {
+        if matches!(self.key, Key::Probed(false)) {
+            self.key = Key::None;
+            return value.deserialize(self.probe).map(|_| None);
+        }
+        let Some(key) = self.next_key_seed(key)? else { return Ok(None) };
+        Ok(Some((key, self.next_value_seed(value)?)))
+    }
+}
+
+struct Variant<'a> {
+    name: &'static str,
+    probe: Probe<'a>,
+}
+
+impl<'de, 'a> de::EnumAccess<'de> for Variant<'a> {
+    type Error = Error;
+    type Variant = Probe<'a>;
+
+    fn variant_seed<S: DeserializeSeed<'de>>(
+        self,
+        seed: S,
+    ) -> Result<(S::Value, Probe<'a>), Error> {
+        Ok((seed.deserialize(StrDeserializer::new(self.name))?, self.probe))
+    }
+}
+
+impl<'de> de::VariantAccess<'de> for Probe<'_> {
+    type Error = Error;
+
+    fn unit_variant(self) -> Result<(), Error> {
+        self.step::<()>("", false, &[]).map(drop)
+    }
+
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
+        seed.deserialize(self)
+    }
+
+    fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
+        self.fields("", len, visitor)
+    }
+
+    fn struct_variant<V: Visitor<'de>>(
+        self,
+        fields: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        self.deserialize_struct("", fields, visitor)
+    }
+}

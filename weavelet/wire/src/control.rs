@@ -1,0 +1,155 @@
+//! What the CLI asks of a running node: unary RPCs whose messages are JSON.
+
+use bytes::Bytes;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tonic::Status;
+use weaver_topology::NodeName;
+
+use crate::dial::Channel;
+use crate::grpc::RawCodec;
+use crate::handshake::{Identity, Offer, State};
+use crate::telemetry::{Family, LogEntry, Span};
+
+/// The largest answer that the CLI accepts.
+const MAX_RESPONSE: usize = 256 << 20;
+
+/// A question for a node. Under TLS only the operator may ask it.
+pub trait Request: Serialize + DeserializeOwned {
+    /// The path of its RPC.
+    const PATH: &'static str;
+    /// The answer.
+    type Response: Serialize + DeserializeOwned;
+}
+
+impl Channel {
+    /// Asks the node a question. The caller bounds the time.
+    pub async fn ask<R: Request>(&self, request: &R) -> Result<R::Response, Status> {
+        let body =
+            serde_json::to_vec(request).map_err(|error| Status::internal(error.to_string()))?;
+        let mut grpc = self.grpc().max_decoding_message_size(MAX_RESPONSE);
+        grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
+        let path = http::uri::PathAndQuery::from_static(R::PATH);
+        let response = grpc.unary(tonic::Request::new(Bytes::from(body)), path, RawCodec).await?;
+        serde_json::from_slice(response.get_ref())
+            .map_err(|error| Status::internal(format!("cannot read the node's answer: {error}")))
+    }
+}
+
+macro_rules! requests {
+    ($($(#[$doc:meta])* $name:ident $fields:tt => $response:ty, at $path:literal;)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub struct $name $fields
+
+        impl Request for $name {
+            const PATH: &'static str = concat!("/weaver.v1.Control/", $path);
+            type Response = $response;
+        }
+    )*};
+}
+
+requests! {
+    /// Asks how the node is.
+    GetStatus {} => NodeStatus, at "Status";
+    /// Asks what can be called.
+    GetMethods {} => Vec<Offer>, at "Methods";
+    /// Asks for the present value of every metric.
+    GetMetrics {} => Vec<Family>, at "Metrics";
+    /// Asks for recent log entries.
+    GetLogs {
+        /// The `next` of the page before, or 0.
+        pub from: u64,
+    } => Page<LogEntry>, at "Logs";
+    /// Asks for recent spans.
+    GetSpans {
+        /// The `next` of the page before, or 0.
+        pub from: u64,
+    } => Page<Span>, at "Spans";
+    /// Asks for a profile.
+    GetProfile {
+        /// How long to sample the CPU. Without it, the heap is profiled.
+        pub cpu_millis: Option<u64>,
+    } => Vec<Stack>, at "Profile";
+}
+
+/// Part of a sequence of which a node keeps only the end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page<T> {
+    /// Oldest first.
+    pub items: Vec<T>,
+    /// How many of the items asked for are no longer kept.
+    pub missed: u64,
+    /// Where the next page starts.
+    pub next: u64,
+}
+
+/// One call stack of a profile.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stack {
+    /// Function names, outermost first.
+    pub frames: Vec<String>,
+    /// Nanoseconds of CPU time, or bytes in use.
+    pub weight: u64,
+}
+
+/// One replica's account of itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    /// Who it is.
+    #[serde(flatten)]
+    pub identity: Identity,
+    /// Tells this process from every other.
+    pub incarnation: String,
+    /// The worst state among its components.
+    pub state: State,
+    /// False while it stands by beside the live release, with its listeners paused.
+    pub live: bool,
+    /// A hash of its binary.
+    pub build: String,
+    /// Its machine's name.
+    pub hostname: String,
+    /// Its process id.
+    pub pid: u32,
+    /// How long it has run.
+    pub uptime_secs: u64,
+    /// What it hosts.
+    pub components: Vec<ComponentStatus>,
+    /// Where it listens for the outside world.
+    pub listeners: Vec<ListenerStatus>,
+    /// The peers that it needs and cannot reach.
+    pub unreachable: Vec<Unreachable>,
+}
+
+/// A hosted component.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ComponentStatus {
+    /// Its full name.
+    pub name: String,
+    /// Whether it takes calls.
+    pub state: State,
+    /// The error of its `health`, if that fails.
+    pub error: Option<String>,
+    /// The full names of the components that it calls.
+    pub calls: Vec<String>,
+}
+
+/// A bound listener.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListenerStatus {
+    /// Its name.
+    pub name: String,
+    /// Its actual address.
+    pub address: std::net::SocketAddr,
+}
+
+/// A peer that cannot be reached.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Unreachable {
+    /// The peer's name.
+    pub node: NodeName,
+    /// Its dial address.
+    pub address: String,
+    /// Why not.
+    pub reason: String,
+}

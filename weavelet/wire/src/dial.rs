@@ -1,0 +1,122 @@
+//! From a socket address to a gRPC channel.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use hyper::client::conn::http2::{Builder, SendRequest};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tonic::body::Body;
+use weaver_topology::NodeName;
+
+use crate::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
+use crate::tls::Tls;
+
+/// A peer that has sent nothing for this long is pinged…
+const PING_AFTER: Duration = Duration::from_millis(500);
+/// …and is given up if it has not answered in this long: 2.5 s of silence in all.
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// One HTTP/2 connection to a node. It closes when the last clone is dropped.
+#[derive(Clone)]
+pub struct Channel {
+    sender: SendRequest<Body>,
+    origin: http::Uri,
+    _close: Arc<DropGuard>,
+}
+
+impl Channel {
+    /// Connects to `node` at `address`. The caller bounds the time.
+    pub async fn connect(
+        address: SocketAddr,
+        node: &NodeName,
+        tls: Option<&Tls>,
+    ) -> io::Result<Self> {
+        let socket = connect_tcp(address).await?;
+        // With nothing listening, a port in the ephemeral range can connect to itself.
+        if socket.local_addr()? == address {
+            return Err(io::ErrorKind::ConnectionRefused.into());
+        }
+        socket.set_nodelay(true)?;
+        match tls {
+            Some(tls) => Self::over(tls.connect(socket, node).await?, "https").await,
+            None => Self::over(socket, "http").await,
+        }
+    }
+
+    async fn over<Io>(io: Io, scheme: &str) -> io::Result<Self>
+    where
+        Io: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        let executor = Executor(CancellationToken::new());
+        let close = Arc::new(executor.0.clone().drop_guard());
+        let (sender, connection) = Builder::new(executor.clone())
+            .timer(TokioTimer::new())
+            .keep_alive_interval(PING_AFTER)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .keep_alive_while_idle(true)
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(2 * WINDOW)
+            .max_frame_size(MAX_HTTP2_FRAME)
+            .max_send_buf_size(SEND_BUFFER)
+            .handshake(TokioIo::new(io))
+            .await
+            .map_err(io::Error::other)?;
+        hyper::rt::Executor::execute(&executor, connection);
+        let origin = format!("{scheme}://weaver").parse().map_err(io::Error::other)?;
+        Ok(Self { sender, origin, _close: close })
+    }
+
+    /// A gRPC client on this connection.
+    pub fn grpc(&self) -> tonic::client::Grpc<Self> {
+        tonic::client::Grpc::with_origin(self.clone(), self.origin.clone())
+    }
+}
+
+/// The kernel resends a lost SYN only after a second or more. Starting a fresh attempt beside the
+/// old ones finds a healed network sooner, and still gives a slow one its time.
+async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
+    const STAGGER: Duration = Duration::from_millis(300);
+    const ATTEMPTS: usize = 16;
+    let mut attempts = FuturesUnordered::new();
+    loop {
+        if attempts.len() < ATTEMPTS {
+            attempts.push(TcpStream::connect(address));
+        }
+        if let Ok(Some(result)) = tokio::time::timeout(STAGGER, attempts.next()).await {
+            return result;
+        }
+    }
+}
+
+impl tower::Service<http::Request<Body>> for Channel {
+    type Response = http::Response<hyper::body::Incoming>;
+    type Error = hyper::Error;
+    type Future = BoxFuture<'static, hyper::Result<Self::Response>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<hyper::Result<()>> {
+        self.sender.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        Box::pin(self.sender.send_request(request))
+    }
+}
+
+/// Ties hyper's tasks to the channel, so that a frozen peer cannot keep them alive.
+#[derive(Clone)]
+struct Executor(CancellationToken);
+
+impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Executor {
+    fn execute(&self, task: F) {
+        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
+    }
+}

@@ -1,0 +1,220 @@
+//! Frames, and their bytes.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes, TryGetError};
+use tokio::time::Instant;
+use tonic::Status;
+use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
+
+/// One message of the stream. On the wire it is a tag byte, then its fields, big-endian.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Frame {
+    /// A [`Hello`](crate::handshake::Hello), as JSON.
+    Hello(Bytes),
+    /// A [`Welcome`](crate::handshake::Welcome), as JSON.
+    Welcome(Bytes),
+    /// Why the callee will not talk, as text.
+    Reject(Bytes),
+    /// A [`State`](crate::handshake::State) for each component of the `Welcome`.
+    States(Bytes),
+    /// A call to a method.
+    Call(Call),
+    /// The caller no longer waits for this call.
+    Cancel(u64),
+    /// How a call ended, with its result or its error.
+    Reply(u64, Outcome, Bytes),
+    /// A leading part of the payload of a `Call` or `Reply`, which itself carries the last part.
+    Chunk(u64, Bytes),
+    /// The callee's last frame: no call that is still unanswered has started, or will.
+    Goodbye,
+}
+
+/// A call to a method.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Call {
+    /// Unique on its stream.
+    pub id: u64,
+    /// The component's index in the `Welcome`.
+    pub component: u16,
+    /// The method's index in that component.
+    pub method: u16,
+    /// The calling component's index in the `Hello`.
+    pub caller: u16,
+    /// It travels as the time that is left, so clocks need not agree.
+    pub deadline: Instant,
+    /// Metadata and trace context.
+    pub baggage: Bytes,
+    /// The arguments.
+    pub payload: Bytes,
+}
+
+/// How a call ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Outcome {
+    /// The method returned, with a value or an error of its own.
+    Returned,
+    /// Did not start: the component is starting or draining.
+    NotServing,
+    /// Did not start: the node is at its limit.
+    Overloaded,
+    /// The call failed for a reason that no other replica would mend. The payload says which.
+    Failed,
+}
+
+impl Outcome {
+    const ALL: [Self; 4] = [Self::Returned, Self::NotServing, Self::Overloaded, Self::Failed];
+}
+
+impl Frame {
+    /// The id and the payload of a frame that may be cut into chunks.
+    pub(super) fn payload_mut(&mut self) -> Option<(u64, &mut Bytes)> {
+        match self {
+            Self::Call(Call { id, payload, .. }) | Self::Reply(id, _, payload) => {
+                Some((*id, payload))
+            }
+            _ => None,
+        }
+    }
+
+    /// Roughly how much memory the frame holds.
+    pub(super) fn weight(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Call(call) => call.baggage.len() + call.payload.len(),
+                Self::Hello(bytes)
+                | Self::Welcome(bytes)
+                | Self::Reject(bytes)
+                | Self::States(bytes) => bytes.len(),
+                Self::Reply(_, _, bytes) | Self::Chunk(_, bytes) => bytes.len(),
+                Self::Cancel(_) | Self::Goodbye => 0,
+            }
+    }
+
+    /// Writes the frame.
+    pub fn write(&self, out: &mut impl BufMut) {
+        let mut head = [0; 27];
+        let mut fields = &mut head[1..];
+        let none: &[u8] = &[];
+        let (tag, baggage, body) = match self {
+            Self::Hello(json) => (0, none, &json[..]),
+            Self::Welcome(json) => (1, none, &json[..]),
+            Self::Reject(text) => (2, none, &text[..]),
+            Self::States(states) => (3, none, &states[..]),
+            Self::Call(call) => {
+                let left = call.deadline.saturating_duration_since(Instant::now());
+                fields.put_u64(call.id);
+                fields.put_u16(call.component);
+                fields.put_u16(call.method);
+                fields.put_u16(call.caller);
+                fields.put_u64(left.as_micros().try_into().unwrap_or(u64::MAX));
+                fields.put_u32(call.baggage.len().try_into().unwrap_or(u32::MAX));
+                (4, &call.baggage[..], &call.payload[..])
+            }
+            Self::Cancel(id) => {
+                fields.put_u64(*id);
+                (5, none, none)
+            }
+            Self::Reply(id, outcome, payload) => {
+                fields.put_u64(*id);
+                fields.put_u8(*outcome as u8);
+                (6, none, &payload[..])
+            }
+            Self::Chunk(id, part) => {
+                fields.put_u64(*id);
+                (7, none, &part[..])
+            }
+            Self::Goodbye => (8, none, none),
+        };
+        let unused = fields.len();
+        head[0] = tag;
+        out.put_slice(&head[..head.len() - unused]);
+        out.put_slice(baggage);
+        out.put_slice(body);
+    }
+
+    /// Reads a frame that fills `bytes`, or `None` if they are not one.
+    pub fn read(bytes: Bytes) -> Option<Self> {
+        Self::try_read(bytes).ok().flatten()
+    }
+
+    fn try_read(mut bytes: Bytes) -> Result<Option<Self>, TryGetError> {
+        /// Far enough to mean "never", near enough not to overflow an `Instant`.
+        const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+        Ok(Some(match bytes.try_get_u8()? {
+            0 => Self::Hello(bytes),
+            1 => Self::Welcome(bytes),
+            2 => Self::Reject(bytes),
+            3 => Self::States(bytes),
+            4 => {
+                let id = bytes.try_get_u64()?;
+                let (component, method) = (bytes.try_get_u16()?, bytes.try_get_u16()?);
+                let caller = bytes.try_get_u16()?;
+                let deadline =
+                    Instant::now() + Duration::from_micros(bytes.try_get_u64()?).min(LONGEST);
+                let baggage = match bytes.try_get_u32()? as usize {
+                    len if len <= bytes.len() => bytes.split_to(len),
+                    _ => return Ok(None),
+                };
+                Self::Call(Call {
+                    id,
+                    component,
+                    method,
+                    caller,
+                    deadline,
+                    baggage,
+                    payload: bytes,
+                })
+            }
+            5 => Self::Cancel(bytes.try_get_u64()?),
+            6 => match (bytes.try_get_u64()?, Outcome::ALL.get(usize::from(bytes.try_get_u8()?))) {
+                (id, Some(&outcome)) => Self::Reply(id, outcome, bytes),
+                (_, None) => return Ok(None),
+            },
+            7 => Self::Chunk(bytes.try_get_u64()?, bytes),
+            8 => Self::Goodbye,
+            _ => return Ok(None),
+        }))
+    }
+}
+
+/// Lets tonic carry frames.
+#[derive(Clone, Copy)]
+pub struct FrameCodec;
+
+impl Codec for FrameCodec {
+    type Encode = Frame;
+    type Decode = Frame;
+    type Encoder = Self;
+    type Decoder = Self;
+
+    fn encoder(&mut self) -> Self {
+        Self
+    }
+
+    fn decoder(&mut self) -> Self {
+        Self
+    }
+}
+
+impl Encoder for FrameCodec {
+    type Item = Frame;
+    type Error = Status;
+
+    fn encode(&mut self, frame: Frame, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        out.reserve(frame.weight());
+        frame.write(out);
+        Ok(())
+    }
+}
+
+impl Decoder for FrameCodec {
+    type Item = Frame;
+    type Error = Status;
+
+    fn decode(&mut self, bytes: &mut DecodeBuf<'_>) -> Result<Option<Frame>, Status> {
+        let frame = Frame::read(bytes.copy_to_bytes(bytes.remaining()));
+        frame.map(Some).ok_or_else(|| Status::invalid_argument("the peer sent a malformed frame"))
+    }
+}

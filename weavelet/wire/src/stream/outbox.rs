@@ -1,0 +1,189 @@
+//! Frames that wait to be sent.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures_util::Stream;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{CHUNK, Frame, LANES};
+
+/// The sending half of a stream.
+///
+/// Sending never waits. The owner bounds the queue, by refusing work while [`is_full`](Self::is_full)
+/// or by waiting for [`room`](Self::room) before it takes more.
+#[derive(Clone)]
+pub struct Outbox(Arc<Shared>);
+
+struct Shared {
+    queues: Mutex<Queues>,
+    capacity: usize,
+    drained: Notify,
+}
+
+#[derive(Default)]
+struct Queues {
+    small: VecDeque<Frame>,
+    /// The first [`LANES`] take turns; the rest have not begun.
+    large: VecDeque<Frame>,
+    lane: usize,
+    /// Bytes of small frames sent since a large one last had its turn.
+    small_run: usize,
+    /// Set once no more frames are accepted; holds the frame to end on.
+    ending: Option<Option<Frame>>,
+    queued: usize,
+    sent: u64,
+    waker: Option<Waker>,
+}
+
+impl Outbox {
+    /// An outbox that counts as full at `capacity` bytes, and the stream that empties it.
+    pub fn new(capacity: usize) -> (Self, Outgoing) {
+        let outbox =
+            Self(Arc::new(Shared { queues: Mutex::default(), capacity, drained: Notify::new() }));
+        (outbox.clone(), Outgoing(outbox))
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Queues) -> T) -> T {
+        let mut queues = self.0.queues.lock();
+        let result = change(&mut queues);
+        let waker = queues.waker.take();
+        drop(queues);
+        waker.into_iter().for_each(Waker::wake);
+        result
+    }
+
+    /// Queues a frame. Returns false, and drops it, if the stream has ended.
+    pub fn send(&self, mut frame: Frame) -> bool {
+        let is_large = frame.payload_mut().is_some_and(|(_, payload)| payload.len() > CHUNK);
+        self.change(|queues| {
+            if queues.ending.is_some() {
+                return false;
+            }
+            queues.queued += frame.weight();
+            if is_large { &mut queues.large } else { &mut queues.small }.push_back(frame);
+            true
+        })
+    }
+
+    /// Sends `Cancel`, and no more of the large payload `id`.
+    pub fn cancel(&self, id: u64) {
+        self.change(|queues| {
+            if queues.ending.is_some() {
+                return;
+            }
+            let is_it = |frame: &mut Frame| frame.payload_mut().is_some_and(|(own, _)| own == id);
+            let removed =
+                queues.large.iter_mut().position(is_it).and_then(|i| queues.large.remove(i));
+            queues.queued -= removed.as_ref().map_or(0, Frame::weight);
+            let cancel = Frame::Cancel(id);
+            queues.queued += cancel.weight();
+            if removed.is_some() {
+                // The peer must free the lane before another payload takes it.
+                queues.small_run = 0;
+                queues.small.push_front(cancel);
+            } else {
+                queues.small.push_back(cancel);
+            }
+        });
+    }
+
+    /// Ends the stream with `last`, once all that is queued has gone.
+    pub fn finish(&self, last: Frame) {
+        self.change(|queues| {
+            queues.ending.get_or_insert(Some(last));
+        });
+    }
+
+    /// Ends the stream now. Returns the ids of the calls that never left whole.
+    pub fn abort(&self) -> Vec<u64> {
+        let unsent = self.change(|queues| {
+            (queues.ending, queues.queued) = (Some(None), 0);
+            let frames = queues.small.drain(..).chain(queues.large.drain(..));
+            frames.filter_map(|mut frame| Some(frame.payload_mut()?.0)).collect()
+        });
+        self.0.drained.notify_waiters();
+        unsent
+    }
+
+    /// Whether the queue is at its capacity.
+    pub fn is_full(&self) -> bool {
+        self.0.queues.lock().queued >= self.0.capacity
+    }
+
+    /// Waits until the queue is below its capacity.
+    pub async fn room(&self) {
+        while self.is_full() {
+            let drained = self.0.drained.notified();
+            if self.is_full() {
+                drained.await;
+            }
+        }
+    }
+
+    /// How many frames have left. While this rises, the peer is reading.
+    pub fn progress(&self) -> u64 {
+        self.0.queues.lock().sent
+    }
+}
+
+impl Queues {
+    fn pop(&mut self) -> Option<Frame> {
+        let small_first = self.large.is_empty() || self.small_run < CHUNK;
+        if let Some(frame) = small_first.then(|| self.small.pop_front()).flatten() {
+            if !matches!(frame, Frame::Cancel(_)) {
+                self.small_run = self.small_run.saturating_add(frame.weight());
+            }
+            self.queued -= frame.weight();
+            return Some(frame);
+        }
+        self.small_run = 0;
+        self.lane = (self.lane + 1).checked_rem(self.large.len().min(LANES))?;
+        match self.large[self.lane].payload_mut() {
+            Some((id, payload)) if payload.len() > CHUNK => {
+                self.queued -= CHUNK;
+                Some(Frame::Chunk(id, payload.split_to(CHUNK)))
+            }
+            _ => self.large.remove(self.lane).inspect(|frame| self.queued -= frame.weight()),
+        }
+    }
+}
+
+/// The frames of an [`Outbox`], for tonic to write. It takes all that are ready in one go.
+pub struct Outgoing(Outbox);
+
+impl Stream for Outgoing {
+    type Item = Frame;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
+        let shared = &*self.0.0;
+        let mut queues = shared.queues.lock();
+        let was_full = queues.queued >= shared.capacity;
+        let Some(frame) = queues.pop() else {
+            return match &mut queues.ending {
+                Some(last) => Poll::Ready(last.take()),
+                None => {
+                    queues.waker = Some(cx.waker().clone());
+                    Poll::Pending
+                }
+            };
+        };
+        queues.sent += 1;
+        drop(queues);
+        if was_full {
+            shared.drained.notify_waiters();
+        }
+        Poll::Ready(Some(frame))
+    }
+}
+
+impl Drop for Outgoing {
+    /// Nothing more will be sent, so nobody must wait for room. The frames stay for `abort`.
+    fn drop(&mut self) {
+        self.0.change(|queues| (queues.ending, queues.queued) = (Some(None), 0));
+        self.0.0.drained.notify_waiters();
+    }
+}

@@ -1,0 +1,40 @@
+//! One finished span of a trace.
+
+use serde::{Deserialize, Serialize};
+
+/// One finished span. Ids are in hex, as in W3C's `traceparent`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Span {
+    /// The trace that it belongs to.
+    pub trace_id: String,
+    /// Its own id.
+    pub span_id: String,
+    /// The span that caused it; empty for a root.
+    pub parent_id: String,
+    /// `Component.method`, or an HTTP method and route.
+    pub name: String,
+    /// Its part in a call.
+    pub kind: SpanKind,
+    /// The node that recorded it.
+    pub node: String,
+    /// Microseconds since 1970.
+    pub start_micros: u64,
+    /// How long it lasted.
+    pub duration_micros: u64,
+    /// Whether it ended in an error, or was cancelled.
+    pub failed: bool,
+    /// Attributes, named by OpenTelemetry's conventions.
+    pub attrs: Vec<(String, String)>,
+}
+
+/// A span's part in a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SpanKind {
+    /// A local call.
+    Internal,
+    /// The serving of a remote call, or of an HTTP request.
+    Server,
+    /// The making of a remote call.
+    Client,
+}

@@ -1,0 +1,243 @@
+//! Mutual TLS between nodes.
+//!
+//! A certificate says who its holder is with the DNS name `NODE.weaver` or `operator.weaver`.
+//! Addresses play no part, so a node can be dialled by any name or IP.
+
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+use weaver_topology::{NodeName, TlsFiles, credential};
+
+/// The holder of the operator's certificate.
+pub const OPERATOR: &str = "operator";
+
+/// The DNS name in the certificate of `holder`: a node, or [`OPERATOR`].
+pub fn certificate_name(holder: &str) -> String {
+    format!("{}.weaver", holder.to_ascii_lowercase())
+}
+
+/// The names in a peer's verified certificate.
+#[derive(Clone, Debug)]
+pub struct Credentials(Vec<String>);
+
+impl Credentials {
+    fn of(certificate: &CertificateDer<'_>) -> Self {
+        let parsed = webpki::EndEntityCert::try_from(certificate);
+        let names = parsed.iter().flat_map(|parsed| parsed.valid_dns_names());
+        Self(names.map(str::to_ascii_lowercase).collect())
+    }
+
+    /// Whether the peer is `holder`. A wildcard makes it nobody.
+    pub fn is(&self, holder: &str) -> bool {
+        self.0.contains(&certificate_name(holder))
+    }
+}
+
+impl std::fmt::Display for Credentials {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if self.0.is_empty() { f.write_str("no DNS name") } else { f.write_str(&self.0.join(", ")) }
+    }
+}
+
+/// One party's certificate, key and authority, read again when the files change.
+pub struct Tls {
+    files: TlsFiles,
+    holder: String,
+    current: Mutex<Current>,
+}
+
+struct Current {
+    configs: Configs,
+    /// The files as last read, usable or not, so that each change is reported once.
+    contents: Result<[Vec<u8>; 3], String>,
+    read_at: Instant,
+}
+
+#[derive(Clone)]
+struct Configs {
+    client: Arc<ClientConfig>,
+    server: Arc<ServerConfig>,
+    /// Why peers will refuse this certificate.
+    flaw: Option<String>,
+}
+
+impl Tls {
+    /// Reads the files of `holder`. An error names the file at fault.
+    pub fn load(files: TlsFiles, holder: &str) -> Result<Self, String> {
+        let contents = read_all(&files)?;
+        let configs = Configs::new(&files, &contents, holder)?;
+        let current = Current { configs, contents: Ok(contents), read_at: Instant::now() };
+        Ok(Self { files, holder: holder.to_owned(), current: Mutex::new(current) })
+    }
+
+    /// Why peers will refuse this party's certificate, if they will.
+    pub fn flaw(&self) -> Option<String> {
+        self.configs().flaw
+    }
+
+    fn configs(&self) -> Configs {
+        let mut current = self.current.lock();
+        if current.read_at.elapsed() >= Duration::from_millis(250) {
+            current.read_at = Instant::now();
+            let contents = read_all(&self.files);
+            if contents != current.contents {
+                match contents.clone().and_then(|c| Configs::new(&self.files, &c, &self.holder)) {
+                    Ok(configs) => {
+                        tracing::info!(flaw = configs.flaw, "loaded the changed TLS files");
+                        current.configs = configs;
+                    }
+                    Err(cause) => tracing::warn!("keeping the old TLS files: {cause}"),
+                }
+                current.contents = contents;
+            }
+        }
+        current.configs.clone()
+    }
+
+    pub(crate) async fn connect(
+        &self,
+        socket: TcpStream,
+        node: &NodeName,
+    ) -> io::Result<client::TlsStream<TcpStream>> {
+        let name =
+            ServerName::try_from(certificate_name(node.as_str())).map_err(io::Error::other)?;
+        let connecting = TlsConnector::from(self.configs().client).connect(name, socket);
+        let stream = connecting.await.map_err(explain)?;
+        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+        if !chain.first().is_some_and(|own| Credentials::of(own).is(node.as_str())) {
+            return Err(io::Error::other("TLS: a wildcard certificate names no node"));
+        }
+        Ok(stream)
+    }
+
+    /// Runs the server's side of the handshake. The caller bounds the time.
+    pub async fn accept(
+        &self,
+        socket: TcpStream,
+    ) -> io::Result<(server::TlsStream<TcpStream>, Credentials)> {
+        let stream =
+            TlsAcceptor::from(self.configs().server).accept(socket).await.map_err(explain)?;
+        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+        let credentials = chain.first().map(Credentials::of);
+        Ok((
+            stream,
+            credentials.ok_or_else(|| io::Error::other("TLS: the peer showed no certificate"))?,
+        ))
+    }
+}
+
+fn explain(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
+        Some(cause) => {
+            io::Error::new(io::ErrorKind::InvalidData, format!("TLS: {}", describe(cause)))
+        }
+        None => error,
+    }
+}
+
+/// rustls's text for an expired certificate holds the time, which would make each refusal news.
+fn describe(error: &rustls::Error) -> String {
+    use rustls::CertificateError::{
+        BadSignature, Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer,
+    };
+    use rustls::Error::{InvalidCertificate, InvalidMessage};
+    match error {
+        InvalidMessage(_) => {
+            "the peer speaks plain text; is `[tls]` set on one side only?".to_owned()
+        }
+        InvalidCertificate(UnknownIssuer | BadSignature) => {
+            "the certificate is from another authority".to_owned()
+        }
+        InvalidCertificate(Expired | ExpiredContext { .. }) => {
+            "the certificate has expired; renew it with `weaver certs`".to_owned()
+        }
+        InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => {
+            "the certificate is not valid yet; check the clocks".to_owned()
+        }
+        other => other.to_string(),
+    }
+}
+
+fn read_all(files: &TlsFiles) -> Result<[Vec<u8>; 3], String> {
+    let read = |path: &Path, name: &str| {
+        let mut bytes = Vec::new();
+        credential::open(path, name)
+            .and_then(|file| file.take(1 << 20).read_to_end(&mut bytes))
+            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        Ok::<_, String>(bytes)
+    };
+    Ok([
+        read(&files.ca, credential::TLS_CA)?,
+        read(&files.cert, credential::TLS_CERT)?,
+        read(&files.key, credential::TLS_KEY)?,
+    ])
+}
+
+impl Configs {
+    fn new(files: &TlsFiles, [ca, cert, key]: &[Vec<u8>; 3], holder: &str) -> Result<Self, String> {
+        let certificates = |pem: &[u8], path: &Path| {
+            let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
+            let found = found.filter(|found| !found.is_empty());
+            found.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+        };
+        let mut roots = RootCertStore::empty();
+        for root in certificates(ca, &files.ca)? {
+            roots.add(root).map_err(|error| format!("{}: {error}", files.ca.display()))?;
+        }
+        let roots = Arc::new(roots);
+        let chain = certificates(cert, &files.cert)?;
+        // The parser's error may quote the key.
+        let key = PrivateKeyDer::from_pem_slice(key)
+            .map_err(|_| format!("{} holds no unencrypted PEM private key", files.key.display()))?;
+        let unusable = |error: rustls::Error| {
+            format!(
+                "{} and {} are no usable pair: {error}",
+                files.cert.display(),
+                files.key.display()
+            )
+        };
+
+        // The other provider, aws-lc, has post-quantum key exchange but is far slower to build.
+        #[allow(deprecated, reason = "only some versions of rustls deprecate ring")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+            .build()
+            .map_err(|error| format!("{}: {error}", files.ca.display()))?;
+        let names = Credentials::of(&chain[0]);
+        let flaw = match verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()) {
+            Err(error) => Some(describe(&error)),
+            Ok(_) if names.is(holder) => None,
+            Ok(_) => {
+                Some(format!("the certificate is for {names}, not {}", certificate_name(holder)))
+            }
+        };
+
+        // Resumption would let a peer skip the check of its certificate.
+        let mut server = ServerConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .and_then(|b| {
+                b.with_client_cert_verifier(verifier)
+                    .with_single_cert(chain.clone(), key.clone_key())
+            })
+            .map_err(unusable)?;
+        server.send_tls13_tickets = 0;
+        server.alpn_protocols = vec![b"h2".to_vec()];
+        let mut client = ClientConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .and_then(|b| b.with_root_certificates(roots).with_client_auth_cert(chain, key))
+            .map_err(unusable)?;
+        client.resumption = rustls::client::Resumption::disabled();
+        client.alpn_protocols = vec![b"h2".to_vec()];
+        let flaw = flaw.map(|flaw| format!("{}: {flaw}", files.cert.display()));
+        Ok(Self { client: Arc::new(client), server: Arc::new(server), flaw })
+    }
+}
