@@ -188,7 +188,7 @@ impl fmt::Display for DialAddress {
 }
 
 /// A machine to log in to, as `[user@]host`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SshHost {
     /// The login, if not ssh's default.
     pub user: Option<String>,

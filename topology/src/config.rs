@@ -1,11 +1,11 @@
 //! `weaver.toml`: the app.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::address::BindAddress;
-use crate::reader::{self, Entry, Table};
+use crate::reader::{self, Entry, Invalid, Table};
 use crate::report::{Report, suggest};
 use crate::settings::Written;
 use crate::source::{Kind, Located, Source};
@@ -23,6 +23,8 @@ pub struct Config {
     pub args: Vec<String>,
     /// Variables to set for the binary.
     pub env: Vec<(String, String)>,
+    /// Files and directories that a release must hold, relative to [`dir`](Self::dir).
+    pub files: Vec<PathBuf>,
     /// Groups of components that must share their nodes.
     pub colocate: Vec<Vec<Located<String>>>,
     /// For a component with several implementations, the one to use.
@@ -94,6 +96,16 @@ impl Config {
         self.references("credential")
     }
 
+    /// The names of all secrets given as `{ env = … }`.
+    pub fn secret_variables(&self) -> Vec<String> {
+        self.references("env")
+    }
+
+    /// The whole file, with any secret that is written in it.
+    pub fn text(&self) -> &str {
+        &self.source.text
+    }
+
     fn references(&self, key: &str) -> Vec<String> {
         let mut found = Vec::new();
         self.sections.iter().for_each(|section| section.references(key, &mut found));
@@ -115,6 +127,7 @@ impl Config {
             name: running_binary_name(),
             args: Vec::new(),
             env: Vec::new(),
+            files: Vec::new(),
             colocate: Vec::new(),
             implementations: Vec::new(),
             rollout: Duration::from_secs(5),
@@ -162,6 +175,11 @@ impl Config {
         }
         self.args = app.take_list("args").iter().filter_map(|e| c_string(e, report)).collect();
         self.env = app.take_list("env").iter().filter_map(|e| variable(e, report)).collect();
+        self.files = app
+            .take_list("files")
+            .iter()
+            .filter_map(|e| Some(e.parsed_with(shipped_path, report)?.value))
+            .collect();
         for group in app.take_list("colocate") {
             if !group.value.is_array() {
                 let help = "write groups within the list: `colocate = [[\"Cart\", \"Catalog\"]]`";
@@ -183,6 +201,16 @@ impl Config {
 fn running_binary_name() -> String {
     let path = std::env::current_exe().unwrap_or_default();
     path.file_name().map_or_else(|| "app".to_owned(), |name| name.to_string_lossy().into_owned())
+}
+
+fn shipped_path(text: &str) -> Result<PathBuf, Invalid> {
+    let steps: Vec<_> =
+        Path::new(text).components().filter(|step| *step != Component::CurDir).collect();
+    if steps.is_empty() || !steps.iter().all(|step| matches!(step, Component::Normal(_))) {
+        let remedy = "name a file or a directory below that of weaver.toml";
+        return Err(Invalid::new(format!("`{text}` has no place in a release"), remedy));
+    }
+    Ok(steps.into_iter().collect())
 }
 
 /// A string that can be handed to `execve`.

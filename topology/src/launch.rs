@@ -69,7 +69,7 @@ pub struct NodeLaunch {
     pub name: String,
     /// What the command line changes about the topology.
     pub overrides: Overrides,
-    /// A file that names the live release. Unless it holds this node's id, listeners and
+    /// A file that names the live release. Unless a line is this node's id, listeners and
     /// singletons wait.
     pub live_file: Option<PathBuf>,
     /// Whether `weaver up` watches over the node. It then announces that it is ready on stdout,

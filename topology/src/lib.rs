@@ -33,7 +33,14 @@ pub use quantity::{ByteSize, parse_duration};
 pub use reader::Invalid;
 pub use report::{Problem, Report, Severity, printable, suggest};
 pub use source::{Located, Place};
-pub use topology::{Dns, Limits, Node, Slot, TlsDir, TlsFiles, Topology};
+pub use topology::{Autoscale, Dns, Kube, Limits, Node, Slot, TlsDir, TlsFiles, Topology};
 
 /// The exit code for a bad configuration: `EX_CONFIG`, on which systemd must not restart.
 pub const EXIT_CONFIG: u8 = 78;
+
+/// Where this user's apps keep their state, outside systemd.
+pub fn state_home() -> std::path::PathBuf {
+    let xdg = std::env::var_os("XDG_STATE_HOME").map(std::path::PathBuf::from);
+    let home = || std::env::home_dir().unwrap_or_default().join(".local/state");
+    xdg.filter(|dir| dir.is_absolute()).unwrap_or_else(home).join("weaver")
+}

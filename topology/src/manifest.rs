@@ -14,6 +14,9 @@ pub type ComponentId = usize;
 pub struct Manifest {
     /// In the order of their registration.
     pub components: Vec<ComponentInfo>,
+    /// Whether the settings hold the value of any secret, and not only where to find it.
+    #[serde(default)]
+    pub has_literal_secrets: bool,
 }
 
 /// One component, or one named instance of it.

@@ -7,6 +7,8 @@ use crate::check::Deployment;
 use crate::config::Config;
 use crate::manifest::{ComponentId, Manifest};
 use crate::name::{DeploymentId, NodeName};
+use crate::reader::Invalid;
+use crate::report::{Problem, Report};
 use crate::topology::{Dns, Limits, Slot, TlsFiles};
 
 /// All that a node needs to know in order to run.
@@ -70,6 +72,37 @@ impl Plan {
             tls: None,
             limits: Limits::default(),
             dns: None,
+        }
+    }
+
+    /// Lets `WEAVER_LISTEN__NAME` replace the address of a listener, or of `admin`.
+    ///
+    /// `${PORT}` in its value stands for that variable, and a bare port for all interfaces.
+    pub fn take_listeners_from(
+        &mut self,
+        environment: &BTreeMap<String, String>,
+        report: &mut Report,
+    ) {
+        let listeners = self.listeners.iter_mut().map(|(name, address)| (name.as_str(), address));
+        for (name, address) in
+            listeners.chain(self.admin.iter_mut().map(|address| ("admin", address)))
+        {
+            let variable = format!("WEAVER_LISTEN__{}", name.to_uppercase().replace('-', "_"));
+            let Some(mut text) = environment.get(&variable).cloned() else { continue };
+            if let Some(port) = environment.get("PORT") {
+                text = text.replace("${PORT}", port).replace("$PORT", port);
+            }
+            let text = text.trim();
+            match if text.parse::<u16>().is_ok() {
+                format!(":{text}").parse()
+            } else {
+                text.parse()
+            } {
+                Ok(given) => *address = given,
+                Err(Invalid { cause, remedy }) => {
+                    report.add(Problem::error(format!("{variable}: {cause}"), remedy))
+                }
+            }
         }
     }
 

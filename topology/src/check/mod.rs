@@ -62,18 +62,36 @@ impl Deployment {
         (0..self.placement.len()).filter(move |&node| self.placement[node].contains(&component))
     }
 
-    /// For each node, how far down the app's calls begin there: 0 for the outermost callers.
-    ///
-    /// Stopping nodes in rising order lets callers finish before their callees go.
-    pub fn stop_order(&self) -> Vec<usize> {
+    /// For each node, the nodes that it calls.
+    pub fn node_edges(&self) -> Vec<Vec<usize>> {
         let hosts: Vec<Vec<usize>> =
             (0..self.manifest.components.len()).map(|id| self.hosts_of(id).collect()).collect();
-        let mut callers = vec![Vec::new(); self.placement.len()];
-        for (node, hosted) in self.placement.iter().enumerate() {
+        let callees = |hosted: &Vec<ComponentId>| {
             let needed = hosted.iter().flat_map(|&id| &self.manifest.components[id].dependencies);
-            for dependency in needed.filter(|d| !hosted.contains(&d.component)) {
-                hosts[dependency.component].iter().for_each(|&callee| callers[callee].push(node));
-            }
+            needed
+                .filter(|d| !hosted.contains(&d.component))
+                .flat_map(|d| hosts[d.component].clone())
+                .collect()
+        };
+        self.placement.iter().map(callees).collect()
+    }
+
+    /// For each node, how far down the app's calls begin there: 0 for the outermost callers.
+    ///
+    /// Stopping nodes in rising order lets callers finish before their callees go. Among nodes that
+    /// call each other, the one with a listener is first.
+    pub fn stop_order(&self) -> Vec<usize> {
+        let mut callers = vec![Vec::new(); self.placement.len()];
+        let edges = self.node_edges();
+        for (node, callees) in edges.iter().enumerate() {
+            let is_entry = |&callee: &usize| {
+                !self.topology.nodes[callee].listeners.is_empty()
+                    && crate::graph::reachable(&edges, [callee])[node]
+            };
+            callees
+                .iter()
+                .filter(|callee| !is_entry(callee))
+                .for_each(|&callee| callers[callee].push(node));
         }
         crate::graph::levels(&callers).0
     }

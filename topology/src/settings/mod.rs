@@ -15,7 +15,7 @@ use crate::manifest::Manifest;
 use crate::report::{Problem, Report, suggest};
 use layers::Variable;
 
-pub use secret::{Secret, Secrets};
+pub use secret::{Secret, Secrets, has_met_literal_secret};
 pub(crate) use written::Written;
 
 /// The settings of every owner: each component, and each app-wide table.

@@ -62,6 +62,12 @@ thread_local! {
     /// serde passes no state down, and a secret may lie at any depth of a user's type.
     static CONTEXT: RefCell<(PathBuf, Secrets)> = const { RefCell::new((PathBuf::new(), Secrets::All)) };
     static STOOD_IN: Cell<bool> = const { Cell::new(false) };
+    static MET_LITERAL: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread has read a secret that was written out in full.
+pub fn has_met_literal_secret() -> bool {
+    MET_LITERAL.get()
 }
 
 /// Runs `read`, and tells whether any secret in its result is only a stand-in.
@@ -136,6 +142,7 @@ impl<'de> Visitor<'de> for SecretVisitor {
     }
 
     fn visit_str<E: de::Error>(self, value: &str) -> Result<Secret, E> {
+        MET_LITERAL.set(true);
         Ok(Secret::new(value))
     }
 

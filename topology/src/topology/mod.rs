@@ -1,6 +1,7 @@
 //! `topology.toml`: one deployment of the app.
 
 mod addresses;
+mod kube;
 mod node;
 mod tables;
 
@@ -14,6 +15,7 @@ use crate::reader::{self, Invalid};
 use crate::report::{Problem, Report, suggest};
 use crate::source::{Kind, Located, Place, Source};
 
+pub use kube::{Autoscale, Kube};
 pub use node::Node;
 pub use tables::{Dns, Limits, TlsDir, TlsFiles};
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::Kube;
 use crate::address::{BindAddress, DialAddress, Host, SshHost};
 use crate::config;
 use crate::name::NodeName;
@@ -26,6 +27,8 @@ pub struct Node {
     pub listeners: Vec<(Located<String>, Located<BindAddress>)>,
     /// Where it serves metrics and probes.
     pub admin: Option<Located<BindAddress>>,
+    /// How it runs on Kubernetes.
+    pub kube: Kube,
 }
 
 pub(super) fn read_all(entries: Vec<Entry<'_>>, report: &mut Report) -> Vec<Node> {
@@ -92,6 +95,10 @@ impl Node {
             components: components.iter().flatten().filter_map(|e| e.text(report)).collect(),
             listeners: config::listeners(&mut table, report),
             admin: table.take("admin").and_then(|entry| entry.parsed(report)),
+            kube: table
+                .take("kube")
+                .and_then(|entry| Some(Kube::read(entry.table(report)?, report)))
+                .unwrap_or_default(),
         };
         table.finish(report);
         node

@@ -1,9 +1,11 @@
 //! What the CLI asks of a running node: unary RPCs whose messages are JSON.
 
 use bytes::Bytes;
+use http::uri::PathAndQuery;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
+use tonic::metadata::MetadataMap;
 use weaver_topology::NodeName;
 
 use crate::dial::Channel;
@@ -27,12 +29,22 @@ impl Channel {
     pub async fn ask<R: Request>(&self, request: &R) -> Result<R::Response, Status> {
         let body =
             serde_json::to_vec(request).map_err(|error| Status::internal(error.to_string()))?;
+        let response =
+            self.unary(PathAndQuery::from_static(R::PATH), body, MetadataMap::new()).await?;
+        serde_json::from_slice(&response)
+            .map_err(|error| Status::internal(format!("cannot read the node's answer: {error}")))
+    }
+
+    pub(crate) async fn unary(
+        &self,
+        path: PathAndQuery,
+        message: Vec<u8>,
+        headers: MetadataMap,
+    ) -> Result<Bytes, Status> {
         let mut grpc = self.grpc().max_decoding_message_size(MAX_RESPONSE);
         grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-        let path = http::uri::PathAndQuery::from_static(R::PATH);
-        let response = grpc.unary(tonic::Request::new(Bytes::from(body)), path, RawCodec).await?;
-        serde_json::from_slice(response.get_ref())
-            .map_err(|error| Status::internal(format!("cannot read the node's answer: {error}")))
+        let request = tonic::Request::from_parts(headers, Default::default(), Bytes::from(message));
+        Ok(grpc.unary(request, path, RawCodec).await?.into_inner())
     }
 }
 

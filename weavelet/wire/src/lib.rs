@@ -8,6 +8,7 @@
 pub mod codec;
 pub mod control;
 pub mod dial;
+pub mod external;
 pub mod grpc;
 pub mod handshake;
 pub mod resolve;

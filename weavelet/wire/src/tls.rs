@@ -25,6 +25,13 @@ pub fn certificate_name(holder: &str) -> String {
     format!("{}.weaver", holder.to_ascii_lowercase())
 }
 
+/// The cryptography: ring. The other choice, aws-lc, has post-quantum key exchange but is far slower
+/// to build.
+#[allow(deprecated, reason = "only some versions of rustls deprecate ring")]
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
 /// The names in a peer's verified certificate.
 #[derive(Clone, Debug)]
 pub struct Credentials(Vec<String>);
@@ -206,9 +213,7 @@ impl Configs {
             )
         };
 
-        // The other provider, aws-lc, has post-quantum key exchange but is far slower to build.
-        #[allow(deprecated, reason = "only some versions of rustls deprecate ring")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = provider();
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
             .map_err(|error| format!("{}: {error}", files.ca.display()))?;

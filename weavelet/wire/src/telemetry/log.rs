@@ -66,9 +66,11 @@ impl LogEntry {
         let time = paint(2, &humantime::format_rfc3339_millis(self.time).to_string());
         let level = format!("{:5}", self.level.as_str().to_uppercase());
         let level = paint([35, 34, 32, 33, 31][self.level as usize], &level);
-        let slash = if self.component.is_empty() { "" } else { "/" };
-        let origin = paint(1, &printable(&format!("{}{slash}{}", self.node, self.component)));
-        let mut line = format!("{time} {level} {origin} {}", self.text());
+        let origin = match format!("{}/{}", self.node, self.component).trim_matches('/') {
+            "" => String::new(),
+            origin => paint(1, &format!("{}: ", printable(origin))),
+        };
+        let mut line = format!("{time} {level} {origin}{}", self.text());
         if !self.system {
             let _ = write!(line, " {}", paint(2, &printable(&self.source)));
         }

@@ -1,0 +1,142 @@
+//! Finds what answers each parameter of a `start`.
+
+use std::any::TypeId;
+
+use weaver_topology::{ComponentId, Problem, Report};
+
+use super::{PartId, Registration};
+use crate::component::{Recipe, SettingsType, Wanted, Which};
+use crate::interface::InterfaceId;
+
+/// What a parameter will be given.
+#[derive(Clone)]
+pub(crate) enum Binding {
+    Components {
+        targets: Vec<ComponentId>,
+        optional: bool,
+    },
+    /// Owners are numbered as components first, then app-wide tables.
+    Settings {
+        owner: usize,
+        read: SettingsType,
+    },
+    Listener(&'static str),
+    Local(PartId),
+    Shutdown,
+    NodeInfo,
+}
+
+/// All that parameters can be bound to.
+pub(super) struct Binder<'a> {
+    pub(super) components: &'a [Registration],
+    pub(super) locals: &'a [(TypeId, Recipe)],
+    pub(super) tables: &'a [(String, SettingsType)],
+}
+
+impl Binder<'_> {
+    /// Binds the needs of the part `id`, which is called `name`.
+    pub(super) fn bind(
+        &self,
+        id: PartId,
+        name: &str,
+        recipe: &Recipe,
+        report: &mut Report,
+    ) -> Vec<Binding> {
+        let mut bindings = Vec::new();
+        for need in &recipe.needs {
+            match self.one(id, recipe, &need.0, &bindings) {
+                Ok(binding) => bindings.push(binding),
+                Err((cause, remedy)) => {
+                    report.add(Problem::error(format!("`{name}` {cause}"), remedy))
+                }
+            }
+        }
+        bindings
+    }
+
+    fn one(
+        &self,
+        id: PartId,
+        recipe: &Recipe,
+        wanted: &Wanted,
+        before: &[Binding],
+    ) -> Result<Binding, (String, String)> {
+        let is_component = id < self.components.len();
+        let refuse = |cause: &str, remedy: &str| Err((cause.to_owned(), remedy.to_owned()));
+        match *wanted {
+            Wanted::Component(..) | Wanted::Listener(_) if !is_component => refuse(
+                "has a provider that takes a component or a listener",
+                "a provider can take `Config`, `Local`, `NodeInfo` and `Shutdown`; for more, write a component",
+            ),
+            Wanted::Component(interface, which) => self.component(id, interface, which),
+            Wanted::Settings(read) => {
+                let table = self.tables.iter().position(|table| table.1.id == read.id);
+                let has_own = before
+                    .iter()
+                    .any(|b| matches!(b, Binding::Settings { owner, .. } if *owner == id));
+                match table {
+                    Some(table) => {
+                        Ok(Binding::Settings { owner: self.components.len() + table, read })
+                    }
+                    None if is_component && !has_own => Ok(Binding::Settings { owner: id, read }),
+                    None => Err((
+                        format!("takes a `Config<{}>`, for which there is no table", read.name),
+                        format!("name one with `.settings::<{}>(\"table\")`", read.name),
+                    )),
+                }
+            }
+            Wanted::Listener(_) if recipe.lazy => {
+                refuse("is lazy, so nothing would serve its listener", "remove `lazy`")
+            }
+            Wanted::Listener(name) => {
+                let is_legal = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
+                if name.is_empty() || name == "admin" || !name.chars().all(is_legal) {
+                    let remedy =
+                        "use ASCII letters, digits, `-` and `_`, and leave `admin` to the node";
+                    return refuse(&format!("cannot have a listener called `{name}`"), remedy);
+                }
+                Ok(Binding::Listener(name))
+            }
+            Wanted::Local(type_id, type_name) => {
+                let found = self.locals.iter().position(|local| local.0 == type_id);
+                found.map(|local| Binding::Local(self.components.len() + local)).ok_or_else(|| {
+                    let cause =
+                        format!("needs a `Local<{type_name}>`, which the app does not have");
+                    (cause, "add one with `.supply(value)` or `.provide(function)`".to_owned())
+                })
+            }
+            Wanted::Shutdown => Ok(Binding::Shutdown),
+            Wanted::NodeInfo => Ok(Binding::NodeInfo),
+            Wanted::Misnamed(parameter) => refuse(
+                &format!("gives a `name` to its parameter `{parameter}`"),
+                "only a `Listener` and a `Ref` can have one; remove the attribute",
+            ),
+        }
+    }
+
+    fn component(
+        &self,
+        caller: PartId,
+        interface: InterfaceId,
+        which: Which,
+    ) -> Result<Binding, (String, String)> {
+        let all = self.components.iter().enumerate().filter(|(_, c)| c.interface == interface);
+        let Which::One { instance, optional } = which else {
+            // One instance may stand in front of all the others.
+            let targets = all.map(|(id, _)| id).filter(|&id| id != caller).collect();
+            return Ok(Binding::Components { targets, optional: true });
+        };
+        let found = all.clone().find(|(_, c)| c.instance.as_deref() == instance).map(|(id, _)| id);
+        if found.is_some() || optional {
+            return Ok(Binding::Components { targets: Vec::from_iter(found), optional });
+        }
+        let remedy = match (instance, all.filter_map(|(_, c)| c.instance.as_deref()).next()) {
+            (Some(instance), _) => format!("add it with `.add_named::<Type>(\"{instance}\")`"),
+            (None, Some(other)) => {
+                format!("ask for one of its instances, as in `#[weavelet(name = \"{other}\")]`")
+            }
+            (None, None) => "add the type that implements it with `.add::<Type>()`".to_owned(),
+        };
+        Err((format!("needs `{}`, which the app does not have", interface.name(instance)), remedy))
+    }
+}

@@ -1,0 +1,196 @@
+//! An app: the list of its components, and what they share.
+
+mod assembly;
+mod binding;
+mod choice;
+mod settings;
+
+use std::any::{TypeId, type_name};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use serde::de::DeserializeOwned;
+
+use crate::component::{Component, Instance, Provider, Recipe, SettingsType, Shared, Validator};
+use crate::intercept::{Interceptor, Side};
+use crate::interface::{Interface, InterfaceId};
+use crate::{Local, Result};
+
+pub(crate) use assembly::{Assembly, PartId};
+pub(crate) use binding::Binding;
+
+/// The components of an app, and what they share.
+///
+/// ```no_run
+/// # #[derive(Default)] struct Server;
+/// # #[weavelet::component(Main)] impl Server {}
+/// #[tokio::main]
+/// async fn main() -> std::process::ExitCode {
+///     weavelet::App::new().add::<Server>().run().await
+/// }
+/// ```
+///
+/// Mistakes, such as a dependency that is missing, are reported together before anything starts.
+#[derive(Clone, Default)]
+#[must_use = "an app does nothing until it is run"]
+pub struct App {
+    pub(crate) components: Vec<Registration>,
+    pub(crate) locals: Vec<(TypeId, Recipe)>,
+    closers: Vec<(TypeId, &'static str, Closer)>,
+    tables: Vec<(String, SettingsType)>,
+    validators: Vec<Validator>,
+    interceptors: Vec<(Side, Option<InterfaceId>, Arc<dyn Interceptor>)>,
+}
+
+type Closer = Arc<dyn Fn(Shared) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+
+#[derive(Clone)]
+pub(crate) struct Registration {
+    pub(crate) interface: InterfaceId,
+    pub(crate) instance: Option<String>,
+    pub(crate) recipe: Recipe,
+    /// Whether it takes the place of all others of its name, and ignores their settings.
+    pub(crate) is_fake: bool,
+}
+
+impl Registration {
+    pub(crate) fn name(&self) -> String {
+        self.interface.name(self.instance.as_deref())
+    }
+}
+
+impl App {
+    /// An app with no components.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a component.
+    ///
+    /// If several implement one interface, `weaver.toml` chooses, and only that one is used:
+    ///
+    /// ```toml
+    /// [serviceweaver]
+    /// implementations = { Store = "PostgresStore" }
+    /// ```
+    pub fn add<C: Component>(self) -> Self {
+        self.register::<C>(None)
+    }
+
+    /// Adds a named instance of a component, with settings and a placement of its own.
+    ///
+    /// The instance `primary` of `Store` is `Store.primary` in both files. `start` asks for it with
+    /// `#[weavelet(name = "primary")]`, or for all with [`Instances`](crate::Instances).
+    pub fn add_named<C: Component>(self, instance: &str) -> Self {
+        self.register::<C>(Some(instance.to_owned()))
+    }
+
+    fn register<C: Component>(mut self, instance: Option<String>) -> Self {
+        let (interface, recipe) = (InterfaceId::of::<C::Interface>(), Recipe::component::<C>());
+        self.components.push(Registration { interface, instance, recipe, is_fake: false });
+        self
+    }
+
+    /// Gives `value` to every component that takes a [`Local<T>`].
+    pub fn supply<T: Send + Sync + 'static>(mut self, value: T) -> Self {
+        let value: Shared = Arc::new(value);
+        let recipe = Recipe::new(type_name::<T>(), Vec::new(), move |_| {
+            Box::pin(std::future::ready(Ok(Instance::plain(Arc::clone(&value)))))
+        });
+        self.locals.push((TypeId::of::<T>(), recipe));
+        self
+    }
+
+    /// Builds a [`Local<T>`] with `provider`: once in a process, and only where one is needed.
+    ///
+    /// ```
+    /// # use weavelet::{App, Config, Local, Result};
+    /// # #[derive(serde::Deserialize)] struct Database { url: String }
+    /// # struct Pool;
+    /// # impl Pool { async fn connect(_: &str) -> Result<Self> { Ok(Self) } async fn close(&self) -> Result<()> { Ok(()) } }
+    /// let app = App::new()
+    ///     .settings::<Database>("database")
+    ///     .provide(async |database: Config<Database>| Pool::connect(&database.url).await)
+    ///     .on_close(async |pool: Local<Pool>| pool.close().await);
+    /// ```
+    pub fn provide<T, Params, P>(mut self, provider: P) -> Self
+    where
+        T: Send + Sync + 'static,
+        P: Provider<T, Params>,
+    {
+        let recipe = Recipe::new(type_name::<T>(), P::needs(), move |supply| {
+            let building = provider.call(supply);
+            Box::pin(async { Ok(Instance::plain(Arc::new(building?.await?))) })
+        });
+        self.locals.push((TypeId::of::<T>(), recipe));
+        self
+    }
+
+    /// Calls `close` on the [`Local<T>`], once all that use it have stopped.
+    pub fn on_close<T, Closed>(
+        mut self,
+        close: impl Fn(Local<T>) -> Closed + Send + Sync + 'static,
+    ) -> Self
+    where
+        T: Send + Sync + 'static,
+        Closed: Future<Output = Result<()>> + Send + 'static,
+    {
+        let closer: Closer = Arc::new(move |value| match value.downcast() {
+            Ok(value) => Box::pin(close(Local(value))),
+            Err(_) => Box::pin(std::future::ready(Ok(()))),
+        });
+        self.closers.push((TypeId::of::<T>(), type_name::<T>(), closer));
+        self
+    }
+
+    /// Makes `[table]` of `weaver.toml` app-wide: every [`Config<T>`](crate::Config) is read from it.
+    pub fn settings<T: DeserializeOwned + Send + Sync + 'static>(mut self, table: &str) -> Self {
+        self.tables.push((table.to_owned(), SettingsType::of::<T>()));
+        self
+    }
+
+    /// Holds all settings of type `T` to `rule`, in `weaver check` and before a node starts.
+    pub fn validate<T: 'static>(
+        mut self,
+        rule: impl Fn(&T) -> Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.validators.push(Arc::new(move |value| {
+            value.downcast_ref().map_or(Ok(()), &rule).map_err(|error| error.to_string())
+        }));
+        self
+    }
+
+    /// Runs `interceptor` around all calls. See [`intercept`](crate::intercept).
+    pub fn intercept(mut self, side: Side, interceptor: impl Interceptor) -> Self {
+        self.interceptors.push((side, None, Arc::new(interceptor)));
+        self
+    }
+
+    /// Runs `interceptor` around the calls to `T`, and to all its instances.
+    pub fn intercept_component<T: Interface + ?Sized>(
+        mut self,
+        side: Side,
+        interceptor: impl Interceptor,
+    ) -> Self {
+        self.interceptors.push((side, Some(InterfaceId::of::<T>()), Arc::new(interceptor)));
+        self
+    }
+
+    /// Runs this process's share of the app until it is told to stop.
+    ///
+    /// Under `weaver exec` that is one node. Otherwise it is every component, with the `weaver.toml`
+    /// named by `SERVICEWEAVER_CONFIG`, if that is set. `weaver check` starts the binary too, only to
+    /// have this describe the app: leave all real work to the components.
+    ///
+    /// The code is 0 after a clean stop, 78 for a bad configuration, and 1 for any other failure.
+    pub async fn run(self) -> ExitCode {
+        crate::process::main(self).await
+    }
+}
+
+impl std::fmt::Debug for App {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.components.iter().map(Registration::name)).finish()
+    }
+}

@@ -1,0 +1,70 @@
+//! Holds `weaver.toml` against the app.
+
+use weaver_topology::settings::{Secrets, Settings};
+use weaver_topology::{Config, Problem, Report};
+
+use super::{Assembly, Binding, PartId};
+
+impl Assembly {
+    /// Gives each table and variable to its owner, and reports those that have none.
+    pub(crate) fn assign(
+        &self,
+        config: &Config,
+        variables: impl IntoIterator<Item = (String, String)>,
+        report: &mut Report,
+    ) -> Settings {
+        config.check(&self.manifest, report);
+        let mut owners: Vec<&str> =
+            self.manifest.components.iter().map(|c| c.name.as_str()).collect();
+        for (index, (table, read)) in self.app.tables.iter().enumerate() {
+            let is_taken = ["serviceweaver", "single", "multi", "ssh", "gke", "kube"]
+                .contains(&table.as_str())
+                || self.parts.iter().any(|part| part.label == *table)
+                || self.app.tables[..index]
+                    .iter()
+                    .any(|other| other.0 == *table || other.1.id == read.id);
+            if is_taken {
+                let message = format!("`[{table}]` cannot hold the app-wide `{}`", read.name);
+                report.add(Problem::error(
+                    message,
+                    "give each type one table, under a name that is free",
+                ));
+            }
+            owners.push(table);
+        }
+        let settings = Settings::assign(config, variables, &owners, report);
+        for (id, part) in self.parts.iter().enumerate().take(self.manifest.components.len()) {
+            let is_own = |binding: &Binding| matches!(binding, Binding::Settings { owner, .. } if *owner == id);
+            if !part.is_fake && !part.bindings.iter().any(is_own) {
+                settings.expect_none(id, report);
+            }
+        }
+        settings
+    }
+
+    /// Reads all settings, to report their mistakes. Secrets are fetched only for the parts that
+    /// are `held` here.
+    pub(crate) fn check_settings(
+        &self,
+        settings: &Settings,
+        held: impl Fn(PartId) -> bool,
+        secrets: Secrets,
+        report: &mut Report,
+    ) {
+        let components = self.manifest.components.len();
+        for owner in 0..components + self.app.tables.len() {
+            let readers = self.parts.iter().enumerate().flat_map(|(id, part)| {
+                part.bindings.iter().filter_map(move |binding| match binding {
+                    Binding::Settings { owner: own, read } if *own == owner => Some((id, *read)),
+                    _ => None,
+                })
+            });
+            let secrets =
+                if readers.clone().any(|(id, _)| held(id)) { secrets } else { Secrets::Skip };
+            let table = owner.checked_sub(components).map(|table| self.app.tables[table].1);
+            if let Some(read) = table.or_else(|| readers.map(|reader| reader.1).next()) {
+                (read.read)(settings, owner, secrets, self.validators(), report);
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Counts and traces a call, once, at its caller.
+
+use weavelet_wire::telemetry::SpanKind;
+
+use super::{Edge, Method, Target};
+use crate::clock::Tick;
+use crate::context::Scope;
+use crate::metrics::{Counter, CounterCell, Histogram, HistogramCell, Labels};
+use crate::trace::{OpenSpan, TraceContext};
+
+#[derive(Clone, Copy, Labels)]
+pub(crate) struct Names {
+    pub(crate) caller: &'static str,
+    pub(crate) component: &'static str,
+    pub(crate) method: &'static str,
+    pub(crate) remote: bool,
+}
+
+static LATENCY: Histogram<Names> =
+    Histogram::new("serviceweaver_method_latency_micros", "How long calls took, in microseconds.")
+        .counted_as("serviceweaver_method_count", "Calls that have ended.");
+static ERRORS: Counter<Names> = Counter::new(
+    "serviceweaver_method_error_count",
+    "Calls that returned an error, failed or were cancelled.",
+);
+static RETRIES: Counter<Names> =
+    Counter::new("serviceweaver_method_retry_count", "Attempts at calls, beyond the first.");
+static REQUEST_BYTES: Histogram<Names> =
+    Histogram::new("serviceweaver_method_bytes_request", "The sizes of remote calls' arguments.");
+static REPLY_BYTES: Histogram<Names> =
+    Histogram::new("serviceweaver_method_bytes_reply", "The sizes of remote calls' results.");
+
+pub(crate) struct MethodMetrics {
+    latency: &'static HistogramCell,
+    errors: &'static CounterCell,
+    /// `None` for local calls.
+    pub(super) remote: Option<RemoteMetrics>,
+}
+
+pub(super) struct RemoteMetrics {
+    pub(super) retries: &'static CounterCell,
+    pub(super) request_bytes: &'static HistogramCell,
+    pub(super) reply_bytes: &'static HistogramCell,
+}
+
+impl MethodMetrics {
+    pub(crate) fn new(names: &Names) -> Self {
+        Self {
+            latency: LATENCY.with(names),
+            errors: ERRORS.with(names),
+            remote: names.remote.then(|| RemoteMetrics {
+                retries: RETRIES.with(names),
+                request_bytes: REQUEST_BYTES.with(names),
+                reply_bytes: REPLY_BYTES.with(names),
+            }),
+        }
+    }
+}
+
+/// A call under way. Dropping it records the call: as failed, unless it was told otherwise.
+pub(super) struct Meter<'a> {
+    method: &'a Method,
+    pub(super) start: Tick,
+    span: Option<Box<OpenSpan>>,
+    pub(super) succeeded: bool,
+}
+
+impl<'a> Meter<'a> {
+    #[inline]
+    pub(super) fn begin(edge: &Edge, method: &'a Method) -> Self {
+        let sampled = Scope::with(|scope| scope.baggage.trace.filter(|trace| trace.sampled));
+        let span = sampled.map(|parent| {
+            let is_local = matches!(edge.target, Target::Local(_));
+            let kind = if is_local { SpanKind::Internal } else { SpanKind::Client };
+            OpenSpan::child_of(parent, method.name.clone(), kind, Some(edge.origin))
+        });
+        Self { method, start: Tick::now(), span, succeeded: false }
+    }
+
+    /// The context for the callee, if the call has a span of its own.
+    #[inline]
+    pub(super) fn trace(&self) -> Option<TraceContext> {
+        self.span.as_ref().map(|span| span.context())
+    }
+}
+
+impl Drop for Meter<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let metrics = &self.method.metrics;
+        metrics.latency.observe(self.start.elapsed_micros());
+        if !self.succeeded {
+            metrics.errors.inc();
+        } else if let Some(span) = &mut self.span {
+            span.succeed();
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The context as the runtime keeps it: in a thread-local, for the length of one poll.
+
+use std::cell::RefCell;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Baggage, Origin};
+use crate::clock::Tick;
+
+thread_local! {
+    static CURRENT: RefCell<Scope> = RefCell::default();
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Scope {
+    pub(crate) deadline: Deadline,
+    pub(crate) baggage: Baggage,
+    pub(crate) origin: Option<&'static Origin>,
+    /// Whether this is the scope of a method, and not only a copy of one.
+    is_method: bool,
+    exit: Option<Exit>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Deadline {
+    #[default]
+    None,
+    At(Instant),
+    /// So many microseconds after a tick. A local call that never waits never reads a slow clock.
+    After(Tick, u64),
+}
+
+/// The moment that a method returns. From then on, an error that says of one of the method's own
+/// calls "did not run" is in the hands of a caller for whom that is not true.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Exit(Arc<AtomicBool>);
+
+impl Exit {
+    pub(crate) fn has_happened(&self) -> bool {
+        self.0.load(Ordering::Acquire)
+    }
+}
+
+impl Deadline {
+    /// Far enough to mean "never", near enough not to overflow an `Instant`.
+    const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+    pub(crate) fn instant(self) -> Option<Instant> {
+        match self {
+            Self::None => None,
+            Self::At(instant) => Some(instant),
+            Self::After(start, micros) => {
+                Some(Instant::now() + Duration::from_micros(micros).saturating_sub(start.elapsed()))
+            }
+        }
+    }
+
+    pub(crate) fn shortened(self, timeout: Duration) -> Self {
+        let own = Instant::now() + timeout.min(Self::LONGEST);
+        Self::At(self.instant().map_or(own, |inherited| inherited.min(own)))
+    }
+}
+
+impl Scope {
+    #[inline]
+    pub(crate) fn of_method(deadline: Deadline, baggage: Baggage, origin: &'static Origin) -> Self {
+        Self { deadline, baggage, origin: Some(origin), is_method: true, exit: None }
+    }
+
+    /// For code that belongs to a component but to no call, such as its hooks.
+    pub(crate) fn of(origin: &'static Origin) -> Self {
+        Self { origin: Some(origin), ..Self::default() }
+    }
+
+    /// Looks at the current scope. A thread that is ending has the empty one.
+    #[inline]
+    pub(crate) fn with<R>(look: impl Fn(&Self) -> R) -> R {
+        CURRENT
+            .try_with(|current| look(&current.borrow()))
+            .unwrap_or_else(|_| look(&Self::default()))
+    }
+
+    /// A copy of the current scope, for use elsewhere.
+    pub(crate) fn capture() -> Self {
+        let exit = Self::exit();
+        let copy = Self::with(Self::clone);
+        let deadline = copy.deadline.instant().map_or(Deadline::None, Deadline::At);
+        Self { deadline, is_method: false, exit, ..copy }
+    }
+
+    /// The exit of the method that is running, if one is.
+    pub(crate) fn exit() -> Option<Exit> {
+        let exit = CURRENT.try_with(|current| {
+            let mut scope = current.borrow_mut();
+            if scope.is_method {
+                scope.exit.get_or_insert_default();
+            }
+            scope.exit.clone()
+        });
+        exit.ok().flatten().filter(|exit| !exit.has_happened())
+    }
+
+    /// Says that the method has returned.
+    #[inline]
+    pub(crate) fn leave(&mut self) {
+        if let Some(exit) = self.exit.as_ref().filter(|_| self.is_method) {
+            exit.0.store(true, Ordering::Release);
+        }
+    }
+
+    /// Makes this the current scope while `run` runs.
+    #[inline]
+    pub(crate) fn enter<R>(&mut self, run: impl FnOnce() -> R) -> R {
+        struct Swapped<'a>(&'a mut Scope, &'a RefCell<Scope>);
+        impl Drop for Swapped<'_> {
+            #[inline]
+            fn drop(&mut self) {
+                std::mem::swap(self.0, &mut self.1.borrow_mut());
+            }
+        }
+        CURRENT.with(|current| {
+            std::mem::swap(self, &mut current.borrow_mut());
+            let _swapped = Swapped(self, current);
+            run()
+        })
+    }
+
+    pub(crate) fn around<F>(self, future: F) -> Scoped<F> {
+        Scoped { scope: self, future }
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// A future that runs in a scope.
+    pub(crate) struct Scoped<F> {
+        scope: Scope,
+        #[pin]
+        future: F,
+    }
+}
+
+impl<F: Future> Future for Scoped<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        this.scope.enter(|| this.future.poll(cx))
+    }
+}

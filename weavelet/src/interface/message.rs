@@ -1,0 +1,95 @@
+//! Encoded arguments and results.
+//!
+//! A request is its arguments, one after another. A reply is a boolean that says whether the
+//! method returned an error, then the value or the error.
+
+use std::hash::Hash;
+
+use bytes::{Buf, Bytes};
+use weavelet_wire::codec::{self, Decoder, Encoder};
+
+use super::codecs::Arg;
+use crate::{RemoteError, RemoteErrorKind};
+
+/// A type whose equal values have equal encodings, as far as a bound can tell.
+#[diagnostic::on_unimplemented(
+    message = "calls cannot be routed by `{Self}`",
+    note = "a routing key must implement `Hash`; derive it, or route by another argument"
+)]
+pub trait RouteKey {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Hash + ?Sized> RouteKey for T {}
+
+/// The arguments of a remote call, as they are written.
+#[derive(Default)]
+pub struct Request {
+    args: Encoder,
+    key: Option<u64>,
+    error: Option<codec::Error>,
+}
+
+impl Request {
+    /// Appends an argument.
+    #[inline]
+    pub fn arg(&mut self, write: impl FnOnce(&mut Encoder) -> Result<(), codec::Error>) {
+        if self.error.is_none() {
+            self.error = write(&mut self.args).err();
+        }
+    }
+
+    /// Adds an argument to the routing key. `Hash` itself varies by platform, so its encoding is
+    /// hashed; the bound keeps out `HashMap` and floats, where equal values may be written apart.
+    pub fn key<T: RouteKey + ?Sized>(
+        &mut self,
+        write: impl FnOnce(&mut Encoder) -> Result<(), codec::Error>,
+    ) {
+        let mut key = Encoder::default();
+        // An argument that cannot be written fails the call in `arg`.
+        let _ = write(&mut key);
+        self.key =
+            Some(xxhash_rust::xxh3::xxh3_64_with_seed(key.as_bytes(), self.key.unwrap_or(0)));
+    }
+
+    /// The payload and the routing key.
+    pub(crate) fn finish(self) -> Result<(Bytes, Option<u64>), RemoteError> {
+        match self.error {
+            None => Ok((self.args.into_bytes().into(), self.key)),
+            Some(error) => Err(RemoteError::refused(
+                RemoteErrorKind::Encoding,
+                format_args!("cannot encode the arguments: {error}"),
+            )),
+        }
+    }
+}
+
+/// The arguments of a remote call, as they are read.
+pub struct Args(pub(crate) Bytes);
+
+impl Args {
+    /// Reads the next argument.
+    pub fn read<W, T>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
+        let mut decoder = Decoder::new(&self.0);
+        let value = (arg.read)(&mut decoder).map_err(unreadable)?;
+        self.0.advance(self.0.len() - decoder.remaining());
+        Ok(value)
+    }
+
+    /// Fails if more arguments were sent.
+    pub fn finish(self) -> Result<(), RemoteError> {
+        Decoder::new(&self.0).finish().map_err(unreadable)
+    }
+}
+
+fn unreadable(error: codec::Error) -> RemoteError {
+    RemoteError::refused(
+        RemoteErrorKind::Encoding,
+        format_args!("cannot decode the arguments: {error}"),
+    )
+}
+
+/// What a method returned, encoded.
+pub struct Reply {
+    pub(crate) bytes: Bytes,
+    pub(crate) is_error: bool,
+}

@@ -1,0 +1,83 @@
+//! Logging with `tracing`.
+//!
+//! Use `tracing`'s macros as anywhere. Each event gets the app, deployment, node, component, source
+//! line and trace id. `RUST_LOG` filters them (the default is `info`), and `WEAVER_LOG_FORMAT` is
+//! `text`, `json` or `journald`; the default is `journald` under systemd and otherwise `text`.
+//!
+//! Events are written by a thread of their own. If their reader stalls, they are dropped and
+//! counted, and no call waits.
+//!
+//! An app may set a subscriber of its own before [`App::run`](crate::App::run). With [`layer`] in
+//! it, `weaver logs` still works:
+//!
+//! ```
+//! use tracing_subscriber::prelude::*;
+//!
+//! tracing_subscriber::registry()
+//!     .with(tracing_subscriber::filter::LevelFilter::INFO)
+//!     .with(weavelet::logs::layer().without_output())
+//!     .with(tracing_subscriber::fmt::layer())
+//!     .init();
+//! ```
+
+mod journald;
+mod layer;
+mod output;
+mod sink;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing_subscriber::filter::{EnvFilter, LevelFilter};
+use tracing_subscriber::prelude::*;
+use weavelet_wire::control::Page;
+use weavelet_wire::telemetry::LogEntry;
+
+use crate::context::Origin;
+
+pub use layer::LogLayer;
+pub(crate) use output::flush;
+pub(crate) use sink::Sink;
+
+static PROCESS: LazyLock<Arc<Sink>> = LazyLock::new(|| Arc::new(Sink::new(2 << 20)));
+
+/// The layer that labels events, keeps the recent ones for `weaver logs`, and writes them out.
+pub fn layer() -> LogLayer {
+    LogLayer::new(process_sink())
+}
+
+pub(crate) fn process_sink() -> Arc<Sink> {
+    Arc::clone(&PROCESS)
+}
+
+pub(crate) fn filter() -> EnvFilter {
+    EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy()
+}
+
+/// Sets the process's subscriber, unless the app has.
+pub(crate) fn install(node: &'static Origin) {
+    PROCESS.set_node(node);
+    if !tracing::dispatcher::has_been_set() {
+        let _ = tracing_subscriber::registry().with(filter()).with(layer()).try_init();
+    }
+}
+
+pub(crate) fn recent(from: u64) -> Page<LogEntry> {
+    PROCESS.page(from)
+}
+
+/// Warns of something that others can make happen without end: once a minute for each message, and
+/// for no more than 64 messages in that time.
+pub(crate) fn warn_once(message: String, from: Option<SocketAddr>) {
+    static SAID: LazyLock<Mutex<HashMap<String, Instant>>> = LazyLock::new(Mutex::default);
+    let mut said = SAID.lock();
+    said.retain(|_, when| when.elapsed() < Duration::from_secs(60));
+    if said.len() < 64 && !said.contains_key(&message) {
+        said.insert(message.clone(), Instant::now());
+        drop(said);
+        tracing::warn!(from = from.map(tracing::field::display), "{message}");
+    }
+}

@@ -1,0 +1,74 @@
+//! Keeps recent entries, and knows whose they are.
+
+use std::sync::OnceLock;
+
+use parking_lot::{Mutex, RwLock};
+use weavelet_wire::control::Page;
+use weavelet_wire::telemetry::LogEntry;
+
+use crate::context::{Origin, Scope};
+use crate::node::Node;
+use crate::ring::Ring;
+
+pub(crate) struct Sink {
+    recent: Mutex<Ring<LogEntry>>,
+    node: OnceLock<&'static Origin>,
+    components: RwLock<Vec<Hosted>>,
+}
+
+struct Hosted {
+    module: &'static str,
+    has_listener: bool,
+    origin: &'static Origin,
+}
+
+impl Sink {
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self {
+            recent: Mutex::new(Ring::new(capacity)),
+            node: OnceLock::new(),
+            components: RwLock::default(),
+        }
+    }
+
+    pub(crate) fn set_node(&self, node: &'static Origin) {
+        self.node.get_or_init(|| node);
+    }
+
+    pub(crate) fn attribute(&self, node: &Node) {
+        self.components.write().extend(node.components().map(|unit| {
+            let part = &node.assembly.parts[unit.id];
+            Hosted {
+                module: part.recipe.module,
+                has_listener: part.listeners().next().is_some(),
+                origin: unit.origin,
+            }
+        }));
+    }
+
+    /// Whose code is running. A task that a component spawned has no scope, so there it is the
+    /// component nearest to `module`; of several, one with a listener, which is likely serving.
+    pub(crate) fn origin(&self, module: &str) -> Option<&'static Origin> {
+        let nearest = || {
+            let shared = |own: &str| {
+                own.split("::").zip(module.split("::")).take_while(|(a, b)| a == b).count()
+            };
+            let components = self.components.read();
+            let mut ranked: Vec<_> =
+                components.iter().map(|c| ((shared(c.module), c.has_listener), c.origin)).collect();
+            ranked.sort_by_key(|(rank, _)| std::cmp::Reverse(*rank));
+            let (best, origin) = *ranked.first()?;
+            (best.0 > 0 && ranked.get(1).is_none_or(|second| second.0 < best)).then_some(origin)
+        };
+        Scope::with(|scope| scope.origin).or_else(nearest).or_else(|| self.node.get().copied())
+    }
+
+    pub(crate) fn push(&self, entry: LogEntry) {
+        let weight = entry.weight();
+        self.recent.lock().push(entry, weight);
+    }
+
+    pub(crate) fn page(&self, from: u64) -> Page<LogEntry> {
+        self.recent.lock().page(from)
+    }
+}

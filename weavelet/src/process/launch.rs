@@ -1,0 +1,143 @@
+//! Finds out what this process is asked to be, and checks that it can.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use weavelet_wire::tls::Tls;
+use weaver_topology::launch::{self, Inspection, Launch, NodeLaunch};
+use weaver_topology::settings::{Secrets, Settings, has_met_literal_secret};
+use weaver_topology::{Config, Manifest, Plan, Problem, Report};
+
+use super::{Options, sockets};
+use crate::App;
+use crate::app::Assembly;
+
+/// Tells `weaver` that this binary is an app.
+static MARKER: [u8; 25] = launch::marker(launch::MARKER_BACKWARDS, launch::VERSION);
+
+pub(crate) struct Prepared {
+    pub(crate) options: Options,
+    pub(crate) supervised: bool,
+}
+
+/// `None` after an error, or if the app was only asked to describe itself.
+pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
+    std::hint::black_box(&MARKER);
+    let Some(launch) = own_launch(report) else {
+        let config = match std::env::var_os("SERVICEWEAVER_CONFIG").filter(|path| !path.is_empty())
+        {
+            Some(path) => Config::read(Path::new(&path), report)?,
+            None => Config::parse("weaver.toml", "", report)?,
+        };
+        let (assembly, settings) = assemble(app, &config, report);
+        let mut plan = Plan::single(&config, &assembly.manifest);
+        plan.take_listeners_from(&environment(), report);
+        return finish(assembly, settings, plan, NodeLaunch::default(), report);
+    };
+    let Some(node) = launch.node else {
+        inspect(app, &launch.config, launch.check_secrets);
+        return None;
+    };
+
+    let app =
+        Config::read(&launch.config, report).map(|config| (assemble(app, &config, report), config));
+    let known =
+        app.as_ref().map(|((assembly, _), config)| (config.clone(), assembly.manifest.clone()));
+    let checked = node.check(known, report);
+    let ((assembly, settings), _) = app?;
+    let Some((deployment, index)) = checked else {
+        assembly.check_settings(&settings, |_| false, Secrets::Skip, report);
+        return None;
+    };
+    let mut plan = deployment.plan(index, node.overrides.slot.unwrap_or_default());
+    plan.take_listeners_from(&environment(), report);
+    finish(assembly, settings, plan, node, report)
+}
+
+/// The launch in the environment, unless it was only inherited from an app that started this one.
+fn own_launch(report: &mut Report) -> Option<Launch> {
+    let launch =
+        serde_json::from_str::<Launch>(&std::env::var(launch::VARIABLE).ok()?).map_err(|error| {
+            let message = format!("cannot read {}: {error}", launch::VARIABLE);
+            report.add(Problem::error(message, "unset it; only `weaver` sets that variable"));
+        });
+    launch.ok().filter(|launch| match launch.node {
+        Some(_) => launch.author == std::process::id(),
+        None => launch.author == std::os::unix::process::parent_id(),
+    })
+}
+
+fn environment() -> BTreeMap<String, String> {
+    let text = |os: std::ffi::OsString| os.to_string_lossy().into_owned();
+    std::env::vars_os().map(|(name, value)| (text(name), text(value))).collect()
+}
+
+fn assemble(app: App, config: &Config, report: &mut Report) -> (Assembly, Settings) {
+    let assembly = Assembly::new(app, config, report);
+    let settings = assembly.assign(config, environment(), report);
+    (assembly, settings)
+}
+
+fn inspect(app: App, config: &Path, check_secrets: bool) {
+    let (mut report, mut manifest) = (Report::default(), Default::default());
+    // `weaver` has read the file too, and shows its mistakes.
+    if let Some(config) = Config::read(config, &mut Report::default()) {
+        let (assembly, settings) = assemble(app, &config, &mut report);
+        assembly.check_settings(&settings, |_| check_secrets, Secrets::Files, &mut report);
+        manifest = Manifest { has_literal_secrets: has_met_literal_secret(), ..assembly.manifest };
+    }
+    let json = serde_json::to_string(&Inspection { manifest, report }).unwrap_or_default();
+    // If `weaver` has gone, nobody needs the answer.
+    let _ = writeln!(std::io::stdout(), "\n{}{json}", launch::INSPECTION_PREFIX);
+    // What follows `App::run` in `main` is written for an app that has run.
+    std::process::exit(0);
+}
+
+fn finish(
+    assembly: Assembly,
+    settings: Settings,
+    plan: Plan,
+    node: NodeLaunch,
+    report: &mut Report,
+) -> Option<Prepared> {
+    let held = assembly.held_for(&plan.components);
+    assembly.check_settings(&settings, |part| held[part], Secrets::All, report);
+    let sockets = sockets::inherited(&plan, &node.sockets, report);
+    if report.has_errors() {
+        return None;
+    }
+    let help = "run `weaver certs`, and copy this node's files here";
+    let tls = plan.tls.clone().map(|files| Tls::load(files, plan.node.as_str())).transpose();
+    let tls = tls.map_err(|cause| report.add(Problem::error(cause, help))).ok()?;
+    // It may be renewed while the node runs.
+    if let Some(flaw) = tls.as_ref().and_then(Tls::flaw) {
+        report.add(Problem::error(format!("peers will refuse this node: {flaw}"), help).warning());
+    }
+    let state_dir = state_dir(&plan.app);
+    let options = Options {
+        locks_singletons: plan.address.is_some(),
+        live_file: node.live_file,
+        tls: tls.map(Arc::new),
+        sockets,
+        ..Options::plain(
+            &Arc::new(assembly),
+            &Arc::new(settings),
+            plan,
+            &state_dir,
+            &crate::logs::process_sink(),
+        )
+    };
+    Some(Prepared { options, supervised: node.supervised })
+}
+
+fn state_dir(app: &str) -> PathBuf {
+    let set = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty());
+    // systemd joins several with colons.
+    let systemd = || std::env::split_paths(&set("STATE_DIRECTORY")?).next();
+    set("WEAVER_STATE_DIR")
+        .map(PathBuf::from)
+        .or_else(systemd)
+        .unwrap_or_else(|| weaver_topology::state_home().join(app))
+}

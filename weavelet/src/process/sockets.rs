@@ -1,0 +1,148 @@
+//! Listening sockets: inherited, or bound here.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::os::fd::{FromRawFd, RawFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+use weaver_topology::{BindAddress, Host, NodeName, Plan, Problem, Report};
+
+use crate::Error;
+
+/// How long an address may take to appear, as early in a boot.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The sockets that systemd or `weaver` passed in, by name. No child will inherit them.
+pub(super) fn inherited(
+    plan: &Plan,
+    passed: &[(String, RawFd)],
+    report: &mut Report,
+) -> BTreeMap<String, TcpListener> {
+    static TAKEN: AtomicBool = AtomicBool::new(false);
+    let mut sockets = BTreeMap::new();
+    if TAKEN.swap(true, Ordering::SeqCst) {
+        return sockets;
+    }
+    let from_systemd = sd_notify::listen_fds_with_names().into_iter().flatten();
+    let by_descriptor: BTreeMap<RawFd, String> = from_systemd
+        .chain(passed.iter().map(|(name, fd)| (*fd, name.clone())))
+        .filter(|(fd, _)| *fd > 2)
+        .collect();
+    for (fd, name) in by_descriptor {
+        #[expect(unsafe_code, reason = "an inherited descriptor is only a number")]
+        // SAFETY: the process that started this one opened the descriptor for it and named it in the
+        // environment. The flag and the map above see to it that each is taken once.
+        let socket = unsafe { Socket::from_raw_fd(fd) };
+        let is_tcp = socket.local_addr().is_ok_and(|address| address.as_socket().is_some())
+            && socket.r#type().is_ok_and(|kind| kind == Type::STREAM)
+            && socket.set_cloexec(true).is_ok();
+        let is_known =
+            plan.listeners.contains_key(&name) || name == "admin" && plan.admin.is_some();
+        if is_tcp && is_known && !sockets.contains_key(&name) {
+            sockets.insert(name, socket.into());
+            continue;
+        }
+        // The app may have a use for it.
+        std::mem::forget(socket);
+        let message =
+            format!("node `{}` was passed a socket `{name}` that it does not use", plan.node);
+        let help = "pass one TCP socket for each listener, with `FileDescriptorName=` set to the listener's name";
+        report.add(Problem::error(message, help).warning());
+    }
+    sockets
+}
+
+pub(super) async fn bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> {
+    let deadline = tokio::time::Instant::now() + PATIENCE;
+    let mut has_warned = false;
+    loop {
+        match try_bind(address).await {
+            Err(error)
+                if error.kind() == ErrorKind::AddrNotAvailable
+                    && tokio::time::Instant::now() < deadline =>
+            {
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!(
+                        "this machine does not have the address {address}; waiting a minute for it: {error}"
+                    );
+                }
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+            result => return result,
+        }
+    }
+}
+
+async fn try_bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> {
+    let choices: Vec<IpAddr> = match &address.host {
+        None => vec![Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()],
+        Some(Host::Ip(ip)) => vec![*ip],
+        Some(host) if host.is_loopback() => {
+            vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
+        }
+        Some(Host::Name(name)) => {
+            let found = tokio::net::lookup_host((name.as_str(), 0)).await;
+            let found =
+                found.map_err(|error| io::Error::new(ErrorKind::AddrNotAvailable, error))?;
+            let mut ips: Vec<IpAddr> = found.map(|address| address.ip()).collect();
+            // Debian lists a machine's own name under 127.0.1.1, where no peer would find it.
+            if ips.iter().all(IpAddr::is_loopback) {
+                crate::logs::warn_once(
+                    format!(
+                        "here `{name}` is a loopback address; to serve other hosts, listen on \":{}\"",
+                        address.port
+                    ),
+                    None,
+                );
+            }
+            ips.sort_by_key(|ip| (ip.is_loopback(), ip.is_ipv6()));
+            ips
+        }
+    };
+    let mut failure = ErrorKind::AddrNotAvailable.into();
+    for ip in choices {
+        match listen(SocketAddr::new(ip, address.port)) {
+            // Another family would hide the clash.
+            Err(error)
+                if !matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied) =>
+            {
+                failure = error
+            }
+            result => return result,
+        }
+    }
+    Err(failure)
+}
+
+fn listen(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    tokio::net::TcpListener::from_std(socket.into())
+}
+
+pub(super) fn explain(
+    error: &io::Error,
+    node: &NodeName,
+    purpose: &str,
+    address: &BindAddress,
+) -> Error {
+    let remedy = match error.kind() {
+        ErrorKind::AddrInUse => "stop what is using the port, or choose another",
+        ErrorKind::PermissionDenied => {
+            "choose a port above 1023, or pass the socket in from systemd"
+        }
+        _ => "give an address that this machine has",
+    };
+    Error::msg(format_args!(
+        "node `{node}` cannot listen on {address} for {purpose}: {error}; {remedy}"
+    ))
+}

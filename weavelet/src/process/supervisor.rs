@@ -1,0 +1,57 @@
+//! Tells whoever started the node how it is: the log, systemd and `weaver up`.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use sd_notify::NotifyState;
+use weaver_topology::launch::READY_PREFIX;
+
+use super::Running;
+use crate::node::Node;
+
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        crate::logs::warn_once(format!("cannot notify systemd: {error}"), None);
+    }
+}
+
+pub(super) fn ready(running: &Running, supervised: bool) {
+    for (name, door) in &running.node.listeners {
+        tracing::info!("listener `{name}` is on {}", door.address);
+    }
+    let hosted: Vec<&str> = running.node.components().map(|unit| &*unit.origin.component).collect();
+    tracing::info!(components = hosted.join(" "), "ready");
+    notify(&[NotifyState::Ready]);
+    if supervised {
+        let json = serde_json::to_string(&running.addresses()).unwrap_or_default();
+        // If the supervisor has gone, stdin says so.
+        let _ = writeln!(std::io::stdout(), "{READY_PREFIX}{json}");
+    }
+}
+
+pub(super) fn stopping() {
+    tracing::info!("stopping");
+    notify(&[NotifyState::Stopping]);
+}
+
+/// Keeps systemd's status line current and feeds its watchdog, as long as the runtime runs.
+pub(super) async fn keep_informed(node: Arc<Node>) {
+    let feed = async {
+        while let Some(timeout) = sd_notify::watchdog_enabled() {
+            notify(&[NotifyState::Watchdog]);
+            tokio::time::sleep(timeout / 4).await;
+        }
+    };
+    let report = async {
+        let mut told = String::new();
+        while std::env::var_os("NOTIFY_SOCKET").is_some() {
+            let status = node.status_line();
+            if status != told {
+                notify(&[NotifyState::Status(&status)]);
+                told = status;
+            }
+            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        }
+    };
+    tokio::join!(feed, report);
+}

@@ -1,0 +1,135 @@
+//! Calls from outside: each method is a unary RPC with JSON in and out.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use prost::Message;
+use serde_json::value::RawValue;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::{Code, Status};
+use weavelet_wire::codec::Encoder;
+use weavelet_wire::external::{Json, METADATA_PREFIX, service_name};
+
+use super::{Client, Request, Response, Server, control};
+use crate::call::Incoming;
+use crate::context::Baggage;
+use crate::interface::MethodSpec;
+use crate::node::EXTERNAL;
+use crate::{RemoteError, RemoteErrorKind, trace};
+
+impl Server {
+    pub(super) async fn external(
+        self: Arc<Self>,
+        request: Request,
+        client: &Client,
+    ) -> Result<Response, Status> {
+        let (node, limits) = (&self.node, self.node.plan.limits);
+        let path = request.uri().path().trim_start_matches('/');
+        let found = path.split_once('/').and_then(|(service, name)| {
+            let is_it =
+                |id: usize| service_name(&node.assembly.manifest.components[id].name) == service;
+            let unit = node.components().find(|unit| is_it(unit.id))?;
+            let mut methods = node.assembly.parts[unit.id].methods().iter().enumerate();
+            Some((unit, methods.find(|(_, spec)| spec.name == name)?))
+        });
+        let (unit, (method, spec)) =
+            found.ok_or_else(|| Status::unimplemented("this node has no such method"))?;
+
+        let timeout = [grpc_timeout(request.headers()), spec.timeout].into_iter().flatten().min();
+        let deadline = Instant::now() + timeout.unwrap_or(limits.call_timeout);
+        let baggage = baggage(request.headers());
+        let message = control::read(request, limits.max_message.0).await?;
+        let _active = client.presence.active();
+        let share = self.budget.take(message.len()).map_err(Status::resource_exhausted)?;
+        let payload = Json::decode(message)
+            .map_err(|error| error.to_string())
+            .and_then(|m| arguments(spec, &m.json));
+        let payload = payload.map_err(|cause| {
+            Status::invalid_argument(format!(
+                "{cause}; the method is `{}.{}`",
+                unit.origin.component, spec.signature
+            ))
+        })?;
+        let busy = unit
+            .admit()
+            .ok_or_else(|| Status::unavailable(format!("the component is {}", unit.state())))?;
+
+        let incoming =
+            Incoming { caller: EXTERNAL, method, spec, deadline, baggage, payload: payload.into() };
+        let task = tokio::spawn(async move {
+            let _share = share;
+            incoming.serve(&busy).await
+        });
+        let served = if spec.no_retry { task.await } else { AbortOnDropHandle::new(task).await };
+        let reply = served
+            .map_err(|error| Status::internal(error.to_string()))?
+            .map_err(|error| status(&error))?;
+        let json = (spec.returns.to_json)(&reply.bytes).map_err(Status::internal)?;
+        if reply.is_error {
+            return Err(Status::unknown(json));
+        }
+        Ok(control::respond(Json { json }.encode_to_vec().into()))
+    }
+}
+
+/// Turns a JSON object of arguments into the payload that a stub would send.
+fn arguments(spec: &MethodSpec, json: &str) -> Result<Vec<u8>, String> {
+    let json = if json.trim().is_empty() { "{}" } else { json };
+    let mut given: BTreeMap<String, &RawValue> = serde_json::from_str(json)
+        .map_err(|error| format!("the arguments are not a JSON object: {error}"))?;
+    if let Some(unknown) = given.keys().find(|key| !spec.args.iter().any(|(name, _)| name == key)) {
+        return Err(format!("there is no argument `{unknown:.64}`"));
+    }
+    let mut out = Encoder::default();
+    for (name, arg) in spec.args {
+        match given.remove(*name) {
+            Some(value) => (arg.from_json)(value.get(), &mut out)
+                .map_err(|e| format!("argument `{name}`: {e:.512}"))?,
+            None => (arg.from_json)("null", &mut out)
+                .map_err(|_| format!("argument `{name}` is missing"))?,
+        }
+    }
+    Ok(out.into_bytes())
+}
+
+fn baggage(headers: &http::HeaderMap) -> Baggage {
+    let mut baggage = Baggage { trace: trace::from_headers(headers), ..Baggage::default() };
+    for (name, value) in headers {
+        if let Some(key) = name.as_str().strip_prefix(METADATA_PREFIX) {
+            baggage
+                .metadata
+                .insert(key.to_owned(), String::from_utf8_lossy(value.as_bytes()).into_owned());
+        }
+    }
+    baggage
+}
+
+/// gRPC writes up to eight digits, then a unit.
+fn grpc_timeout(headers: &http::HeaderMap) -> Option<Duration> {
+    let text = headers.get("grpc-timeout")?.to_str().ok()?;
+    let (number, unit) = text.split_at_checked(text.len().checked_sub(1)?)?;
+    let nanos = [
+        ("n", 1),
+        ("u", 1e3 as u64),
+        ("m", 1e6 as u64),
+        ("S", 1e9 as u64),
+        ("M", 6e10 as u64),
+        ("H", 36e11 as u64),
+    ];
+    let (_, nanos) = nanos.into_iter().find(|(own, _)| *own == unit)?;
+    Some(Duration::from_nanos(number.parse::<u64>().ok()?.saturating_mul(nanos)))
+}
+
+fn status(error: &RemoteError) -> Status {
+    let code = match error.kind() {
+        RemoteErrorKind::DeadlineExceeded => Code::DeadlineExceeded,
+        RemoteErrorKind::Overloaded | RemoteErrorKind::TooLarge => Code::ResourceExhausted,
+        RemoteErrorKind::Encoding | RemoteErrorKind::Panicked => Code::Internal,
+        RemoteErrorKind::Incompatible => Code::Unimplemented,
+        RemoteErrorKind::Denied => Code::PermissionDenied,
+        RemoteErrorKind::Unavailable => Code::Unavailable,
+    };
+    Status::new(code, error.to_string())
+}

@@ -1,0 +1,77 @@
+//! The callee's side of the handshake: who may talk, and what they may call.
+
+use std::sync::Arc;
+
+use weavelet_wire::handshake::{Hello, Welcome};
+use weavelet_wire::tls::Credentials;
+
+use crate::interface::MethodSpec;
+use crate::node::{self, EXTERNAL, Node, Unit};
+
+/// What a peer that was let in may do.
+pub(super) struct Guest {
+    /// For each component of its `Hello`, the name that it has here.
+    pub(super) callers: Vec<&'static str>,
+    /// For each component of our `Welcome`, what serves it or why the peer may not call it.
+    pub(super) components: Vec<Result<(Arc<Unit>, &'static [MethodSpec]), String>>,
+}
+
+/// Fails with the reason to give, both to the peer and to the log.
+pub(super) fn greet(
+    node: &Node,
+    hello: &[u8],
+    shown: Option<&Credentials>,
+) -> Result<(Guest, Welcome), String> {
+    let hello: Hello =
+        serde_json::from_slice(hello).map_err(|_| "the greeting cannot be read".to_owned())?;
+    let (own, peer) = (node::identity(&node.plan), &hello.from.node);
+    if let Some(shown) = shown.filter(|shown| !shown.is(peer.as_str())) {
+        return Err(format!(
+            "the peer claims to be node `{peer}`, but its certificate is for {shown}"
+        ));
+    }
+    if let Some(conflict) = own.conflict(&hello.from) {
+        return Err(conflict);
+    }
+    if hello.to != own.node {
+        return Err(format!(
+            "node `{peer}` dialled node `{}`, but reached node `{}`",
+            hello.to, own.node
+        ));
+    }
+
+    // Without TLS a name proves nothing, so there is nothing to enforce.
+    let hosted = node
+        .plan
+        .peers
+        .iter()
+        .find(|known| known.name == *peer)
+        .map_or(&[][..], |known| &known.components);
+    let known = &node.assembly.manifest.components;
+    let component = |unit: &Arc<Unit>| {
+        if shown.is_some() && !node.assembly.callees(hosted).any(|callee| callee == unit.id) {
+            return Err(format!(
+                "no component of node `{peer}` depends on `{}`",
+                unit.origin.component
+            ));
+        }
+        Ok((Arc::clone(unit), node.assembly.parts[unit.id].methods()))
+    };
+    let caller = |name: &String| {
+        let id = known.iter().position(|component| component.name == *name);
+        id.filter(|id| shown.is_none() || hosted.contains(id)).map_or(EXTERNAL, |id| node.label(id))
+    };
+    let guest = Guest {
+        callers: hello.components.iter().take(u16::MAX.into()).map(caller).collect(),
+        components: node.components().map(component).collect(),
+    };
+
+    let address = node.plan.address.as_ref().map(ToString::to_string).unwrap_or_default();
+    let seat = xxhash_rust::xxh3::xxh3_64(
+        format!("{} {} {address}", own.node, node::hostname()).as_bytes(),
+    );
+    Ok((
+        guest,
+        Welcome { from: own, incarnation: node.incarnation, seat, components: node.offers() },
+    ))
+}

@@ -1,0 +1,180 @@
+//! The nodes of one test, started as they are needed.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+use tokio::sync::Mutex;
+use weaver_topology::{ComponentId, Plan, suggest};
+
+use super::child::{Child, Launcher};
+use super::{Blueprint, Built, Runner, Session};
+use crate::call::Edge;
+use crate::component::Shared;
+use crate::logs::Sink;
+use crate::node::{Node, Setup};
+use crate::peers::Peers;
+use crate::process::{Options, Running};
+use crate::{Error, Result};
+
+pub(super) struct Deployment {
+    /// In the order of their start. First, so that they go before their directory.
+    hosts: Mutex<Vec<Host>>,
+    pub(super) built: Built,
+    runner: Runner,
+    launcher: Launcher,
+    pub(super) logs: Arc<Sink>,
+    pub(super) state_dir: TempDir,
+}
+
+struct Host {
+    components: Vec<ComponentId>,
+    /// By listener, and under the empty name, where peers call.
+    addresses: BTreeMap<String, SocketAddr>,
+    place: Place,
+}
+
+enum Place {
+    Here(Running),
+    Child(Box<Child>),
+    /// The test's own node, which only calls.
+    Caller(Arc<Node>),
+}
+
+impl Deployment {
+    pub(super) fn new(blueprint: Blueprint, session: &Session) -> Result<Self> {
+        let state_dir = tempfile::Builder::new().prefix("weaver-test-").tempdir()?;
+        let launcher = Launcher::new(session, &blueprint, state_dir.path());
+        let (runner, logs) = (session.runner, Arc::clone(&session.logs));
+        Ok(Self {
+            hosts: Mutex::default(),
+            built: blueprint.build()?,
+            runner,
+            launcher,
+            logs,
+            state_dir,
+        })
+    }
+
+    pub(super) async fn edge(&self, id: ComponentId) -> Result<Arc<Edge>> {
+        let mut hosts = self.hosts.lock().await;
+        let host = self.ensure(&mut hosts, id).await?;
+        let node = match &hosts[host].place {
+            Place::Here(running) if self.runner == Runner::Local => Arc::clone(&running.node),
+            _ => {
+                let node = self.caller(self.built.plan_apart(None, &addresses(&hosts)), id);
+                hosts.push(Host {
+                    components: Vec::new(),
+                    addresses: BTreeMap::new(),
+                    place: Place::Caller(Arc::clone(&node)),
+                });
+                node
+            }
+        };
+        node.edge(None, id).ok_or_else(|| Error::msg("the component is on no node"))
+    }
+
+    /// `None` if the component is in another process.
+    pub(super) async fn value(&self, id: ComponentId) -> Result<Option<Shared>> {
+        let mut hosts = self.hosts.lock().await;
+        let host = self.ensure(&mut hosts, id).await?;
+        let Place::Here(running) = &hosts[host].place else { return Ok(None) };
+        running.node.ensure_started(id).await?;
+        Ok(running.node.value(id))
+    }
+
+    pub(super) async fn listener(&self, name: &str) -> Result<SocketAddr> {
+        let listeners = || self.built.assembly.manifest.listeners();
+        let unknown = || {
+            Error::msg(format_args!(
+                "the app has no listener `{name}`; {}",
+                suggest(name, listeners().map(|l| l.0))
+            ))
+        };
+        let (_, owner) = listeners().find(|listener| listener.0 == name).ok_or_else(unknown)?;
+        let mut hosts = self.hosts.lock().await;
+        let host = self.ensure(&mut hosts, owner).await?;
+        hosts[host].addresses.get(name).copied().ok_or_else(unknown)
+    }
+
+    pub(super) async fn stop(&self) -> Result<()> {
+        let (mut hosts, mut result) = (self.hosts.lock().await, Ok(()));
+        while let Some(host) = hosts.pop() {
+            let stopped = match host.place {
+                Place::Here(running) => running
+                    .stop_within(self.built.plan.limits.drain_timeout)
+                    .await
+                    .and_then(|ran| ran),
+                Place::Child(child) => child.stop().await,
+                Place::Caller(node) => node.stop().await,
+            };
+            result = result.and(stopped);
+        }
+        result
+    }
+
+    /// Starts the component and what it needs, unless that is done. Returns the index of its host.
+    async fn ensure(&self, hosts: &mut Vec<Host>, id: ComponentId) -> Result<usize> {
+        let find = |hosts: &[Host], id| hosts.iter().position(|host| host.components.contains(&id));
+        for needed in self.built.closure(id) {
+            if find(hosts, needed).is_none() {
+                hosts.push(self.launch(needed, &addresses(hosts)).await?);
+            }
+            let host = find(hosts, needed).map(|host| &hosts[host].place);
+            if let Some(Place::Here(running)) =
+                host.filter(|_| !self.built.assembly.parts[needed].recipe.lazy)
+            {
+                running.node.ensure_started(needed).await?;
+            }
+        }
+        find(hosts, id).ok_or_else(|| Error::msg("the component is on no node"))
+    }
+
+    async fn launch(
+        &self,
+        id: ComponentId,
+        peers: &BTreeMap<ComponentId, SocketAddr>,
+    ) -> Result<Host> {
+        if self.runner == Runner::Multi && !self.built.assembly.parts[id].is_fake {
+            let (child, addresses) = self.launcher.spawn(&self.built, id, peers).await?;
+            return Ok(Host {
+                components: vec![id],
+                addresses,
+                place: Place::Child(Box::new(child)),
+            });
+        }
+        let is_whole = self.runner == Runner::Local;
+        let plan =
+            if is_whole { self.built.plan.clone() } else { self.built.plan_apart(Some(id), peers) };
+        let components = plan.components.clone();
+        let options = Options::plain(
+            &self.built.assembly,
+            &self.built.settings,
+            plan,
+            self.state_dir.path(),
+            &self.logs,
+        );
+        let running = Running::bind(options).await?;
+        if is_whole {
+            running.node.declare_started();
+        } else {
+            running.node.start().await?;
+        }
+        Ok(Host { components, addresses: running.addresses(), place: Place::Here(running) })
+    }
+
+    fn caller(&self, plan: Plan, callee: ComponentId) -> Arc<Node> {
+        let Built { assembly, settings, .. } = &self.built;
+        let network = Arc::new(Peers::connect(&plan, assembly, [callee], None));
+        Node::new(Setup::plain(assembly, settings, plan, network, self.state_dir.path()))
+    }
+}
+
+/// Where each component takes calls.
+fn addresses(hosts: &[Host]) -> BTreeMap<ComponentId, SocketAddr> {
+    hosts
+        .iter()
+        .filter_map(|host| Some((*host.components.first()?, *host.addresses.get("")?)))
+        .collect()
+}
