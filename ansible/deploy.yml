@@ -1,0 +1,9 @@
+---
+- name: Deploy the app
+  hosts: "{{ weaver_hosts | default('all') }}"
+  become: true
+  gather_facts: false
+  any_errors_fatal: true
+  roles:
+    - role: weaver
+      weaver_goal: deploy

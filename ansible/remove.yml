@@ -1,0 +1,9 @@
+---
+- name: Remove the app, all but its state directory
+  hosts: "{{ weaver_hosts | default('all') }}"
+  become: true
+  gather_facts: false
+  any_errors_fatal: true
+  roles:
+    - role: weaver
+      weaver_goal: remove

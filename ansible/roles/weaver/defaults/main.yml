@@ -1,0 +1,7 @@
+---
+weaver_goal: deploy
+weaver_strategy: atomic
+weaver_topology: ""
+weaver_controller_cli: ""
+weaver_ready_timeout: 60
+weaver_spare_releases: 1

@@ -1,0 +1,42 @@
+---
+argument_specs:
+  main:
+    short_description: Deploys a Weaver app to hosts with systemd
+    description:
+      - The topology says which hosts run which nodes. Paths are on the controller.
+      - A relative path is taken from the directory in which ansible-playbook was run.
+    options:
+      weaver_config:
+        description: The app's weaver.toml.
+        type: str
+        required: true
+      weaver_topology:
+        description: The topology. A removal does not need it.
+        type: str
+        default: ""
+      weaver_cli:
+        description: The weaver binary for the hosts.
+        type: str
+        required: true
+      weaver_controller_cli:
+        description: The weaver binary for the controller. By default weaver_cli if that runs here, or else the one in PATH.
+        type: str
+        default: ""
+      weaver_goal:
+        description: What to do.
+        type: str
+        choices: [deploy, rollback, remove]
+        default: deploy
+      weaver_strategy:
+        description: Whether the new release starts beside the old, or each node restarts in place.
+        type: str
+        choices: [atomic, rolling]
+        default: atomic
+      weaver_ready_timeout:
+        description: How many seconds a node may take to be ready and to reach its peers.
+        type: int
+        default: 60
+      weaver_spare_releases:
+        description: How many releases a host keeps besides the current and the previous one.
+        type: int
+        default: 1

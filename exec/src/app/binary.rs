@@ -1,0 +1,119 @@
+//! Tells, without running a file, whether it is an app that can run here.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use object::{Architecture, BinaryFormat, Object};
+use weaver_topology::launch;
+
+/// Why a file is not to be run.
+pub(crate) enum Flaw {
+    Unreadable(io::Error),
+    NotAFile,
+    NotAProgram,
+    NotAnApp,
+    Foreign(Platform),
+    Version(u8),
+    NotExecutable,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Platform(BinaryFormat, Architecture);
+
+impl Platform {
+    pub(crate) fn of(path: &Path) -> Result<Self, Flaw> {
+        // Opening a pipe would wait for its writer.
+        if !path.metadata().map_err(Flaw::Unreadable)?.is_file() {
+            return Err(Flaw::NotAFile);
+        }
+        let cache = object::ReadCache::new(File::open(path).map_err(Flaw::Unreadable)?);
+        let file = object::File::parse(&cache).map_err(|_| Flaw::NotAProgram)?;
+        Ok(Self(file.format(), file.architecture()))
+    }
+
+    /// That of this very program, if that can be told.
+    pub(crate) fn own() -> Option<Self> {
+        Self::of(&std::env::current_exe().ok()?).ok()
+    }
+}
+
+impl std::fmt::Display for Platform {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let system = match self.0 {
+            BinaryFormat::Elf => "Linux",
+            BinaryFormat::MachO => "macOS",
+            _ => "Windows",
+        };
+        write!(f, "{system} on {}", format!("{:?}", self.1).to_lowercase())
+    }
+}
+
+pub(super) fn verify(path: &Path) -> Result<(), Flaw> {
+    let platform = Platform::of(path)?;
+    if Platform::own().is_some_and(|own| own != platform) {
+        return Err(Flaw::Foreign(platform));
+    }
+    match File::open(path).and_then(marked_version).map_err(Flaw::Unreadable)? {
+        Some(launch::VERSION) => {
+            rustix::fs::access(path, rustix::fs::Access::EXEC_OK).map_err(|_| Flaw::NotExecutable)
+        }
+        Some(other) => Err(Flaw::Version(other)),
+        None => Err(Flaw::NotAnApp),
+    }
+}
+
+/// The byte after the marker, if the file has that.
+fn marked_version(mut file: File) -> io::Result<Option<u8>> {
+    let marker = launch::marker(std::hint::black_box(launch::MARKER_BACKWARDS), 0);
+    let finder = memchr::memmem::Finder::new(&marker[..marker.len() - 1]);
+    let mut window = Vec::new();
+    while file.by_ref().take(1 << 20).read_to_end(&mut window)? > 0 {
+        if let Some(&version) =
+            finder.find(&window).and_then(|at| window.get(at + marker.len() - 1))
+        {
+            return Ok(Some(version));
+        }
+        window.drain(..window.len().saturating_sub(marker.len()));
+    }
+    Ok(None)
+}
+
+impl Flaw {
+    /// The cause and the remedy.
+    pub(crate) fn explain(&self, path: &Path) -> (String, String) {
+        const OWN: &str = "name the program whose `main` calls `weavelet::App::run`";
+        let (cause, remedy) = match self {
+            Self::Unreadable(error) if error.kind() == io::ErrorKind::NotFound => (
+                "does not exist".to_owned(),
+                "build it, or correct the path, which is relative to this file",
+            ),
+            Self::Unreadable(error) => {
+                (format!("cannot be read: {error}"), "let this user read and run it")
+            }
+            Self::NotAFile => ("is not a file".to_owned(), OWN),
+            Self::NotAProgram => {
+                ("is not a compiled program, and so not a weavelet app".to_owned(), OWN)
+            }
+            Self::NotAnApp => ("is not a weavelet app, so it was not run".to_owned(), OWN),
+            Self::Foreign(platform) => {
+                let own = Platform::own().map(|own| own.to_string()).unwrap_or_default();
+                (
+                    format!("is built for {platform}, but this machine is {own}"),
+                    "run this where the binary can run, or build it for this machine",
+                )
+            }
+            Self::Version(version) if *version > launch::VERSION => (
+                "is built with a newer version of weavelet than this `weaver` can start".to_owned(),
+                "install a newer `weaver`",
+            ),
+            Self::Version(_) => (
+                "is built with an older version of weavelet than this `weaver` can start"
+                    .to_owned(),
+                "update weavelet, and build it again",
+            ),
+            Self::NotExecutable => ("is not executable".to_owned(), "run `chmod +x` on it"),
+        };
+        (format!("the binary {} {cause}", path.display()), remedy.to_owned())
+    }
+}

@@ -1,0 +1,168 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Args, Parser};
+use weaver_topology::launch::Overrides;
+use weaver_topology::{DeploymentId, Slot};
+
+use crate::commands::deployer::{self, Deployer};
+use crate::commands::{
+    call, certs, check, dashboard, describe, exec, graph, logs, manual, metrics, new, profile,
+    render, rollout, status, topology, up,
+};
+use crate::remote::{Access, Fleet};
+
+const EXAMPLES: &str = "\
+Examples:
+  weaver new shop                              make an app
+  weaver check weaver.toml topology.toml       report every mistake
+  weaver up weaver.toml topology.toml          run all nodes here
+  weaver exec weaver.toml topology.toml front  run one node
+  weaver status topology.toml                  see how they are
+
+Exit codes: 0 success, 1 failure at run time, 2 usage, 78 bad configuration.";
+
+/// Checks, runs and inspects apps that are written with weavelet
+#[derive(Parser)]
+#[command(name = "weaver", version, after_help = EXAMPLES)]
+pub(crate) enum Cli {
+    Exec(exec::Args),
+    Check(check::Args),
+    Up(up::Args),
+    Describe(describe::Args),
+    Graph(graph::Args),
+    Topology(topology::Args),
+    Certs(certs::Args),
+    /// Write files for systemd, Kubernetes or Prometheus
+    #[command(subcommand)]
+    Render(render::Command),
+    /// Show every replica; exit 0 only if all are ready and reach their peers
+    #[command(after_help = "Example:\n  weaver status topology.toml --wait 30s")]
+    Status(At<status::Options>),
+    Logs(logs::Args),
+    /// Print the metrics of all nodes, in Prometheus's format
+    #[command(after_help = "Example:\n  weaver metrics topology.toml method_count")]
+    Metrics(At<metrics::Options>),
+    /// Profile all nodes at once, into one pprof file or flame graph
+    #[command(after_help = "Example:\n  weaver profile topology.toml --duration 10s --out cpu.svg")]
+    Profile(At<profile::Options>),
+    /// Serve a live page about the deployment, on loopback
+    #[command(after_help = "Example:\n  weaver dashboard topology.toml")]
+    Dashboard(At<dashboard::Options>),
+    /// Call a method, and print its result as JSON
+    #[command(after_help = "Example:\n  weaver call topology.toml Odd.step '{\"x\": 7}'")]
+    Call(At<call::Options>),
+    /// Run the app in one process, as Service Weaver's command did
+    #[command(subcommand)]
+    Single(deployer::Command),
+    /// Run each component in processes of its own, on this machine
+    #[command(subcommand)]
+    Multi(deployer::Command),
+    /// Run each component on every host of `[ssh]`
+    #[command(subcommand)]
+    Ssh(deployer::Command),
+    New(new::Args),
+    /// Print a script that completes commands in a shell
+    #[command(
+        after_help = "Example:\n  weaver completions bash > ~/.local/share/bash-completion/completions/weaver"
+    )]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page, or write one for each command
+    #[command(after_help = "Example:\n  weaver man --out /usr/local/share/man/man1")]
+    Man {
+        /// The directory to write to
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
+    #[command(subcommand)]
+    Rollout(rollout::Command),
+}
+
+#[derive(Args)]
+pub(crate) struct Files {
+    /// The app's weaver.toml
+    pub(crate) config: PathBuf,
+    /// The topology
+    pub(crate) topology: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct OverrideArgs {
+    /// Use this id, and not the topology's
+    #[arg(long)]
+    id: Option<DeploymentId>,
+    /// Use this set of node ports; slot b adds `slot_offset` to each
+    #[arg(long, value_name = "a|b")]
+    slot: Option<Slot>,
+    /// Use mutual TLS with the certificates here, whatever the topology says
+    #[arg(long, value_name = "DIR")]
+    tls_dir: Option<PathBuf>,
+    /// Use this binary, and not the one in weaver.toml
+    #[arg(long, value_name = "PATH")]
+    pub(crate) binary: Option<PathBuf>,
+}
+
+impl OverrideArgs {
+    pub(crate) fn of_topology(&self) -> Overrides {
+        // Certificates are read again later, when the app may have changed its directory.
+        let tls_dir = self
+            .tls_dir
+            .as_ref()
+            .map(|dir| std::path::absolute(dir).unwrap_or_else(|_| dir.clone()));
+        Overrides { id: self.id.clone(), slot: self.slot, tls_dir }
+    }
+}
+
+/// A command that looks at a running deployment.
+#[derive(Args)]
+pub(crate) struct At<Options: Args> {
+    /// The topology
+    topology: PathBuf,
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    access: Access,
+}
+
+impl<Options: Args> At<Options> {
+    fn run(self, command: impl AsyncFnOnce(Fleet, Options) -> Result<()>) -> Result<()> {
+        block_on(command(Fleet::new(&self.topology, &self.access)?, self.options))
+    }
+}
+
+impl Cli {
+    pub(crate) fn run(self) -> Result<()> {
+        match self {
+            Self::Exec(args) => exec::run(args),
+            Self::Check(args) => check::run(args),
+            Self::Up(args) => up::run(args),
+            Self::Describe(args) => describe::run(args),
+            Self::Graph(args) => graph::run(args),
+            Self::Topology(args) => topology::run(args),
+            Self::Certs(args) => certs::run(args),
+            Self::Render(command) => render::run(command),
+            Self::Status(at) => at.run(status::run),
+            Self::Logs(args) => logs::run(args),
+            Self::Metrics(at) => at.run(metrics::run),
+            Self::Profile(at) => at.run(profile::run),
+            Self::Dashboard(at) => at.run(dashboard::run),
+            Self::Call(at) => at.run(call::run),
+            Self::Single(command) => deployer::run(Deployer::Single, command),
+            Self::Multi(command) => deployer::run(Deployer::Multi, command),
+            Self::Ssh(command) => deployer::run(Deployer::Ssh, command),
+            Self::New(args) => new::run(args),
+            Self::Completions { shell } => manual::completions(shell),
+            Self::Man { out } => manual::man(out),
+            Self::Rollout(command) => rollout::run(command),
+        }
+    }
+}
+
+/// `weaver exec` needs no runtime, so each command that does starts its own.
+pub(crate) fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(future)
+}

@@ -1,0 +1,44 @@
+//! `weaver check`.
+
+use anyhow::Result;
+use weaver_topology::{EXIT_CONFIG, Report};
+
+use crate::app::Check;
+use crate::cli::{Files, OverrideArgs};
+use crate::output::{self, count};
+
+/// Report every mistake in the two files, and start nothing
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver check weaver.toml topology.toml")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    files: Files,
+    #[command(flatten)]
+    overrides: OverrideArgs,
+    /// Do not require keys and secrets to be on this machine
+    #[arg(long)]
+    no_private_files: bool,
+    /// Print the problems as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(Args { files, overrides, no_private_files, json }: Args) -> Result<()> {
+    let check = Check {
+        overrides: overrides.of_topology(),
+        binary: overrides.binary.as_deref(),
+        private_files: !no_private_files,
+    };
+    if json {
+        let mut report = Report::default();
+        check.apply(&files.config, &files.topology, &mut report);
+        output::json(
+            &serde_json::json!({ "ok": !report.has_errors(), "problems": report.problems() }),
+        )?;
+        return if report.has_errors() { Err(crate::Exit(EXIT_CONFIG).into()) } else { Ok(()) };
+    }
+    let deployment = check.deployment(&files.config, &files.topology)?;
+    let components = count(deployment.manifest.components.len(), "component");
+    say!("ok: {components} on {}", count(deployment.topology.nodes.len(), "node"));
+    Ok(())
+}

@@ -1,0 +1,264 @@
+//! `weaver single`, `weaver multi` and `weaver ssh`: each derives a topology, and runs `up` on it.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tokio::net::TcpSocket;
+use weaver_topology::{BindAddress, Config, Host, Manifest, SshHost};
+
+use super::{call, dashboard, logs, metrics, profile, status, up};
+use crate::app::{self, Check, checked, mistake};
+use crate::cli::block_on;
+use crate::derive::{self, Group, NodeSketch};
+use crate::output::{count, write_file};
+use crate::pki;
+use crate::remote::{Access, Fleet};
+use crate::runs::{Run, Runs};
+
+/// The first of the ports that nodes use on ssh hosts.
+const SSH_PORTS: u16 = 19_000;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Deployer {
+    Single,
+    Multi,
+    Ssh,
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Run the app in the foreground, until Ctrl-C
+    Deploy {
+        /// The app's weaver.toml
+        config: PathBuf,
+    },
+    /// Show every replica of the running app
+    Status(Of<status::Options>),
+    /// Show the log entries of this and of past runs
+    Logs(Of<logs::Options>),
+    /// Print the running app's metrics
+    Metrics(Of<metrics::Options>),
+    /// Profile the running app
+    Profile(Of<profile::Options>),
+    /// Serve a live page about the running app
+    Dashboard(Of<dashboard::Options>),
+    /// Call a method of the running app
+    Call(Of<call::Options>),
+    /// Remove the logs of past runs
+    Purge {
+        /// Only those of this app
+        #[arg(long)]
+        app: Option<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Of<Options: clap::Args> {
+    #[command(flatten)]
+    options: Options,
+    /// Which app, if there are several
+    #[arg(long)]
+    app: Option<String>,
+}
+
+impl<Options: clap::Args> Of<Options> {
+    fn run(
+        self,
+        runs: &Runs,
+        command: impl AsyncFnOnce(Fleet, Options) -> Result<()>,
+    ) -> Result<()> {
+        block_on(command(
+            Fleet::new(&runs.running(self.app.as_deref())?, &Access::default())?,
+            self.options,
+        ))
+    }
+}
+
+pub(crate) fn run(deployer: Deployer, command: Command) -> Result<()> {
+    let runs = Runs::of(["single", "multi", "ssh"][deployer as usize]);
+    match command {
+        Command::Deploy { config } => {
+            let (config, manifest) = app::manifest(&config)?;
+            let deploy = [single, multi, ssh][deployer as usize];
+            deploy(&config, &manifest, &runs.begin(&config.name)?)
+        }
+        Command::Status(of) => of.run(&runs, status::run),
+        Command::Logs(of) if of.options.follow => of.run(&runs, logs::live),
+        Command::Logs(of) => logs::saved(&runs.log_files(of.app.as_deref()), &of.options),
+        Command::Metrics(of) => of.run(&runs, metrics::run),
+        Command::Profile(of) => of.run(&runs, profile::run),
+        Command::Dashboard(of) => of.run(&runs, dashboard::run),
+        Command::Call(of) => of.run(&runs, call::run),
+        Command::Purge { app } => {
+            runs.purge(app.as_deref()).map(|removed| say!("removed {}", count(removed, "past run")))
+        }
+    }
+}
+
+fn single(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
+    let group =
+        Group::new("single".to_owned(), &Vec::from_iter(0..manifest.components.len()), manifest);
+    let address = |name: &String| {
+        (
+            name.clone(),
+            config
+                .single
+                .listener(name)
+                .cloned()
+                .unwrap_or_else(BindAddress::any_local)
+                .to_string(),
+        )
+    };
+    let node =
+        NodeSketch { listeners: group.listeners.iter().map(address).collect(), ..group.sketch() };
+    locally(config, run, vec![node], false, &BTreeMap::new())
+}
+
+fn multi(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
+    let (mut nodes, mut shared) = (Vec::new(), BTreeMap::new());
+    for group in derive::groups(config, manifest) {
+        for name in &group.listeners {
+            let address =
+                config.multi.listener(name).cloned().unwrap_or_else(BindAddress::any_local);
+            shared.insert(
+                name.clone(),
+                bind(&address)
+                    .with_context(|| format!("cannot listen on {address} for listener `{name}`"))?,
+            );
+        }
+        // The shared socket takes the place of each listener's address.
+        let listeners = || {
+            group
+                .listeners
+                .iter()
+                .map(|name| (name.clone(), BindAddress::any_local().to_string()))
+                .collect()
+        };
+        let replicas = if group.has_singleton { 1 } else { config.multi.replicas.unwrap_or(2) };
+        nodes.extend((1..=replicas).map(|nth| NodeSketch {
+            name: format!("{}-{nth}", group.name),
+            listeners: listeners(),
+            ..group.sketch()
+        }));
+    }
+    locally(config, run, nodes, config.multi.mtls.unwrap_or(false), &shared)
+}
+
+fn bind(address: &BindAddress) -> std::io::Result<TcpListener> {
+    let socket = match &address.host {
+        None => TcpListener::bind((Ipv6Addr::UNSPECIFIED, address.port))
+            .or_else(|_| TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port))),
+        Some(host @ Host::Name(_)) if host.is_loopback() => {
+            TcpListener::bind((Ipv4Addr::LOCALHOST, address.port))
+        }
+        Some(host) => TcpListener::bind((host.to_string(), address.port)),
+    }?;
+    rustix::net::listen(&socket, 4096)?;
+    Ok(socket)
+}
+
+fn locally(
+    config: &Config,
+    run: &Run,
+    mut nodes: Vec<NodeSketch>,
+    tls: bool,
+    shared: &BTreeMap<String, TcpListener>,
+) -> Result<()> {
+    // Bound but not listening, a socket keeps the system from giving its port to anyone who does not
+    // ask for it by number, even while its node restarts.
+    let mut reserved = Vec::new();
+    for node in &mut nodes {
+        let socket = TcpSocket::new_v4()?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?;
+        node.address = socket.local_addr()?.to_string();
+        reserved.extend(cfg!(target_os = "linux").then_some(socket));
+    }
+    let path = write_topology(run, tls, nodes)?;
+    // Warnings about weaver.toml have been shown, and the topology is not the user's to mend.
+    let mut report = weaver_topology::Report::default();
+    let deployment =
+        Check { private_files: true, ..Check::default() }.apply(config.path(), &path, &mut report);
+    up::here(&deployment.filter(|_| !report.has_errors()).ok_or(report)?, shared, Some(&run.dir))
+}
+
+fn ssh(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
+    let hosts = locations(config)?;
+    let taken: Vec<u16> = config.ssh.listeners.iter().map(|(_, address)| address.port).collect();
+    let nodes = derive::groups(config, manifest)
+        .into_iter()
+        .zip((SSH_PORTS..).filter(|port| !taken.contains(port)))
+        .map(|(group, port)| {
+            let address = |name: &String| {
+                (
+                    name.clone(),
+                    config
+                        .ssh
+                        .listener(name)
+                        .map_or_else(|| ":0".to_owned(), BindAddress::to_string),
+                )
+            };
+            NodeSketch {
+                address: format!(":{port}"),
+                hosts: hosts
+                    .iter()
+                    .take(if group.has_singleton { 1 } else { hosts.len() })
+                    .map(SshHost::to_string)
+                    .collect(),
+                listeners: group.listeners.iter().map(address).collect(),
+                ..group.sketch()
+            }
+        });
+    let tls = config.ssh.mtls.unwrap_or(true);
+    crate::ssh::up(
+        config.path(),
+        &write_topology(run, tls, nodes.collect())?,
+        None,
+        tls,
+        Some(&run.dir),
+    )
+}
+
+/// One host on each line; `#` starts a comment.
+fn locations(config: &Config) -> Result<Vec<SshHost>> {
+    const REMEDY: &str = "write a file with one HOST or USER@HOST on each line";
+    let file = config.ssh.locations.as_ref().ok_or_else(|| {
+        mistake("`[ssh]` has no `locations`", format!("{REMEDY}, and name it there"))
+    })?;
+    checked(|report| {
+        let mut fail = |cause: String, remedy: &str| {
+            report.add(file.place.error(format!("{}: {cause}", file.display()), remedy))
+        };
+        let text = std::fs::read_to_string(&file.value)
+            .map_err(|error| fail(error.to_string(), REMEDY))
+            .ok()?;
+        let lines = text
+            .trim_start_matches('\u{feff}')
+            .lines()
+            .map(|line| line.split('#').next().unwrap_or("").trim());
+        let mut hosts: Vec<SshHost> = Vec::new();
+        for line in lines.filter(|line| !line.is_empty()) {
+            match line.parse::<SshHost>() {
+                Ok(login) => hosts
+                    .extend((!hosts.iter().any(|known| known.host == login.host)).then_some(login)),
+                Err(invalid) => fail(invalid.cause, &invalid.remedy),
+            }
+        }
+        if hosts.is_empty() {
+            fail("it names no host".to_owned(), REMEDY);
+        }
+        Some(hosts)
+    })
+}
+
+fn write_topology(run: &Run, tls: bool, nodes: Vec<NodeSketch>) -> Result<PathBuf> {
+    let path = run.dir.join("topology.toml");
+    write_file(&path, derive::toml(&format!("{:08x}", fastrand::u32(..)), tls, nodes), 0o644)?;
+    if tls {
+        let topology = app::topology(Path::new(&path))?;
+        pki::ensure(&topology, &pki::dir_of(&topology), &pki::Policy::default())?;
+    }
+    Ok(path)
+}

@@ -1,0 +1,103 @@
+//! Conditions on log entries, in CEL.
+
+use std::collections::HashMap;
+use std::time::SystemTime;
+
+use cel::{Context, ExecutionError, Program, Value};
+use weavelet_wire::telemetry::{Level, LogEntry};
+use weaver_topology::suggest;
+
+const NAMES: [&str; 11] = [
+    "app",
+    "deployment",
+    "node",
+    "component",
+    "level",
+    "source",
+    "msg",
+    "time",
+    "trace_id",
+    "attrs",
+    "now",
+];
+
+pub(super) struct Query {
+    program: Program,
+    root: Context<'static, 'static>,
+}
+
+impl Query {
+    /// Also tries the query on an empty entry, so that a mistake is an error and not a silence.
+    pub(super) fn parse(text: &str) -> Result<Self, String> {
+        if text.len() > 4096 {
+            return Err("the query is longer than 4096 bytes".to_owned());
+        }
+        let program = Program::compile(text)
+            .map_err(|errors| format!("the query is not valid CEL:\n{errors}"))?;
+        let query = Self { program, root: Context::default() };
+        // `&&` hides an unknown name whenever its other side is false. Macros bring names of their own.
+        let references = query.program.references();
+        let is_known = |name: &str| {
+            NAMES.contains(&name)
+                || name.starts_with(['@', '_'])
+                || text.contains(&format!("({name},"))
+        };
+        if let Some(name) = references.variables().into_iter().find(|name| !is_known(name)) {
+            return Err(format!("an entry has no `{name}`; {}", suggest(name, NAMES)));
+        }
+        let (app, deployment, node, component, source, msg, trace_id, attrs) = Default::default();
+        let empty = LogEntry {
+            time: SystemTime::now(),
+            level: Level::Info,
+            app,
+            deployment,
+            node,
+            component,
+            source,
+            msg,
+            trace_id,
+            attrs,
+            system: false,
+        };
+        match query.evaluate(&empty) {
+            Ok(Value::Bool(_)) | Err(ExecutionError::NoSuchKey(_)) => Ok(query),
+            Ok(_) => Err("the query must be true or false, like `level == \"error\"`".to_owned()),
+            Err(error) => Err(format!("the query cannot be evaluated: {error}")),
+        }
+    }
+
+    /// An entry that lacks an attribute that the query reads does not match.
+    pub(super) fn matches(&self, entry: &LogEntry) -> bool {
+        matches!(self.evaluate(entry), Ok(Value::Bool(true)))
+    }
+
+    fn evaluate(&self, entry: &LogEntry) -> Result<Value, ExecutionError> {
+        let text = |text: &str| Value::from(text.to_owned());
+        let time = |time: SystemTime| {
+            Value::Timestamp(chrono::DateTime::<chrono::Utc>::from(time).fixed_offset())
+        };
+        let attrs: HashMap<String, Value> =
+            entry.attrs.iter().map(|(key, value)| (key.clone(), text(value))).collect();
+        let texts = [
+            &entry.app,
+            &entry.deployment,
+            &entry.node,
+            &entry.component,
+            entry.level.as_str(),
+            &entry.source,
+            &entry.msg,
+        ];
+        let values = texts.into_iter().map(text).chain([
+            time(entry.time),
+            text(&entry.trace_id),
+            attrs.into(),
+            time(SystemTime::now()),
+        ]);
+        let mut context = self.root.new_inner_scope();
+        NAMES
+            .into_iter()
+            .zip(values)
+            .for_each(|(name, value)| context.add_variable_from_value(name, value));
+        self.program.execute(&context)
+    }
+}

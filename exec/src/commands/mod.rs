@@ -1,0 +1,20 @@
+//! A module for each command.
+
+pub(crate) mod call;
+pub(crate) mod certs;
+pub(crate) mod check;
+pub(crate) mod dashboard;
+pub(crate) mod deployer;
+pub(crate) mod describe;
+pub(crate) mod exec;
+pub(crate) mod graph;
+pub(crate) mod logs;
+pub(crate) mod manual;
+pub(crate) mod metrics;
+pub(crate) mod new;
+pub(crate) mod profile;
+pub(crate) mod render;
+pub(crate) mod rollout;
+pub(crate) mod status;
+pub(crate) mod topology;
+pub(crate) mod up;

@@ -1,0 +1,182 @@
+//! `weaver render kube`.
+
+mod names;
+mod pod;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use weaver_topology::{Deployment, Node, Report};
+
+use crate::app::{checked, mistake};
+use crate::derive::{self, NodeSketch};
+use crate::output::{write_file, yaml};
+use crate::release::{self, Release};
+use names::{Names, Ports};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The image that will be built from the Containerfile
+    #[arg(long)]
+    image: String,
+    /// The `weaver` to put in the image [default: this one]
+    #[arg(long, value_name = "PATH")]
+    cli: Option<PathBuf>,
+}
+
+const CONTAINERFILE: &str = "\
+# The base needs a C library as new as that of the machine that built the binaries.
+ARG BASE=debian:stable-slim
+FROM $BASE
+COPY image/ /app/
+WORKDIR /app
+USER 65532:65532
+ENTRYPOINT [\"/app/.weaver/weaver\"]
+";
+
+pub(super) fn render(
+    deployment: &Deployment,
+    options: &Options,
+    out: &Path,
+) -> Result<BTreeMap<String, String>> {
+    let Deployment { config, topology, manifest, .. } = deployment;
+    if manifest.has_literal_secrets
+        || config.secret_variables().iter().any(|name| config.env.iter().any(|set| set.0 == *name))
+    {
+        let cause = format!(
+            "{} holds a secret's value, which would end up in a ConfigMap",
+            config.path().display()
+        );
+        return Err(mistake(
+            cause,
+            "write the secret as `{ file = … }` or `{ env = … }`, and keep its value out of `env`",
+        ));
+    }
+    checked(|report| {
+        check_singletons(deployment, report);
+        Some(())
+    })?;
+
+    let names = Names::new(&config.name, &topology.id);
+    let files = json!({ release::CONFIG: config.text(), release::TOPOLOGY: cluster_topology(deployment, &names) });
+    let checksum = release::hash(files.to_string().as_bytes());
+    let mut objects = vec![
+        json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": names.metadata(&names.release(), None), "data": files }),
+    ];
+    let mut listeners = BTreeMap::new();
+    for (index, node) in topology.nodes.iter().enumerate() {
+        objects.push(headless_service(node, &names));
+        objects.push(pod::deployment(deployment, index, &names, &options.image, &checksum));
+        objects.extend(autoscaler(node, &names));
+        for (listener, address) in &node.listeners {
+            listeners
+                .entry(listener.as_str())
+                .or_insert_with(|| listener_service(listener, address.port, &names));
+        }
+    }
+
+    let cli = options.cli.clone().map_or_else(std::env::current_exe, Ok)?;
+    let public = Release::files(config, topology, &cli)?
+        .into_iter()
+        .filter(|file| file.mode != "0600" && file.path != Path::new(release::TOPOLOGY));
+    for file in public {
+        let contents = std::fs::read(&file.source)
+            .with_context(|| format!("cannot read {}", file.source.display()))?;
+        write_file(
+            &out.join("image").join(&file.path),
+            contents,
+            if file.mode == "0755" { 0o755 } else { 0o644 },
+        )?;
+    }
+    pod::explain_secrets(deployment, &names);
+    let documents =
+        |objects: Vec<Value>| objects.iter().map(yaml).collect::<Vec<_>>().join("---\n");
+    let files = [
+        ("release.yaml", documents(objects)),
+        ("traffic.yaml", documents(listeners.into_values().collect())),
+        ("Containerfile", CONTAINERFILE.to_owned()),
+    ];
+    Ok(files
+        .into_iter()
+        .filter(|(_, text)| !text.is_empty())
+        .map(|(name, text)| (name.to_owned(), text))
+        .collect())
+}
+
+fn check_singletons(deployment: &Deployment, report: &mut Report) {
+    for (index, node) in deployment.topology.nodes.iter().enumerate() {
+        if pod::has_singleton(deployment, index)
+            && (node.kube.replicas > Some(1) || node.kube.autoscale.is_some())
+        {
+            let message = format!(
+                "node `{}` hosts a singleton, so it cannot have several pods",
+                node.name.value
+            );
+            report.add(node.name.place.error(message, "give the singleton a node of its own"));
+        }
+    }
+}
+
+/// The topology as pods see it: each node at its headless Service.
+fn cluster_topology(deployment: &Deployment, names: &Names) -> String {
+    let nodes = deployment.topology.nodes.iter().map(|node| {
+        let ports = Ports::of(node);
+        NodeSketch {
+            name: node.name.to_string(),
+            address: format!(":{}", ports.peers),
+            components: node.components.iter().map(|name| name.value.clone()).collect(),
+            listeners: ports
+                .listeners
+                .iter()
+                .map(|(name, port)| (name.clone(), format!(":{port}")))
+                .collect(),
+            more: vec![
+                ("dial_address", format!("{}:{}", names.node(node), ports.peers)),
+                ("admin", format!(":{}", ports.admin)),
+            ],
+            ..NodeSketch::default()
+        }
+    });
+    let limits = deployment.topology.limits;
+    let [call, drain] = [limits.call_timeout, limits.drain_timeout].map(humantime::format_duration);
+    let (size, calls) = (limits.max_message, limits.max_calls);
+    derive::toml(deployment.topology.id.as_str(), false, nodes)
+        + &format!(
+            "\n[limits]\ncall_timeout = \"{call}\"\ndrain_timeout = \"{drain}\"\nmax_message = \"{size}\"\nmax_calls = {calls}\n"
+        )
+}
+
+fn headless_service(node: &Node, names: &Names) -> Value {
+    json!({
+        "apiVersion": "v1", "kind": "Service", "metadata": names.metadata(&names.node(node), Some(node)),
+        "spec": {
+            "clusterIP": "None",
+            // Nodes tell each other when they are ready, and may need each other to become so.
+            "publishNotReadyAddresses": true,
+            "selector": names.labels(Some(node)),
+            "ports": [{ "name": "weaver-peers", "port": Ports::of(node).peers }],
+        },
+    })
+}
+
+/// Its name has no id, and its selector has: applying it moves the traffic to this release.
+fn listener_service(listener: &str, port: u16, names: &Names) -> Value {
+    let mut selector = names.labels(None);
+    selector[names::listener_label(listener)] = "true".into();
+    let port = json!({ "name": names::port(listener), "port": if port == 0 { 80 } else { port }, "targetPort": names::port(listener) });
+    json!({ "apiVersion": "v1", "kind": "Service", "metadata": { "name": names.listener(listener) }, "spec": { "selector": selector, "ports": [port] } })
+}
+
+fn autoscaler(node: &Node, names: &Names) -> Option<Value> {
+    let scale = node.kube.autoscale?;
+    let cpu = json!({ "name": "cpu", "target": { "type": "Utilization", "averageUtilization": scale.cpu_percent } });
+    Some(json!({
+        "apiVersion": "autoscaling/v2", "kind": "HorizontalPodAutoscaler", "metadata": names.metadata(&names.node(node), Some(node)),
+        "spec": {
+            "scaleTargetRef": { "apiVersion": "apps/v1", "kind": "Deployment", "name": names.node(node) },
+            "minReplicas": scale.min, "maxReplicas": scale.max, "metrics": [{ "type": "Resource", "resource": cpu }],
+        },
+    }))
+}

@@ -1,0 +1,89 @@
+//! `weaver render systemd`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use weaver_topology::launch::Overrides;
+use weaver_topology::{Deployment, Host, suggest};
+
+use crate::app::mistake;
+use crate::units::{self, Install, Names, Units};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// Keep only the nodes that run on this host
+    #[arg(long)]
+    host: Option<Host>,
+    /// Where the directory of weaver.toml will be on the host [default: where it is here]
+    #[arg(long, value_name = "DIR")]
+    install_dir: Option<PathBuf>,
+    /// Where `weaver` will be on the host [default: where it is here]
+    #[arg(long, value_name = "PATH")]
+    cli: Option<PathBuf>,
+}
+
+pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units> {
+    let Deployment { config, topology, .. } = deployment;
+    let runs_there = |&node: &usize| {
+        options
+            .host
+            .as_ref()
+            .is_none_or(|host| topology.nodes[node].hosts.iter().any(|login| login.host == *host))
+    };
+    let nodes: Vec<usize> = (0..topology.nodes.len()).filter(runs_there).collect();
+    if let Some(host) = options.host.as_ref().filter(|_| nodes.is_empty()).map(Host::to_string) {
+        let known =
+            topology.nodes.iter().flat_map(|node| &node.hosts).map(|login| login.host.to_string());
+        return Err(mistake(
+            format!("no node runs on `{host}`"),
+            suggest(&host, known.collect::<std::collections::BTreeSet<_>>()),
+        ));
+    }
+
+    // Whatever lies below the directory of weaver.toml moves with it.
+    let installed = |path: &Path| {
+        let path = std::path::absolute(path)?;
+        anyhow::Ok(match options.install_dir.as_ref().zip(path.strip_prefix(config.dir()).ok()) {
+            Some((dir, below)) => Path::new("/").join(dir).join(below),
+            None => path,
+        })
+    };
+    let written = installed(config.binary.as_ref().map_or(Path::new(""), |binary| binary))?;
+    // The sandbox may hide the directories that a path with `..` or a link passes through.
+    let binary = written
+        .canonicalize()
+        .ok()
+        .filter(|_| options.install_dir.is_none())
+        .unwrap_or_else(|| written.clone());
+    let install = Install {
+        weaver: options.cli.as_ref().map_or_else(std::env::current_exe, std::path::absolute)?,
+        config: installed(config.path())?,
+        topology: installed(topology.path())?,
+        binary_moved: binary != written,
+        binary,
+        working_dir: (!config.files.is_empty()).then(|| installed(config.dir())).transpose()?,
+        tls_dir: topology.tls.as_ref().map(|dir| installed(&dir.0)).transpose()?,
+        secrets: config
+            .secret_files()
+            .into_iter()
+            .map(|file| Ok((file.clone(), installed(&config.dir().join(file))?)))
+            .collect::<Result<_>>()?,
+        overrides: Overrides::default(),
+        live_file: None,
+    };
+
+    let names = Names::of(&config.name);
+    let mut units = names.shared_units(
+        &nodes
+            .iter()
+            .map(|&node| names.service(&topology.nodes[node].name, None))
+            .collect::<Vec<_>>(),
+    );
+    for &node in &nodes {
+        units.extend(units::of_node(deployment, node, &nodes, &install)?);
+    }
+    if !units.keys().any(|unit| unit.ends_with(".socket")) {
+        units.retain(|unit, _| !unit.contains('@'));
+    }
+    Ok(units)
+}

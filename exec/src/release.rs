@@ -1,0 +1,169 @@
+//! A release: all that a host needs to run an app, in one directory named by a hash of it.
+
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use ring::digest::{self, SHA256};
+use serde::Serialize;
+use weaver_topology::{Config, Report, Scope, Topology, credential};
+
+use crate::app::{App, Check, Flaw, Platform, checked, mistake};
+
+pub(crate) const CONFIG: &str = "weaver.toml";
+pub(crate) const TOPOLOGY: &str = "topology.toml";
+pub(crate) const CLI: &str = ".weaver/weaver";
+/// Holds the secrets that `weaver.toml` keeps in files, under the names of their credentials.
+pub(crate) const CREDENTIALS: &str = ".weaver/credentials";
+const MAX_FILES: usize = 10_000;
+
+pub(crate) struct Release {
+    pub(crate) hash: String,
+    pub(crate) files: Vec<File>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct File {
+    pub(crate) source: PathBuf,
+    /// Within the release.
+    pub(crate) path: PathBuf,
+    pub(crate) mode: &'static str,
+}
+
+/// Where the app's binary is within a release.
+pub(crate) fn binary(config: &Config) -> PathBuf {
+    Path::new(".weaver/bin")
+        .join(config.binary.as_ref().and_then(|path| path.file_name()).unwrap_or("app".as_ref()))
+}
+
+/// A name as it is used for directories, units and users: itself, if it is plain and short.
+pub(crate) fn slug(name: &str) -> String {
+    let plain: String =
+        name.chars().filter(|c| c.is_ascii_alphanumeric() || "-_".contains(*c)).collect();
+    if plain == name && name.len() <= 24 {
+        plain
+    } else {
+        format!("{plain:.15}-{:.8}", hash(name.as_bytes()))
+    }
+}
+
+pub(crate) fn hash(bytes: &[u8]) -> String {
+    hex(digest::digest(&SHA256, bytes))
+}
+
+fn hex(digest: digest::Digest) -> String {
+    digest.as_ref()[..6].iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Checks all that can be checked here. The hosts' binary may be unable to run on this machine, and
+/// then each host checks the rest. Also gives the nodes' stop order, as far as it is known.
+pub(crate) fn check_for_hosts(
+    config: &Path,
+    topology: &Path,
+    check: &Check<'_>,
+) -> Result<(Config, Topology, Vec<usize>)> {
+    checked(|report| {
+        let binary = Config::read(config, &mut Report::default()).and_then(|config| config.binary);
+        if !binary.is_some_and(|binary| App::cannot_run_here(&binary)) {
+            let deployment = check.apply(config, topology, report)?;
+            let order = deployment.stop_order();
+            return Some((deployment.config, deployment.topology, order));
+        }
+        note!("note: the app's binary cannot run on this machine, so the hosts will check it");
+        let (config, topology) =
+            (Config::read(config, report), check.overrides.read(topology, report)?);
+        topology.check_without_app(&Scope::Nodes(Vec::new()), report);
+        let order =
+            topology.nodes.iter().map(|node| usize::from(node.listeners.is_empty())).collect();
+        Some((config?, topology, order))
+    })
+}
+
+impl Release {
+    pub(crate) fn files(config: &Config, topology: &Topology, cli: &Path) -> Result<Vec<File>> {
+        let app = config.binary.as_ref().context("the app has no binary")?;
+        let platform = |path: &Path| {
+            Platform::of(path)
+                .map_err(|flaw: Flaw| flaw.explain(path))
+                .map_err(|(cause, remedy)| mistake(cause, remedy))
+        };
+        let (of_cli, of_app) = (platform(cli)?, platform(app)?);
+        if of_cli != of_app {
+            let cause =
+                format!("the app is built for {of_app}, but {} for {of_cli}", cli.display());
+            return Err(mistake(
+                cause,
+                "name a `weaver` that is built for the hosts, with --cli or weaver_cli",
+            ));
+        }
+
+        let file = |source: &Path, path: &Path, mode| {
+            anyhow::Ok(File { source: std::path::absolute(source)?, path: path.to_owned(), mode })
+        };
+        let mut files = vec![
+            file(cli, CLI.as_ref(), "0755")?,
+            file(app, &binary(config), "0755")?,
+            file(config.path(), CONFIG.as_ref(), "0600")?,
+            file(topology.path(), TOPOLOGY.as_ref(), "0644")?,
+        ];
+        for written in config.secret_files() {
+            files.push(file(
+                &config.dir().join(&written),
+                &Path::new(CREDENTIALS).join(credential::for_file(&written)),
+                "0600",
+            )?);
+        }
+        config.files.iter().try_for_each(|path| add_tree(config.dir(), path, &mut files))?;
+        Ok(files)
+    }
+
+    /// `salt` keeps a hash that is made public from telling anything about a weak secret.
+    pub(crate) fn of(files: Vec<File>, salt: &[u8]) -> Result<Self> {
+        let mut all = digest::Context::new(&SHA256);
+        all.update(salt);
+        for File { source, path, mode } in &files {
+            let unreadable = |error| {
+                mistake(
+                    format!("cannot read {}: {error}", source.display()),
+                    "the release needs it; put it there",
+                )
+            };
+            all.update(format!("{} {mode}\0", path.display()).as_bytes());
+            all.update(hash_file(source).map_err(unreadable)?.as_ref());
+        }
+        Ok(Self { hash: hex(all.finish()), files })
+    }
+}
+
+fn add_tree(root: &Path, path: &Path, files: &mut Vec<File>) -> Result<()> {
+    ensure!(
+        files.len() < MAX_FILES,
+        "`files` in weaver.toml stands for more than {MAX_FILES} files"
+    );
+    let source = root.join(path);
+    if source.is_dir() {
+        let mut names: Vec<_> =
+            source.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<Result<_>>()?;
+        names.sort();
+        return names.iter().try_for_each(|name| add_tree(root, &path.join(name), files));
+    }
+    if !files.iter().any(|file| file.path == path) {
+        let is_program = source.metadata().is_ok_and(|file| file.permissions().mode() & 0o100 != 0);
+        files.push(File {
+            source,
+            path: path.to_owned(),
+            mode: if is_program { "0755" } else { "0644" },
+        });
+    }
+    Ok(())
+}
+
+fn hash_file(path: &Path) -> std::io::Result<digest::Digest> {
+    let (mut file, mut hash, mut buffer) =
+        (std::fs::File::open(path)?, digest::Context::new(&SHA256), vec![0; 1 << 18]);
+    while let len @ 1.. = file.read(&mut buffer)? {
+        hash.update(&buffer[..len]);
+    }
+    Ok(hash.finish())
+}

@@ -1,0 +1,145 @@
+//! Finds the running replicas of a topology, and asks them things.
+
+mod follow;
+mod probe;
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use futures_util::future::join_all;
+use weavelet_wire::control::{NodeStatus, Request};
+use weavelet_wire::dial::Channel;
+use weavelet_wire::resolve::Resolver;
+use weavelet_wire::root_cause;
+use weavelet_wire::tls::{OPERATOR, Tls};
+use weaver_topology::{DeploymentId, NodeName, Slot, TlsDir, Topology};
+
+use crate::app::{self, mistake};
+use crate::pki;
+
+pub(crate) use follow::Follower;
+
+/// How to reach a deployment, beyond what its topology says.
+#[derive(Clone, Default, clap::Args)]
+pub(crate) struct Access {
+    /// Look at this slot [default: the one that is live]
+    #[arg(long, value_name = "a|b")]
+    slot: Option<Slot>,
+    /// Expect this id, and not the topology's
+    #[arg(long)]
+    id: Option<DeploymentId>,
+    /// Where the operator's certificate is [default: `tls.dir`, or `pki` beside the topology]
+    #[arg(long, value_name = "DIR")]
+    tls_dir: Option<std::path::PathBuf>,
+}
+
+pub(crate) struct Fleet {
+    pub(crate) topology: Topology,
+    slot: Option<Slot>,
+    tls: Option<Tls>,
+    resolver: Resolver,
+}
+
+/// A process of a node, or the place where one should be.
+#[derive(Clone)]
+pub(crate) struct Replica {
+    pub(crate) node: NodeName,
+    pub(crate) address: String,
+    pub(crate) slot: Slot,
+    /// Or why it is down.
+    pub(crate) contact: Result<Contact, String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Contact {
+    pub(crate) channel: Channel,
+    pub(crate) status: NodeStatus,
+}
+
+impl Fleet {
+    pub(crate) fn new(path: &Path, access: &Access) -> Result<Self> {
+        let mut topology = app::topology(path)?;
+        if let Some(dir) = &access.tls_dir {
+            topology.set_tls_dir(TlsDir(dir.clone()));
+        }
+        topology.id = access.id.clone().unwrap_or(topology.id);
+        // Ansible and ssh turn TLS on for a topology that does not.
+        let tls = match Tls::load(pki::dir_of(&topology).operator(), OPERATOR) {
+            Err(cause) if topology.tls.is_some() => {
+                return Err(mistake(
+                    cause,
+                    "this needs the operator's certificate: run `weaver certs`, or pass --tls-dir",
+                ));
+            }
+            tls => tls.ok(),
+        };
+        tls.iter().filter_map(Tls::flaw).for_each(|flaw| note!("warning: {flaw}"));
+        Ok(Self { resolver: Resolver::new(topology.dns.clone()), slot: access.slot, tls, topology })
+    }
+
+    /// Every replica of the live slot, in the topology's order.
+    pub(crate) async fn replicas(&self) -> Vec<Replica> {
+        let first = self.probe_slot(self.slot.unwrap_or(Slot::A)).await;
+        let score = |replicas: &[Replica]| {
+            let up = replicas.iter().filter_map(|replica| replica.contact.as_ref().ok());
+            (up.clone().filter(|contact| contact.status.live).count(), up.count())
+        };
+        if self.slot.is_some() || score(&first).0 == first.len() {
+            return first;
+        }
+        let second = self.probe_slot(Slot::B).await;
+        if score(&second) > score(&first) { second } else { first }
+    }
+}
+
+impl Replica {
+    /// Its node's name, and its address too if the node has several replicas among `all`.
+    pub(crate) fn label(&self, all: &[Self]) -> String {
+        match all.iter().filter(|other| other.node == self.node).count() {
+            1 => self.node.to_string(),
+            _ => format!("{}@{}", self.node, self.address),
+        }
+    }
+
+    pub(crate) async fn ask<R: Request>(
+        &self,
+        request: &R,
+        timeout: Duration,
+    ) -> Result<R::Response, String> {
+        let answer = tokio::time::timeout(
+            timeout,
+            self.contact.as_ref().map_err(Clone::clone)?.channel.ask(request),
+        )
+        .await;
+        answer
+            .map_err(|_| format!("no answer in {timeout:?}"))?
+            .map_err(|status| root_cause(&status))
+    }
+
+    pub(crate) fn warn(&self, cause: &str) {
+        note!("warning: node `{}` at {}: {cause}", self.node, self.address);
+    }
+}
+
+/// How long a node may take to answer a plain question.
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Asks all replicas at once. Those that do not answer are named; it fails only if none does.
+pub(crate) async fn ask_all<'a, R: Request>(
+    replicas: &'a [Replica],
+    request: &R,
+    timeout: Duration,
+) -> Result<Vec<(&'a Replica, R::Response)>> {
+    let answers = join_all(replicas.iter().map(|replica| replica.ask(request, timeout))).await;
+    let answers = replicas.iter().zip(answers);
+    let answers: Vec<_> = answers
+        .filter_map(|(replica, answer)| {
+            Some((replica, answer.map_err(|cause| replica.warn(&cause)).ok()?))
+        })
+        .collect();
+    if answers.is_empty() {
+        bail!("no node answered");
+    }
+    Ok(answers)
+}

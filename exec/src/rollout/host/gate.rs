@@ -1,0 +1,109 @@
+//! Whether a host's nodes are fit, as they tell systemd. That needs no certificate.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use weaver_topology::NodeName;
+
+use super::{Host, systemd};
+use crate::rollout::{Deployed, Service};
+
+const POLL: Duration = Duration::from_millis(100);
+
+enum Fitness {
+    Ready,
+    /// Ready, but cut off from a peer.
+    Lonely(String),
+    NotReady(String),
+    Crashed,
+}
+
+fn fitness(unit: &str) -> Result<Fitness> {
+    let properties = systemd::properties(unit)?;
+    let [active, sub, status, restarts] = ["ActiveState", "SubState", "StatusText", "NRestarts"]
+        .map(|key| properties.get(key).map_or("", String::as_str));
+    // The node's status line is its state, then `;` and its role.
+    let state = status.rsplit_once(';').map_or("not running", |(state, _)| state);
+    Ok(match state {
+        _ if active == "failed" || sub.starts_with("auto-restart") || restarts != "0" => {
+            Fitness::Crashed
+        }
+        _ if active != "active" => Fitness::NotReady(format!("{active} ({state})")),
+        "ready" => Fitness::Ready,
+        _ if state.starts_with("ready") => Fitness::Lonely(state.to_owned()),
+        _ => Fitness::NotReady(state.to_owned()),
+    })
+}
+
+impl Host {
+    /// Whether the service is active, and its process is from the release that its unit names.
+    pub(super) fn is_up(&self, service: &Service) -> Result<bool> {
+        let properties = systemd::properties(&self.unit(service))?;
+        let program = properties
+            .get("MainPID")
+            .and_then(|pid| std::fs::read_link(format!("/proc/{pid}/exe")).ok());
+        let release = self.home.release(&service.release).canonicalize().ok();
+        let is_active = properties.get("ActiveState").is_some_and(|state| state == "active");
+        Ok(is_active
+            && program.zip(release).is_some_and(|(program, release)| program.starts_with(release)))
+    }
+
+    fn failure(&self, of: &Deployed, node: &NodeName, cause: &str) -> anyhow::Error {
+        let lines = systemd::last_lines(&self.names.service(node, Some(of.slot)));
+        anyhow!("node `{node}` on {} {cause}. Its last log lines:\n{}", self.name, lines.trim_end())
+    }
+
+    pub(super) fn await_ready(
+        &self,
+        of: &Deployed,
+        only: Option<&NodeName>,
+        timeout_secs: u64,
+    ) -> Result<()> {
+        let (began, timeout) = (Instant::now(), Duration::from_secs(timeout_secs));
+        loop {
+            let mut waiting = None;
+            for node in only.map_or(of.nodes(&self.name), std::slice::from_ref) {
+                match fitness(&self.names.service(node, Some(of.slot)))? {
+                    Fitness::Crashed => return Err(self.failure(of, node, "failed to start")),
+                    Fitness::Ready => {}
+                    Fitness::Lonely(_) if only.is_some() => {}
+                    Fitness::Lonely(state) | Fitness::NotReady(state) => {
+                        waiting = waiting.or(Some((node, state)))
+                    }
+                }
+            }
+            match waiting {
+                None => return Ok(()),
+                Some((node, state)) if began.elapsed() > timeout => {
+                    return Err(self.failure(
+                        of,
+                        node,
+                        &format!("is, after {timeout:?}, still {state}"),
+                    ));
+                }
+                Some(_) => std::thread::sleep(POLL),
+            }
+        }
+    }
+
+    pub(super) fn watch(&self, of: &Deployed, millis: u64) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            for node in of.nodes(&self.name) {
+                match fitness(&self.names.service(node, Some(of.slot)))? {
+                    Fitness::Ready => {}
+                    Fitness::Crashed => {
+                        return Err(self.failure(of, node, "crashed while it was watched"));
+                    }
+                    Fitness::Lonely(state) | Fitness::NotReady(state) => {
+                        return Err(self.failure(of, node, &format!("has become {state}")));
+                    }
+                }
+            }
+            if began.elapsed() >= Duration::from_millis(millis) {
+                return Ok(());
+            }
+            std::thread::sleep(POLL);
+        }
+    }
+}

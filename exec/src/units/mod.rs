@@ -1,0 +1,210 @@
+//! systemd units for a deployment, made from the templates in `systemd/`.
+
+mod text;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use weaver_topology::launch::Overrides;
+use weaver_topology::{
+    BindAddress, Deployment, Host, Node, NodeName, Slot, TlsDir, credential, graph,
+};
+
+use crate::release::slug;
+use text::{Template, command_line, raw, utf8, word};
+
+const SERVICE: &str = include_str!("../../systemd/weaver@.service");
+const SOCKET: &str = include_str!("../../systemd/weaver-web.socket");
+const HOLD: &str = include_str!("../../systemd/weaver-hold@.service");
+
+/// Units by their file names.
+pub(crate) type Units = BTreeMap<String, String>;
+
+/// Where things are on the host, as absolute paths.
+pub(crate) struct Install {
+    pub(crate) weaver: PathBuf,
+    pub(crate) config: PathBuf,
+    pub(crate) topology: PathBuf,
+    pub(crate) binary: PathBuf,
+    /// Whether `binary` is elsewhere than `weaver.toml` says.
+    pub(crate) binary_moved: bool,
+    pub(crate) working_dir: Option<PathBuf>,
+    pub(crate) tls_dir: Option<PathBuf>,
+    /// For each secret in a file, the path in `weaver.toml` and the real one.
+    pub(crate) secrets: Vec<(String, PathBuf)>,
+    pub(crate) overrides: Overrides,
+    pub(crate) live_file: Option<PathBuf>,
+}
+
+/// The names of one app's units. No part of a name holds a dot, so none can clash.
+pub(crate) struct Names(String);
+
+impl Names {
+    pub(crate) fn of(app: &str) -> Self {
+        Self(format!("weaver-{}", slug(app)))
+    }
+
+    pub(crate) fn owns(&self, unit: &str) -> bool {
+        unit.strip_prefix(&self.0).is_some_and(|rest| rest.starts_with('.'))
+    }
+
+    pub(crate) fn target(&self) -> String {
+        format!("{}.target", self.0)
+    }
+
+    pub(crate) fn service(&self, node: &NodeName, slot: Option<Slot>) -> String {
+        format!(
+            "{}.{node}{}.service",
+            self.0,
+            slot.map(|slot| format!(".{slot}")).unwrap_or_default()
+        )
+    }
+
+    /// By its address too, since two releases share it only if they agree on that.
+    fn socket(&self, listener: &str, stream: &str) -> String {
+        format!(
+            "{}.{listener}.{}.socket",
+            self.0,
+            stream.replace(['[', ']'], "").replace(['.', ':'], "-")
+        )
+    }
+
+    /// The target that wants `services`, and the unit that their sockets start.
+    pub(crate) fn shared_units(&self, services: &[String]) -> Units {
+        let wants: String = services.iter().map(|service| format!("Wants={service}\n")).collect();
+        let target = format!(
+            "[Unit]\nDescription=All nodes of {} on this host\n{wants}\n[Install]\nWantedBy=multi-user.target\n",
+            self.0
+        );
+        Units::from([
+            (self.target(), target),
+            (format!("{}.hold@.service", self.0), HOLD.to_owned()),
+        ])
+    }
+}
+
+/// A node's listeners and its `admin`, each with its `ListenStream=` if systemd can bind it.
+pub(crate) fn sockets(
+    node: &Node,
+) -> impl Iterator<Item = (&str, &weaver_topology::Located<BindAddress>, Option<String>)> {
+    let listeners = node.listeners.iter().map(|(name, address)| (name.as_str(), address));
+    listeners.chain(node.admin.iter().map(|address| ("admin", address))).map(|(name, address)| {
+        let stream = match &address.host {
+            None => Some(address.port.to_string()),
+            Some(Host::Ip(ip)) => Some(SocketAddr::new(*ip, address.port).to_string()),
+            Some(host) => host.is_loopback().then(|| format!("127.0.0.1:{}", address.port)),
+        };
+        (name, address, stream.filter(|_| address.port != 0))
+    })
+}
+
+/// The service of the node with index `node`, and its sockets. `neighbours` are the host's nodes.
+pub(crate) fn of_node(
+    deployment: &Deployment,
+    node: usize,
+    neighbours: &[usize],
+    install: &Install,
+) -> Result<Units> {
+    let (app, own) = (&deployment.config.name, &deployment.topology.nodes[node]);
+    let (names, slot, mut units) = (Names::of(app), install.overrides.slot, Units::new());
+    for (listener, _, stream) in sockets(own) {
+        let Some(stream) = stream else { continue };
+        let mut socket = Template::new(SOCKET);
+        socket
+            .set("Description", [raw(&format!("Listener {listener} of {app} (Weaver)"))?])
+            .set("StopPropagatedFrom", [names.target()])
+            .set("ListenStream", [stream.clone()])
+            .set("FileDescriptorName", [listener.to_owned()])
+            .set("Service", [format!("{}.hold@%N.service", names.0)]);
+        units.insert(names.socket(listener, &stream), socket.finish());
+    }
+
+    // systemd then stops callers first. Nodes that need each other must not wait for each other.
+    let calls = deployment.node_edges();
+    let callees = neighbours
+        .iter()
+        .filter(|&&other| calls[node].contains(&other) && !graph::reachable(&calls, [other])[node]);
+    let callees = callees.map(|&other| names.service(&deployment.topology.nodes[other].name, slot));
+    let is_hidden = |path: &&Path| {
+        ["/home", "/root", "/run/user", "/tmp", "/var/tmp"].iter().any(|dir| path.starts_with(dir))
+    };
+    let programs = [&install.weaver, &install.binary].map(PathBuf::as_path);
+    let hidden: Vec<String> = programs
+        .into_iter()
+        .filter(is_hidden)
+        .map(|path| word(utf8(path)?))
+        .collect::<Result<_>>()?;
+
+    let mut service = Template::new(SERVICE);
+    service
+        .set("Description", [raw(&format!("Node {} of {app} (Weaver)", own.name.value))?])
+        .set("After", ["network-online.target".to_owned()].into_iter().chain(callees))
+        .set("PartOf", [names.target()])
+        .set("ExecStart", [command_line(&exec(&own.name, install)?)?])
+        .set(
+            "WorkingDirectory",
+            install.working_dir.as_deref().map(|dir| raw(utf8(dir)?)).transpose()?,
+        )
+        .set(
+            "TimeoutStopSec",
+            [(deployment.topology.limits.drain_timeout.as_secs() + 6).to_string()],
+        )
+        .set("Sockets", units.keys().cloned())
+        .set("LoadCredential", credentials(deployment, &own.name, install)?)
+        .set("User", [names.0.clone()])
+        .set("StateDirectory", [format!("weaver/{}", slug(app))])
+        .set("ProtectHome", [if hidden.is_empty() { "yes" } else { "tmpfs" }.to_owned()])
+        .set("BindReadOnlyPaths", hidden)
+        .set("WantedBy", [names.target()]);
+    units.insert(names.service(&own.name, slot), service.finish());
+    Ok(units)
+}
+
+fn exec(node: &NodeName, install: &Install) -> Result<Vec<String>> {
+    let text = |path: &PathBuf| utf8(path).map(str::to_owned);
+    let mut words = vec![
+        text(&install.weaver)?,
+        "exec".to_owned(),
+        text(&install.config)?,
+        text(&install.topology)?,
+        node.to_string(),
+    ];
+    let Overrides { id, slot, tls_dir } = &install.overrides;
+    words.extend(
+        id.iter().map(|id| format!("--id={id}")).chain(slot.map(|slot| format!("--slot={slot}"))),
+    );
+    let binary = Some(&install.binary).filter(|_| install.binary_moved);
+    for (flag, path) in [
+        ("tls-dir", tls_dir.as_ref()),
+        ("binary", binary),
+        ("live-file", install.live_file.as_ref()),
+    ] {
+        words.extend(path.map(text).transpose()?.map(|path| format!("--{flag}={path}")));
+    }
+    Ok(words)
+}
+
+fn credentials(deployment: &Deployment, node: &NodeName, install: &Install) -> Result<Vec<String>> {
+    let mut files = vec![
+        (credential::CONFIG.to_owned(), install.config.clone()),
+        (credential::TOPOLOGY.to_owned(), install.topology.clone()),
+    ];
+    if let Some(tls) = install.tls_dir.clone().map(|dir| TlsDir(dir).node(node)) {
+        files.extend(
+            [
+                (credential::TLS_CA, tls.ca),
+                (credential::TLS_CERT, tls.cert),
+                (credential::TLS_KEY, tls.key),
+            ]
+            .map(|(n, p)| (n.to_owned(), p)),
+        );
+    }
+    files.extend(
+        install.secrets.iter().map(|(written, path)| (credential::for_file(written), path.clone())),
+    );
+    let files = files.iter().map(|(name, path)| raw(&format!("{name}:{}", utf8(path)?)));
+    // With no path, systemd looks in /etc/credstore.
+    files.chain(deployment.config.secret_credentials().iter().map(|name| raw(name))).collect()
+}
