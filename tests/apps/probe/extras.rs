@@ -1,0 +1,73 @@
+//! What the binary's arguments add to the app.
+
+use std::time::Duration;
+
+use weavelet::{App, NodeInfo, Ref, Result, Shutdown};
+
+use crate::back::{Worker, note};
+
+pub(crate) fn add(app: App, argument: &str) -> App {
+    match argument {
+        "timer" => app.add::<Ticker>(),
+        "cycle" => app.add::<Hen>().add::<Shell>(),
+        "missing" => app.add::<Hen>(),
+        "twice" => app.add::<Worker>(),
+        "namesake" => app.add::<Namesake>(),
+        _ => panic!("no such argument: {argument}"),
+    }
+}
+
+#[weavelet::interface]
+trait Timer {}
+
+struct Ticker(NodeInfo);
+
+impl Timer for Ticker {}
+
+#[weavelet::component(Timer, singleton)]
+impl Ticker {
+    async fn start(node: NodeInfo) -> Result<Self> {
+        Ok(Self(node))
+    }
+
+    async fn run(&self, shutdown: Shutdown) -> Result<()> {
+        note(&self.0, &format!("timer on {}", self.0.deployment_id()));
+        shutdown.await;
+        // Long enough for another release to overlap with this one, if it could.
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        note(&self.0, &format!("timer off {}", self.0.deployment_id()));
+        Ok(())
+    }
+}
+
+macro_rules! needing {
+    ($type:ident: $interface:ident needs $other:ident) => {
+        #[weavelet::interface]
+        trait $interface {}
+
+        struct $type;
+
+        impl $interface for $type {}
+
+        #[weavelet::component($interface)]
+        impl $type {
+            async fn start(_other: Ref<dyn $other>) -> Result<Self> {
+                Ok(Self)
+            }
+        }
+    };
+}
+
+needing!(Hen: Chicken needs Egg);
+needing!(Shell: Egg needs Chicken);
+
+#[weavelet::interface(name = "other::Back")]
+trait OtherBack {}
+
+#[derive(Default)]
+struct Namesake;
+
+impl OtherBack for Namesake {}
+
+#[weavelet::component(OtherBack)]
+impl Namesake {}

@@ -1,0 +1,107 @@
+//! `GET /METHOD?…` makes a call, and answers with the stamp of each hop or with the error.
+
+use std::time::Duration;
+
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use axum::routing::get;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use weavelet::http::HttpLayer;
+use weavelet::{CallContext, Config, Error, Listener, NodeInfo, Ref, Result, Shutdown};
+
+use crate::back::{Back, Job, Middle, Stamp};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Settings {
+    call_at_start: bool,
+    /// `return` or `fail`.
+    run: String,
+}
+
+#[derive(Clone)]
+pub(crate) struct Server {
+    middle: Ref<dyn Middle>,
+    back: Ref<dyn Back>,
+    web: Listener,
+    node: NodeInfo,
+    settings: Config<Settings>,
+}
+
+#[weavelet::component(Main)]
+impl Server {
+    async fn start(middle: Ref<dyn Middle>, back: Ref<dyn Back>, web: Listener, node: NodeInfo, settings: Config<Settings>) -> Result<Self> {
+        tracing::info!("starting Main");
+        if settings.call_at_start {
+            middle.relay(Job::default()).await?;
+        }
+        Ok(Self { middle, back, web, node, settings })
+    }
+
+    async fn run(&self, shutdown: Shutdown) -> Result<()> {
+        match self.settings.run.as_str() {
+            "return" => return Ok(()),
+            "fail" => return Err(Error::msg("told to fail")),
+            _ => {}
+        }
+        let router = axum::Router::new().route("/{method}", get(serve)).layer(HttpLayer::new()).with_state(self.clone());
+        Ok(axum::serve(self.web.clone(), router).with_graceful_shutdown(shutdown).await?)
+    }
+
+    async fn stop(&self) -> Result<()> {
+        tracing::info!("stopping Main");
+        Ok(())
+    }
+
+    async fn call(&self, method: &str, job: &Job, how: &How) -> Result<Value> {
+        let own = Stamp::new(&self.node);
+        Ok(match method {
+            "work" => json!([own, self.back.work(job).await?]),
+            "once" => json!([own, self.back.once(job).await?]),
+            "hasty" => json!([own, self.back.hasty(job).await?]),
+            "owner" => json!([own, self.back.owner(1, &how.key).await?]),
+            "relay" => std::iter::once(own).chain(self.middle.relay(job.clone()).await?).map(|stamp| json!(stamp)).collect(),
+            "blob" => json!(self.back.blob(vec![7; how.size], how.reply).await.map(|data| (data.len(), data.last().copied()))?),
+            "child" => json!(String::from_utf8(std::process::Command::new("ls").args(["-l", "/proc/self/fd"]).output()?.stdout)?),
+            _ => return Err(Error::msg("no such method")),
+        })
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct How {
+    timeout: Option<u64>,
+    /// Drops the call after this many milliseconds.
+    abandon: Option<u64>,
+    user: Option<String>,
+    key: String,
+    size: usize,
+    reply: usize,
+    /// Makes this many calls at once, and answers with the outcome of each.
+    times: Option<usize>,
+}
+
+async fn serve(State(server): State<Server>, Path(method): Path<String>, Query(job): Query<Job>, Query(how): Query<How>) -> (StatusCode, String) {
+    let one = async || {
+        let mut context = CallContext::current();
+        if let Some(millis) = how.timeout {
+            context = context.with_timeout(Duration::from_millis(millis));
+        }
+        if let Some(user) = &how.user {
+            context = context.with_metadata("user", user);
+        }
+        let patience = how.abandon.map_or(Duration::from_secs(600), Duration::from_millis);
+        let result = tokio::time::timeout(patience, context.scope(server.call(&method, &job, &how))).await;
+        result.unwrap_or_else(|_| Ok(json!("abandoned"))).map_err(|error| {
+            let remote = error.remote();
+            json!({ "error": error.to_string(), "kind": remote.map(|r| r.kind()), "may_have_run": remote.map(|r| r.may_have_run()) })
+        })
+    };
+    let result = match how.times {
+        Some(times) => Ok(futures_util::future::join_all((0..times).map(|_| one())).await.into_iter().map(|r| r.unwrap_or_else(|e| e)).collect()),
+        None => one().await,
+    };
+    result.map_or_else(|error| (StatusCode::BAD_GATEWAY, error.to_string()), |value| (StatusCode::OK, value.to_string()))
+}

@@ -1,0 +1,128 @@
+//! Replicas behind names, from a name server of the test's own.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, UdpSocket};
+use std::sync::Arc;
+
+use harness::{Load, Process, Site, eventually};
+use hickory_proto::op::Message;
+use hickory_proto::rr::rdata::SRV;
+use hickory_proto::rr::{RData, Record};
+use parking_lot::Mutex;
+
+use crate::{probe, status};
+
+/// Names and their records; with `None`, the server is silent.
+type Zone = Option<Vec<(&'static str, RData)>>;
+
+struct NameServer {
+    port: u16,
+    zone: Arc<Mutex<(Zone, usize)>>,
+}
+
+impl NameServer {
+    fn start(records: Vec<(&'static str, RData)>) -> Self {
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+        socket.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
+        let server = Self { port: socket.local_addr().unwrap().port(), zone: Arc::new(Mutex::new((Some(records), 0))) };
+        let (zone, mut buffer) = (Arc::downgrade(&server.zone), [0; 1500]);
+        std::thread::spawn(move || {
+            while let Some(zone) = zone.upgrade() {
+                let Ok((len, from)) = socket.recv_from(&mut buffer) else { continue };
+                let (records, queries) = &mut *zone.lock();
+                *queries += 1;
+                let (Some(records), Ok(request)) = (records, Message::from_vec(&buffer[..len])) else { continue };
+                let (query, mut response) = (request.queries[0].clone(), request.into_response());
+                let fitting = records.iter().filter(|(name, data)| query.name().to_ascii().eq_ignore_ascii_case(name) && data.record_type() == query.query_type());
+                response.add_answers(fitting.map(|(_, data)| Record::from_rdata(query.name().clone(), 1, data.clone())));
+                socket.send_to(&response.to_vec().unwrap(), from).unwrap();
+            }
+        });
+        server
+    }
+
+    fn set(&self, zone: Zone) {
+        *self.zone.lock() = (zone, 0);
+    }
+}
+
+fn ip(text: &str) -> RData {
+    text.parse::<IpAddr>().unwrap().into()
+}
+
+fn topology(server: &NameServer, address: &str, dial: &str) -> String {
+    let back = format!("[nodes.back]\naddress = '{address}'\ndial_address = '{dial}'\ncomponents = ['Back']");
+    let dns = format!("[dns]\nservers = ['127.0.0.1:{}']\nsearch = ['corp.test']", server.port);
+    format!("{}{back}\n{dns}", crate::ONE.replace(", \"Back\"", ""))
+}
+
+/// A replica of `back` that listens on `address`.
+fn replica(site: &Site, server: &NameServer, address: &str) -> Process {
+    let file = format!("{}.toml", address.replace(['<', '>', ':'], ""));
+    site.write(&file, &topology(server, address, "unused.test:1"));
+    let replica = site.spawn(&format!("exec weaver.toml {file} back"));
+    replica.wait_for(" ready ");
+    replica
+}
+
+fn await_only(site: &Site, replicas: &[&Process]) {
+    let wanted: BTreeSet<u64> = replicas.iter().map(|replica| replica.pid().into()).collect();
+    eventually("these replicas are in use", || (0..30).map(|_| site.get("/work").json()[1]["pid"].as_u64().unwrap()).collect::<BTreeSet<_>>() == wanted);
+}
+
+#[test]
+fn records_are_replicas_that_come_and_go_and_outlast_the_name_server() {
+    let name = "back.corp.test.";
+    let server = NameServer::start(vec![(name, ip("127.0.0.2"))]);
+    let site = probe("", &topology(&server, ":<back>", "back:<back>"));
+    let (two, three) = (replica(&site, &server, "127.0.0.2:<back>"), replica(&site, &server, "127.0.0.3:<back>"));
+    let _all = site.start(["all"]);
+    let load = Load::start(&site.address("web"), "/once?sleep=10");
+    await_only(&site, &[&two]);
+
+    server.set(Some(vec![(name, ip("127.0.0.2")), (name, ip("127.0.0.3"))]));
+    await_only(&site, &[&two, &three]);
+    assert_eq!(status(&site).len(), 3);
+    server.set(Some(vec![(name, ip("127.0.0.3"))]));
+    await_only(&site, &[&three]);
+
+    server.set(None);
+    eventually("a query has failed", || server.zone.lock().1 > 6);
+    await_only(&site, &[&three]);
+    load.finish();
+}
+
+#[test]
+fn srv_records_give_hosts_and_ports() {
+    let server = NameServer::start(Vec::new());
+    let site = probe("", &topology(&server, ":<one>", "srv://_back._tcp.corp.test"));
+    let (one, two) = (replica(&site, &server, "127.0.0.1:<one>"), replica(&site, &server, "127.0.0.1:<two>"));
+    let [all] = site.start(["all"]);
+    all.wait_for("it has no records");
+    let srv = |port| ("_back._tcp.corp.test.", RData::SRV(SRV::new(0, 0, site.port(port), "host.corp.test.".parse().unwrap())));
+    server.set(Some(vec![srv("one"), srv("two"), ("host.corp.test.", ip("127.0.0.1"))]));
+    await_only(&site, &[&one, &two]);
+}
+
+#[test]
+fn a_replica_with_an_address_of_each_family_counts_once() {
+    let server = NameServer::start(vec![("back.test.", ip("127.0.0.1")), ("back.test.", ip("::1"))]);
+    let site = probe("", &topology(&server, ":<back>", "back.test:<back>"));
+    let [back, all] = ["back", "all"].map(|node| site.start([node]));
+    site.settle();
+    await_only(&site, &[&back[0]]);
+    assert_eq!(status(&site).len(), 2);
+    assert!(!all[0].log().contains("replicas"), "{}", all[0].log());
+}
+
+#[test]
+fn localhost_finds_a_peer_of_either_family_with_no_name_server() {
+    for address in ["127.0.0.1:<back>", "[::1]:<back>"] {
+        let server = NameServer::start(Vec::new());
+        let site = probe("", &topology(&server, address, "localhost:<back>"));
+        let [_all, back] = site.start(["all", "back"]);
+        await_only(&site, &[&back]);
+        site.settle();
+        assert_eq!(server.zone.lock().1, 0);
+    }
+}

@@ -1,0 +1,115 @@
+//! Nothing that arrives at a node's address harms it.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use bytes::Bytes;
+use harness::{Process, Site, eventually};
+use weavelet_wire::dial::Channel;
+use weavelet_wire::handshake::{Hello, Identity, PROTOCOL};
+use weavelet_wire::stream::{self, Call, Frame, FrameCodec, Inbox, Outbox, Outcome};
+
+use crate::{THREE, probe, served_by};
+
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+
+#[test]
+fn junk_is_shrugged_off() {
+    let site = probe("", THREE);
+    let nodes = site.start(["front", "back"]);
+    let mut random = fastrand::Rng::with_seed(7);
+    for round in 0..300 {
+        let junk: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(round * 7).collect();
+        let mut stream = TcpStream::connect(site.address(["back", "admin"][round % 2])).unwrap();
+        let _ = stream.write_all(&[if round % 4 == 0 { PREFACE } else { &[] }, &junk].concat());
+    }
+    assert_eq!(served_by(&site, "/work"), "back");
+    assert!(nodes.iter().all(|node| !node.log().contains("panicked")));
+}
+
+async fn greet(site: &Site, protocol: u32) -> (Channel, Outbox, Inbox) {
+    let back = "back".parse().unwrap();
+    let channel = Channel::connect(site.address("back").parse().unwrap(), &back, None).await.unwrap();
+    let from = Identity { protocol, app: "probe".to_owned(), id: Default::default(), node: "front".parse().unwrap() };
+    let (outbox, outgoing) = Outbox::new(1 << 30);
+    outbox.send(Frame::Hello(serde_json::to_vec(&Hello { from, to: back, components: Vec::new() }).unwrap().into()));
+    let mut grpc = channel.grpc();
+    grpc.ready().await.unwrap();
+    let frames = grpc.streaming(tonic::Request::new(outgoing), stream::PATH.try_into().unwrap(), FrameCodec).await.unwrap();
+    (channel, outbox, Inbox::new(frames.into_inner(), 1 << 20))
+}
+
+#[tokio::test]
+async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_told() {
+    let site = probe("", THREE);
+    let [back] = site.start(["back"]);
+    let (_channel, _outbox, mut inbox) = greet(&site, PROTOCOL + 1).await;
+    assert!(matches!(inbox.next().await.unwrap().0, Frame::Reject(text) if text.windows(16).any(|w| w == b"protocol version")));
+
+    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
+    let nested = [&b"\x81\xa1x"[..], &[0x91; 1_000_000]].concat();
+    let payloads: [&[u8]; 5] = [b"", b"\x81\xa5sle", b"\xdf\xff\xff\xff\xff", b"\x81\xa3log\xdb\xff\xff\xff\xff", &nested];
+    let mut calls: Vec<_> = payloads.iter().map(|payload| (0, 0, &[][..], *payload)).collect();
+    calls.extend([(9, 0, &[][..], &b"\x80"[..]), (0, 99, &[], b"\x80"), (0, 0, b"\x01short", b"\x80")]);
+    for (id, (component, method, baggage, payload)) in (0..).zip(calls) {
+        let (deadline, [baggage, payload]) = (tokio::time::Instant::now() + Duration::from_secs(60), [baggage, payload].map(Bytes::copy_from_slice));
+        outbox.send(Frame::Call(Call { id, component, method, caller: 7, deadline, baggage, payload }));
+        loop {
+            if let Frame::Reply(answered, outcome, _) = inbox.next().await.unwrap().0 {
+                assert_eq!((answered, outcome), (id, Outcome::Failed));
+                break;
+            }
+        }
+    }
+    // More payloads at once than the protocol allows end the stream.
+    (100..110).for_each(|id| assert!(outbox.send(Frame::Chunk(id, Bytes::from_static(b"x")))));
+    while inbox.next().await.is_ok() {}
+    assert!(!back.stop().ends(0, &[]).contains("panicked"));
+}
+
+#[test]
+fn idle_connections_and_a_lack_of_descriptors_keep_no_peer_out() {
+    let site = probe("", &format!("{THREE}[tls]\ndir = 'pki'"));
+    site.weaver("certs topology.toml").ok();
+    let limited = "ulimit -n 64 && exec \"$0\" exec weaver.toml topology.toml \"$1\"";
+    let [front, back] = ["front", "back"].map(|node| Process::spawn(site.program("sh").args(["-c", limited]).arg(harness::binary("weaver")).arg(node)));
+    let connect = |port: &str| TcpStream::connect(site.address(port)).unwrap();
+    back.wait_for(" ready ");
+    front.wait_for(" ready ");
+
+    // The test's own descriptors are limited too, so it keeps only the latest of its connections.
+    let mut stalled = std::collections::VecDeque::new();
+    for _ in 0..3000 {
+        stalled.push_back(connect("back"));
+        let _ = stalled.back().unwrap().write_all(b"\x16\x03\x01\x02");
+        stalled.drain(..stalled.len().saturating_sub(300));
+    }
+    assert_eq!(stalled[0].read(&mut [0]).unwrap_or(0), 0, "an old connection has not made room");
+    site.weaver("call topology.toml Back.settings").ok();
+    assert!(back.descriptors() < 50);
+
+    let clients: Vec<TcpStream> = (0..100).map(|_| connect("web")).collect();
+    front.wait_for("Too many open files");
+    drop(clients);
+    eventually("it serves again", || served_by(&site, "/work") == "back");
+    assert_eq!(front.log().matches("cannot accept").count(), 1);
+}
+
+#[tokio::test]
+async fn standard_grpc_health_is_served() {
+    use tonic_health::pb::health_check_response::ServingStatus::{NotServing, Serving};
+    use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
+    let site = probe("", THREE);
+    let _back = site.start(["back"]);
+    let channel = Channel::connect(site.address("back").parse().unwrap(), &"back".parse().unwrap(), None).await.unwrap();
+    let mut client = HealthClient::with_origin(channel, "http://back".parse().unwrap());
+    let request = |service: &str| HealthCheckRequest { service: service.to_owned() };
+    assert_eq!(client.check(request("")).await.unwrap().get_ref().status(), Serving);
+    assert_eq!(client.check(request("nothing")).await.unwrap_err().code(), tonic::Code::NotFound);
+
+    let mut changes = client.watch(request("probe.Back")).await.unwrap().into_inner();
+    assert_eq!(changes.message().await.unwrap().unwrap().status(), Serving);
+    site.write("state/sick-back", "");
+    assert_eq!(changes.message().await.unwrap().unwrap().status(), NotServing);
+}

@@ -1,0 +1,51 @@
+//! `weaver up`.
+
+use harness::{Signal, Site, assert_has, eventually};
+use rustix::process::{Pid, kill_process};
+
+use crate::{THREE, probe, served_by, status};
+
+const UP: &str = "up weaver.toml topology.toml";
+
+fn pids(site: &Site) -> Vec<i32> {
+    status(site).iter().map(|replica| replica["pid"].as_i64().unwrap() as i32).collect()
+}
+
+/// A process that nobody has waited for is still listed, with no program.
+fn is_running(pid: &i32) -> bool {
+    std::fs::read_link(format!("/proc/{pid}/exe")).is_ok()
+}
+
+#[test]
+fn it_labels_output_restarts_a_crashed_node_and_stops_callers_first() {
+    let site = probe("", THREE);
+    let up = site.spawn(UP);
+    up.wait_for(&format!("ready: 3 nodes\n  web: http://{}\n", site.address("web")));
+    kill_process(Pid::from_raw(pids(&site)[2]).unwrap(), Signal::KILL).unwrap();
+    assert_eq!(served_by(&site, "/relay"), "back");
+    let pids = pids(&site);
+    up.signal(Signal::INT);
+    let stderr = up.wait().ends(0, &["node `back` ended (signal: 9", "restarting it in 100ms", "stopping Main", "stopping Middle", "stopping Back"]);
+    assert_has(stderr.lines().find(|line| line.contains("starting Back")).unwrap(), &["back   | ", "INFO", "Back: starting"]);
+    assert!(!pids.iter().any(is_running));
+}
+
+#[test]
+fn no_node_outlives_it_even_if_it_is_killed() {
+    let site = probe("", THREE);
+    let up = site.spawn(UP);
+    up.wait_for("ready: ");
+    let pids = pids(&site);
+    assert!(pids.iter().all(is_running));
+    drop(up);
+    eventually("the nodes have gone", || !pids.iter().any(is_running));
+}
+
+#[test]
+fn a_node_that_cannot_start_or_has_finished_ends_them_all() {
+    let site = probe("", THREE);
+    let _taken = std::net::TcpListener::bind(site.address("back")).unwrap();
+    site.weaver(UP).ends(1, &[&format!("node `back` cannot listen on localhost:{}", site.port("back")), "node `back` failed"]);
+    probe("[Main]\nrun = 'return'", THREE).weaver(UP).ends(0, &["node `front` has finished"]);
+    probe("[Mian]", THREE).weaver(UP).ends(78, &["did you mean `Main`"]);
+}

@@ -1,0 +1,75 @@
+//! Steady requests in the background.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::http::{self, Response};
+
+/// Clients that make requests until this is dropped.
+pub struct Load {
+    shared: Arc<Shared>,
+    clients: Vec<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct Shared {
+    stop: AtomicBool,
+    begun: AtomicUsize,
+    /// Each with the number of its request.
+    outcomes: Mutex<Vec<(usize, Result<Response, String>)>>,
+}
+
+impl Load {
+    /// Four clients that get `path`, in which `{n}` is the number of the request.
+    pub fn start(address: &str, path: &str) -> Self {
+        let shared = Arc::<Shared>::default();
+        let client = |_| {
+            let (shared, address, path) = (Arc::clone(&shared), address.to_owned(), path.to_owned());
+            std::thread::spawn(move || {
+                while !shared.stop.load(SeqCst) {
+                    let n = shared.begun.fetch_add(1, SeqCst);
+                    let outcome = http::get(&address, &path.replace("{n}", &n.to_string()));
+                    shared.outcomes.lock().push((n, outcome.map_err(|error| error.to_string())));
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+            })
+        };
+        let load = Self { clients: (0..4).map(client).collect(), shared };
+        load.go_on(8);
+        load
+    }
+
+    /// Waits until `requests` more have ended, and all that were under way.
+    pub fn go_on(&self, requests: usize) {
+        let goal = self.shared.begun.load(SeqCst) + requests;
+        crate::eventually("the load has gone on", || self.shared.outcomes.lock().iter().filter(|outcome| outcome.0 < goal).count() == goal);
+    }
+
+    /// Stops, and gives each request's number and outcome.
+    pub fn outcomes(mut self) -> Vec<(usize, Result<Response, String>)> {
+        self.go_on(8);
+        self.shared.stop.store(true, SeqCst);
+        self.clients.drain(..).for_each(|client| client.join().unwrap());
+        std::mem::take(&mut self.shared.outcomes.lock())
+    }
+
+    /// Stops, and asserts that no request has failed.
+    #[track_caller]
+    pub fn finish(self) -> Vec<Response> {
+        let outcomes = self.outcomes();
+        let failed: Vec<_> = outcomes.iter().filter(|(_, outcome)| !outcome.as_ref().is_ok_and(|response| response.status == 200)).collect();
+        assert!(failed.is_empty(), "{} of {} requests failed, first {:?}", failed.len(), outcomes.len(), failed[0]);
+        outcomes.into_iter().flat_map(|outcome| outcome.1).collect()
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.shared.stop.store(true, SeqCst);
+    }
+}
