@@ -70,8 +70,7 @@ fn a_no_retry_method_runs_at_most_once_under_random_kills() {
     for _ in 0..16 {
         let victim = random.usize(..2);
         load.go_on(random.usize(1..10));
-        replicas[victim].signal(Signal::KILL);
-        eventually("its port is free", || std::net::TcpStream::connect(site.address(["b1", "b2"][victim])).is_err());
+        replicas[victim].kill();
         replicas[victim] = site.exec(["b1", "b2"][victim]);
         await_use_of(&site, ["b1", "b2"][victim]);
     }

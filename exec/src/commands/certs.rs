@@ -8,7 +8,7 @@ use crate::{app, pki};
 
 /// Make or renew the authority and the certificates in `tls.dir`
 ///
-/// Run again, it adds certificates for new nodes and renews those in the last third of their life.
+/// Run again, it adds certificates for new nodes and renews those with under a third of --days left.
 /// Nodes pick up renewed files without a restart. Keep ca.key and operator.key off the hosts.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver certs topology.toml")]

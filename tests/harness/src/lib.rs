@@ -5,6 +5,7 @@
 pub mod http;
 mod load;
 mod process;
+mod shopper;
 mod site;
 
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 pub use load::Load;
 pub use process::{Output, Process};
 pub use rustix::process::Signal;
+pub use shopper::Shopper;
 pub use site::{Port, Site};
 
 /// How long any condition may take to come true, on a machine that is busy with other tests.

@@ -1,0 +1,80 @@
+//! SQLite, with migrations, off the async threads.
+//!
+//! Each component that stores something has a file of its own, and is a singleton: a second replica
+//! on another host would have another file.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, TransactionBehavior};
+use weavelet::Result;
+
+/// How long to wait for the other release, which has the same file open during a rollout.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// The directory that holds the databases.
+pub struct DataDir(pub PathBuf);
+
+pub(crate) struct Database(Arc<Mutex<Connection>>);
+
+impl Database {
+    /// Opens a file, and applies those of `migrations` that it has not had.
+    ///
+    /// The old release serves on while the new one migrates, and may be rolled back to. So a
+    /// migration only adds what old code can ignore, and a file that is ahead is opened as it is.
+    pub(crate) async fn open(dir: &DataDir, name: &str, migrations: &'static [&str]) -> Result<Self> {
+        let path = dir.0.join(name);
+        let opening = move || open(&path, migrations).map_err(|error| weavelet::Error::from(error).context(path.display()));
+        Ok(Self(Arc::new(Mutex::new(tokio::task::spawn_blocking(opening).await??))))
+    }
+
+    /// Runs `work` to its end, even if the caller goes away.
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let connection = Arc::clone(&self.0);
+        Ok(tokio::task::spawn_blocking(move || work(&mut connection.lock())).await??)
+    }
+}
+
+fn open(path: &Path, migrations: &[&str]) -> rusqlite::Result<Connection> {
+    let (mut connection, began) = (Connection::open(path)?, Instant::now());
+    connection.busy_timeout(PATIENCE)?;
+    // Two processes that both turn a new file to WAL get "busy" at once, whatever the timeout.
+    while let Err(error) = connection.pragma_update(None, "journal_mode", "WAL") {
+        if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || began.elapsed() > PATIENCE {
+            return Err(error);
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    // What has been committed survives a loss of power.
+    connection.pragma_update(None, "synchronous", "FULL")?;
+
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let applied: u32 = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    for (version, migration) in (1u32..).zip(migrations).skip(applied as usize) {
+        transaction.execute_batch(migration)?;
+        transaction.pragma_update(None, "user_version", version)?;
+    }
+    transaction.commit()?;
+    Ok(connection)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::open;
+
+    #[test]
+    fn rows_survive_an_upgrade_a_failed_one_and_a_rollback() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("test.db");
+        let all = ["CREATE TABLE t (a)", "ALTER TABLE t ADD b DEFAULT 7", "DELETE FROM t; nonsense"];
+        let insert = |known: usize| open(&path, &all[..known])?.execute("INSERT INTO t (a) VALUES (1)", []);
+        assert_eq!([1, 2, 3, 1].map(|known| insert(known).is_ok()), [true, true, false, true]);
+        let sum = open(&path, &all[..2]).unwrap().query_row("SELECT sum(b) FROM t", [], |row| row.get(0));
+        assert_eq!(sum, Ok(21));
+    }
+}

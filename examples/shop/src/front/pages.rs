@@ -1,0 +1,159 @@
+//! The HTML. maud escapes every value.
+
+use maud::{DOCTYPE, Markup, html};
+
+use crate::ads::Ad;
+use crate::carts::Item;
+use crate::catalog::Product;
+use crate::checkout::{Order, State};
+use crate::money::Money;
+
+/// What the head of every page shows.
+pub(super) struct Frame {
+    pub(super) currencies: Vec<String>,
+    pub(super) currency: String,
+    pub(super) cart: Vec<Item>,
+}
+
+/// So many of a product, with their price in the visitor's currency.
+pub(super) struct Offer {
+    pub(super) product: Product,
+    pub(super) quantity: u32,
+    pub(super) price: Money,
+}
+
+pub(super) struct Totals {
+    pub(super) delivery: Money,
+    pub(super) total: Money,
+    pub(super) charged_cents: u64,
+}
+
+fn page(title: &str, frame: Option<&Frame>, ad: Option<Ad>, body: Markup) -> String {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) " · Warp & Weft" }
+                link rel="stylesheet" href="/style.css";
+            }
+            body {
+                header {
+                    a.brand href="/" { "Warp & Weft" }
+                    @if let Some(frame) = frame {
+                        form method="post" action="/currency" aria-label="Currency" {
+                            @for code in &frame.currencies {
+                                button.plain name="currency" value=(code) disabled[*code == frame.currency] { (code) }
+                            }
+                        }
+                        a href="/cart" { "Cart (" (frame.cart.iter().map(|item| item.quantity).sum::<u32>()) ")" }
+                    }
+                }
+                main {
+                    h1 { (title) }
+                    (body)
+                    @if let Some(ad) = ad { a.ad href={ "/product/" (ad.product) } { (ad.text) } }
+                }
+                footer { "An example. Payment and e-mail are simulations: nothing is charged, and nothing is sent." }
+            }
+        }
+    };
+    page.into_string()
+}
+
+fn picture(product: &Product) -> Markup {
+    html! { div.picture.(product.category) aria-hidden="true" { (product.id) } }
+}
+
+fn grid(offers: &[Offer]) -> Markup {
+    html! {
+        div.grid {
+            @for Offer { product, price, .. } in offers {
+                a href={ "/product/" (product.id) } { (picture(product)) b { (product.name) } span { (price) } }
+            }
+        }
+    }
+}
+
+pub(super) fn home(frame: &Frame, offers: &[Offer], ad: Option<Ad>) -> String {
+    page("Things that last", Some(frame), ad, grid(offers))
+}
+
+pub(super) fn product(frame: &Frame, offer: &Offer, related: &[Offer], ad: Option<Ad>) -> String {
+    let Offer { product, price, .. } = offer;
+    let in_cart = frame.cart.iter().find(|item| item.product == product.id);
+    let body = html! {
+        div.halves {
+            (picture(product))
+            form method="post" action="/cart" {
+                h2 { (price) }
+                p { (product.description) }
+                input type="hidden" name="product" value=(product.id);
+                label { "Quantity" input type="number" name="quantity" min="1" max="99" value=(in_cart.map_or(1, |item| item.quantity)); }
+                button { @if in_cart.is_some() { "Update the cart" } @else { "Put in the cart" } }
+            }
+        }
+        h2 { "You may also like" }
+        (grid(related))
+    };
+    page(&product.name, Some(frame), ad, body)
+}
+
+pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, order: &str) -> String {
+    if offers.is_empty() {
+        return page("Your cart is empty", Some(frame), None, html! { a href="/" { "Have a look around" } });
+    }
+    let body = html! {
+        div.halves {
+            table {
+                @for Offer { product, quantity, price } in offers {
+                    tr {
+                        td {
+                            form method="post" action="/cart" {
+                                (quantity) " × " a href={ "/product/" (product.id) } { (product.name) }
+                                input type="hidden" name="product" value=(product.id);
+                                button.plain name="quantity" value="0" { "remove" }
+                            }
+                        }
+                        td { (price) }
+                    }
+                }
+                tr { td { "Delivery" } td { (totals.delivery) } }
+                tr { th { "Total" } th { (totals.total) } }
+            }
+            form method="post" action="/checkout" {
+                input type="hidden" name="order" value=(order);
+                label { "E-mail" input type="email" name="email" required value="you@example.com"; }
+                label { "Address" input name="address" required value="1 Example Street"; }
+                label { "Card (a simulation: never enter a real one)" input name="card" required value="4242 4242 4242 4242"; }
+                button { "Pay " (Money::home(totals.charged_cents)) }
+            }
+        }
+    };
+    page("Your cart", Some(frame), None, body)
+}
+
+pub(super) fn order(frame: &Frame, order: &Order) -> String {
+    let (title, news) = match order.state {
+        State::Charging => ("We are confirming your payment", "Please do not pay again. Look here in a minute or two."),
+        State::Unpaid => ("The payment did not go through", "Nothing was charged, and your cart is as you left it."),
+        State::Paid => ("Thank you", "Your order is paid, and will be shipped shortly."),
+        State::Shipped => ("Thank you", "Your order is on its way, with the tracking code "),
+    };
+    let body = html! {
+        p { (news) b { (order.tracking) } }
+        div.halves {
+            table {
+                @for line in &order.lines { tr { td { (line.quantity) " × " (line.name) } td { (Money::home(line.cents)) } } }
+                tr { th { "Total, with delivery" } th { (Money::home(order.cents)) } }
+            }
+            p { "To " (order.address) br; (order.email) }
+        }
+    };
+    page(title, Some(frame), None, body)
+}
+
+pub(super) fn refusal(why: &str) -> String {
+    page("Sorry", None, None, html! { p { (why) } })
+}

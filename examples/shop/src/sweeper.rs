@@ -1,0 +1,53 @@
+//! The background job that finishes what a crash has left half done.
+
+use std::time::Duration;
+
+use weavelet::{Config, Ref, Result, Shutdown};
+
+use crate::checkout::Checkout;
+
+/// Nothing calls it; it only runs.
+#[weavelet::interface]
+pub trait Sweeper {}
+
+/// `[Sweeper]` in `weaver.toml`.
+#[derive(serde::Deserialize)]
+#[serde(default)]
+pub(crate) struct Settings {
+    every_ms: u64,
+    /// An order that is younger is probably still in the hands of its request.
+    min_age_secs: u32,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { every_ms: 10_000, min_age_secs: 60 }
+    }
+}
+
+pub(crate) struct Timer {
+    checkout: Ref<dyn Checkout>,
+    settings: Config<Settings>,
+}
+
+impl Sweeper for Timer {}
+
+#[weavelet::component(Sweeper, singleton)]
+impl Timer {
+    async fn start(checkout: Ref<dyn Checkout>, settings: Config<Settings>) -> Result<Self> {
+        Ok(Self { checkout, settings })
+    }
+
+    async fn run(&self, shutdown: Shutdown) -> Result<()> {
+        let pause = || tokio::time::sleep(Duration::from_millis(self.settings.every_ms));
+        while shutdown.unless_requested(pause()).await.is_some() {
+            // An error from `run` would stop the node, and the next round may well succeed.
+            match shutdown.unless_requested(self.checkout.sweep(self.settings.min_age_secs)).await {
+                Some(Ok(0)) | None => {}
+                Some(Ok(orders)) => tracing::info!(orders, "finished interrupted orders"),
+                Some(Err(error)) => tracing::warn!("cannot sweep: {error}"),
+            }
+        }
+        Ok(())
+    }
+}

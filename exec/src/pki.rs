@@ -1,0 +1,136 @@
+//! The authority of a deployment, and the certificates that it issues.
+
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
+use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
+use time::{Duration, OffsetDateTime};
+use weavelet_wire::tls::{OPERATOR, Tls, certificate_name};
+use weaver_topology::{TlsDir, TlsFiles, Topology};
+use x509_parser::certificate::X509Certificate;
+
+use crate::app::mistake;
+use crate::output::write_file;
+
+const AUTHORITY_LIFETIME: Duration = Duration::days(30 * 365);
+
+pub(crate) struct Policy {
+    /// Of a new certificate. One with less than a third of this left is renewed.
+    pub(crate) lifetime: Duration,
+    pub(crate) new_authority: bool,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { lifetime: Duration::days(730), new_authority: false }
+    }
+}
+
+/// `tls.dir`, or else `pki` beside the topology.
+pub(crate) fn dir_of(topology: &Topology) -> TlsDir {
+    topology.tls.as_ref().map_or_else(|| TlsDir(topology.dir().join("pki")), |dir| dir.value.clone())
+}
+
+/// Sees to it that each node and the operator have a good certificate, and says what that took.
+pub(crate) fn ensure(topology: &Topology, dir: &TlsDir, policy: &Policy) -> Result<Vec<String>> {
+    let nodes = topology.nodes.iter().map(|node| (node.name.as_str(), dir.node(&node.name)));
+    let holders: Vec<(&str, TlsFiles)> = nodes.chain([(OPERATOR, dir.operator())]).collect();
+    let (authority, mut done) = (dir.authority(), Vec::new());
+    if policy.new_authority || !authority.cert.exists() {
+        let has_issued = authority.key.exists() || holders.iter().any(|(_, files)| files.cert.exists());
+        if has_issued && !policy.new_authority {
+            let cause = format!("{} is missing, but its key or its certificates are there", authority.cert.display());
+            return Err(mistake(cause, "put it back, or start afresh with `weaver certs --new-authority`"));
+        }
+        make_authority(dir)?;
+        done.push(format!("made the authority {}", authority.cert.display()));
+    }
+
+    for (holder, files) in holders {
+        let flaw = Tls::load(files.clone(), holder).map_or_else(Some, |tls| tls.flaw());
+        let left = inspect(&files.cert, |cert| cert.validity().time_to_expiration()).flatten().unwrap_or_default();
+        match flaw {
+            None if left >= policy.lifetime / 3 => {}
+            // The user's own authority issued it, and renews it.
+            None if !authority.key.exists() => {
+                if left < Duration::days(14) {
+                    note!("warning: {} expires in {} days", files.cert.display(), left.whole_days());
+                }
+            }
+            Some(flaw) if !authority.key.exists() => {
+                let (name, key) = (certificate_name(holder), authority.key.display());
+                let remedy = format!("have your authority issue one for the DNS name {name}, for server and client use; or put its key in {key}");
+                return Err(mistake(flaw, remedy));
+            }
+            _ => {
+                let verb = if files.cert.exists() { "renewed" } else { "made" };
+                issue(&issuer(&authority)?, holder, &files, policy)?;
+                done.push(format!("{verb} {}", files.cert.display()));
+            }
+        }
+    }
+    Ok(done)
+}
+
+/// Looks at the first certificate in a file.
+fn inspect<T>(path: &Path, look: impl FnOnce(&X509Certificate<'_>) -> T) -> Option<T> {
+    let (_, pem) = x509_parser::pem::parse_x509_pem(&std::fs::read(path).ok()?).ok()?;
+    Some(look(&pem.parse_x509().ok()?))
+}
+
+fn read_key(path: &Path) -> Option<KeyPair> {
+    KeyPair::from_pem(&std::fs::read_to_string(path).ok()?).ok()
+}
+
+fn params(common_name: &str, dns_names: Vec<String>, lifetime: Duration) -> Result<CertificateParams> {
+    let (mut params, now) = (CertificateParams::new(dns_names)?, OffsetDateTime::now_utc());
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    // A host's clock may be behind this machine's.
+    (params.not_before, params.not_after) = (now - Duration::DAY, now + lifetime);
+    Ok(params)
+}
+
+fn make_authority(dir: &TlsDir) -> Result<()> {
+    let made = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&dir.0);
+    made.with_context(|| format!("cannot make {}", dir.0.display()))?;
+    if !dir.0.join(".gitignore").exists() {
+        write_file(&dir.0.join(".gitignore"), "*.key\n*.old\n", 0o644)?;
+    }
+    let (files, key) = (dir.authority(), KeyPair::generate()?);
+    for old in [&files.key, &files.cert].into_iter().filter(|path| path.exists()) {
+        std::fs::rename(old, old.with_added_extension("old")).with_context(|| format!("cannot move {}", old.display()))?;
+    }
+    let mut params = params(&format!("Weaver authority {:08x}", fastrand::u32(..)), Vec::new(), AUTHORITY_LIFETIME)?;
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    write_file(&files.key, key.serialize_pem(), 0o600)?;
+    write_file(&files.cert, params.self_signed(&key)?.pem(), 0o644)
+}
+
+fn issuer(authority: &TlsFiles) -> Result<Issuer<'static, KeyPair>> {
+    let is_usable = |key: &KeyPair| {
+        let fits = |cert: &X509Certificate<'_>| cert.validity().is_valid() && *cert.public_key().subject_public_key.data == *key.public_key_raw();
+        inspect(&authority.cert, fits) == Some(true)
+    };
+    let key = read_key(&authority.key).filter(is_usable).ok_or_else(|| {
+        let cause = format!("{} is not the PKCS #8 key of a valid authority in {}", authority.key.display(), authority.cert.display());
+        mistake(cause, "restore both files, or start afresh with `weaver certs --new-authority`")
+    })?;
+    Ok(Issuer::from_ca_cert_pem(&std::fs::read_to_string(&authority.cert)?, key)?)
+}
+
+fn issue(issuer: &Issuer<'_, KeyPair>, holder: &str, files: &TlsFiles, policy: &Policy) -> Result<()> {
+    // A renewal keeps the key, so that a running node never reads half of a pair.
+    let key = read_key(&files.key).filter(|_| !policy.new_authority).map_or_else(KeyPair::generate, Ok)?;
+    let mut params = params(holder, vec![certificate_name(holder)], policy.lifetime)?;
+    params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+    params.extended_key_usages = vec![ServerAuth, ClientAuth];
+    params.use_authority_key_identifier_extension = true;
+    // rcgen's own serial number follows from the key, and so would repeat.
+    params.serial_number = Some(fastrand::u64(1..1 << 63).into());
+    write_file(&files.key, key.serialize_pem(), 0o600)?;
+    write_file(&files.cert, params.signed_by(&key, issuer)?.pem(), 0o644)
+}

@@ -1,0 +1,16 @@
+use weavelet::Result;
+
+struct Plain;
+
+#[weavelet::interface]
+trait Types {
+    async fn owned(&self, value: Plain) -> Result<()>;
+    async fn borrowed(&self, value: &Plain) -> Result<()>;
+    async fn returned(&self) -> Result<Plain>;
+    async fn foreign_error(&self) -> Result<(), std::io::Error>;
+    async fn bare(&self) -> u64;
+    #[weavelet(route = key)]
+    async fn routed(&self, key: f64) -> Result<()>;
+}
+
+fn main() {}

@@ -1,0 +1,113 @@
+//! The simulator finds a bank's double deposit, and passes the bank once it is mended.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+use weavelet::simulation::{Random, Simulation, Workload, World};
+use weavelet::{App, Local, Ref, Result, async_trait};
+
+#[weavelet::interface]
+trait Bank {
+    /// The bug: a retry pays in again.
+    async fn deposit(&self, amount: u64) -> Result<()>;
+    /// One cure: never send it twice.
+    #[weavelet(no_retry)]
+    async fn deposit_once(&self, amount: u64) -> Result<()>;
+    /// The other: make a second copy harmless.
+    async fn deposit_slip(&self, slip: u64, amount: u64) -> Result<()>;
+    async fn balance(&self) -> Result<u64>;
+}
+
+/// Stands for the database that the replicas share.
+#[derive(Default)]
+struct Ledger {
+    balance: AtomicU64,
+    slips: Mutex<BTreeSet<u64>>,
+}
+
+struct Teller(Local<Ledger>);
+
+#[weavelet::component(Bank)]
+impl Teller {
+    async fn start(ledger: Local<Ledger>) -> Result<Self> {
+        Ok(Self(ledger))
+    }
+}
+
+#[async_trait]
+impl Bank for Teller {
+    async fn deposit(&self, amount: u64) -> Result<()> {
+        self.0.balance.fetch_add(amount, Relaxed);
+        Ok(())
+    }
+
+    async fn deposit_once(&self, amount: u64) -> Result<()> {
+        self.deposit(amount).await
+    }
+
+    async fn deposit_slip(&self, slip: u64, amount: u64) -> Result<()> {
+        if self.0.slips.lock().insert(slip) { self.deposit(amount).await } else { Ok(()) }
+    }
+
+    async fn balance(&self) -> Result<u64> {
+        Ok(self.0.balance.load(Relaxed))
+    }
+}
+
+/// `HOW` picks the method.
+struct Deposits<const HOW: u8> {
+    bank: Ref<dyn Bank>,
+    sure: AtomicU64,
+    possible: AtomicU64,
+}
+
+#[async_trait]
+impl<const HOW: u8> Workload for Deposits<HOW> {
+    type Op = u64;
+
+    fn generate(random: &mut Random) -> u64 {
+        random.range(1..100)
+    }
+
+    async fn start(world: &World) -> Result<Self> {
+        Ok(Self { bank: world.get().await?, sure: 0.into(), possible: 0.into() })
+    }
+
+    async fn apply(&self, amount: u64) -> Result<()> {
+        let slip = self.possible.fetch_add(amount, Relaxed);
+        let result = match HOW {
+            0 => self.bank.deposit(amount).await,
+            1 => self.bank.deposit_once(amount).await,
+            _ => self.bank.deposit_slip(slip, amount).await,
+        };
+        self.sure.fetch_add(result.map_or(0, |()| amount), Relaxed);
+        Ok(())
+    }
+
+    async fn check(&self) -> Result<()> {
+        let (balance, allowed) = (self.bank.balance().await?, self.sure.load(Relaxed)..=self.possible.load(Relaxed));
+        if allowed.contains(&balance) { Ok(()) } else { Err(format!("the balance is {balance}, outside {allowed:?}").into()) }
+    }
+}
+
+fn bank() -> Simulation {
+    Simulation::new(|| App::new().add::<Teller>().supply(Ledger::default()))
+}
+
+#[test]
+fn the_double_deposit_is_found_shrunk_and_replayed() {
+    let failure = bank().run::<Deposits<0>>().unwrap_err();
+    println!("{failure}");
+    let history = failure.history();
+    assert!(history.len() <= 5 && history.iter().filter(|event| event.contains("returns Ok")).count() == 2);
+    harness::assert_has(&failure.to_string(), &["the balance is", &format!("WEAVER_SIM_SEED={}", failure.seed())]);
+    assert_eq!(bank().seeds(failure.seed()..failure.seed() + 1).run::<Deposits<0>>(), Err(failure));
+}
+
+#[test]
+fn either_cure_passes() {
+    bank().run::<Deposits<1>>().unwrap();
+    bank().run::<Deposits<2>>().unwrap();
+}

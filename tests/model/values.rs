@@ -1,0 +1,154 @@
+//! Moving a component never changes a result.
+
+use std::collections::BTreeMap;
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use uuid::Uuid;
+use weavelet::testing::{Runner, Test};
+use weavelet::{App, RemoteError, RemoteErrorKind, Result, async_trait};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind")]
+enum Tagged {
+    Circle { radius: u32 },
+    Point,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Untagged {
+    Number(i64),
+    Bytes(Vec<u8>),
+    Text(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Inner {
+    id: Uuid,
+    address: std::net::IpAddr,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Awkward {
+    #[serde(flatten)]
+    inner: Inner,
+    tagged: Vec<Tagged>,
+    untagged: Vec<Untagged>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    absent: Option<u8>,
+    value: Value,
+    keyed: BTreeMap<(i8, bool), i128>,
+    wide: u128,
+    nested: Vec<Option<Option<()>>>,
+}
+
+struct Unwritable;
+
+impl Serialize for Unwritable {
+    fn serialize<S: serde::Serializer>(&self, _: S) -> Result<S::Ok, S::Error> {
+        Err(serde::ser::Error::custom("not today"))
+    }
+}
+
+impl<'de> Deserialize<'de> for Unwritable {
+    fn deserialize<D: serde::Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
+        Ok(Self)
+    }
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+enum Typed {
+    #[error("short by {0}")]
+    Short(u32),
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
+}
+
+#[weavelet::interface]
+trait Mirror {
+    async fn awkward(&self, value: &Awkward) -> Result<Awkward>;
+    async fn borrowed(&self, text: &str, list: &[f64], maybe: Option<&str>) -> Result<(String, Vec<f64>, Option<String>)>;
+    #[weavelet(no_retry)]
+    async fn kept(&self, text: &str, list: &[u8]) -> Result<usize>;
+    async fn unwritable(&self, value: Unwritable) -> Result<()>;
+    async fn typed(&self, panic: bool) -> Result<(), Typed>;
+    async fn chained(&self) -> anyhow::Result<()>;
+}
+
+#[derive(Default)]
+struct Glass;
+
+#[weavelet::component(Mirror)]
+impl Glass {}
+
+#[async_trait]
+impl Mirror for Glass {
+    async fn awkward(&self, value: &Awkward) -> Result<Awkward> {
+        Ok(value.clone())
+    }
+
+    async fn borrowed(&self, text: &str, list: &[f64], maybe: Option<&str>) -> Result<(String, Vec<f64>, Option<String>)> {
+        Ok((text.to_owned(), list.to_vec(), maybe.map(str::to_owned)))
+    }
+
+    async fn kept(&self, text: &str, list: &[u8]) -> Result<usize> {
+        Ok(text.len() + list.len())
+    }
+
+    async fn unwritable(&self, _: Unwritable) -> Result<()> {
+        Ok(())
+    }
+
+    async fn typed(&self, panic: bool) -> Result<(), Typed> {
+        assert!(!panic, "cracked");
+        Err(Typed::Short(3))
+    }
+
+    async fn chained(&self) -> anyhow::Result<()> {
+        "x".parse::<u8>().map(drop).context("cannot count")
+    }
+}
+
+fn app() -> App {
+    App::new().add::<Glass>()
+}
+
+#[weavelet::test(app)]
+async fn values_arrive_as_they_were_sent(test: Test) -> Result<()> {
+    let mirror = test.start()?.get::<dyn Mirror>().await?;
+    let value = Awkward {
+        inner: Inner { id: Uuid::from_u128(7), address: "::1".parse()? },
+        tagged: vec![Tagged::Circle { radius: 2 }, Tagged::Point],
+        untagged: vec![Untagged::Number(-1), Untagged::Bytes(vec![1, 200]), Untagged::Text("é".to_owned())],
+        absent: None,
+        value: json!({ "a": [1, -2, 0.5, null, { "b": true }] }),
+        keyed: [((-1, true), i128::MIN)].into(),
+        wide: u128::MAX,
+        nested: vec![None, Some(None), Some(Some(()))],
+    };
+    assert_eq!(mirror.awkward(&value).await?, value);
+    let echoed = mirror.borrowed("a", &[f64::NAN, -0.0, f64::INFINITY], Some("")).await?;
+    assert_eq!(format!("{echoed:?}"), r#"("a", [NaN, -0.0, inf], Some(""))"#);
+    assert_eq!(mirror.kept("ab", &[1]).await?, 3);
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn only_a_remote_call_encodes_and_what_cannot_be_carried_is_an_error(test: Test) -> Result<()> {
+    let runner = test.runner();
+    let result = test.start()?.get::<dyn Mirror>().await?.unwritable(Unwritable).await;
+    let failure = result.err().and_then(|error| error.remote().map(|remote| (remote.kind(), remote.may_have_run())));
+    assert_eq!(failure, (runner != Runner::Local).then_some((RemoteErrorKind::Encoding, false)));
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn errors_keep_their_type_or_their_chain_and_a_panic_fails_one_call(test: Test) -> Result<()> {
+    let mirror = test.start()?.get::<dyn Mirror>().await?;
+    assert!(matches!(mirror.typed(true).await, Err(Typed::Remote(error)) if error.kind() == RemoteErrorKind::Panicked));
+    assert_eq!(mirror.typed(false).await, Err(Typed::Short(3)));
+    assert_eq!(format!("{:#}", mirror.chained().await.unwrap_err()), "cannot count: invalid digit found in string");
+    Ok(())
+}

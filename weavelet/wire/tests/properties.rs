@@ -1,0 +1,115 @@
+//! What is written is read back unchanged, and no bytes at all make a reader panic.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt};
+use proptest::collection::{btree_map, vec};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde::{Deserialize, Serialize};
+use weavelet_wire::codec::{MAX_DEPTH, decode, encode};
+use weavelet_wire::stream::{CHUNK, Frame, Outbox, Outcome, Reassembly};
+
+/// Every kind of value in serde's model. Floats are compared by their `Debug`, for NaN's sake.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Tree {
+    Unit,
+    Scalars(bool, char, i8, u16, i64, u64, f32, f64),
+    Wide { signed: i128, unsigned: u128 },
+    Text(String),
+    Bytes(Vec<u8>),
+    Maybe(Option<Option<()>>, Option<Box<Tree>>),
+    List(Vec<Tree>),
+    Map(BTreeMap<(i32, Option<String>), Tree>),
+}
+
+fn tree() -> impl Strategy<Value = Tree> {
+    let leaf = prop_oneof![
+        Just(Tree::Unit),
+        (any::<(bool, char, i8, u16, i64, u64, u32, u64)>()).prop_map(|(a, b, c, d, e, f, g, h)| Tree::Scalars(a, b, c, d, e, f, f32::from_bits(g), f64::from_bits(h))),
+        (any::<i128>(), any::<u128>(), 0..128u32).prop_map(|(a, b, shift)| Tree::Wide { signed: a >> shift, unsigned: b >> shift }),
+        any::<String>().prop_map(Tree::Text),
+        vec(any::<u8>(), 0..300).prop_map(Tree::Bytes),
+    ];
+    leaf.prop_recursive(4, 48, 18, |inner| {
+        prop_oneof![
+            (any::<Option<Option<()>>>(), proptest::option::of(inner.clone().prop_map(Box::new))).prop_map(|(a, b)| Tree::Maybe(a, b)),
+            vec(inner.clone(), 0..18).prop_map(Tree::List),
+            btree_map(any::<(i32, Option<String>)>(), inner, 0..18).prop_map(Tree::Map),
+        ]
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_value_comes_back_and_no_part_of_it_passes_for_the_whole(value in tree(), cut: prop::sample::Index) {
+        let bytes = encode(&value)?;
+        prop_assert_eq!(format!("{:?}", decode::<Tree>(&bytes)?), format!("{value:?}"));
+        prop_assert!(decode::<Tree>(&bytes[..cut.index(bytes.len())]).is_err());
+    }
+
+    #[test]
+    fn a_damaged_value_is_an_error_or_a_value_that_can_be_written(value in tree(), damage in vec(any::<(prop::sample::Index, u8)>(), 1..4)) {
+        let mut bytes = encode(&value)?;
+        damage.iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = *byte);
+        prop_assert!(decode::<Tree>(&bytes).iter().all(|read| encode(read).is_ok()));
+        prop_assert!(decode::<serde_json::Value>(&bytes).iter().all(|read| encode(read).is_ok()));
+    }
+
+    #[test]
+    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..10u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
+        if let Some(frame) = Frame::read([&[tag], &rest[..]].concat().into()) {
+            let mut bytes = Vec::new();
+            frame.write(&mut bytes);
+            match (Frame::read(bytes.into()), frame) {
+                // A deadline is reckoned anew each time.
+                (Some(Frame::Call(a)), Frame::Call(b)) => prop_assert_eq!((a.id, a.method, a.baggage, a.payload), (b.id, b.method, b.baggage, b.payload)),
+                (again, frame) => prop_assert_eq!(again, Some(frame)),
+            }
+        }
+    }
+
+    #[test]
+    fn payloads_of_any_sizes_arrive_whole(sizes in vec(prop_oneof![0..64, CHUNK - 1..CHUNK + 2, 0..4 * CHUNK], 0..10)) {
+        let mut arrived = deliver(&sizes);
+        arrived.sort_unstable();
+        prop_assert_eq!(arrived, Vec::from_iter(sizes.into_iter().enumerate()));
+    }
+}
+
+/// Sends replies of these sizes, and gives the number and size of each as it arrives.
+fn deliver(sizes: &[usize]) -> Vec<(usize, usize)> {
+    let ((outbox, mut outgoing), mut reassembly) = (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
+    let payload = |id: u64| Bytes::from(vec![id as u8; sizes[id as usize]]);
+    (0..sizes.len() as u64).for_each(|id| assert!(outbox.send(Frame::Reply(id, Outcome::Returned, payload(id)))));
+    let frames = std::iter::from_fn(|| outgoing.next().now_or_never().flatten());
+    let whole = frames.filter_map(|frame| reassembly.push(frame).expect("a frame was refused"));
+    let check = |(frame, _)| match frame {
+        Frame::Reply(id, _, bytes) if bytes == payload(id) => (id as usize, bytes.len()),
+        _ => panic!("a payload has changed"),
+    };
+    whole.map(check).collect()
+}
+
+#[test]
+fn a_small_payload_overtakes_a_large_one() {
+    assert_eq!(deliver(&[32 << 20, 1]), [(1, 1), (0, 32 << 20)]);
+}
+
+#[test]
+fn what_is_too_deep_to_read_cannot_be_written() {
+    let nested = |depth| (0..depth).fold(serde_json::Value::Null, |inner, _| vec![inner].into());
+    assert_eq!(decode::<serde_json::Value>(&encode(&nested(MAX_DEPTH)).unwrap()).unwrap(), nested(MAX_DEPTH));
+    assert!(encode(&nested(MAX_DEPTH + 1)).is_err());
+    assert!(decode::<serde::de::IgnoredAny>(&[0x91; 100_000]).is_err());
+}
+
+#[test]
+fn raw_json_and_third_party_types_come_back() {
+    type Pair = (Box<serde_json::value::RawValue>, uuid::Uuid);
+    let pair: Pair = serde_json::from_str(r#"[{"a": 1}, "00000000-0000-0000-0000-000000000007"]"#).unwrap();
+    assert_eq!(format!("{:?}", decode::<Pair>(&encode(&pair).unwrap()).unwrap()), format!("{pair:?}"));
+}
