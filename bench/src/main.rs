@@ -1,1 +1,72 @@
-fn main() {}
+//! Measures Weaver beside tonic and tarpc. `docs/performance.md` gives the method.
+//!
+//! This one binary also plays every peer, so that all have the same compiler, runtime and allocator.
+
+mod echo;
+mod footprint;
+mod grpc;
+mod results;
+mod role;
+mod shop;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+use results::Results;
+
+#[derive(Parser)]
+struct Options {
+    /// Print the raw figures and the ratios as JSON
+    #[arg(long)]
+    json: bool,
+    /// One short round, which checks the answers; its times mean nothing
+    #[arg(long)]
+    quick: bool,
+    /// How many times to measure each thing
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+    /// Run only these parts
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Part>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    Calls,
+    Shop,
+    Footprint,
+    Build,
+}
+
+fn main() -> Result<ExitCode> {
+    if let Some(role) = role::Role::of_this_process()? {
+        return tokio::runtime::Runtime::new()?.block_on(role.play());
+    }
+    let Options { json, quick, rounds, only } = Options::parse();
+    let (rounds, window) = if quick { (1, Duration::from_millis(100)) } else { (rounds, Duration::from_secs(1)) };
+    let runs = |part: Part| only.is_empty() || only.contains(&part);
+    harness::build(&["-p", "weaver-exec", "-p", "collatz"]);
+
+    let mut results = Results::default();
+    for round in 1..=rounds {
+        eprintln!("round {round} of {rounds}");
+        if runs(Part::Calls) {
+            echo::round(window, &mut results)?;
+        }
+        if runs(Part::Shop) {
+            shop::round(window, &mut results)?;
+        }
+        if runs(Part::Footprint) {
+            footprint::round(window, &mut results);
+        }
+    }
+    if runs(Part::Build) && !quick {
+        eprintln!("a cold build of hello");
+        footprint::cold_build(&mut results);
+    }
+    println!("{}", if json { format!("{:#}", results.json()) } else { results.table() });
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,14 +1,8 @@
 //! The examples, on the topologies that they ship with.
 
-use harness::{Process, Site, assert_has};
+use harness::{Process, Site, assert_has, shipped};
 
 const SIX: &str = "6\n3\n10\n5\n16\n8\n4\n2\n1\n";
-
-/// The example's own file, on free ports.
-pub(crate) fn shipped(path: &str) -> String {
-    let text = std::fs::read_to_string(harness::root().join("examples").join(path)).unwrap().replace(":8000", ":<web>");
-    (9000..9200).fold(text, |text, port| text.replace(&format!(":{port}\""), &format!(":<{port}>\"")))
-}
 
 #[test]
 fn collatz_answers_from_three_processes_started_in_any_order() {

@@ -86,7 +86,7 @@ fn rust_log_filters_and_a_stalled_reader_blocks_no_call() {
 
 #[test]
 fn a_method_can_be_called_from_outside() {
-    let site = Site::new("collatz", "", &crate::examples::shipped("collatz/three-nodes.toml"));
+    let site = Site::new("collatz", "", &harness::shipped("collatz/three-nodes.toml"));
     let _nodes = site.start(["front", "odd", "even"]);
     assert_eq!(call(&site, "Odd.step", r#"{"x": 7}"#).ok(), "22\n");
     call(&site, "Odd.step", r#"{"x": 8}"#).ends(1, &[r#"returned the error {"WrongParity":8}"#]);

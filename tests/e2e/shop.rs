@@ -1,8 +1,6 @@
 //! The example shop, as real processes.
 
-use harness::{Shopper, Site, assert_has, eventually};
-
-use crate::examples::shipped;
+use harness::{Shopper, Site, assert_has, eventually, shipped};
 
 #[test]
 fn a_visitor_browses_and_buys_on_each_local_topology() {

@@ -9,11 +9,12 @@ mod shopper;
 mod site;
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
 pub use load::Load;
-pub use process::{Output, Process};
+pub use process::{Output, Process, cpu_of};
 pub use rustix::process::Signal;
 pub use shopper::Shopper;
 pub use site::{Port, Site};
@@ -26,25 +27,48 @@ pub fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).unwrap()
 }
 
+/// Where this program's own build has put its binaries.
+fn target_dir() -> PathBuf {
+    let program = std::env::current_exe().unwrap();
+    program.ancestors().skip(1).find(|dir| !dir.ends_with("deps")).unwrap().to_owned()
+}
+
+/// `cargo`, in the root of the repository.
+pub fn cargo() -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    // Build scripts that watch these would run again.
+    let is_own = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_own)) {
+        cargo.env_remove(name);
+    }
+    cargo.current_dir(root());
+    cargo
+}
+
+/// Runs `cargo build` with this program's profile, the first time that it is called.
+/// `WEAVER_TEST_PREBUILT` says that this has been done.
+pub fn build(what: &[&str]) {
+    static BUILD: Once = Once::new();
+    BUILD.call_once(|| {
+        if std::env::var_os("WEAVER_TEST_PREBUILT").is_none() {
+            let profile = target_dir().ends_with("release").then_some("--release");
+            let built = cargo().args(["build", "--quiet"]).args(what).args(profile).status();
+            assert!(built.unwrap().success(), "cannot build the workspace");
+        }
+    });
+}
+
 /// A binary of the workspace, built if it is out of date. Cargo does that only for a test's own package.
 pub fn binary(name: &str) -> PathBuf {
-    static BUILD: Once = Once::new();
-    let test = std::env::current_exe().unwrap();
-    let dir = test.ancestors().nth(2).unwrap();
-    BUILD.call_once(|| {
-        if std::env::var_os("WEAVER_TEST_PREBUILT").is_some() {
-            return;
-        }
-        let mut cargo = std::process::Command::new(env!("CARGO"));
-        // With `--tests`, features are resolved as in `cargo test`, and so nothing is built twice.
-        cargo.args(["build", "--quiet", "--bins", "--tests"]).args(dir.ends_with("release").then_some("--release"));
-        // Build scripts that watch these would run again.
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(|n| n.starts_with("CARGO_PKG_") || n.starts_with("CARGO_MANIFEST_"))) {
-            cargo.env_remove(name);
-        }
-        assert!(cargo.current_dir(root()).status().unwrap().success(), "cannot build the workspace");
-    });
-    dir.join(name)
+    // With `--tests`, features are resolved as in `cargo test`, and so nothing is built twice.
+    build(&["--bins", "--tests"]);
+    target_dir().join(name)
+}
+
+/// A file below `examples/`, with its ports as [`Site::write`] takes them.
+pub fn shipped(path: &str) -> String {
+    let text = std::fs::read_to_string(root().join("examples").join(path)).unwrap().replace(":8000", ":<web>");
+    (9000..9200).fold(text, |text, port| text.replace(&format!(":{port}\""), &format!(":<{port}>\"")))
 }
 
 /// Waits until `find` finds something.

@@ -132,13 +132,13 @@ impl Process {
     pub fn descriptors(&self) -> usize {
         std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count()
     }
+}
 
-    /// The CPU time that its present threads have used.
-    pub fn cpu(&self) -> std::time::Duration {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().flatten();
-        let nanos = threads.filter_map(|task| std::fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok());
-        std::time::Duration::from_nanos(nanos.sum())
-    }
+/// The CPU time that the present threads of a process have used.
+pub fn cpu_of(pid: u32) -> std::time::Duration {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    let nanos = threads.filter_map(|task| std::fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok());
+    std::time::Duration::from_nanos(nanos.sum())
 }
 
 impl Drop for Process {

@@ -37,7 +37,12 @@ pub struct Site {
 impl Site {
     /// With nothing in it.
     pub fn empty() -> Self {
-        Self { dir: tempfile::Builder::new().prefix("weaver é ").tempdir().unwrap(), ports: Mutex::default() }
+        Self::within(std::env::temp_dir())
+    }
+
+    /// With nothing in it, below `parent`.
+    pub fn within(parent: impl AsRef<Path>) -> Self {
+        Self { dir: tempfile::Builder::new().prefix("weaver é ").tempdir_in(parent).unwrap(), ports: Mutex::default() }
     }
 
     /// With a `weaver.toml` that names `binary` and goes on with `config`, and a `topology.toml`.

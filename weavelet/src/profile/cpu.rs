@@ -12,7 +12,9 @@ pub(super) async fn take(millis: u64) -> Result<Vec<Stack>, String> {
     let builder = pprof::ProfilerGuardBuilder::default()
         .frequency(HERTZ as i32)
         .blocklist(&["libc", "libgcc", "pthread", "vdso"]);
-    let profiler = builder.build().map_err(|error| {
+    // Starting reads the binary's symbols, which can take seconds.
+    let started = tokio::task::spawn_blocking(|| builder.build()).await;
+    let profiler = started.map_err(|error| error.to_string())?.map_err(|error| {
         format!("cannot start the profiler; is another profile under way? ({error})")
     })?;
     tokio::time::sleep(Duration::from_millis(millis).min(LONGEST)).await;

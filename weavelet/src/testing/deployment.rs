@@ -117,6 +117,7 @@ impl Deployment {
     /// Starts the component and what it needs, unless that is done. Returns the index of its host.
     async fn ensure(&self, hosts: &mut Vec<Host>, id: ComponentId) -> Result<usize> {
         let find = |hosts: &[Host], id| hosts.iter().position(|host| host.components.contains(&id));
+        let mut starting = Vec::new();
         for needed in self.built.closure(id) {
             if find(hosts, needed).is_none() {
                 hosts.push(self.launch(needed, &addresses(hosts)).await?);
@@ -125,9 +126,10 @@ impl Deployment {
             if let Some(Place::Here(running)) =
                 host.filter(|_| !self.built.assembly.parts[needed].recipe.lazy)
             {
-                running.node.ensure_started(needed).await?;
+                starting.push(running.node.ensure_started(needed));
             }
         }
+        futures_util::future::try_join_all(starting).await?;
         find(hosts, id).ok_or_else(|| Error::msg("the component is on no node"))
     }
 

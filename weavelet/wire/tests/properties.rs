@@ -73,7 +73,7 @@ proptest! {
     }
 
     #[test]
-    fn payloads_of_any_sizes_arrive_whole(sizes in vec(prop_oneof![0..64, CHUNK - 1..CHUNK + 2, 0..4 * CHUNK], 0..10)) {
+    fn payloads_of_any_sizes_arrive_whole(sizes in vec(prop_oneof![0..64usize, CHUNK - 1..CHUNK + 2, 0..4 * CHUNK], 0..10)) {
         let mut arrived = deliver(&sizes);
         arrived.sort_unstable();
         prop_assert_eq!(arrived, Vec::from_iter(sizes.into_iter().enumerate()));

@@ -1,0 +1,64 @@
+//! The client's loop, which is the same for every peer.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use futures_util::future::try_join_all;
+use shop::catalog::Product;
+
+use super::Job;
+use crate::results::quantile;
+
+pub(super) fn bytes(len: usize) -> Vec<u8> {
+    (0..len).map(|index| (index * 7) as u8).collect()
+}
+
+pub(super) fn products(count: usize) -> Vec<Product> {
+    let product = |n: usize| Product {
+        id: format!("product-{n}"),
+        name: format!("Product number {n}"),
+        category: "kitchen".to_owned(),
+        cents: 1999 * n as u64,
+        description: "A sentence about it, of about the length that a catalogue would have.".to_owned(),
+    };
+    (0..count).map(product).collect()
+}
+
+/// Has each caller send `message` again and again, checks each answer, and prints the figures.
+pub(super) async fn drive<M, Echoed>(job: Job, message: M, echo: impl Fn(M) -> Echoed + Clone + Send + 'static) -> Result<()>
+where
+    M: Clone + PartialEq + Send + 'static,
+    Echoed: Future<Output = Result<M>> + Send,
+{
+    let run = async |until: Instant| {
+        let caller = |_| {
+            let (message, echo) = (message.clone(), echo.clone());
+            tokio::spawn(async move {
+                let (mut micros, mut start) = (Vec::new(), Instant::now());
+                while start < until || micros.is_empty() {
+                    let echoing = echo(message.clone());
+                    ensure!(echoing.await? == message, "the answer is wrong");
+                    let before = std::mem::replace(&mut start, Instant::now());
+                    micros.push((start - before).as_secs_f64() * 1e6);
+                }
+                Ok(micros)
+            })
+        };
+        try_join_all((0..job.callers).map(caller)).await?.into_iter().collect::<Result<Vec<_>>>()
+    };
+    run(Instant::now() + job.window / 4).await?;
+
+    let cpu = || harness::cpu_of(job.server_pid) + harness::cpu_of(std::process::id());
+    let (cpu_before, start) = (cpu(), Instant::now());
+    let micros = run(start + job.window).await?;
+    let (elapsed, cpu, micros) = (start.elapsed(), cpu() - cpu_before, micros.concat());
+    let calls = micros.len() as f64;
+    let figures = [
+        ("per_second", calls / elapsed.as_secs_f64()),
+        ("cpu_us", cpu.as_secs_f64() * 1e6 / calls),
+        ("p50_us", quantile(&micros, 0.5)),
+        ("p99_us", quantile(&micros, 0.99)),
+    ];
+    println!("{}", serde_json::to_string(&figures)?);
+    Ok(())
+}

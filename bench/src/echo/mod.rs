@@ -1,0 +1,105 @@
+//! Echo between two processes.
+
+mod drive;
+mod over_tarpc;
+mod over_tcp;
+mod over_tonic;
+mod over_weaver;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use harness::Site;
+use serde::{Deserialize, Serialize};
+
+use crate::results::Results;
+use crate::role::Role;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Peer {
+    Weaver,
+    Tonic,
+    Tarpc,
+    Tcp,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+enum Payload {
+    Bytes(usize),
+    Vec(usize),
+    Products(usize),
+}
+
+/// What a client does.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Job {
+    /// None at all: compare a local call with a bare one.
+    callers: usize,
+    payload: Payload,
+    window: Duration,
+    server_pid: u32,
+}
+
+const SMALL: Payload = Payload::Bytes(64);
+const LARGE: Payload = Payload::Bytes(64 << 10);
+
+const CASES: &[(&str, Peer, usize, Payload)] = &[
+    ("small/weaver", Peer::Weaver, 64, SMALL),
+    ("small/tonic", Peer::Tonic, 64, SMALL),
+    ("small/tarpc", Peer::Tarpc, 64, SMALL),
+    ("small/weaver-tls", Peer::Weaver, 64, SMALL),
+    ("crowd/weaver", Peer::Weaver, 640, SMALL),
+    ("lone/weaver", Peer::Weaver, 1, SMALL),
+    ("lone/tonic", Peer::Tonic, 1, SMALL),
+    ("lone/tarpc", Peer::Tarpc, 1, SMALL),
+    ("lone/tcp", Peer::Tcp, 1, SMALL),
+    ("large/weaver", Peer::Weaver, 8, LARGE),
+    ("large/tarpc", Peer::Tarpc, 8, LARGE),
+    ("large/tonic", Peer::Tonic, 8, LARGE),
+    ("large/weaver-vec", Peer::Weaver, 8, Payload::Vec(64 << 10)),
+    ("large/weaver-tls", Peer::Weaver, 8, LARGE),
+    ("structs/weaver", Peer::Weaver, 64, Payload::Products(20)),
+    ("structs/tonic", Peer::Tonic, 64, Payload::Products(20)),
+    ("local", Peer::Weaver, 0, SMALL),
+];
+
+const TOPOLOGY: &str = "
+    nodes.server = { address = '127.0.0.1:<server>', components = ['Echo'] }
+    nodes.client = { address = '127.0.0.1:<client>', components = ['Main'] }";
+
+pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
+    for &(case, peer, callers, payload) in CASES {
+        let site = Site::empty();
+        site.config("weaver.toml", &std::env::current_exe()?, "");
+        let topology = if callers == 0 { &TOPOLOGY.replace("'Main'", "'Main', 'Echo'") } else { TOPOLOGY };
+        site.write("topology.toml", topology);
+        if case.ends_with("-tls") {
+            site.write("topology.toml", &format!("{topology}\ntls.dir = 'pki'"));
+            site.weaver("certs topology.toml").ok();
+        }
+        let spawn = |node, job| Role::Echo { peer, port: site.port("server"), job }.spawn(&site, (peer == Peer::Weaver).then_some(node));
+        let server = spawn("server", None)?;
+        let job = Job { callers, payload, window, server_pid: server.wait_for(" ready ").pid() };
+        let figures: Vec<(String, f64)> = serde_json::from_str(&spawn("client", Some(job))?.wait().ok())?;
+        if callers == 0 {
+            figures.into_iter().for_each(|(case, nanos)| results.add(&case, [("ns", nanos)]));
+        } else {
+            results.add(case, figures);
+        }
+    }
+    Ok(())
+}
+
+pub(crate) async fn play(peer: Peer, port: u16, job: Option<Job>) -> Result<ExitCode> {
+    match (peer, job) {
+        (Peer::Weaver, job) => return Ok(over_weaver::app(job).run().await),
+        (Peer::Tonic, None) => over_tonic::serve(port).await,
+        (Peer::Tonic, Some(job)) => over_tonic::call(port, job).await,
+        (Peer::Tarpc, None) => over_tarpc::serve(port).await,
+        (Peer::Tarpc, Some(job)) => over_tarpc::call(port, job).await,
+        (Peer::Tcp, None) => over_tcp::serve(port).await,
+        (Peer::Tcp, Some(job)) => over_tcp::call(port, job).await,
+    }
+    .map(|()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,86 @@
+//! Ours: an ordinary app under `weaver exec`, with its metrics and deadlines.
+
+use std::hint::black_box;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use shop::catalog::Product;
+use weavelet::{App, Local, Ref, Result, Shutdown, async_trait};
+
+use super::drive::{self, drive};
+use super::{Job, Payload};
+
+#[weavelet::interface]
+trait Echo {
+    async fn number(&self, value: u64) -> Result<u64>;
+    async fn bytes(&self, value: Bytes) -> Result<Bytes>;
+    async fn vec(&self, value: Vec<u8>) -> Result<Vec<u8>>;
+    async fn products(&self, value: Vec<Product>) -> Result<Vec<Product>>;
+}
+
+#[derive(Default)]
+struct Server;
+
+#[weavelet::component(Echo)]
+impl Server {}
+
+#[async_trait]
+impl Echo for Server {
+    async fn number(&self, value: u64) -> Result<u64> {
+        Ok(value)
+    }
+
+    async fn bytes(&self, value: Bytes) -> Result<Bytes> {
+        Ok(value)
+    }
+
+    async fn vec(&self, value: Vec<u8>) -> Result<Vec<u8>> {
+        Ok(value)
+    }
+
+    async fn products(&self, value: Vec<Product>) -> Result<Vec<Product>> {
+        Ok(value)
+    }
+}
+
+struct Client(Ref<dyn Echo>, Local<Option<Job>>);
+
+#[weavelet::component(Main)]
+impl Client {
+    async fn start(echo: Ref<dyn Echo>, job: Local<Option<Job>>) -> Result<Self> {
+        Ok(Self(echo, job))
+    }
+
+    async fn run(&self, _: Shutdown) -> anyhow::Result<()> {
+        let Some(job) = *self.1 else { anyhow::bail!("the client has no job") };
+        if job.callers == 0 {
+            let bare: Arc<dyn Echo> = Arc::new(Server);
+            let figures = [("local/weaver", nanos(&*self.0, job.window / 2).await?), ("local/dyn", nanos(&*bare, job.window / 2).await?)];
+            println!("{}", serde_json::to_string(&figures)?);
+            return Ok(());
+        }
+        let echo: &'static Ref<dyn Echo> = Box::leak(Box::new(self.0.clone()));
+        match job.payload {
+            Payload::Bytes(len) => drive(job, drive::bytes(len).into(), move |m| async move { Ok(echo.bytes(m).await?) }).await,
+            Payload::Vec(len) => drive(job, drive::bytes(len), move |m| async move { Ok(echo.vec(m).await?) }).await,
+            Payload::Products(count) => drive(job, drive::products(count), move |m| async move { Ok(echo.products(m).await?) }).await,
+        }
+    }
+}
+
+/// The time of one call.
+async fn nanos(echo: &dyn Echo, window: Duration) -> anyhow::Result<f64> {
+    let (start, mut calls) = (Instant::now(), 0);
+    while start.elapsed() < window {
+        for value in calls..calls + 1000 {
+            anyhow::ensure!(black_box(echo).number(value).await? == value, "the answer is wrong");
+        }
+        calls += 1000;
+    }
+    Ok(start.elapsed().as_nanos() as f64 / calls as f64)
+}
+
+pub(super) fn app(job: Option<Job>) -> App {
+    App::new().add::<Client>().add::<Server>().supply(job)
+}

@@ -1,0 +1,79 @@
+//! Figures by case, and the ratios between them.
+
+use serde_json::{Map, Value, json};
+
+/// A key, a target, a figure, and the cases above and below the line.
+const RATIOS: &[[&str; 5]] = &[
+    ["small_vs_tonic", "≥ 4", "per_second", "small/weaver", "small/tonic"],
+    ["small_vs_tarpc", "≥ 1.5", "per_second", "small/weaver", "small/tarpc"],
+    ["latency_vs_tonic", "≤ 0.5", "p50_us", "lone/weaver", "lone/tonic"],
+    ["large_vs_tarpc", "≥ 1", "per_second", "large/weaver", "large/tarpc"],
+    ["local_vs_dyn", "≤ 4", "ns", "local/weaver", "local/dyn"],
+    ["shop_split_vs_tonic", "≥ 2.8", "cpu_us", "shop/tonic", "shop/split"],
+    ["shop_single_vs_tonic", "≥ 9", "cpu_us", "shop/tonic", "shop/single"],
+    ["paced_shop_split_vs_tonic", "", "cpu_us", "paced-shop/tonic", "paced-shop/split"],
+    ["paced_shop_single_vs_tonic", "", "cpu_us", "paced-shop/tonic", "paced-shop/single"],
+    ["latency_vs_tcp", "", "p50_us", "lone/weaver", "lone/tcp"],
+    ["small_tls_vs_plain", "", "per_second", "small/weaver-tls", "small/weaver"],
+    ["large_tls_vs_plain", "", "per_second", "large/weaver-tls", "large/weaver"],
+    ["bytes_vs_vec", "≤ 1.5", "per_second", "large/weaver", "large/weaver-vec"],
+    ["structs_vs_tonic", "", "per_second", "structs/weaver", "structs/tonic"],
+    ["latency_640_vs_64_callers", "≤ 10", "p50_us", "crowd/weaver", "small/weaver"],
+    ["start_100_vs_10_nodes", "≤ 10", "start_cpu_ms", "nodes/100", "nodes/10"],
+    ["memory_100_vs_10_nodes", "≤ 10", "front_mib", "nodes/100", "nodes/10"],
+];
+
+/// For each case and figure, in the order of their first round, a value from each round.
+#[derive(Default)]
+pub(crate) struct Results(Vec<(String, String, Vec<f64>)>);
+
+/// The value below which `share` of them lie.
+pub(crate) fn quantile(values: &[f64], share: f64) -> f64 {
+    let mut sorted = values.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted.get((sorted.len().saturating_sub(1) as f64 * share).round() as usize).copied().unwrap_or(f64::NAN)
+}
+
+fn summary(values: &[f64]) -> String {
+    let [median, low, high] = [0.5, 0.0, 1.0].map(|share| quantile(values, share));
+    let digits = if median < 10.0 { 2 } else { usize::from(median < 100.0) };
+    format!("{median:.digits$} ({low:.digits$}–{high:.digits$})")
+}
+
+impl Results {
+    pub(crate) fn add<Name: AsRef<str>>(&mut self, case: &str, figures: impl IntoIterator<Item = (Name, f64)>) {
+        for (figure, value) in figures {
+            match self.0.iter_mut().find(|row| row.0 == case && row.1 == figure.as_ref()) {
+                Some(row) => row.2.push(value),
+                None => self.0.push((case.to_owned(), figure.as_ref().to_owned(), vec![value])),
+            }
+        }
+    }
+
+    /// Each ratio is taken within a round, so that the machine's drift cancels out.
+    fn ratios(&self) -> impl Iterator<Item = (&str, &str, Vec<f64>)> {
+        RATIOS.iter().filter_map(|&[key, target, figure, above, below]| {
+            let values = |case: &str| self.0.iter().find(|row| row.0 == case && row.1 == figure).map(|row| &row.2);
+            Some((key, target, values(above)?.iter().zip(values(below)?).map(|(a, b)| a / b).collect()))
+        })
+    }
+
+    pub(crate) fn json(&self) -> Value {
+        let mut figures = json!({});
+        self.0.iter().for_each(|(case, figure, values)| figures[case][figure] = json!(values));
+        let ratios: Map<_, _> = self.ratios().map(|(key, _, values)| (key.to_owned(), json!(quantile(&values, 0.5)))).collect();
+        json!({ "figures": figures, "ratios": ratios })
+    }
+
+    pub(crate) fn table(&self) -> String {
+        let mut table = "Medians, with the lowest and the highest round.\n\n".to_owned();
+        for rows in self.0.chunk_by(|a, b| a.0 == b.0) {
+            let cells: String = rows.iter().map(|(_, figure, values)| format!("{:36}", format!("{figure} {}", summary(values)))).collect();
+            table += &format!("{:19}{}\n", rows[0].0, cells.trim_end());
+        }
+        for (key, target, values) in self.ratios() {
+            table += format!("\n{key:28}{:22}{target}", summary(&values)).trim_end();
+        }
+        table
+    }
+}

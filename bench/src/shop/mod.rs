@@ -1,0 +1,54 @@
+//! The example shop: as tonic services, as nodes that are all apart, and as one node.
+
+mod services;
+mod visit;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use harness::{Process, Site};
+
+use crate::results::Results;
+use crate::role::Role;
+pub(crate) use services::serve as serve_grpc;
+
+/// By the name of a service.
+pub(crate) type Ports = BTreeMap<String, u16>;
+
+const SERVICES: [&str; 10] = ["front", "catalog", "carts", "currency", "recommendations", "ads", "shipping", "payment", "email", "checkout"];
+
+fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
+    site.config("weaver.toml", &std::env::current_exe()?, "");
+    site.write("topology.toml", &harness::shipped(if layout == "single" { "shop/one-node.toml" } else { "shop/all-apart.toml" }));
+    let ports: Ports = SERVICES.iter().chain(&["web"]).map(|&name| (name.to_owned(), site.port(name))).collect();
+    let grpc = |&service: &&str| Role::GrpcShop { service: service.to_owned(), ports: ports.clone() }.spawn(site, None);
+    let node = |&node: &&str| Role::Shop.spawn(site, Some(node));
+    let processes: Vec<Process> = match layout {
+        "tonic" => SERVICES.iter().map(grpc).collect::<Result<_>>()?,
+        "split" => SERVICES.iter().chain(&["sweeper"]).map(node).collect::<Result<_>>()?,
+        _ => vec![node(&"all")?],
+    };
+    for process in &processes {
+        process.wait_for(" ready ");
+    }
+    Ok(processes)
+}
+
+pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (visits, mut pace) = (window.as_millis().div_ceil(250) as usize, None);
+    for layout in ["tonic", "split", "single"] {
+        // In memory, so that what is measured is not the disk.
+        let site = Site::within("/dev/shm");
+        let processes = start(&site, layout)?;
+        let cpu = || processes.iter().map(|process| harness::cpu_of(process.pid())).sum::<Duration>();
+        let load = |visits, pace| runtime.block_on(visit::load(site.port("web"), visits, pace, cpu));
+        load(1, None)?;
+        let flat_out = load(visits, None)?;
+        let pace = *pace.get_or_insert(flat_out[0].1 * 2.0 / 3.0);
+        results.add(&format!("shop/{layout}"), flat_out);
+        results.add(&format!("paced-shop/{layout}"), load(visits.div_ceil(2), Some(pace))?);
+    }
+    Ok(())
+}
