@@ -12,19 +12,28 @@ fn mebibytes(process: &Process) -> f64 {
 
 pub(crate) fn round(window: Duration, results: &mut Results) {
     for nodes in [3, 10, 100] {
-        let steps = (1..nodes).map(|n| format!("nodes.n{n} = {{ address = 'localhost:<{n}>', components = ['Odd', 'Even'] }}\n"));
+        let steps = (1..nodes).map(|n| {
+            format!(
+                "nodes.n{n} = {{ address = 'localhost:<{n}>', components = ['Odd', 'Even'] }}\n"
+            )
+        });
         let front = "nodes.n0 = { address = 'localhost:<0>', components = ['Main'], listeners.collatz = 'localhost:<web>' }\n";
         let site = Site::new("collatz", "", &(front.to_owned() + &steps.collect::<String>()));
 
         let start = Instant::now();
-        let processes: Vec<Process> = (0..nodes).rev().map(|n| site.exec(&format!("n{n}"))).collect();
+        let processes: Vec<Process> =
+            (0..nodes).rev().map(|n| site.exec(&format!("n{n}"))).collect();
         let front = &processes[nodes - 1];
-        while !harness::http::get(site.address("web"), "/?x=3").is_ok_and(|answer| answer.body == "3\n10\n5\n16\n8\n4\n2\n1\n") {
+        while !harness::http::get(site.address("web"), "/?x=3")
+            .is_ok_and(|answer| answer.body == "3\n10\n5\n16\n8\n4\n2\n1\n")
+        {
             assert!(start.elapsed() < harness::PATIENCE, "collatz has not answered");
             std::thread::sleep(Duration::from_millis(1));
         }
         let first_answer = start.elapsed();
-        eventually("all are connected", || front.log().matches("connected to").count() >= nodes - 1);
+        eventually("all are connected", || {
+            front.log().matches("connected to").count() >= nodes - 1
+        });
         let start_cpu: Duration = processes.iter().map(|process| cpu_of(process.pid())).sum();
 
         let before = cpu_of(front.pid());

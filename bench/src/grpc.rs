@@ -21,15 +21,27 @@ const WINDOW: u32 = 4 << 20;
 const FRAME: u32 = 256 << 10;
 
 pub(crate) fn channel(port: u16) -> anyhow::Result<Channel> {
-    let endpoint = Endpoint::try_from(format!("http://127.0.0.1:{port}"))?.tcp_nodelay(true).max_frame_size(FRAME);
-    Ok(endpoint.initial_stream_window_size(WINDOW).initial_connection_window_size(WINDOW).connect_lazy())
+    let endpoint = Endpoint::try_from(format!("http://127.0.0.1:{port}"))?
+        .tcp_nodelay(true)
+        .max_frame_size(FRAME);
+    Ok(endpoint
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(WINDOW)
+        .connect_lazy())
 }
 
 pub(crate) async fn serve(routes: Routes, port: u16) -> anyhow::Result<()> {
-    let incoming = TcpIncoming::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))?.with_nodelay(Some(true));
+    let incoming =
+        TcpIncoming::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))?.with_nodelay(Some(true));
     println!(" ready ");
-    let server = Server::builder().initial_stream_window_size(WINDOW).initial_connection_window_size(WINDOW);
-    Ok(server.max_frame_size(FRAME).max_concurrent_streams(None).add_routes(routes).serve_with_incoming(incoming).await?)
+    let server =
+        Server::builder().initial_stream_window_size(WINDOW).initial_connection_window_size(WINDOW);
+    Ok(server
+        .max_frame_size(FRAME)
+        .max_concurrent_streams(None)
+        .add_routes(routes)
+        .serve_with_incoming(incoming)
+        .await?)
 }
 
 /// A value that travels in a field of type `P`. Strings are moved, not copied.

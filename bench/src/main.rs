@@ -46,7 +46,8 @@ fn main() -> Result<ExitCode> {
         return tokio::runtime::Runtime::new()?.block_on(role.play());
     }
     let Options { json, quick, rounds, only } = Options::parse();
-    let (rounds, window) = if quick { (1, Duration::from_millis(100)) } else { (rounds, Duration::from_secs(1)) };
+    let (rounds, window) =
+        if quick { (1, Duration::from_millis(100)) } else { (rounds, Duration::from_secs(1)) };
     let runs = |part: Part| only.is_empty() || only.contains(&part);
     harness::build(&["-p", "weaver-exec", "-p", "collatz"]);
 

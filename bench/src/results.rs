@@ -31,7 +31,10 @@ pub(crate) struct Results(Vec<(String, String, Vec<f64>)>);
 pub(crate) fn quantile(values: &[f64], share: f64) -> f64 {
     let mut sorted = values.to_vec();
     sorted.sort_by(f64::total_cmp);
-    sorted.get((sorted.len().saturating_sub(1) as f64 * share).round() as usize).copied().unwrap_or(f64::NAN)
+    sorted
+        .get((sorted.len().saturating_sub(1) as f64 * share).round() as usize)
+        .copied()
+        .unwrap_or(f64::NAN)
 }
 
 fn summary(values: &[f64]) -> String {
@@ -41,7 +44,11 @@ fn summary(values: &[f64]) -> String {
 }
 
 impl Results {
-    pub(crate) fn add<Name: AsRef<str>>(&mut self, case: &str, figures: impl IntoIterator<Item = (Name, f64)>) {
+    pub(crate) fn add<Name: AsRef<str>>(
+        &mut self,
+        case: &str,
+        figures: impl IntoIterator<Item = (Name, f64)>,
+    ) {
         for (figure, value) in figures {
             match self.0.iter_mut().find(|row| row.0 == case && row.1 == figure.as_ref()) {
                 Some(row) => row.2.push(value),
@@ -53,22 +60,36 @@ impl Results {
     /// Each ratio is taken within a round, so that the machine's drift cancels out.
     fn ratios(&self) -> impl Iterator<Item = (&str, &str, Vec<f64>)> {
         RATIOS.iter().filter_map(|&[key, target, figure, above, below]| {
-            let values = |case: &str| self.0.iter().find(|row| row.0 == case && row.1 == figure).map(|row| &row.2);
-            Some((key, target, values(above)?.iter().zip(values(below)?).map(|(a, b)| a / b).collect()))
+            let values = |case: &str| {
+                self.0.iter().find(|row| row.0 == case && row.1 == figure).map(|row| &row.2)
+            };
+            Some((
+                key,
+                target,
+                values(above)?.iter().zip(values(below)?).map(|(a, b)| a / b).collect(),
+            ))
         })
     }
 
     pub(crate) fn json(&self) -> Value {
         let mut figures = json!({});
         self.0.iter().for_each(|(case, figure, values)| figures[case][figure] = json!(values));
-        let ratios: Map<_, _> = self.ratios().map(|(key, _, values)| (key.to_owned(), json!(quantile(&values, 0.5)))).collect();
+        let ratios: Map<_, _> = self
+            .ratios()
+            .map(|(key, _, values)| (key.to_owned(), json!(quantile(&values, 0.5))))
+            .collect();
         json!({ "figures": figures, "ratios": ratios })
     }
 
     pub(crate) fn table(&self) -> String {
         let mut table = "Medians, with the lowest and the highest round.\n\n".to_owned();
         for rows in self.0.chunk_by(|a, b| a.0 == b.0) {
-            let cells: String = rows.iter().map(|(_, figure, values)| format!("{:36}", format!("{figure} {}", summary(values)))).collect();
+            let cells: String = rows
+                .iter()
+                .map(|(_, figure, values)| {
+                    format!("{:36}", format!("{figure} {}", summary(values)))
+                })
+                .collect();
             table += &format!("{:19}{}\n", rows[0].0, cells.trim_end());
         }
         for (key, target, values) in self.ratios() {

@@ -13,9 +13,16 @@ const VARIABLE: &str = "BENCH_ROLE";
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Role {
     /// With no job, the server.
-    Echo { peer: echo::Peer, port: u16, job: Option<echo::Job> },
+    Echo {
+        peer: echo::Peer,
+        port: u16,
+        job: Option<echo::Job>,
+    },
     Shop,
-    GrpcShop { service: String, ports: shop::Ports },
+    GrpcShop {
+        service: String,
+        ports: shop::Ports,
+    },
 }
 
 impl Role {
@@ -36,7 +43,9 @@ impl Role {
         match self {
             Self::Echo { peer, port, job } => echo::play(peer, port, job).await,
             Self::Shop => Ok(::shop::app().run().await),
-            Self::GrpcShop { service, ports } => shop::serve_grpc(&service, &ports).await.map(|()| ExitCode::SUCCESS),
+            Self::GrpcShop { service, ports } => {
+                shop::serve_grpc(&service, &ports).await.map(|()| ExitCode::SUCCESS)
+            }
         }
     }
 }

@@ -5,7 +5,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
-use rcgen::{BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair,
+    KeyUsagePurpose,
+};
 use time::{Duration, OffsetDateTime};
 use weavelet_wire::tls::{OPERATOR, Tls, certificate_name};
 use weaver_topology::{TlsDir, TlsFiles, Topology};
@@ -30,7 +33,10 @@ impl Default for Policy {
 
 /// `tls.dir`, or else `pki` beside the topology.
 pub(crate) fn dir_of(topology: &Topology) -> TlsDir {
-    topology.tls.as_ref().map_or_else(|| TlsDir(topology.dir().join("pki")), |dir| dir.value.clone())
+    topology
+        .tls
+        .as_ref()
+        .map_or_else(|| TlsDir(topology.dir().join("pki")), |dir| dir.value.clone())
 }
 
 /// Sees to it that each node and the operator have a good certificate, and says what that took.
@@ -39,10 +45,17 @@ pub(crate) fn ensure(topology: &Topology, dir: &TlsDir, policy: &Policy) -> Resu
     let holders: Vec<(&str, TlsFiles)> = nodes.chain([(OPERATOR, dir.operator())]).collect();
     let (authority, mut done) = (dir.authority(), Vec::new());
     if policy.new_authority || !authority.cert.exists() {
-        let has_issued = authority.key.exists() || holders.iter().any(|(_, files)| files.cert.exists());
+        let has_issued =
+            authority.key.exists() || holders.iter().any(|(_, files)| files.cert.exists());
         if has_issued && !policy.new_authority {
-            let cause = format!("{} is missing, but its key or its certificates are there", authority.cert.display());
-            return Err(mistake(cause, "put it back, or start afresh with `weaver certs --new-authority`"));
+            let cause = format!(
+                "{} is missing, but its key or its certificates are there",
+                authority.cert.display()
+            );
+            return Err(mistake(
+                cause,
+                "put it back, or start afresh with `weaver certs --new-authority`",
+            ));
         }
         make_authority(dir)?;
         done.push(format!("made the authority {}", authority.cert.display()));
@@ -50,18 +63,26 @@ pub(crate) fn ensure(topology: &Topology, dir: &TlsDir, policy: &Policy) -> Resu
 
     for (holder, files) in holders {
         let flaw = Tls::load(files.clone(), holder).map_or_else(Some, |tls| tls.flaw());
-        let left = inspect(&files.cert, |cert| cert.validity().time_to_expiration()).flatten().unwrap_or_default();
+        let left = inspect(&files.cert, |cert| cert.validity().time_to_expiration())
+            .flatten()
+            .unwrap_or_default();
         match flaw {
             None if left >= policy.lifetime / 3 => {}
             // The user's own authority issued it, and renews it.
             None if !authority.key.exists() => {
                 if left < Duration::days(14) {
-                    note!("warning: {} expires in {} days", files.cert.display(), left.whole_days());
+                    note!(
+                        "warning: {} expires in {} days",
+                        files.cert.display(),
+                        left.whole_days()
+                    );
                 }
             }
             Some(flaw) if !authority.key.exists() => {
                 let (name, key) = (certificate_name(holder), authority.key.display());
-                let remedy = format!("have your authority issue one for the DNS name {name}, for server and client use; or put its key in {key}");
+                let remedy = format!(
+                    "have your authority issue one for the DNS name {name}, for server and client use; or put its key in {key}"
+                );
                 return Err(mistake(flaw, remedy));
             }
             _ => {
@@ -84,7 +105,11 @@ fn read_key(path: &Path) -> Option<KeyPair> {
     KeyPair::from_pem(&std::fs::read_to_string(path).ok()?).ok()
 }
 
-fn params(common_name: &str, dns_names: Vec<String>, lifetime: Duration) -> Result<CertificateParams> {
+fn params(
+    common_name: &str,
+    dns_names: Vec<String>,
+    lifetime: Duration,
+) -> Result<CertificateParams> {
     let (mut params, now) = (CertificateParams::new(dns_names)?, OffsetDateTime::now_utc());
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, common_name);
@@ -101,9 +126,14 @@ fn make_authority(dir: &TlsDir) -> Result<()> {
     }
     let (files, key) = (dir.authority(), KeyPair::generate()?);
     for old in [&files.key, &files.cert].into_iter().filter(|path| path.exists()) {
-        std::fs::rename(old, old.with_added_extension("old")).with_context(|| format!("cannot move {}", old.display()))?;
+        std::fs::rename(old, old.with_added_extension("old"))
+            .with_context(|| format!("cannot move {}", old.display()))?;
     }
-    let mut params = params(&format!("Weaver authority {:08x}", fastrand::u32(..)), Vec::new(), AUTHORITY_LIFETIME)?;
+    let mut params = params(
+        &format!("Weaver authority {:08x}", fastrand::u32(..)),
+        Vec::new(),
+        AUTHORITY_LIFETIME,
+    )?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     write_file(&files.key, key.serialize_pem(), 0o600)?;
@@ -112,19 +142,33 @@ fn make_authority(dir: &TlsDir) -> Result<()> {
 
 fn issuer(authority: &TlsFiles) -> Result<Issuer<'static, KeyPair>> {
     let is_usable = |key: &KeyPair| {
-        let fits = |cert: &X509Certificate<'_>| cert.validity().is_valid() && *cert.public_key().subject_public_key.data == *key.public_key_raw();
+        let fits = |cert: &X509Certificate<'_>| {
+            cert.validity().is_valid()
+                && *cert.public_key().subject_public_key.data == *key.public_key_raw()
+        };
         inspect(&authority.cert, fits) == Some(true)
     };
     let key = read_key(&authority.key).filter(is_usable).ok_or_else(|| {
-        let cause = format!("{} is not the PKCS #8 key of a valid authority in {}", authority.key.display(), authority.cert.display());
+        let cause = format!(
+            "{} is not the PKCS #8 key of a valid authority in {}",
+            authority.key.display(),
+            authority.cert.display()
+        );
         mistake(cause, "restore both files, or start afresh with `weaver certs --new-authority`")
     })?;
     Ok(Issuer::from_ca_cert_pem(&std::fs::read_to_string(&authority.cert)?, key)?)
 }
 
-fn issue(issuer: &Issuer<'_, KeyPair>, holder: &str, files: &TlsFiles, policy: &Policy) -> Result<()> {
+fn issue(
+    issuer: &Issuer<'_, KeyPair>,
+    holder: &str,
+    files: &TlsFiles,
+    policy: &Policy,
+) -> Result<()> {
     // A renewal keeps the key, so that a running node never reads half of a pair.
-    let key = read_key(&files.key).filter(|_| !policy.new_authority).map_or_else(KeyPair::generate, Ok)?;
+    let key = read_key(&files.key)
+        .filter(|_| !policy.new_authority)
+        .map_or_else(KeyPair::generate, Ok)?;
     let mut params = params(holder, vec![certificate_name(holder)], policy.lifetime)?;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.extended_key_usages = vec![ServerAuth, ClientAuth];

@@ -22,16 +22,34 @@ address = "localhost:9000"
 components = ["Back"]
 listeners.web = "localhost:http"
 "#;
-    let site = probe("colocate = [['Main', 'Back']]\n[Back]\ncod = 'x'\nsicken_after_ms = 'soon'\napi_key = 7\n[Bach]", topology);
+    let site = probe(
+        "colocate = [['Main', 'Back']]\n[Back]\ncod = 'x'\nsicken_after_ms = 'soon'\napi_key = 7\n[Bach]",
+        topology,
+    );
     let expected = [
-        "unknown key `adress`", "topology.toml:3:1", "3 | adress = \"x\"", "did you mean `address`", "did you mean `Middle`", "`Main` needs `Middle`, which no node hosts",
-        "has no address for its listener `web`", "the app has no listener `wep`", "clashes with node `front`", "which node `back` does not host",
-        "`http` is not a port", "which `colocate` ties to it", "unknown setting `Back.cod`", "`Back.sicken_after_ms` does not fit", "the secret `Back.api_key`", "unknown section `[Bach]`",
+        "unknown key `adress`",
+        "topology.toml:3:1",
+        "3 | adress = \"x\"",
+        "did you mean `address`",
+        "did you mean `Middle`",
+        "`Main` needs `Middle`, which no node hosts",
+        "has no address for its listener `web`",
+        "the app has no listener `wep`",
+        "clashes with node `front`",
+        "which node `back` does not host",
+        "`http` is not a port",
+        "which `colocate` ties to it",
+        "unknown setting `Back.cod`",
+        "`Back.sicken_after_ms` does not fit",
+        "the secret `Back.api_key`",
+        "unknown section `[Bach]`",
     ];
-    let [checked, executed] = [CHECK, "exec weaver.toml topology.toml back"].map(|command| site.weaver(command).ends(78, &[]));
+    let [checked, executed] = [CHECK, "exec weaver.toml topology.toml back"]
+        .map(|command| site.weaver(command).ends(78, &[]));
     expected.iter().for_each(|part| harness::assert_has(&checked, &[part]));
     assert_eq!(checked, executed);
-    let json: serde_json::Value = serde_json::from_str(&site.weaver(&format!("{CHECK} --json")).stdout).unwrap();
+    let json: serde_json::Value =
+        serde_json::from_str(&site.weaver(&format!("{CHECK} --json")).stdout).unwrap();
     assert_eq!((&json["ok"], &json["problems"][0]["line"]), (&false.into(), &3.into()));
 }
 
@@ -52,19 +70,31 @@ fn a_broken_graph_is_reported_by_name() {
         let site = probe(&format!("args = ['{argument}']"), ONE);
         assert!(!site.exec("all").wait().ends(78, &[message]).contains("starting"));
     }
-    Output::of(Site::empty().program(harness::binary("probe")).arg("cycle")).ends(78, &["in a cycle"]);
+    Output::of(Site::empty().program(harness::binary("probe")).arg("cycle"))
+        .ends(78, &["in a cycle"]);
 }
 
 #[test]
 fn a_singleton_cannot_be_replicated_and_settings_are_validated() {
-    let topology = format!("{ONE}\n[nodes.t]\naddress = ':9000'\nhosts = ['a', 'b']\ncomponents = ['Timer']");
-    let stderr = probe("args = ['timer']\n[Back]\ncode = 'invalid'", &topology).weaver(CHECK).ends(78, &["is a singleton, but is placed on 2 replicas"]);
-    harness::assert_has(&stderr, &["the settings of `Back` are not valid: that code is not allowed"]);
+    let topology =
+        format!("{ONE}\n[nodes.t]\naddress = ':9000'\nhosts = ['a', 'b']\ncomponents = ['Timer']");
+    let stderr = probe("args = ['timer']\n[Back]\ncode = 'invalid'", &topology)
+        .weaver(CHECK)
+        .ends(78, &["is a singleton, but is placed on 2 replicas"]);
+    harness::assert_has(
+        &stderr,
+        &["the settings of `Back` are not valid: that code is not allowed"],
+    );
 }
 
 #[test]
 fn what_is_legal_but_suspect_is_a_warning() {
-    let site = probe("", &THREE.replace("localhost:<back>", "back.example:9000").replace("localhost:<middle>", "middle.example:9000"));
+    let site = probe(
+        "",
+        &THREE
+            .replace("localhost:<back>", "back.example:9000")
+            .replace("localhost:<middle>", "middle.example:9000"),
+    );
     site.weaver(CHECK).ends(0, &["but the topology spans hosts", "beyond loopback without TLS"]);
 }
 
@@ -72,9 +102,13 @@ fn what_is_legal_but_suspect_is_a_warning() {
 fn each_kind_of_bad_binary_has_its_own_message_and_is_never_run() {
     let site = probe("", ONE);
     let app = std::fs::read(harness::binary("hello")).unwrap();
-    let marker = weaver_topology::launch::marker(weaver_topology::launch::MARKER_BACKWARDS, weaver_topology::launch::VERSION);
+    let marker = weaver_topology::launch::marker(
+        weaver_topology::launch::MARKER_BACKWARDS,
+        weaver_topology::launch::VERSION,
+    );
     let mut newer = app.clone();
-    newer[app.windows(marker.len()).position(|window| window == marker).unwrap() + marker.len() - 1] += 1;
+    newer[app.windows(marker.len()).position(|window| window == marker).unwrap() + marker.len()
+        - 1] += 1;
     let mut foreign = app.clone();
     // The machine in the ELF header: RISC-V.
     foreign[18] = 243;
@@ -98,15 +132,28 @@ fn each_kind_of_bad_binary_has_its_own_message_and_is_never_run() {
 
 #[test]
 fn files_work_as_people_save_them_from_any_directory() {
-    let site = probe("", &format!("id = 7\n{}", ONE.replace("\"localhost:<all>\"", "\" [::1]:9000 \"")));
+    let site =
+        probe("", &format!("id = 7\n{}", ONE.replace("\"localhost:<all>\"", "\" [::1]:9000 \"")));
     let text = site.read("topology.toml").replace('\n', "\r\n");
-    let utf16 = |bytes: fn(u16) -> [u8; 2]| format!("\u{feff}{text}").encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
-    let saved = [format!("\u{feff}{text}").into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes), [b"# caf\xe9\n", text.as_bytes()].concat()];
+    let utf16 = |bytes: fn(u16) -> [u8; 2]| {
+        format!("\u{feff}{text}").encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+    };
+    let saved = [
+        format!("\u{feff}{text}").into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+        [b"# caf\xe9\n", text.as_bytes()].concat(),
+    ];
     std::os::unix::fs::symlink(harness::binary("probe"), site.path("my app")).unwrap();
     site.config("weaver.toml", "./my app".as_ref(), "");
     for contents in saved {
         std::fs::write(site.path("topology.toml"), contents).unwrap();
-        Output::of(site.command("check").args(["weaver.toml", "topology.toml"].map(|name| site.path(name))).current_dir("/")).ok();
+        Output::of(
+            site.command("check")
+                .args(["weaver.toml", "topology.toml"].map(|name| site.path(name)))
+                .current_dir("/"),
+        )
+        .ok();
     }
 }
 
@@ -116,7 +163,9 @@ fn a_file_past_a_limit_is_refused_and_a_large_one_is_not() {
     site.weaver(CHECK).ends(78, &["not valid TOML"]);
     site.weaver("check weaver.toml /dev/zero").ends(78, &["larger than the limit of 16 MiB"]);
     site.weaver("check weaver.toml absent.toml").ends(78, &["cannot read absent.toml"]);
-    let nodes: String = (1..1000).map(|n| format!("[nodes.n{n}]\naddress = 'h{n}:9000'\ncomponents = ['Back']\n")).collect();
+    let nodes: String = (1..1000)
+        .map(|n| format!("[nodes.n{n}]\naddress = 'h{n}:9000'\ncomponents = ['Back']\n"))
+        .collect();
     site.write("topology.toml", &format!("{ONE}{nodes}"));
     assert_eq!(site.weaver(CHECK).ok(), "ok: 3 components on 1000 nodes\n");
 }
@@ -128,12 +177,18 @@ fn settings_are_layered_and_secrets_stay_hidden() {
         let site = probe(&format!("[Back]\ncode = 'file'\napi_key = {source}"), ONE);
         site.write("key", "hunter2\n");
         let mut exec = site.command("exec weaver.toml topology.toml all");
-        let node = Process::spawn(exec.env("WEAVER_CONFIG__BACK__CODE", "0042").env("KEY", "hunter2").env("CREDENTIALS_DIRECTORY", site.path("")));
+        let node = Process::spawn(
+            exec.env("WEAVER_CONFIG__BACK__CODE", "0042")
+                .env("KEY", "hunter2")
+                .env("CREDENTIALS_DIRECTORY", site.path("")),
+        );
         node.wait_for(" ready ");
         assert_eq!(call(&site, "Back.settings", "{}").ok(), "[\"0042\",7]\n");
         assert!(!node.stop().ends(0, &["Secret(***)"]).contains("hunter2"));
     }
     let site = probe("[Back]\napi_key = 'hunter2' oops", ONE);
     assert!(!site.weaver(CHECK).ends(78, &["weaver.toml:4"]).contains("hunter2"));
-    probe("[Back]\napi_key = { file = 'absent' }", ONE).weaver(CHECK).ends(78, &["cannot read", "absent"]);
+    probe("[Back]\napi_key = { file = 'absent' }", ONE)
+        .weaver(CHECK)
+        .ends(78, &["cannot read", "absent"]);
 }

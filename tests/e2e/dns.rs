@@ -24,17 +24,29 @@ impl NameServer {
     fn start(records: Vec<(&'static str, RData)>) -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         socket.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
-        let server = Self { port: socket.local_addr().unwrap().port(), zone: Arc::new(Mutex::new((Some(records), 0))) };
+        let server = Self {
+            port: socket.local_addr().unwrap().port(),
+            zone: Arc::new(Mutex::new((Some(records), 0))),
+        };
         let (zone, mut buffer) = (Arc::downgrade(&server.zone), [0; 1500]);
         std::thread::spawn(move || {
             while let Some(zone) = zone.upgrade() {
                 let Ok((len, from)) = socket.recv_from(&mut buffer) else { continue };
                 let (records, queries) = &mut *zone.lock();
                 *queries += 1;
-                let (Some(records), Ok(request)) = (records, Message::from_vec(&buffer[..len])) else { continue };
+                let (Some(records), Ok(request)) = (records, Message::from_vec(&buffer[..len]))
+                else {
+                    continue;
+                };
                 let (query, mut response) = (request.queries[0].clone(), request.into_response());
-                let fitting = records.iter().filter(|(name, data)| query.name().to_ascii().eq_ignore_ascii_case(name) && data.record_type() == query.query_type());
-                response.add_answers(fitting.map(|(_, data)| Record::from_rdata(query.name().clone(), 1, data.clone())));
+                let fitting = records.iter().filter(|(name, data)| {
+                    query.name().to_ascii().eq_ignore_ascii_case(name)
+                        && data.record_type() == query.query_type()
+                });
+                response
+                    .add_answers(fitting.map(|(_, data)| {
+                        Record::from_rdata(query.name().clone(), 1, data.clone())
+                    }));
                 socket.send_to(&response.to_vec().unwrap(), from).unwrap();
             }
         });
@@ -51,7 +63,9 @@ fn ip(text: &str) -> RData {
 }
 
 fn topology(server: &NameServer, address: &str, dial: &str) -> String {
-    let back = format!("[nodes.back]\naddress = '{address}'\ndial_address = '{dial}'\ncomponents = ['Back']");
+    let back = format!(
+        "[nodes.back]\naddress = '{address}'\ndial_address = '{dial}'\ncomponents = ['Back']"
+    );
     let dns = format!("[dns]\nservers = ['127.0.0.1:{}']\nsearch = ['corp.test']", server.port);
     format!("{}{back}\n{dns}", crate::ONE.replace(", \"Back\"", ""))
 }
@@ -67,7 +81,12 @@ fn replica(site: &Site, server: &NameServer, address: &str) -> Process {
 
 fn await_only(site: &Site, replicas: &[&Process]) {
     let wanted: BTreeSet<u64> = replicas.iter().map(|replica| replica.pid().into()).collect();
-    eventually("these replicas are in use", || (0..30).map(|_| site.get("/work").json()[1]["pid"].as_u64().unwrap()).collect::<BTreeSet<_>>() == wanted);
+    eventually("these replicas are in use", || {
+        (0..30)
+            .map(|_| site.get("/work").json()[1]["pid"].as_u64().unwrap())
+            .collect::<BTreeSet<_>>()
+            == wanted
+    });
 }
 
 #[test]
@@ -75,7 +94,8 @@ fn records_are_replicas_that_come_and_go_and_outlast_the_name_server() {
     let name = "back.corp.test.";
     let server = NameServer::start(vec![(name, ip("127.0.0.2"))]);
     let site = probe("", &topology(&server, ":<back>", "back:<back>"));
-    let (two, three) = (replica(&site, &server, "127.0.0.2:<back>"), replica(&site, &server, "127.0.0.3:<back>"));
+    let (two, three) =
+        (replica(&site, &server, "127.0.0.2:<back>"), replica(&site, &server, "127.0.0.3:<back>"));
     let _all = site.start(["all"]);
     let load = Load::start(&site.address("web"), "/once?sleep=10");
     await_only(&site, &[&two]);
@@ -96,17 +116,24 @@ fn records_are_replicas_that_come_and_go_and_outlast_the_name_server() {
 fn srv_records_give_hosts_and_ports() {
     let server = NameServer::start(Vec::new());
     let site = probe("", &topology(&server, ":<one>", "srv://_back._tcp.corp.test"));
-    let (one, two) = (replica(&site, &server, "127.0.0.1:<one>"), replica(&site, &server, "127.0.0.1:<two>"));
+    let (one, two) =
+        (replica(&site, &server, "127.0.0.1:<one>"), replica(&site, &server, "127.0.0.1:<two>"));
     let [all] = site.start(["all"]);
     all.wait_for("it has no records");
-    let srv = |port| ("_back._tcp.corp.test.", RData::SRV(SRV::new(0, 0, site.port(port), "host.corp.test.".parse().unwrap())));
+    let srv = |port| {
+        (
+            "_back._tcp.corp.test.",
+            RData::SRV(SRV::new(0, 0, site.port(port), "host.corp.test.".parse().unwrap())),
+        )
+    };
     server.set(Some(vec![srv("one"), srv("two"), ("host.corp.test.", ip("127.0.0.1"))]));
     await_only(&site, &[&one, &two]);
 }
 
 #[test]
 fn a_replica_with_an_address_of_each_family_counts_once() {
-    let server = NameServer::start(vec![("back.test.", ip("127.0.0.1")), ("back.test.", ip("::1"))]);
+    let server =
+        NameServer::start(vec![("back.test.", ip("127.0.0.1")), ("back.test.", ip("::1"))]);
     let site = probe("", &topology(&server, ":<back>", "back.test:<back>"));
     let [back, all] = ["back", "all"].map(|node| site.start([node]));
     site.settle();

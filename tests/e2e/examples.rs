@@ -19,7 +19,9 @@ fn collatz_answers_from_three_processes_started_in_any_order() {
 #[test]
 fn each_shipped_topology_comes_up() {
     let collatz = ["one-node", "replicated"].map(|name| ("collatz", name, "/?x=6", SIX));
-    for (app, name, path, answer) in collatz.into_iter().chain([("hello", "topology", "/hello?name=Weaver", "Hello, revaeW!\n")]) {
+    for (app, name, path, answer) in
+        collatz.into_iter().chain([("hello", "topology", "/hello?name=Weaver", "Hello, revaeW!\n")])
+    {
         let site = Site::new(app, "", &shipped(&format!("{app}/{name}.toml")));
         let up = site.spawn("up weaver.toml topology.toml");
         up.wait_for("ready: ");
@@ -30,14 +32,20 @@ fn each_shipped_topology_comes_up() {
 
 #[test]
 fn with_no_topology_the_app_runs_in_one_process() {
-    let site = Site::new("collatz", "[single]\nlisteners.collatz = { address = 'localhost:<web>' }", "");
-    let configured = Process::spawn(site.program(harness::binary("collatz")).env("SERVICEWEAVER_CONFIG", "weaver.toml"));
+    let site =
+        Site::new("collatz", "[single]\nlisteners.collatz = { address = 'localhost:<web>' }", "");
+    let configured = Process::spawn(
+        site.program(harness::binary("collatz")).env("SERVICEWEAVER_CONFIG", "weaver.toml"),
+    );
     configured.wait_for(" ready ");
     assert_eq!(site.get("/?x=6").body, SIX);
     configured.stop().ok();
 
     let mut bare = site.program(harness::binary("collatz"));
-    let bare = Process::spawn(bare.env("WEAVER_LISTEN__COLLATZ", "localhost:${PORT}").env("PORT", site.port("web").to_string()));
+    let bare = Process::spawn(
+        bare.env("WEAVER_LISTEN__COLLATZ", "localhost:${PORT}")
+            .env("PORT", site.port("web").to_string()),
+    );
     bare.wait_for(" ready ");
     assert_eq!(site.get("/?x=2").body, "2\n1\n");
 }
@@ -62,14 +70,32 @@ fn files_in_the_manner_of_service_weaver_work() {
 #[test]
 fn the_binary_describes_and_draws_itself_and_suggests_a_topology() {
     let site = Site::new("collatz", "colocate = [['Odd', 'Even']]", "");
-    assert_has(&site.weaver("describe weaver.toml").ok(), &["weavelet::Main", "calls     Odd", "listener  collatz", "step(x: u64) -> Result<u64, StepError>"]);
-    let json: serde_json::Value = serde_json::from_str(&site.weaver("describe weaver.toml --json").ok()).unwrap();
+    assert_has(
+        &site.weaver("describe weaver.toml").ok(),
+        &[
+            "weavelet::Main",
+            "calls     Odd",
+            "listener  collatz",
+            "step(x: u64) -> Result<u64, StepError>",
+        ],
+    );
+    let json: serde_json::Value =
+        serde_json::from_str(&site.weaver("describe weaver.toml --json").ok()).unwrap();
     assert_eq!(json["components"][0]["dependencies"][1]["name"], "collatz::Even");
 
     site.write("topology.toml", &site.weaver("topology weaver.toml").ok());
-    assert_eq!(site.weaver("check weaver.toml topology.toml").ok(), "ok: 3 components on 2 nodes\n");
-    assert_has(&site.weaver("graph weaver.toml topology.toml").ok(), &["digraph", "node main", "node odd", "\"Even\"", "c0_0 -> c1_2;"]);
-    assert_has(&site.weaver("graph weaver.toml --format mermaid").ok(), &["flowchart", "start level 1", "Main", "start level 0", "-->"]);
+    assert_eq!(
+        site.weaver("check weaver.toml topology.toml").ok(),
+        "ok: 3 components on 2 nodes\n"
+    );
+    assert_has(
+        &site.weaver("graph weaver.toml topology.toml").ok(),
+        &["digraph", "node main", "node odd", "\"Even\"", "c0_0 -> c1_2;"],
+    );
+    assert_has(
+        &site.weaver("graph weaver.toml --format mermaid").ok(),
+        &["flowchart", "start level 1", "Main", "start level 0", "-->"],
+    );
 }
 
 #[test]

@@ -30,13 +30,24 @@ fn junk_is_shrugged_off() {
 
 async fn greet(site: &Site, protocol: u32) -> (Channel, Outbox, Inbox) {
     let back = "back".parse().unwrap();
-    let channel = Channel::connect(site.address("back").parse().unwrap(), &back, None).await.unwrap();
-    let from = Identity { protocol, app: "probe".to_owned(), id: Default::default(), node: "front".parse().unwrap() };
+    let channel =
+        Channel::connect(site.address("back").parse().unwrap(), &back, None).await.unwrap();
+    let from = Identity {
+        protocol,
+        app: "probe".to_owned(),
+        id: Default::default(),
+        node: "front".parse().unwrap(),
+    };
     let (outbox, outgoing) = Outbox::new(1 << 30);
-    outbox.send(Frame::Hello(serde_json::to_vec(&Hello { from, to: back, components: Vec::new() }).unwrap().into()));
+    outbox.send(Frame::Hello(
+        serde_json::to_vec(&Hello { from, to: back, components: Vec::new() }).unwrap().into(),
+    ));
     let mut grpc = channel.grpc();
     grpc.ready().await.unwrap();
-    let frames = grpc.streaming(tonic::Request::new(outgoing), stream::PATH.try_into().unwrap(), FrameCodec).await.unwrap();
+    let frames = grpc
+        .streaming(tonic::Request::new(outgoing), stream::PATH.try_into().unwrap(), FrameCodec)
+        .await
+        .unwrap();
     (channel, outbox, Inbox::new(frames.into_inner(), 1 << 20))
 }
 
@@ -45,16 +56,34 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
     let site = probe("", THREE);
     let [back] = site.start(["back"]);
     let (_channel, _outbox, mut inbox) = greet(&site, PROTOCOL + 1).await;
-    assert!(matches!(inbox.next().await.unwrap().0, Frame::Reject(text) if text.windows(16).any(|w| w == b"protocol version")));
+    assert!(
+        matches!(inbox.next().await.unwrap().0, Frame::Reject(text) if text.windows(16).any(|w| w == b"protocol version"))
+    );
 
     let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
     let nested = [&b"\x81\xa1x"[..], &[0x91; 1_000_000]].concat();
-    let payloads: [&[u8]; 5] = [b"", b"\x81\xa5sle", b"\xdf\xff\xff\xff\xff", b"\x81\xa3log\xdb\xff\xff\xff\xff", &nested];
+    let payloads: [&[u8]; 5] =
+        [b"", b"\x81\xa5sle", b"\xdf\xff\xff\xff\xff", b"\x81\xa3log\xdb\xff\xff\xff\xff", &nested];
     let mut calls: Vec<_> = payloads.iter().map(|payload| (0, 0, &[][..], *payload)).collect();
-    calls.extend([(9, 0, &[][..], &b"\x80"[..]), (0, 99, &[], b"\x80"), (0, 0, b"\x01short", b"\x80")]);
+    calls.extend([
+        (9, 0, &[][..], &b"\x80"[..]),
+        (0, 99, &[], b"\x80"),
+        (0, 0, b"\x01short", b"\x80"),
+    ]);
     for (id, (component, method, baggage, payload)) in (0..).zip(calls) {
-        let (deadline, [baggage, payload]) = (tokio::time::Instant::now() + Duration::from_secs(60), [baggage, payload].map(Bytes::copy_from_slice));
-        outbox.send(Frame::Call(Call { id, component, method, caller: 7, deadline, baggage, payload }));
+        let (deadline, [baggage, payload]) = (
+            tokio::time::Instant::now() + Duration::from_secs(60),
+            [baggage, payload].map(Bytes::copy_from_slice),
+        );
+        outbox.send(Frame::Call(Call {
+            id,
+            component,
+            method,
+            caller: 7,
+            deadline,
+            baggage,
+            payload,
+        }));
         loop {
             if let Frame::Reply(answered, outcome, _) = inbox.next().await.unwrap().0 {
                 assert_eq!((answered, outcome), (id, Outcome::Failed));
@@ -73,7 +102,11 @@ fn idle_connections_and_a_lack_of_descriptors_keep_no_peer_out() {
     let site = probe("", &format!("{THREE}[tls]\ndir = 'pki'"));
     site.weaver("certs topology.toml").ok();
     let limited = "ulimit -n 64 && exec \"$0\" exec weaver.toml topology.toml \"$1\"";
-    let [front, back] = ["front", "back"].map(|node| Process::spawn(site.program("sh").args(["-c", limited]).arg(harness::binary("weaver")).arg(node)));
+    let [front, back] = ["front", "back"].map(|node| {
+        Process::spawn(
+            site.program("sh").args(["-c", limited]).arg(harness::binary("weaver")).arg(node),
+        )
+    });
     let connect = |port: &str| TcpStream::connect(site.address(port)).unwrap();
     back.wait_for(" ready ");
     front.wait_for(" ready ");
@@ -102,7 +135,10 @@ async fn standard_grpc_health_is_served() {
     use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
     let site = probe("", THREE);
     let _back = site.start(["back"]);
-    let channel = Channel::connect(site.address("back").parse().unwrap(), &"back".parse().unwrap(), None).await.unwrap();
+    let channel =
+        Channel::connect(site.address("back").parse().unwrap(), &"back".parse().unwrap(), None)
+            .await
+            .unwrap();
     let mut client = HealthClient::with_origin(channel, "http://back".parse().unwrap());
     let request = |service: &str| HealthCheckRequest { service: service.to_owned() };
     assert_eq!(client.check(request("")).await.unwrap().get_ref().status(), Serving);

@@ -12,7 +12,15 @@ fn dependencies_start_first_and_stop_last_even_past_a_failing_stop() {
     for (how, signal) in [("fail", Signal::TERM), ("panic", Signal::INT)] {
         let [node] = probe(&format!("[Middle]\nstop = '{how}'"), ONE).start(["all"]);
         node.signal(signal);
-        let order = ["starting Back", "starting Middle", "starting Main", "stopping Main", "stopping Middle", "`Middle` failed to stop", "stopping Back"];
+        let order = [
+            "starting Back",
+            "starting Middle",
+            "starting Main",
+            "stopping Main",
+            "stopping Middle",
+            "`Middle` failed to stop",
+            "stopping Back",
+        ];
         node.wait().ends(0, &order);
     }
 }
@@ -21,7 +29,15 @@ fn dependencies_start_first_and_stop_last_even_past_a_failing_stop() {
 fn a_start_that_fails_stops_what_has_started_and_names_the_component() {
     for how in ["fail", "panic"] {
         let output = probe(&format!("[Middle]\nstart = '{how}'"), ONE).exec("all").wait();
-        let stderr = output.ends(1, &["starting Middle", "stopping Back", "`Middle` failed to start", &format!("told to {how}")]);
+        let stderr = output.ends(
+            1,
+            &[
+                "starting Middle",
+                "stopping Back",
+                "`Middle` failed to start",
+                &format!("told to {how}"),
+            ],
+        );
         assert!(!stderr.contains("Main") && !stderr.contains("stopping Middle"), "{stderr}");
     }
 }
@@ -29,17 +45,26 @@ fn a_start_that_fails_stops_what_has_started_and_names_the_component() {
 #[test]
 fn the_node_ends_with_the_run_of_main() {
     probe("[Main]\nrun = 'return'", ONE).exec("all").wait().ends(0, &["stopping Back"]);
-    probe("[Main]\nrun = 'fail'", ONE).exec("all").wait().ends(1, &["stopping Back", "the `run` of `Main` failed: told to fail"]);
+    probe("[Main]\nrun = 'fail'", ONE)
+        .exec("all")
+        .wait()
+        .ends(1, &["stopping Back", "the `run` of `Main` failed: told to fail"]);
 }
 
 #[test]
 fn two_nodes_can_each_need_the_other_to_start_and_to_drain() {
-    let topology = ONE.replace("\"Middle\", ", "") + "[nodes.other]\naddress = 'localhost:<other>'\ncomponents = ['Middle']";
+    let topology = ONE.replace("\"Middle\", ", "")
+        + "[nodes.other]\naddress = 'localhost:<other>'\ncomponents = ['Middle']";
     let site = probe("[Main]\ncall_at_start = true\n[Middle]\ncall_at_start = true", &topology);
     let [all, _other] = site.start(["all", "other"]);
     let load = harness::Load::start(&site.address("web"), "/relay?sleep=20");
     all.stop().ok();
-    assert!(load.outcomes().iter().flat_map(|outcome| &outcome.1).all(|response| response.status == 200));
+    assert!(
+        load.outcomes()
+            .iter()
+            .flat_map(|outcome| &outcome.1)
+            .all(|response| response.status == 200)
+    );
 }
 
 #[test]
@@ -47,7 +72,10 @@ fn a_call_waits_for_a_peer_that_is_not_up_yet() {
     let site = probe("", THREE);
     let _front = site.start(["front"]);
     let late = site.get("/work?timeout=300").json();
-    assert_has(late["error"].as_str().unwrap(), &["Back.work: no replica took the call", "node `back` at localhost:", "refused"]);
+    assert_has(
+        late["error"].as_str().unwrap(),
+        &["Back.work: no replica took the call", "node `back` at localhost:", "refused"],
+    );
     assert_eq!(late["may_have_run"], false);
     std::thread::scope(|scope| {
         let waiting = scope.spawn(|| served_by(&site, "/work"));
@@ -60,8 +88,13 @@ fn a_call_waits_for_a_peer_that_is_not_up_yet() {
 fn a_component_takes_no_call_until_it_has_started_and_a_signal_ends_its_start() {
     let site = probe("[Back]\nstart = 'hang'", THREE);
     let (_front, back) = (site.start(["front"]), site.exec("back"));
-    eventually("the caller knows why", || site.get("/work?timeout=100&token=early").body.contains("on node `back` it is starting"));
-    assert_eq!((site.read("state/journal"), &status(&site)[2]["state"]), (String::new(), &"starting".into()));
+    eventually("the caller knows why", || {
+        site.get("/work?timeout=100&token=early").body.contains("on node `back` it is starting")
+    });
+    assert_eq!(
+        (site.read("state/journal"), &status(&site)[2]["state"]),
+        (String::new(), &"starting".into())
+    );
     back.stop().ok();
 }
 
@@ -69,7 +102,8 @@ fn a_component_takes_no_call_until_it_has_started_and_a_signal_ends_its_start() 
 fn requests_in_flight_finish_and_stuck_connections_hold_nothing_up() {
     let site = probe("", THREE);
     let nodes = site.start(["front", "middle", "back"]);
-    let mut stuck = ["web", "web", "front", "back", "admin"].map(|port| TcpStream::connect(site.address(port)).unwrap());
+    let mut stuck = ["web", "web", "front", "back", "admin"]
+        .map(|port| TcpStream::connect(site.address(port)).unwrap());
     stuck[1].write_all(b"GET /work HTTP/1.1\r\nHo").unwrap();
     std::thread::scope(|scope| {
         let request = scope.spawn(|| served_by(&site, "/relay?sleep=700&token=a"));
@@ -82,10 +116,13 @@ fn requests_in_flight_finish_and_stuck_connections_hold_nothing_up() {
 
 #[test]
 fn the_drain_is_cut_short_by_its_timeout_or_a_second_signal() {
-    let [node] = probe("[Back]\nstop = 'hang'", &format!("{ONE}[limits]\ndrain_timeout = '300ms'")).start(["all"]);
-    node.stop().ends(1, &["`drain_timeout` (300ms) has passed while waiting for the `stop` of `Back`"]);
+    let [node] = probe("[Back]\nstop = 'hang'", &format!("{ONE}[limits]\ndrain_timeout = '300ms'"))
+        .start(["all"]);
+    node.stop()
+        .ends(1, &["`drain_timeout` (300ms) has passed while waiting for the `stop` of `Back`"]);
 
-    let [node] = probe("[Back]\nstop = 'hang'", &format!("{ONE}[limits]\ndrain_timeout = '1h'")).start(["all"]);
+    let [node] = probe("[Back]\nstop = 'hang'", &format!("{ONE}[limits]\ndrain_timeout = '1h'"))
+        .start(["all"]);
     node.signal(Signal::TERM);
     node.wait_for("stopping Back");
     node.stop().ends(1, &["a second signal"]);
@@ -99,12 +136,19 @@ fn exec_becomes_the_app_and_a_port_in_use_is_named() {
     node.stop().ok();
 
     let _taken = TcpListener::bind(site.address("web")).unwrap();
-    site.exec("all").wait().ends(1, &[&format!("node `all` cannot listen on localhost:{} for listener `web`", site.port("web"))]);
+    site.exec("all").wait().ends(
+        1,
+        &[&format!(
+            "node `all` cannot listen on localhost:{} for listener `web`",
+            site.port("web")
+        )],
+    );
 }
 
 #[test]
 fn a_singleton_waits_until_its_release_is_live_and_the_other_has_let_go() {
-    let topology = |port| format!("{ONE}[nodes.t]\naddress = 'localhost:<{port}>'\ncomponents = ['Timer']");
+    let topology =
+        |port| format!("{ONE}[nodes.t]\naddress = 'localhost:<{port}>'\ncomponents = ['Timer']");
     let site = probe("args = ['timer']", &topology("old"));
     site.write("new.toml", &topology("new"));
     site.write("live", "old\n");

@@ -69,7 +69,11 @@ fn probe(config: &str, topology: &str) -> Site {
 #[track_caller]
 fn served_by(site: &Site, path: &str) -> String {
     let answer = site.get(path).json();
-    answer.as_array().and_then(|hops| hops.last()?["node"].as_str()).unwrap_or_else(|| panic!("{answer}")).to_owned()
+    answer
+        .as_array()
+        .and_then(|hops| hops.last()?["node"].as_str())
+        .unwrap_or_else(|| panic!("{answer}"))
+        .to_owned()
 }
 
 fn await_journal(site: &Site, line: &str) {

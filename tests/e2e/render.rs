@@ -31,13 +31,17 @@ fn systemd_units_keep_foreign_text_as_text_and_can_be_cut_to_one_host() {
     ];
     assert_has(&site.read(service), &expected);
     assert!(!written.contains("back") && written.contains(".target"));
-    site.weaver("render systemd weaver.toml topology.toml --out units --host c.test").ends(78, &["no node runs on `c.test`"]);
+    site.weaver("render systemd weaver.toml topology.toml --out units --host c.test")
+        .ends(78, &["no node runs on `c.test`"]);
 }
 
 #[test]
 fn kube_manifests_refer_to_secrets_and_never_hold_them() {
-    const RENDER: &str = "render kube weaver.toml topology.toml --image example.com/probe:1 --out kube";
-    for config in ["[Back]\napi_key = 'hunter2'", "env = ['KEY=hunter2']\n[Back]\napi_key = { env = 'KEY' }"] {
+    const RENDER: &str =
+        "render kube weaver.toml topology.toml --image example.com/probe:1 --out kube";
+    for config in
+        ["[Back]\napi_key = 'hunter2'", "env = ['KEY=hunter2']\n[Back]\napi_key = { env = 'KEY' }"]
+    {
         probe(config, HOSTS).weaver(RENDER).ends(78, &["holds a secret's value"]);
     }
     let site = probe("[Back]\napi_key = { file = 'key' }", HOSTS);
@@ -46,12 +50,16 @@ fn kube_manifests_refer_to_secrets_and_never_hold_them() {
     let release = site.read("kube/release.yaml");
     assert!(!release.contains("hunter2") && !site.path("kube/image/.weaver/credentials").exists());
     assert_has(&release, &["ConfigMap", "claimName: \"data\"", "HorizontalPodAutoscaler"]);
-    assert_has(&site.read("kube/traffic.yaml"), &["name: \"probe-web\"", "port: 80\n", "app.kubernetes.io/version: \"v-1-"]);
+    assert_has(
+        &site.read("kube/traffic.yaml"),
+        &["name: \"probe-web\"", "port: 80\n", "app.kubernetes.io/version: \"v-1-"],
+    );
 }
 
 #[test]
 fn prometheus_is_told_of_each_admin_address() {
     let site = probe("", HOSTS);
-    site.weaver("render prometheus weaver.toml topology.toml --out .").ends(0, &["node `back` has no `admin`"]);
+    site.weaver("render prometheus weaver.toml topology.toml --out .")
+        .ends(0, &["node `back` has no `admin`"]);
     assert_has(&site.read("prometheus.yml"), &["probe/front", "a.test:9100"]);
 }

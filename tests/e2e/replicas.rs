@@ -32,7 +32,9 @@ fn no_request_fails_while_a_replica_is_killed_frozen_or_drained() {
     b1.stop().ok();
     load.finish();
     let about_b1 = |text: &str| front.log().matches(&format!("{text} node `b1`")).count();
-    eventually("each change is logged once", || (about_b1("connected to"), about_b1("cannot reach")) == (2, 2));
+    eventually("each change is logged once", || {
+        (about_b1("connected to"), about_b1("cannot reach")) == (2, 2)
+    });
 }
 
 #[test]
@@ -59,14 +61,20 @@ fn restarting_replicas_in_turn_fails_no_call_even_a_no_retry_one() {
         await_use_of(&site, name);
     }
     let answered = load.finish().len();
-    assert_eq!(["began", "ended"].map(|word| site.read("state/journal").matches(word).count()), [answered; 2]);
+    assert_eq!(
+        ["began", "ended"].map(|word| site.read("state/journal").matches(word).count()),
+        [answered; 2]
+    );
 }
 
 #[test]
 fn a_no_retry_method_runs_at_most_once_under_random_kills() {
     let site = probe("", REPLICATED);
     let (_front, mut replicas) = (site.start(["front"]), site.start(["b1", "b2"]));
-    let (load, mut random) = (Load::start(&site.address("web"), "/once?sleep=20&token={n}"), fastrand::Rng::with_seed(3));
+    let (load, mut random) = (
+        Load::start(&site.address("web"), "/once?sleep=20&token={n}"),
+        fastrand::Rng::with_seed(3),
+    );
     for _ in 0..16 {
         let victim = random.usize(..2);
         load.go_on(random.usize(1..10));
@@ -76,10 +84,15 @@ fn a_no_retry_method_runs_at_most_once_under_random_kills() {
     }
     let (outcomes, journal, mut interrupted) = (load.outcomes(), site.read("state/journal"), 0);
     for (n, outcome) in outcomes {
-        let (answer, runs) = (outcome.unwrap().json(), journal.lines().filter(|line| *line == format!("began {n}")).count());
+        let (answer, runs) = (
+            outcome.unwrap().json(),
+            journal.lines().filter(|line| *line == format!("began {n}")).count(),
+        );
         match answer.get("may_have_run").and_then(|flag| flag.as_bool()) {
             None => assert_eq!(runs, 1),
-            Some(may_have_run) => assert!(runs <= usize::from(may_have_run), "{n} ran {runs} times: {answer}"),
+            Some(may_have_run) => {
+                assert!(runs <= usize::from(may_have_run), "{n} ran {runs} times: {answer}")
+            }
         }
         interrupted += usize::from(answer.is_object());
     }
@@ -100,7 +113,12 @@ fn keys_go_to_one_replica_from_every_caller_and_return_with_it() {
     assert_eq!((before.iter().collect::<BTreeSet<_>>().len(), &before), (3, &owners("web2")));
 
     drop(b1);
-    assert!(before.iter().zip(owners("web")).all(|(old, new)| new != "b1" && (old == "b1" || *old == new)));
+    assert!(
+        before
+            .iter()
+            .zip(owners("web"))
+            .all(|(old, new)| new != "b1" && (old == "b1" || *old == new))
+    );
     let _b1 = site.start(["b1"]);
     eventually("its keys have returned", || owners("web") == before);
 }
@@ -112,7 +130,8 @@ fn calls_favour_the_less_loaded_and_the_healthy() {
     site.settle();
     ["b1", "b2"].iter().for_each(|node| await_use_of(&site, node));
     let mut slow = std::net::TcpStream::connect(site.address("web")).unwrap();
-    std::io::Write::write_all(&mut slow, b"GET /work?sleep=500000&token=slow HTTP/1.1\r\n\r\n").unwrap();
+    std::io::Write::write_all(&mut slow, b"GET /work?sleep=500000&token=slow HTTP/1.1\r\n\r\n")
+        .unwrap();
     crate::await_journal(&site, "began slow");
     let used = || (0..30).map(|_| served_by(&site, "/work")).collect::<BTreeSet<_>>();
     assert_eq!(used().len(), 1);
@@ -128,7 +147,19 @@ fn calls_favour_the_less_loaded_and_the_healthy() {
     assert_eq!(served_by(&site, "/work"), "b1");
     let shown = site.weaver("status topology.toml");
     assert_eq!(shown.code, Some(1));
-    assert_has(&shown.stdout, &["NODE", "Main Middle", "web=127.0.0.1", "Back(unhealthy)", "down", "front cannot reach `b2`", "told to be sick", "b2 is down"]);
+    assert_has(
+        &shown.stdout,
+        &[
+            "NODE",
+            "Main Middle",
+            "web=127.0.0.1",
+            "Back(unhealthy)",
+            "down",
+            "front cannot reach `b2`",
+            "told to be sick",
+            "b2 is down",
+        ],
+    );
     std::fs::remove_file(site.path("state/sick-b1")).unwrap();
     eventually("b1 has recovered", || status(&site)[1]["state"] == "ready");
 }

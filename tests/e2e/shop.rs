@@ -10,13 +10,26 @@ fn a_visitor_browses_and_buys_on_each_local_topology() {
         up.wait_for("ready: ");
         let shopper = Shopper::new(&site.address("web"), 1);
         assert_has(&shopper.get("/").body, &["Stoneware mug", "EUR 14.00", "simulations"]);
-        assert_has(&shopper.get("/product/mug").body, &["You may also like", "Oak cutting board", "Stovetop kettle"]);
+        assert_has(
+            &shopper.get("/product/mug").body,
+            &["You may also like", "Oak cutting board", "Stovetop kettle"],
+        );
         let order = shopper.buy();
-        assert_has(&shopper.get(&order).body, &["Cart (0)", "WV-", "2 × Stoneware mug", "EUR 32.95", "&lt;b&gt;Here"]);
+        assert_has(
+            &shopper.get(&order).body,
+            &["Cart (0)", "WV-", "2 × Stoneware mug", "EUR 32.95", "&lt;b&gt;Here"],
+        );
         assert_eq!(Shopper::new(&site.address("web"), 2).get(&order).status, 404);
-        let refused = [("/cart", "product=moon&quantity=1"), ("/cart", "product=mug&quantity=100"), ("/currency", "currency=%0A")];
+        let refused = [
+            ("/cart", "product=moon&quantity=1"),
+            ("/cart", "product=mug&quantity=100"),
+            ("/currency", "currency=%0A"),
+        ];
         assert_eq!(refused.map(|(path, form)| shopper.post(path, form).status), [400; 3]);
-        assert_has(&site.weaver("metrics topology.toml shop_orders").ok(), &[r#"state="shipped"} 1"#]);
+        assert_has(
+            &site.weaver("metrics topology.toml shop_orders").ok(),
+            &[r#"state="shipped"} 1"#],
+        );
         assert!(!up.stop().ends(0, &[]).contains("4242424242"));
     }
 }

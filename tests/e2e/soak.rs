@@ -6,8 +6,11 @@ use crate::{REPLICATED, probe};
 
 #[test]
 fn mixed_faults_give_no_wrong_answer_and_leak_nothing() {
-    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (rounds, mut random) = (number("WEAVER_SOAK_ROUNDS", 24), fastrand::Rng::with_seed(number("WEAVER_SOAK_SEED", 1)));
+    let number = |name: &str, default: u64| {
+        std::env::var(name).map_or(default, |text| text.parse().unwrap())
+    };
+    let (rounds, mut random) =
+        (number("WEAVER_SOAK_ROUNDS", 24), fastrand::Rng::with_seed(number("WEAVER_SOAK_SEED", 1)));
     let site = probe("", &format!("{REPLICATED}[tls]\ndir = 'pki'"));
     site.weaver("certs topology.toml").ok();
     let ([front], mut replicas) = (site.start(["front"]), Vec::from(site.start(["b1", "b2"])));
@@ -42,7 +45,10 @@ fn mixed_faults_give_no_wrong_answer_and_leak_nothing() {
         assert_eq!(outcome.unwrap().json()[2]["user"], n.to_string());
     }
     eventually("the descriptors are back", || front.descriptors() <= descriptors);
-    println!("{memory} KiB, then {later} KiB; {descriptors} descriptors, then {}", front.descriptors());
+    println!(
+        "{memory} KiB, then {later} KiB; {descriptors} descriptors, then {}",
+        front.descriptors()
+    );
     // The node's recent logs and spans may grow to 4 MiB.
     assert!(later < memory + 6 * 1024, "memory grew from {memory} KiB to {later} KiB");
 }

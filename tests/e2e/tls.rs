@@ -15,8 +15,13 @@ fn secured(topology: &str) -> Site {
 
 /// Has the authority in `pki` issue a certificate for `front`, into `dir`.
 fn issue(site: &Site, dir: &str, name: &str, last_year: i32) {
-    let authority = Issuer::from_ca_cert_pem(&site.read("pki/ca.pem"), KeyPair::from_pem(&site.read("pki/ca.key")).unwrap()).unwrap();
-    let (mut params, key) = (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
+    let authority = Issuer::from_ca_cert_pem(
+        &site.read("pki/ca.pem"),
+        KeyPair::from_pem(&site.read("pki/ca.key")).unwrap(),
+    )
+    .unwrap();
+    let (mut params, key) =
+        (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
     params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
     site.write(&format!("{dir}/ca.pem"), &site.read("pki/ca.pem"));
     site.write(&format!("{dir}/front.key"), &key.serialize_pem());
@@ -26,16 +31,27 @@ fn issue(site: &Site, dir: &str, name: &str, last_year: i32) {
 #[test]
 fn certs_adds_and_renews_and_keeps_the_authority() {
     let site = probe("", &format!("{THREE}[tls]\ndir = 'pki'"));
-    site.weaver("check weaver.toml topology.toml").ends(78, &["ca.pem", "run `weaver certs topology.toml`"]);
-    assert_has(&site.weaver("certs topology.toml --days 10").ok(), &["made the authority", "front.pem", "operator.pem"]);
+    site.weaver("check weaver.toml topology.toml")
+        .ends(78, &["ca.pem", "run `weaver certs topology.toml`"]);
+    assert_has(
+        &site.weaver("certs topology.toml --days 10").ok(),
+        &["made the authority", "front.pem", "operator.pem"],
+    );
     for key in ["ca", "front", "operator"] {
-        assert_eq!(site.path(&format!("pki/{key}.key")).metadata().unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(
+            site.path(&format!("pki/{key}.key")).metadata().unwrap().permissions().mode() & 0o777,
+            0o600
+        );
     }
     let kept = || ["pki/ca.pem", "pki/ca.key", "pki/front.key"].map(|name| site.read(name));
     let before = kept();
     assert_has(&site.weaver("certs topology.toml").ok(), &["renewed", "front.pem"]);
     assert_eq!(site.weaver("certs topology.toml").ok(), "all certificates are good\n");
-    site.write("topology.toml", &(site.read("topology.toml") + "\n[nodes.extra]\naddress = 'localhost:1'\ncomponents = ['Back']"));
+    site.write(
+        "topology.toml",
+        &(site.read("topology.toml")
+            + "\n[nodes.extra]\naddress = 'localhost:1'\ncomponents = ['Back']"),
+    );
     assert_eq!(site.weaver("certs topology.toml").ok().lines().count(), 1);
     assert_eq!(kept(), before);
 
@@ -50,12 +66,18 @@ fn nodes_talk_by_name_and_by_ip_and_only_the_operator_may_ask() {
     assert_eq!(served_by(&site, "/relay"), "back");
     site.settle();
 
-    for (from, to) in [("ca.pem", "ca.pem"), ("back.pem", "operator.pem"), ("back.key", "operator.key")] {
+    for (from, to) in
+        [("ca.pem", "ca.pem"), ("back.pem", "operator.pem"), ("back.key", "operator.key")]
+    {
         site.write(&format!("stolen/{to}"), &site.read(&format!("pki/{from}")));
     }
-    assert_has(&site.weaver("status topology.toml --tls-dir stolen").stdout, &["needs the operator's certificate"]);
+    assert_has(
+        &site.weaver("status topology.toml --tls-dir stolen").stdout,
+        &["needs the operator's certificate"],
+    );
     front.wait_for("refused a request");
-    site.weaver("call topology.toml Back.settings --tls-dir stolen").ends(1, &["needs the operator's certificate"]);
+    site.weaver("call topology.toml Back.settings --tls-dir stolen")
+        .ends(1, &["needs the operator's certificate"]);
 }
 
 #[test]
@@ -72,7 +94,10 @@ fn strangers_are_refused_with_the_cause_logged() {
         ("plain.toml", "the peer speaks plain text"),
         ("foreign.toml", "the certificate is from another authority"),
         ("topology.toml --tls-dir expired", "the certificate has expired"),
-        ("topology.toml --tls-dir posing", "claims to be node `front`, but its certificate is for middle.weaver"),
+        (
+            "topology.toml --tls-dir posing",
+            "claims to be node `front`, but its certificate is for middle.weaver",
+        ),
     ];
     for (how, cause) in strangers {
         let front = site.spawn(&format!("exec weaver.toml {how} front"));
@@ -87,11 +112,15 @@ fn strangers_are_refused_with_the_cause_logged() {
 fn a_node_may_call_only_what_its_components_depend_on() {
     let site = secured(THREE);
     // In the callee's topology, `front` hosts nothing that needs `Back`.
-    let strict = THREE.replace("nodes.front", "nodes.real") + "[nodes.front]\naddress = 'localhost:1'\ncomponents = ['Back']\n[tls]\ndir = 'pki'";
+    let strict = THREE.replace("nodes.front", "nodes.real")
+        + "[nodes.front]\naddress = 'localhost:1'\ncomponents = ['Back']\n[tls]\ndir = 'pki'";
     site.write("strict.toml", &strict);
     let (_front, back) = (site.start(["front"]), site.spawn("exec weaver.toml strict.toml back"));
     let denied = site.get("/work").json();
-    assert_eq!((denied["kind"].as_str(), denied["may_have_run"].as_bool()), (Some("denied"), Some(false)));
+    assert_eq!(
+        (denied["kind"].as_str(), denied["may_have_run"].as_bool()),
+        (Some("denied"), Some(false))
+    );
     back.wait_for("no component of node `front` depends on `Back`");
 }
 

@@ -25,8 +25,20 @@ fn it_labels_output_restarts_a_crashed_node_and_stops_callers_first() {
     assert_eq!(served_by(&site, "/relay"), "back");
     let pids = pids(&site);
     up.signal(Signal::INT);
-    let stderr = up.wait().ends(0, &["node `back` ended (signal: 9", "restarting it in 100ms", "stopping Main", "stopping Middle", "stopping Back"]);
-    assert_has(stderr.lines().find(|line| line.contains("starting Back")).unwrap(), &["back   | ", "INFO", "Back: starting"]);
+    let stderr = up.wait().ends(
+        0,
+        &[
+            "node `back` ended (signal: 9",
+            "restarting it in 100ms",
+            "stopping Main",
+            "stopping Middle",
+            "stopping Back",
+        ],
+    );
+    assert_has(
+        stderr.lines().find(|line| line.contains("starting Back")).unwrap(),
+        &["back   | ", "INFO", "Back: starting"],
+    );
     assert!(!pids.iter().any(is_running));
 }
 
@@ -45,7 +57,13 @@ fn no_node_outlives_it_even_if_it_is_killed() {
 fn a_node_that_cannot_start_or_has_finished_ends_them_all() {
     let site = probe("", THREE);
     let _taken = std::net::TcpListener::bind(site.address("back")).unwrap();
-    site.weaver(UP).ends(1, &[&format!("node `back` cannot listen on localhost:{}", site.port("back")), "node `back` failed"]);
+    site.weaver(UP).ends(
+        1,
+        &[
+            &format!("node `back` cannot listen on localhost:{}", site.port("back")),
+            "node `back` failed",
+        ],
+    );
     probe("[Main]\nrun = 'return'", THREE).weaver(UP).ends(0, &["node `front` has finished"]);
     probe("[Mian]", THREE).weaver(UP).ends(78, &["did you mean `Main`"]);
 }

@@ -86,7 +86,8 @@ impl Survey for Surveyor {
 }
 
 fn base() -> App {
-    let rule = |shared: &Shared| if shared.region == "moon" { Err(Error::msg("too far")) } else { Ok(()) };
+    let rule =
+        |shared: &Shared| if shared.region == "moon" { Err(Error::msg("too far")) } else { Ok(()) };
     App::new().settings::<Shared>("site").validate(rule).supply(7u32)
 }
 
@@ -101,18 +102,28 @@ fn instances() -> App {
 #[weavelet::test(rivals)]
 async fn the_file_chooses_an_implementation(test: Test) -> Result<()> {
     let app = test.config("[serviceweaver]\nimplementations = { Store = 'Memory' }").start()?;
-    assert_eq!(app.get::<dyn Store>().await?.describe().await?, format!("memory default {}", app.state_dir().display()));
+    assert_eq!(
+        app.get::<dyn Store>().await?.describe().await?,
+        format!("memory default {}", app.state_dir().display())
+    );
     Ok(())
 }
 
 #[weavelet::test(rivals, local)]
 async fn with_no_choice_the_error_shows_how_to_make_one(test: Test) {
-    harness::assert_has(&test.start().err().unwrap().to_string(), &["several implementations: `Disk`, `Memory`", "implementations = {"]);
+    harness::assert_has(
+        &test.start().err().unwrap().to_string(),
+        &["several implementations: `Disk`, `Memory`", "implementations = {"],
+    );
 }
 
 #[weavelet::test(instances)]
 async fn instances_have_settings_of_their_own_and_share_the_apps(test: Test) -> Result<()> {
-    let app = test.config("[site]\nregion = 'north'\n[Store.primary]\nlabel = 'a'\n[Store.replica]\nlabel = 'b'").start()?;
+    let app = test
+        .config(
+            "[site]\nregion = 'north'\n[Store.primary]\nlabel = 'a'\n[Store.replica]\nlabel = 'b'",
+        )
+        .start()?;
     let expected = ["disk b north 7", "None", "primary: disk a north 7", "replica: disk b north 7"];
     assert_eq!(app.get::<dyn Survey>().await?.survey().await?, expected);
     assert_eq!(app.get_named::<dyn Store>("primary").await?.describe().await?, "disk a north 7");
@@ -121,7 +132,8 @@ async fn instances_have_settings_of_their_own_and_share_the_apps(test: Test) -> 
 
 #[weavelet::test(instances)]
 async fn settings_that_break_a_rule_start_nothing(test: Test) -> Result<()> {
-    let refusal = test.config("[site]\nregion = 'moon'").start()?.get::<dyn Survey>().await.unwrap_err();
+    let refusal =
+        test.config("[site]\nregion = 'moon'").start()?.get::<dyn Survey>().await.unwrap_err();
     harness::assert_has(&refusal.to_string(), &["too far"]);
     Ok(())
 }

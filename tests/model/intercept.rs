@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use weavelet::intercept::{AccessLog, Call, CircuitBreaker, ConcurrencyLimit, Interceptor, Next, Outcome, RateLimit, Side};
+use weavelet::intercept::{
+    AccessLog, Call, CircuitBreaker, ConcurrencyLimit, Interceptor, Next, Outcome, RateLimit, Side,
+};
 use weavelet::testing::Test;
 use weavelet::{App, CallContext, Error, RemoteErrorKind, Result, async_trait};
 
@@ -79,7 +81,8 @@ async fn they_add_metadata_refuse_calls_and_see_outcomes(test: Test) -> Result<(
     assert_eq!(known().scope(door.knock("")).await?, "external to Door.knock");
     known().scope(door.knock("fail")).await.unwrap_err();
     app.wait_for_log(|line| line.field("outcome") == Some("error")).await?;
-    let outcomes: Vec<String> = app.logs().iter().filter_map(|line| line.field("outcome").map(str::to_owned)).collect();
+    let outcomes: Vec<String> =
+        app.logs().iter().filter_map(|line| line.field("outcome").map(str::to_owned)).collect();
     assert_eq!(outcomes, ["who are you", "ok", "error"]);
     Ok(())
 }
@@ -92,7 +95,8 @@ async fn a_concurrency_limit_sheds_the_second_call(test: Test) -> Result<()> {
         app.wait_for_log(|line| line.message() == "knocked: hang").await?;
         door.knock("").await
     };
-    let first_to_end = tokio::select! { first = door.knock("hang") => first, second = second => second };
+    let first_to_end =
+        tokio::select! { first = door.knock("hang") => first, second = second => second };
     assert_eq!(refusal(first_to_end), Some(RemoteErrorKind::Overloaded));
     Ok(())
 }

@@ -65,14 +65,16 @@ impl Servers {
     }
 
     async fn run(&self, shutdown: Shutdown) -> Result<()> {
-        let router = tonic::transport::Server::builder().add_service(tonic_health::server::health_reporter().1);
+        let router = tonic::transport::Server::builder()
+            .add_service(tonic_health::server::health_reporter().1);
         let raw = async {
             while let Some((mut stream, _)) = self.raw.accept().await {
                 stream.write_all(b"hi").await?;
             }
             Ok(())
         };
-        let (grpc, raw) = tokio::join!(router.serve_with_incoming_shutdown(self.grpc.clone(), shutdown), raw);
+        let (grpc, raw) =
+            tokio::join!(router.serve_with_incoming_shutdown(self.grpc.clone(), shutdown), raw);
         grpc?;
         raw
     }
@@ -89,7 +91,10 @@ async fn a_mock_stands_in_and_logs_are_captured(test: Test) -> Result<()> {
     let (runner, app) = (test.runner(), test.fake::<dyn Clock>(Arc::new(clock)).start()?);
     assert_eq!(app.get::<dyn Greeter>().await?.greet().await?, "morning");
     let line = app.wait_for_log(|line| line.message() == "greeting").await?;
-    assert_eq!((line.level(), line.component(), line.field("hour")), ("warn", "Greeter", Some("9")));
+    assert_eq!(
+        (line.level(), line.component(), line.field("hour")),
+        ("warn", "Greeter", Some("9"))
+    );
     assert_eq!(app.implementation::<Polite>().await.is_ok(), runner != Runner::Multi);
     Ok(())
 }
@@ -106,9 +111,15 @@ async fn a_start_that_fails_is_the_tests_error(test: Test) -> Result<()> {
 async fn listeners_serve_tonic_and_raw_tcp(test: Test) -> Result<()> {
     let app = test.start()?;
     let mut text = String::new();
-    tokio::net::TcpStream::connect(app.listener("raw-tcp").await?).await?.read_to_string(&mut text).await?;
+    tokio::net::TcpStream::connect(app.listener("raw-tcp").await?)
+        .await?
+        .read_to_string(&mut text)
+        .await?;
     assert_eq!(text, "hi");
-    let channel = Channel::connect(app.listener("grpc").await?, &"any".parse().unwrap(), None).await?;
-    HealthClient::with_origin(channel, "http://any".parse()?).check(HealthCheckRequest::default()).await?;
+    let channel =
+        Channel::connect(app.listener("grpc").await?, &"any".parse().unwrap(), None).await?;
+    HealthClient::with_origin(channel, "http://any".parse()?)
+        .check(HealthCheckRequest::default())
+        .await?;
     Ok(())
 }

@@ -64,7 +64,10 @@ async fn a_lazy_component_starts_once_and_its_pool_is_closed_after_it(test: Test
     assert_eq!(pids[49] != std::process::id(), runner == Runner::Multi);
     app.stop().await?;
     assert_eq!(events(&app), ["open Pool", "start Slow", "stop Slow", "close Pool"]);
-    assert_eq!(std::path::Path::new(&format!("/proc/{}", pids[0])).exists(), runner != Runner::Multi);
+    assert_eq!(
+        std::path::Path::new(&format!("/proc/{}", pids[0])).exists(),
+        runner != Runner::Multi
+    );
     Ok(())
 }
 
@@ -101,13 +104,20 @@ impl Parent for Waiting {}
 
 #[weavelet::component(Parent, lazy)]
 impl Waiting {
-    async fn start(#[weavelet(name = "a")] _a: Ref<dyn Twin>, #[weavelet(name = "b")] _b: Ref<dyn Twin>) -> Result<Self> {
+    async fn start(
+        #[weavelet(name = "a")] _a: Ref<dyn Twin>,
+        #[weavelet(name = "b")] _b: Ref<dyn Twin>,
+    ) -> Result<Self> {
         Ok(Self)
     }
 }
 
 fn twins() -> App {
-    App::new().add_named::<Meeting>("a").add_named::<Meeting>("b").add::<Waiting>().supply(Barrier::new(2))
+    App::new()
+        .add_named::<Meeting>("a")
+        .add_named::<Meeting>("b")
+        .add::<Waiting>()
+        .supply(Barrier::new(2))
 }
 
 #[weavelet::test(twins, local)]

@@ -87,8 +87,13 @@ impl<const HOW: u8> Workload for Deposits<HOW> {
     }
 
     async fn check(&self) -> Result<()> {
-        let (balance, allowed) = (self.bank.balance().await?, self.sure.load(Relaxed)..=self.possible.load(Relaxed));
-        if allowed.contains(&balance) { Ok(()) } else { Err(format!("the balance is {balance}, outside {allowed:?}").into()) }
+        let (balance, allowed) =
+            (self.bank.balance().await?, self.sure.load(Relaxed)..=self.possible.load(Relaxed));
+        if allowed.contains(&balance) {
+            Ok(())
+        } else {
+            Err(format!("the balance is {balance}, outside {allowed:?}").into())
+        }
     }
 }
 
@@ -101,8 +106,14 @@ fn the_double_deposit_is_found_shrunk_and_replayed() {
     let failure = bank().run::<Deposits<0>>().unwrap_err();
     println!("{failure}");
     let history = failure.history();
-    assert!(history.len() <= 5 && history.iter().filter(|event| event.contains("returns Ok")).count() == 2);
-    harness::assert_has(&failure.to_string(), &["the balance is", &format!("WEAVER_SIM_SEED={}", failure.seed())]);
+    assert!(
+        history.len() <= 5
+            && history.iter().filter(|event| event.contains("returns Ok")).count() == 2
+    );
+    harness::assert_has(
+        &failure.to_string(),
+        &["the balance is", &format!("WEAVER_SIM_SEED={}", failure.seed())],
+    );
     assert_eq!(bank().seeds(failure.seed()..failure.seed() + 1).run::<Deposits<0>>(), Err(failure));
 }
 

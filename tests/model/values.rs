@@ -69,7 +69,12 @@ enum Typed {
 #[weavelet::interface]
 trait Mirror {
     async fn awkward(&self, value: &Awkward) -> Result<Awkward>;
-    async fn borrowed(&self, text: &str, list: &[f64], maybe: Option<&str>) -> Result<(String, Vec<f64>, Option<String>)>;
+    async fn borrowed(
+        &self,
+        text: &str,
+        list: &[f64],
+        maybe: Option<&str>,
+    ) -> Result<(String, Vec<f64>, Option<String>)>;
     #[weavelet(no_retry)]
     async fn kept(&self, text: &str, list: &[u8]) -> Result<usize>;
     async fn unwritable(&self, value: Unwritable) -> Result<()>;
@@ -89,7 +94,12 @@ impl Mirror for Glass {
         Ok(value.clone())
     }
 
-    async fn borrowed(&self, text: &str, list: &[f64], maybe: Option<&str>) -> Result<(String, Vec<f64>, Option<String>)> {
+    async fn borrowed(
+        &self,
+        text: &str,
+        list: &[f64],
+        maybe: Option<&str>,
+    ) -> Result<(String, Vec<f64>, Option<String>)> {
         Ok((text.to_owned(), list.to_vec(), maybe.map(str::to_owned)))
     }
 
@@ -121,7 +131,11 @@ async fn values_arrive_as_they_were_sent(test: Test) -> Result<()> {
     let value = Awkward {
         inner: Inner { id: Uuid::from_u128(7), address: "::1".parse()? },
         tagged: vec![Tagged::Circle { radius: 2 }, Tagged::Point],
-        untagged: vec![Untagged::Number(-1), Untagged::Bytes(vec![1, 200]), Untagged::Text("é".to_owned())],
+        untagged: vec![
+            Untagged::Number(-1),
+            Untagged::Bytes(vec![1, 200]),
+            Untagged::Text("é".to_owned()),
+        ],
         absent: None,
         value: json!({ "a": [1, -2, 0.5, null, { "b": true }] }),
         keyed: [((-1, true), i128::MIN)].into(),
@@ -136,19 +150,30 @@ async fn values_arrive_as_they_were_sent(test: Test) -> Result<()> {
 }
 
 #[weavelet::test(app)]
-async fn only_a_remote_call_encodes_and_what_cannot_be_carried_is_an_error(test: Test) -> Result<()> {
+async fn only_a_remote_call_encodes_and_what_cannot_be_carried_is_an_error(
+    test: Test,
+) -> Result<()> {
     let runner = test.runner();
     let result = test.start()?.get::<dyn Mirror>().await?.unwritable(Unwritable).await;
-    let failure = result.err().and_then(|error| error.remote().map(|remote| (remote.kind(), remote.may_have_run())));
+    let failure = result
+        .err()
+        .and_then(|error| error.remote().map(|remote| (remote.kind(), remote.may_have_run())));
     assert_eq!(failure, (runner != Runner::Local).then_some((RemoteErrorKind::Encoding, false)));
     Ok(())
 }
 
 #[weavelet::test(app)]
-async fn errors_keep_their_type_or_their_chain_and_a_panic_fails_one_call(test: Test) -> Result<()> {
+async fn errors_keep_their_type_or_their_chain_and_a_panic_fails_one_call(
+    test: Test,
+) -> Result<()> {
     let mirror = test.start()?.get::<dyn Mirror>().await?;
-    assert!(matches!(mirror.typed(true).await, Err(Typed::Remote(error)) if error.kind() == RemoteErrorKind::Panicked));
+    assert!(
+        matches!(mirror.typed(true).await, Err(Typed::Remote(error)) if error.kind() == RemoteErrorKind::Panicked)
+    );
     assert_eq!(mirror.typed(false).await, Err(Typed::Short(3)));
-    assert_eq!(format!("{:#}", mirror.chained().await.unwrap_err()), "cannot count: invalid digit found in string");
+    assert_eq!(
+        format!("{:#}", mirror.chained().await.unwrap_err()),
+        "cannot count: invalid digit found in string"
+    );
     Ok(())
 }

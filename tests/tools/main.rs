@@ -1,1 +1,148 @@
-//! x
+//! Holds Weaver against the real programs that it is meant to work with. `tests/tools/run` runs it.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod otlp;
+
+use std::process::Command;
+
+use harness::{
+    Load, Output, Process, Shopper, Signal, Site, assert_has, eventually, http, shipped,
+};
+
+const THREE: &str = r#"
+nodes.front = { address = "localhost:<front>", components = ["Main"], listeners.web = "localhost:<web>", admin = "localhost:<a>" }
+nodes.middle = { address = "localhost:<middle>", components = ["Middle"], admin = "localhost:<b>" }
+nodes.back = { address = "localhost:<back>", components = ["Back"], admin = "localhost:<c>" }
+"#;
+
+fn python(site: &Site, script: &str) -> Command {
+    let mut python = site.program("python3");
+    python.arg("-u").arg(harness::root().join("tests/tools").join(script));
+    python
+}
+
+#[test]
+fn prometheus_scrapes_a_running_deployment() {
+    let site = Site::new("probe", "name = 'a $1 \"b\"'", THREE);
+    let _nodes = site.start(["front", "middle", "back"]);
+    ["/relay", "/relay", "/work?log=a%22%5C%0Ab"].map(|path| site.get(path));
+    site.weaver("render prometheus weaver.toml topology.toml --out .").ok();
+    site.write("prometheus.yml", &site.read("prometheus.yml").replace("15s", "1s"));
+    let _prometheus = Process::spawn(site.program("prometheus").args([
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=data",
+        &format!("--web.listen-address={}", site.address("prometheus")),
+    ]));
+    let queries = [
+        (r#"sum(up{app='a $1 "b"'})"#, "3"),
+        (
+            r#"serviceweaver_method_count{node="middle",caller="Middle",component="Back",method="work",remote="true"}"#,
+            "2",
+        ),
+        (
+            r#"histogram_quantile(0.5, serviceweaver_http_request_latency_micros_bucket) > bool 0"#,
+            "1",
+        ),
+        (r#"probe_logged{text="a\"\\\nb"}"#, "1"),
+    ];
+    for (query, value) in queries {
+        let path: String = query.bytes().map(|byte| format!("%{byte:02x}")).collect();
+        let answer =
+            || http::get(site.address("prometheus"), &format!("/api/v1/query?query={path}")).ok();
+        eventually(query, || {
+            answer().is_some_and(|answer| {
+                answer.status == 200 && answer.json()["data"]["result"][0]["value"][1] == value
+            })
+        });
+    }
+}
+
+#[test]
+fn stock_grpcio_finds_and_calls_a_method_and_needs_the_operators_certificate() {
+    for (tls, holders) in [("", &[""][..]), ("[tls]\ndir = 'pki'", &["operator", "front"])] {
+        let site = Site::new("collatz", "", &(shipped("collatz/three-nodes.toml") + tls));
+        site.weaver("certs topology.toml").ok();
+        let _odd = site.start(["odd"]);
+        for holder in holders {
+            let said =
+                Output::of(python(&site, "grpc_client.py").args([&site.address("9001"), *holder]))
+                    .ok();
+            let allowed = [
+                "collatz.Odd",
+                "22\n",
+                "UNKNOWN {\"WrongParity\":8}",
+                "INVALID_ARGUMENT",
+                "step(x: u64)",
+            ];
+            assert_has(&said, if *holder == "front" { &["PERMISSION_DENIED"] } else { &allowed });
+        }
+    }
+}
+
+#[test]
+fn the_manifests_fit_kubernetes_own_schemas() {
+    let kube = "kube = { autoscale.max = 5, resources = { requests.cpu = '250m', limits.memory = '1Gi' }, volumes.'/state' = 'data' }";
+    let topology = format!(
+        "id = 'V 1.0'\ntls.dir = 'pki'\n{}",
+        THREE.replace("admin = \"localhost:<c>\"", kube)
+    );
+    let site = Site::new("probe", "name = 'On: #1'\n[Back]\napi_key = { env = 'KEY' }", &topology);
+    site.weaver("render kube weaver.toml topology.toml --image example.com/probe:1 --out .").ok();
+    let validate = || {
+        Output::of(site.program("kubernetes-validate").args([
+            "--strict",
+            "release.yaml",
+            "traffic.yaml",
+        ]))
+    };
+    assert_has(&validate().ok(), &["configmap", "deployment", "horizontalpodautoscaler"]);
+    site.write("release.yaml", &site.read("release.yaml").replace("readinessProbe", "readyProbe"));
+    assert_ne!(validate().code, Some(0));
+}
+
+#[test]
+fn a_heap_profile_shows_what_holds_memory() {
+    let site = Site::new("probe", "", THREE);
+    let _nodes = site.start(["front", "middle", "back"]);
+    site.get("/work?hoard=50000000");
+    site.weaver("profile topology.toml --type heap --out heap.svg").ok();
+    assert_has(&site.read("heap.svg"), &["probe::back::hoard"]);
+}
+
+/// With `WEAVER_SCREENSHOT` set to a path, this also takes the README's picture.
+#[test]
+fn chromium_shows_the_shop_and_then_its_dead_node() {
+    let site = Site::new("shop", "", &shipped("shop/all-apart.toml"));
+    let nodes = site.start([
+        "ads",
+        "front",
+        "catalog",
+        "carts",
+        "currency",
+        "recommendations",
+        "shipping",
+        "payment",
+        "email",
+        "checkout",
+        "sweeper",
+    ]);
+    let dashboard = site.spawn(&format!("dashboard topology.toml --port {}", site.port("page")));
+    dashboard.wait_for("http://");
+    let _load = Load::with_pause(
+        &site.address("web"),
+        "/product/mug",
+        std::time::Duration::from_millis(100),
+    );
+    let browser = Process::spawn(python(&site, "dashboard.py").arg(site.address("page")));
+    browser.wait_for("loaded");
+    Shopper::new(&site.address("web"), 1).buy();
+    Output::of(
+        site.command("call topology.toml Email.confirm")
+            .arg(r#"{"to": "", "order": "<img src=x onerror=alert(1)>"}"#),
+    )
+    .ok();
+    browser.wait_for("kill ads");
+    nodes[0].signal(Signal::KILL);
+    browser.wait().ok();
+}

@@ -7,7 +7,9 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use weaver_topology::{BindAddress, ByteSize, Config, DeploymentId, DialAddress, NodeName, Report, Topology};
+use weaver_topology::{
+    BindAddress, ByteSize, Config, DeploymentId, DialAddress, NodeName, Report, Topology,
+};
 
 const TOPOLOGY: &str = r#"id = "v1"
 [nodes.front]
@@ -36,7 +38,36 @@ replicas = 2
 listeners.web = { address = "localhost:80" }
 "#;
 
-const PIECES: &[&str] = &["", " ", "\n", "\r", "é", "😀", "\u{1b}", "\"", "'", "[", "]", "{", "=", ".", ":", "::1", "#", "@", "%", "-1", "0", "80", "99999999999999999999", "1.5", "MiB", "localhost", "10.0.0.1", "srv://"];
+const PIECES: &[&str] = &[
+    "",
+    " ",
+    "\n",
+    "\r",
+    "é",
+    "😀",
+    "\u{1b}",
+    "\"",
+    "'",
+    "[",
+    "]",
+    "{",
+    "=",
+    ".",
+    ":",
+    "::1",
+    "#",
+    "@",
+    "%",
+    "-1",
+    "0",
+    "80",
+    "99999999999999999999",
+    "1.5",
+    "MiB",
+    "localhost",
+    "10.0.0.1",
+    "srv://",
+];
 
 fn edited(text: &'static str) -> impl Strategy<Value = String> {
     vec((any::<Index>(), 0..6usize, select(PIECES)), 1..4).prop_map(move |edits| {

@@ -19,13 +19,18 @@ pub(super) fn products(count: usize) -> Vec<Product> {
         name: format!("Product number {n}"),
         category: "kitchen".to_owned(),
         cents: 1999 * n as u64,
-        description: "A sentence about it, of about the length that a catalogue would have.".to_owned(),
+        description: "A sentence about it, of about the length that a catalogue would have."
+            .to_owned(),
     };
     (0..count).map(product).collect()
 }
 
 /// Has each caller send `message` again and again, checks each answer, and prints the figures.
-pub(super) async fn drive<M, Echoed>(job: Job, message: M, echo: impl Fn(M) -> Echoed + Clone + Send + 'static) -> Result<()>
+pub(super) async fn drive<M, Echoed>(
+    job: Job,
+    message: M,
+    echo: impl Fn(M) -> Echoed + Clone + Send + 'static,
+) -> Result<()>
 where
     M: Clone + PartialEq + Send + 'static,
     Echoed: Future<Output = Result<M>> + Send,

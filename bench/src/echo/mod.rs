@@ -72,16 +72,21 @@ pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
     for &(case, peer, callers, payload) in CASES {
         let site = Site::empty();
         site.config("weaver.toml", &std::env::current_exe()?, "");
-        let topology = if callers == 0 { &TOPOLOGY.replace("'Main'", "'Main', 'Echo'") } else { TOPOLOGY };
+        let topology =
+            if callers == 0 { &TOPOLOGY.replace("'Main'", "'Main', 'Echo'") } else { TOPOLOGY };
         site.write("topology.toml", topology);
         if case.ends_with("-tls") {
             site.write("topology.toml", &format!("{topology}\ntls.dir = 'pki'"));
             site.weaver("certs topology.toml").ok();
         }
-        let spawn = |node, job| Role::Echo { peer, port: site.port("server"), job }.spawn(&site, (peer == Peer::Weaver).then_some(node));
+        let spawn = |node, job| {
+            Role::Echo { peer, port: site.port("server"), job }
+                .spawn(&site, (peer == Peer::Weaver).then_some(node))
+        };
         let server = spawn("server", None)?;
         let job = Job { callers, payload, window, server_pid: server.wait_for(" ready ").pid() };
-        let figures: Vec<(String, f64)> = serde_json::from_str(&spawn("client", Some(job))?.wait().ok())?;
+        let figures: Vec<(String, f64)> =
+            serde_json::from_str(&spawn("client", Some(job))?.wait().ok())?;
         if callers == 0 {
             figures.into_iter().for_each(|(case, nanos)| results.add(&case, [("ns", nanos)]));
         } else {

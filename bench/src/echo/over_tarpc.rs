@@ -35,6 +35,10 @@ pub(super) async fn serve(port: u16) -> Result<()> {
 pub(super) async fn call(port: u16, job: Job) -> Result<()> {
     let Payload::Bytes(len) = job.payload else { bail!("tarpc is measured with bytes only") };
     let transport = Transport::from((over_tcp::connect(port).await?, Bincode::default()));
-    let client: &EchoClient = Box::leak(Box::new(EchoClient::new(Default::default(), transport).spawn()));
-    drive(job, drive::bytes(len).into(), move |m| async move { Ok(client.bytes(context::current(), m).await?) }).await
+    let client: &EchoClient =
+        Box::leak(Box::new(EchoClient::new(Default::default(), transport).spawn()));
+    drive(job, drive::bytes(len).into(), move |m| async move {
+        Ok(client.bytes(context::current(), m).await?)
+    })
+    .await
 }

@@ -19,7 +19,10 @@ impl Echo for Server {
         Ok(request.into_inner().into())
     }
 
-    async fn products(&self, request: Request<ProductList>) -> Result<Response<ProductList>, Status> {
+    async fn products(
+        &self,
+        request: Request<ProductList>,
+    ) -> Result<Response<ProductList>, Status> {
         Ok(request.into_inner().into())
     }
 }
@@ -33,11 +36,19 @@ pub(super) async fn call(port: u16, job: Job) -> Result<()> {
     match job.payload {
         Payload::Bytes(len) | Payload::Vec(len) => {
             let message = Blob { value: drive::bytes(len).into() };
-            drive(job, message, move |m| async move { Ok(client.clone().bytes(m).await?.into_inner()) }).await
+            drive(
+                job,
+                message,
+                move |m| async move { Ok(client.clone().bytes(m).await?.into_inner()) },
+            )
+            .await
         }
         Payload::Products(count) => {
             let message = ProductList { value: drive::products(count).put() };
-            drive(job, message, move |m| async move { Ok(client.clone().products(m).await?.into_inner()) }).await
+            drive(job, message, move |m| async move {
+                Ok(client.clone().products(m).await?.into_inner())
+            })
+            .await
         }
     }
 }

@@ -56,15 +56,34 @@ impl Client {
         let Some(job) = *self.1 else { anyhow::bail!("the client has no job") };
         if job.callers == 0 {
             let bare: Arc<dyn Echo> = Arc::new(Server);
-            let figures = [("local/weaver", nanos(&*self.0, job.window / 2).await?), ("local/dyn", nanos(&*bare, job.window / 2).await?)];
+            let figures = [
+                ("local/weaver", nanos(&*self.0, job.window / 2).await?),
+                ("local/dyn", nanos(&*bare, job.window / 2).await?),
+            ];
             println!("{}", serde_json::to_string(&figures)?);
             return Ok(());
         }
         let echo: &'static Ref<dyn Echo> = Box::leak(Box::new(self.0.clone()));
         match job.payload {
-            Payload::Bytes(len) => drive(job, drive::bytes(len).into(), move |m| async move { Ok(echo.bytes(m).await?) }).await,
-            Payload::Vec(len) => drive(job, drive::bytes(len), move |m| async move { Ok(echo.vec(m).await?) }).await,
-            Payload::Products(count) => drive(job, drive::products(count), move |m| async move { Ok(echo.products(m).await?) }).await,
+            Payload::Bytes(len) => {
+                drive(
+                    job,
+                    drive::bytes(len).into(),
+                    move |m| async move { Ok(echo.bytes(m).await?) },
+                )
+                .await
+            }
+            Payload::Vec(len) => {
+                drive(job, drive::bytes(len), move |m| async move { Ok(echo.vec(m).await?) }).await
+            }
+            Payload::Products(count) => {
+                drive(
+                    job,
+                    drive::products(count),
+                    move |m| async move { Ok(echo.products(m).await?) },
+                )
+                .await
+            }
         }
     }
 }

@@ -16,13 +16,34 @@ pub(crate) use services::serve as serve_grpc;
 /// By the name of a service.
 pub(crate) type Ports = BTreeMap<String, u16>;
 
-const SERVICES: [&str; 10] = ["front", "catalog", "carts", "currency", "recommendations", "ads", "shipping", "payment", "email", "checkout"];
+const SERVICES: [&str; 10] = [
+    "front",
+    "catalog",
+    "carts",
+    "currency",
+    "recommendations",
+    "ads",
+    "shipping",
+    "payment",
+    "email",
+    "checkout",
+];
 
 fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
     site.config("weaver.toml", &std::env::current_exe()?, "");
-    site.write("topology.toml", &harness::shipped(if layout == "single" { "shop/one-node.toml" } else { "shop/all-apart.toml" }));
-    let ports: Ports = SERVICES.iter().chain(&["web"]).map(|&name| (name.to_owned(), site.port(name))).collect();
-    let grpc = |&service: &&str| Role::GrpcShop { service: service.to_owned(), ports: ports.clone() }.spawn(site, None);
+    site.write(
+        "topology.toml",
+        &harness::shipped(if layout == "single" {
+            "shop/one-node.toml"
+        } else {
+            "shop/all-apart.toml"
+        }),
+    );
+    let ports: Ports =
+        SERVICES.iter().chain(&["web"]).map(|&name| (name.to_owned(), site.port(name))).collect();
+    let grpc = |&service: &&str| {
+        Role::GrpcShop { service: service.to_owned(), ports: ports.clone() }.spawn(site, None)
+    };
     let node = |&node: &&str| Role::Shop.spawn(site, Some(node));
     let processes: Vec<Process> = match layout {
         "tonic" => SERVICES.iter().map(grpc).collect::<Result<_>>()?,
@@ -42,8 +63,10 @@ pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
         // In memory, so that what is measured is not the disk.
         let site = Site::within("/dev/shm");
         let processes = start(&site, layout)?;
-        let cpu = || processes.iter().map(|process| harness::cpu_of(process.pid())).sum::<Duration>();
-        let load = |visits, pace| runtime.block_on(visit::load(site.port("web"), visits, pace, cpu));
+        let cpu =
+            || processes.iter().map(|process| harness::cpu_of(process.pid())).sum::<Duration>();
+        let load =
+            |visits, pace| runtime.block_on(visit::load(site.port("web"), visits, pace, cpu));
         load(1, None)?;
         let flat_out = load(visits, None)?;
         let pace = *pace.get_or_insert(flat_out[0].1 * 2.0 / 3.0);

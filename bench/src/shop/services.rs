@@ -112,13 +112,29 @@ pub(crate) async fn serve(service: &str, ports: &Ports) -> anyhow::Result<()> {
         "catalog" => routes!(catalog_server::CatalogServer, Shelf::start().await?),
         "carts" => routes!(carts_server::CartsServer, StoredCarts::start(dir).await?),
         "currency" => routes!(currency_server::CurrencyServer, FixedRates),
-        "recommendations" => routes!(recommendations_server::RecommendationsServer, Recommender::start(dial!("catalog")).await?),
+        "recommendations" => routes!(
+            recommendations_server::RecommendationsServer,
+            Recommender::start(dial!("catalog")).await?
+        ),
         "ads" => routes!(ads_server::AdsServer, HouseAds),
-        "shipping" => routes!(shipping_server::ShippingServer, Courier::start(shipping::Settings::default().into()).await?),
-        "payment" => routes!(payment_server::PaymentServer, SimulatedPayment::start(dir, payment::Settings::default().into()).await?),
+        "shipping" => routes!(
+            shipping_server::ShippingServer,
+            Courier::start(shipping::Settings::default().into()).await?
+        ),
+        "payment" => routes!(
+            payment_server::PaymentServer,
+            SimulatedPayment::start(dir, payment::Settings::default().into()).await?
+        ),
         "email" => routes!(email_server::EmailServer, SimulatedEmail),
         "checkout" => {
-            let till = Till::start(dir, dial!("carts"), dial!("catalog"), dial!("shipping"), dial!("payment"), dial!("email"));
+            let till = Till::start(
+                dir,
+                dial!("carts"),
+                dial!("catalog"),
+                dial!("shipping"),
+                dial!("payment"),
+                dial!("email"),
+            );
             routes!(checkout_server::CheckoutServer, till.await?)
         }
         "front" => {
@@ -133,7 +149,11 @@ pub(crate) async fn serve(service: &str, ports: &Ports) -> anyhow::Result<()> {
             };
             let listener = tokio::net::TcpListener::bind(("127.0.0.1", ports["web"])).await?;
             println!(" ready ");
-            return Ok(axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), site.router()).await?);
+            return Ok(axum::serve(
+                listener.tap_io(|stream| drop(stream.set_nodelay(true))),
+                site.router(),
+            )
+            .await?);
         }
         other => bail!("there is no service {other}"),
     };

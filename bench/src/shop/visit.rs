@@ -11,7 +11,8 @@ use tokio::time::{Instant, sleep_until};
 use crate::results::quantile;
 
 const VISITORS: u32 = 64;
-const PRODUCTS: [&str; 10] = ["kettle", "mug", "board", "blanket", "lamp", "basket", "trowel", "can", "twine", "mug"];
+const PRODUCTS: [&str; 10] =
+    ["kettle", "mug", "board", "blanket", "lamp", "basket", "trowel", "can", "twine", "mug"];
 
 struct Visitor {
     number: u32,
@@ -39,7 +40,8 @@ impl Visitor {
         while !response.ends_with("\r\n\r\n") {
             ensure!(self.stream.read_line(&mut response).await? > 0, "the shop hung up");
         }
-        let length = response.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        let length =
+            response.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         (&mut self.stream).take(length.unwrap_or(0)).read_to_string(&mut response).await?;
         self.micros.push(start.elapsed().as_secs_f64() * 1e6);
         ensure!(response.contains(expected), "{path} lacks {expected:?}:\n{response}");
@@ -59,20 +61,37 @@ impl Visitor {
             self.ask("/cart", "", total).await?;
         }
         let cart = self.ask("/cart", "", "Pay EUR 126.00").await?;
-        let order = cart.split("name=\"order\" value=\"").nth(1).and_then(|rest| rest.get(..32)).context("the form has no id")?;
-        self.ask("/checkout", &format!("order={order}&email=a%40example.com&address=Here&card=4242424242424242"), order).await?;
+        let order = cart
+            .split("name=\"order\" value=\"")
+            .nth(1)
+            .and_then(|rest| rest.get(..32))
+            .context("the form has no id")?;
+        self.ask(
+            "/checkout",
+            &format!("order={order}&email=a%40example.com&address=Here&card=4242424242424242"),
+            order,
+        )
+        .await?;
         self.ask(&format!("/order/{order}"), "", "on its way").await.map(drop)
     }
 }
 
 /// Makes `visits` for each visitor: at `pace` requests a second in all, or as fast as they go.
-pub(super) async fn load(port: u16, visits: usize, pace: Option<f64>, cpu: impl Fn() -> Duration) -> Result<[(&'static str, f64); 4]> {
+pub(super) async fn load(
+    port: u16,
+    visits: usize,
+    pace: Option<f64>,
+    cpu: impl Fn() -> Duration,
+) -> Result<[(&'static str, f64); 4]> {
     let (cpu_before, start) = (cpu(), Instant::now());
     let visitor = async |number: u32| {
         let stream = TcpStream::connect(("127.0.0.1", port)).await?;
         stream.set_nodelay(true)?;
-        let schedule = pace.map(|pace| Duration::from_secs_f64(1.0 / pace)).map(|gap| (start + gap * number, gap * VISITORS));
-        let mut visitor = Visitor { number, stream: BufReader::new(stream), schedule, micros: Vec::new() };
+        let schedule = pace
+            .map(|pace| Duration::from_secs_f64(1.0 / pace))
+            .map(|gap| (start + gap * number, gap * VISITORS));
+        let mut visitor =
+            Visitor { number, stream: BufReader::new(stream), schedule, micros: Vec::new() };
         for _ in 0..visits {
             visitor.visit().await?;
         }

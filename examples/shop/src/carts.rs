@@ -47,9 +47,11 @@ impl Carts for StoredCarts {
     async fn items(&self, visitor: &str) -> Result<Vec<Item>> {
         let visitor = visitor.to_owned();
         let read = self.0.run(move |db| {
-            db.prepare_cached("SELECT product, quantity FROM items WHERE visitor = ? ORDER BY product")?
-                .query_map([visitor], |row| Ok(Item { product: row.get(0)?, quantity: row.get(1)? }))?
-                .collect()
+            db.prepare_cached(
+                "SELECT product, quantity FROM items WHERE visitor = ? ORDER BY product",
+            )?
+            .query_map([visitor], |row| Ok(Item { product: row.get(0)?, quantity: row.get(1)? }))?
+            .collect()
         });
         read.await
     }
@@ -57,8 +59,12 @@ impl Carts for StoredCarts {
     async fn set(&self, visitor: &str, Item { product, quantity }: Item) -> Result<()> {
         let visitor = visitor.to_owned();
         let written = self.0.run(move |db| match quantity {
-            0 => db.execute("DELETE FROM items WHERE visitor = ? AND product = ?", [visitor, product]),
-            _ => db.execute("REPLACE INTO items (visitor, product, quantity) VALUES (?, ?, ?)", params![visitor, product, quantity]),
+            0 => db
+                .execute("DELETE FROM items WHERE visitor = ? AND product = ?", [visitor, product]),
+            _ => db.execute(
+                "REPLACE INTO items (visitor, product, quantity) VALUES (?, ?, ?)",
+                params![visitor, product, quantity],
+            ),
         });
         written.await.map(drop)
     }
@@ -68,7 +74,10 @@ impl Carts for StoredCarts {
         let removed = self.0.run(move |db| {
             let all = db.transaction()?;
             for Item { product, quantity } in items {
-                all.execute("DELETE FROM items WHERE visitor = ? AND product = ? AND quantity = ?", params![visitor, product, quantity])?;
+                all.execute(
+                    "DELETE FROM items WHERE visitor = ? AND product = ? AND quantity = ?",
+                    params![visitor, product, quantity],
+                )?;
             }
             all.commit()
         });

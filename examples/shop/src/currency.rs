@@ -14,7 +14,8 @@ pub trait Currency {
 }
 
 /// What 10,000 units of the shop's own currency buy. The figures are made up.
-const RATES: [(&str, u64); 5] = [(HOME, 10_000), ("USD", 11_000), ("GBP", 8_500), ("CHF", 9_500), ("CAD", 15_000)];
+const RATES: [(&str, u64); 5] =
+    [(HOME, 10_000), ("USD", 11_000), ("GBP", 8_500), ("CHF", 9_500), ("CAD", 15_000)];
 
 /// Rates that never change.
 #[derive(Default)]
@@ -30,7 +31,10 @@ impl Currency for FixedRates {
     }
 
     async fn convert(&self, cents: u64, to: &str) -> Result<Money> {
-        let (_, rate) = RATES.iter().find(|(code, _)| *code == to).ok_or_else(|| Error::msg("unknown currency"))?;
+        let (_, rate) = RATES
+            .iter()
+            .find(|(code, _)| *code == to)
+            .ok_or_else(|| Error::msg("unknown currency"))?;
         let cents = (u128::from(cents) * u128::from(*rate) + 5_000) / 10_000;
         Ok(Money { currency: to.to_owned(), cents: cents.try_into()? })
     }

@@ -24,9 +24,16 @@ impl Database {
     ///
     /// The old release serves on while the new one migrates, and may be rolled back to. So a
     /// migration only adds what old code can ignore, and a file that is ahead is opened as it is.
-    pub(crate) async fn open(dir: &DataDir, name: &str, migrations: &'static [&str]) -> Result<Self> {
+    pub(crate) async fn open(
+        dir: &DataDir,
+        name: &str,
+        migrations: &'static [&str],
+    ) -> Result<Self> {
         let path = dir.0.join(name);
-        let opening = move || open(&path, migrations).map_err(|error| weavelet::Error::from(error).context(path.display()));
+        let opening = move || {
+            open(&path, migrations)
+                .map_err(|error| weavelet::Error::from(error).context(path.display()))
+        };
         Ok(Self(Arc::new(Mutex::new(tokio::task::spawn_blocking(opening).await??))))
     }
 
@@ -45,7 +52,8 @@ fn open(path: &Path, migrations: &[&str]) -> rusqlite::Result<Connection> {
     connection.busy_timeout(PATIENCE)?;
     // Two processes that both turn a new file to WAL get "busy" at once, whatever the timeout.
     while let Err(error) = connection.pragma_update(None, "journal_mode", "WAL") {
-        if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || began.elapsed() > PATIENCE {
+        if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || began.elapsed() > PATIENCE
+        {
             return Err(error);
         }
         std::thread::sleep(Duration::from_millis(10));
@@ -71,10 +79,13 @@ mod tests {
     fn rows_survive_an_upgrade_a_failed_one_and_a_rollback() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("test.db");
-        let all = ["CREATE TABLE t (a)", "ALTER TABLE t ADD b DEFAULT 7", "DELETE FROM t; nonsense"];
-        let insert = |known: usize| open(&path, &all[..known])?.execute("INSERT INTO t (a) VALUES (1)", []);
+        let all =
+            ["CREATE TABLE t (a)", "ALTER TABLE t ADD b DEFAULT 7", "DELETE FROM t; nonsense"];
+        let insert =
+            |known: usize| open(&path, &all[..known])?.execute("INSERT INTO t (a) VALUES (1)", []);
         assert_eq!([1, 2, 3, 1].map(|known| insert(known).is_ok()), [true, true, false, true]);
-        let sum = open(&path, &all[..2]).unwrap().query_row("SELECT sum(b) FROM t", [], |row| row.get(0));
+        let sum =
+            open(&path, &all[..2]).unwrap().query_row("SELECT sum(b) FROM t", [], |row| row.get(0));
         assert_eq!(sum, Ok(21));
     }
 }

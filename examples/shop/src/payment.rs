@@ -56,10 +56,15 @@ impl SimulatedPayment {
 
 /// Luhn's check.
 fn is_card_number(card: &str) -> bool {
-    let digits: Option<Vec<u32>> = card.chars().filter(|&c| c != ' ').rev().map(|c| c.to_digit(10)).collect();
-    let weigh = |(place, digit): (usize, u32)| if place % 2 == 0 { digit } else { digit * 2 % 10 + digit / 5 };
+    let digits: Option<Vec<u32>> =
+        card.chars().filter(|&c| c != ' ').rev().map(|c| c.to_digit(10)).collect();
+    let weigh = |(place, digit): (usize, u32)| {
+        if place % 2 == 0 { digit } else { digit * 2 % 10 + digit / 5 }
+    };
     let digits = digits.filter(|digits| (12..=19).contains(&digits.len()));
-    digits.is_some_and(|digits| digits.into_iter().enumerate().map(weigh).sum::<u32>().is_multiple_of(10))
+    digits.is_some_and(|digits| {
+        digits.into_iter().enumerate().map(weigh).sum::<u32>().is_multiple_of(10)
+    })
 }
 
 #[async_trait]

@@ -22,7 +22,8 @@ struct Lookup {
     hit: bool,
 }
 
-static LOOKUPS: Counter<Lookup> = Counter::new("shop_recommendation_lookups", "Look-ups in the cache of recommendations.");
+static LOOKUPS: Counter<Lookup> =
+    Counter::new("shop_recommendation_lookups", "Look-ups in the cache of recommendations.");
 
 /// Recommends what is in the same category, and then what is near in price.
 pub struct Recommender {
@@ -51,7 +52,8 @@ impl Recommendations for Recommender {
         let Some(own) = others.extract_if(.., |other| other.id == product).next() else {
             return Ok(Vec::new());
         };
-        others.sort_by_key(|other| (other.category != own.category, other.cents.abs_diff(own.cents)));
+        others
+            .sort_by_key(|other| (other.category != own.category, other.cents.abs_diff(own.cents)));
         let related: Vec<String> = others.into_iter().take(4).map(|other| other.id).collect();
         self.cache.lock().insert(own.id, related.clone());
         Ok(related)

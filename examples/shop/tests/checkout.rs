@@ -47,7 +47,8 @@ impl Payment for Mute {
 #[weavelet::test(app)]
 async fn a_form_sent_twice_is_charged_once_even_if_the_answer_is_lost(test: Test) -> Result<()> {
     let payment = Arc::new(Mute::default());
-    let app = test.config("[Shipping]\ncents = 100").fake::<dyn Payment>(payment.clone()).start()?;
+    let app =
+        test.config("[Shipping]\ncents = 100").fake::<dyn Payment>(payment.clone()).start()?;
     let checkout = with_two_mugs(&app).await?;
     let place = || checkout.place("visitor", purchase(CARD));
     assert_eq!((tokio::try_join!(place(), place())?, place().await?), ((true, true), true));
@@ -90,7 +91,10 @@ async fn a_sweep_finishes_a_paid_order(test: Test) -> Result<()> {
     let checkout = with_two_mugs(&app).await?;
     checkout.place("visitor", purchase(CARD)).await?;
     assert_eq!(state(&checkout).await?, Some(State::Paid));
-    assert_eq!([checkout.sweep(60).await?, checkout.sweep(0).await?, checkout.sweep(0).await?], [0, 1, 0]);
+    assert_eq!(
+        [checkout.sweep(60).await?, checkout.sweep(0).await?, checkout.sweep(0).await?],
+        [0, 1, 0]
+    );
     assert_eq!(state(&checkout).await?, Some(State::Shipped));
     Ok(())
 }

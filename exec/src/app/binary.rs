@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use object::{Architecture, BinaryFormat, Object};
+use object::{Architecture, BinaryFormat, Object, ObjectSection};
 use weaver_topology::launch;
 
 /// Why a file is not to be run.
@@ -16,6 +16,7 @@ pub(crate) enum Flaw {
     Foreign(Platform),
     Version(u8),
     NotExecutable,
+    NoLoader(String),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -55,12 +56,21 @@ pub(super) fn verify(path: &Path) -> Result<(), Flaw> {
         return Err(Flaw::Foreign(platform));
     }
     match File::open(path).and_then(marked_version).map_err(Flaw::Unreadable)? {
-        Some(launch::VERSION) => {
-            rustix::fs::access(path, rustix::fs::Access::EXEC_OK).map_err(|_| Flaw::NotExecutable)
-        }
+        Some(launch::VERSION) => match loader(path) {
+            Some(loader) if !Path::new(&loader).exists() => Err(Flaw::NoLoader(loader)),
+            _ => rustix::fs::access(path, rustix::fs::Access::EXEC_OK)
+                .map_err(|_| Flaw::NotExecutable),
+        },
         Some(other) => Err(Flaw::Version(other)),
         None => Err(Flaw::NotAnApp),
     }
+}
+
+/// The dynamic loader that an ELF file asks for.
+fn loader(path: &Path) -> Option<String> {
+    let cache = object::ReadCache::new(File::open(path).ok()?);
+    let name = object::File::parse(&cache).ok()?.section_by_name(".interp")?.data().ok()?;
+    Some(std::ffi::CStr::from_bytes_until_nul(name).ok()?.to_str().ok()?.to_owned())
 }
 
 /// The byte after the marker, if the file has that.
@@ -111,6 +121,10 @@ impl Flaw {
                 "is built with an older version of weavelet than this `weaver` can start"
                     .to_owned(),
                 "update weavelet, and build it again",
+            ),
+            Self::NoLoader(loader) => (
+                format!("needs the loader {loader}, which this machine lacks"),
+                "build it for this system, or link it statically",
             ),
             Self::NotExecutable => ("is not executable".to_owned(), "run `chmod +x` on it"),
         };

@@ -34,7 +34,10 @@ impl App {
 
     /// Whether `binary` is a program, but one that this machine cannot run.
     pub(crate) fn cannot_run_here(binary: &Path) -> bool {
-        matches!(binary::verify(binary), Err(Flaw::Foreign(_) | Flaw::NotExecutable))
+        matches!(
+            binary::verify(binary),
+            Err(Flaw::Foreign(_) | Flaw::NoLoader(_) | Flaw::NotExecutable)
+        )
     }
 
     /// The command that starts the binary, as `node` or to describe itself.
@@ -52,12 +55,7 @@ impl App {
     }
 
     pub(crate) fn cannot_start(&self, error: &std::io::Error) -> Problem {
-        let remedy = match error.kind() {
-            std::io::ErrorKind::NotFound => {
-                "its dynamic loader is missing: build it for this system, or link it statically"
-            }
-            _ => "see that this user may run it, on a file system that allows that",
-        };
+        let remedy = "see that this user may run it, on a file system that allows that";
         Problem::error(format!("cannot start {}: {error}", self.binary.display()), remedy)
     }
 }

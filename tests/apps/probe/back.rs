@@ -42,7 +42,9 @@ impl Stamp {
             pid: std::process::id(),
             version: crate::VERSION.get().copied().unwrap_or_default().to_owned(),
             user: context.metadata("user").map(str::to_owned),
-            millis_left: context.deadline().map(|deadline| deadline.saturating_duration_since(Instant::now()).as_millis()),
+            millis_left: context
+                .deadline()
+                .map(|deadline| deadline.saturating_duration_since(Instant::now()).as_millis()),
         }
     }
 }
@@ -89,7 +91,10 @@ async fn misbehave(how: &str) -> Result<()> {
 
 pub(crate) fn note(node: &NodeInfo, line: &str) {
     let append = || -> Result<()> {
-        let mut journal = std::fs::File::options().create(true).append(true).open(node.state_dir()?.join("journal"))?;
+        let mut journal = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(node.state_dir()?.join("journal"))?;
         Ok(journal.write_all(format!("{line}\n").as_bytes())?)
     };
     append().expect("cannot write the journal");
@@ -110,7 +115,10 @@ impl Worker {
     }
 
     async fn health(&self) -> Result<()> {
-        let is_due = self.settings.sicken_after_ms.is_some_and(|millis| self.born.elapsed().as_millis() >= millis.into());
+        let is_due = self
+            .settings
+            .sicken_after_ms
+            .is_some_and(|millis| self.born.elapsed().as_millis() >= millis.into());
         let is_told = self.node.state_dir()?.join(format!("sick-{}", self.node.node())).exists();
         if is_due || is_told { Err(Error::msg("told to be sick")) } else { Ok(()) }
     }
@@ -168,7 +176,14 @@ impl Back for Worker {
         spin_for(Duration::from_millis(job.spin));
         hoard(job.hoard);
         noted.iter_mut().for_each(|noted| noted.2 = "ended");
-        misbehave(if job.panic { "panic" } else if job.fail { "fail" } else { "" }).await?;
+        misbehave(if job.panic {
+            "panic"
+        } else if job.fail {
+            "fail"
+        } else {
+            ""
+        })
+        .await?;
         Ok(stamp)
     }
 
@@ -214,7 +229,11 @@ pub(crate) struct Relay {
 
 #[weavelet::component(Middle)]
 impl Relay {
-    async fn start(back: Ref<dyn Back>, settings: Config<RelaySettings>, node: NodeInfo) -> Result<Self> {
+    async fn start(
+        back: Ref<dyn Back>,
+        settings: Config<RelaySettings>,
+        node: NodeInfo,
+    ) -> Result<Self> {
         tracing::info!("starting Middle");
         misbehave(&settings.start).await?;
         if settings.call_at_start {

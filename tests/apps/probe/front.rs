@@ -31,7 +31,13 @@ pub(crate) struct Server {
 
 #[weavelet::component(Main)]
 impl Server {
-    async fn start(middle: Ref<dyn Middle>, back: Ref<dyn Back>, web: Listener, node: NodeInfo, settings: Config<Settings>) -> Result<Self> {
+    async fn start(
+        middle: Ref<dyn Middle>,
+        back: Ref<dyn Back>,
+        web: Listener,
+        node: NodeInfo,
+        settings: Config<Settings>,
+    ) -> Result<Self> {
         tracing::info!("starting Main");
         if settings.call_at_start {
             middle.relay(Job::default()).await?;
@@ -45,7 +51,10 @@ impl Server {
             "fail" => return Err(Error::msg("told to fail")),
             _ => {}
         }
-        let router = axum::Router::new().route("/{method}", get(serve)).layer(HttpLayer::new()).with_state(self.clone());
+        let router = axum::Router::new()
+            .route("/{method}", get(serve))
+            .layer(HttpLayer::new())
+            .with_state(self.clone());
         Ok(axum::serve(self.web.clone(), router).with_graceful_shutdown(shutdown).await?)
     }
 
@@ -61,9 +70,19 @@ impl Server {
             "once" => json!([own, self.back.once(job).await?]),
             "hasty" => json!([own, self.back.hasty(job).await?]),
             "owner" => json!([own, self.back.owner(1, &how.key).await?]),
-            "relay" => std::iter::once(own).chain(self.middle.relay(job.clone()).await?).map(|stamp| json!(stamp)).collect(),
-            "blob" => json!(self.back.blob(vec![7; how.size], how.reply).await.map(|data| (data.len(), data.last().copied()))?),
-            "child" => json!(String::from_utf8(std::process::Command::new("ls").args(["-l", "/proc/self/fd"]).output()?.stdout)?),
+            "relay" => std::iter::once(own)
+                .chain(self.middle.relay(job.clone()).await?)
+                .map(|stamp| json!(stamp))
+                .collect(),
+            "blob" => json!(
+                self.back
+                    .blob(vec![7; how.size], how.reply)
+                    .await
+                    .map(|data| (data.len(), data.last().copied()))?
+            ),
+            "child" => json!(String::from_utf8(
+                std::process::Command::new("ls").args(["-l", "/proc/self/fd"]).output()?.stdout
+            )?),
             _ => return Err(Error::msg("no such method")),
         })
     }
@@ -83,7 +102,12 @@ struct How {
     times: Option<usize>,
 }
 
-async fn serve(State(server): State<Server>, Path(method): Path<String>, Query(job): Query<Job>, Query(how): Query<How>) -> (StatusCode, String) {
+async fn serve(
+    State(server): State<Server>,
+    Path(method): Path<String>,
+    Query(job): Query<Job>,
+    Query(how): Query<How>,
+) -> (StatusCode, String) {
     let one = async || {
         let mut context = CallContext::current();
         if let Some(millis) = how.timeout {
@@ -93,15 +117,23 @@ async fn serve(State(server): State<Server>, Path(method): Path<String>, Query(j
             context = context.with_metadata("user", user);
         }
         let patience = how.abandon.map_or(Duration::from_secs(600), Duration::from_millis);
-        let result = tokio::time::timeout(patience, context.scope(server.call(&method, &job, &how))).await;
+        let result =
+            tokio::time::timeout(patience, context.scope(server.call(&method, &job, &how))).await;
         result.unwrap_or_else(|_| Ok(json!("abandoned"))).map_err(|error| {
             let remote = error.remote();
             json!({ "error": error.to_string(), "kind": remote.map(|r| r.kind()), "may_have_run": remote.map(|r| r.may_have_run()) })
         })
     };
     let result = match how.times {
-        Some(times) => Ok(futures_util::future::join_all((0..times).map(|_| one())).await.into_iter().map(|r| r.unwrap_or_else(|e| e)).collect()),
+        Some(times) => Ok(futures_util::future::join_all((0..times).map(|_| one()))
+            .await
+            .into_iter()
+            .map(|r| r.unwrap_or_else(|e| e))
+            .collect()),
         None => one().await,
     };
-    result.map_or_else(|error| (StatusCode::BAD_GATEWAY, error.to_string()), |value| (StatusCode::OK, value.to_string()))
+    result.map_or_else(
+        |error| (StatusCode::BAD_GATEWAY, error.to_string()),
+        |value| (StatusCode::OK, value.to_string()),
+    )
 }

@@ -15,7 +15,11 @@ static VERSION: OnceLock<&str> = OnceLock::new();
 /// Runs the app. `versioned` adds the components that differ between builds.
 pub async fn main(version: &'static str, versioned: fn(App) -> App) -> std::process::ExitCode {
     VERSION.get_or_init(|| version);
-    let mut app = App::new().add::<front::Server>().add::<back::Relay>().add::<back::Worker>().validate(back::Settings::validate);
+    let mut app = App::new()
+        .add::<front::Server>()
+        .add::<back::Relay>()
+        .add::<back::Worker>()
+        .validate(back::Settings::validate);
     for argument in std::env::args().skip(1) {
         app = if argument == "versioned" { versioned(app) } else { extras::add(app, &argument) };
     }

@@ -34,7 +34,12 @@ impl Caller {
 impl Client for Caller {
     async fn try_all(&self) -> Result<Vec<Result<u64, String>>> {
         let api = &self.0;
-        let all = [api.gone().await, api.same(2).await, api.swapped(3, 4).await, api.reshaped(Order { cents: Some(5) }).await];
+        let all = [
+            api.gone().await,
+            api.same(2).await,
+            api.swapped(3, 4).await,
+            api.reshaped(Order { cents: Some(5) }).await,
+        ];
         Ok(all.map(|result| result.map_err(|error| error.to_string())).into())
     }
 }

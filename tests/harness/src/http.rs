@@ -33,15 +33,27 @@ pub fn get(address: impl ToSocketAddrs, path: &str) -> io::Result<Response> {
 }
 
 /// Makes a request whose first line starts with `line`, such as `POST /cart`.
-pub fn request(address: impl ToSocketAddrs, line: &str, headers: &[&str], body: &str) -> io::Result<Response> {
+pub fn request(
+    address: impl ToSocketAddrs,
+    line: &str,
+    headers: &[&str],
+    body: &str,
+) -> io::Result<Response> {
     let mut stream = TcpStream::connect(address)?;
     stream.set_read_timeout(Some(crate::PATIENCE))?;
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
-    stream.write_all(format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
+    stream.write_all(
+        format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len())
+            .as_bytes(),
+    )?;
     let mut text = String::new();
     stream.read_to_string(&mut text)?;
     let parsed = text.split_once("\r\n\r\n").and_then(|(head, body)| {
-        Some(Response { status: head.split(' ').nth(1)?.parse().ok()?, head: head.to_owned(), body: body.to_owned() })
+        Some(Response {
+            status: head.split(' ').nth(1)?.parse().ok()?,
+            head: head.to_owned(),
+            body: body.to_owned(),
+        })
     });
     parsed.ok_or_else(|| io::Error::other(format!("not a response: {text:?}")))
 }

@@ -67,8 +67,11 @@ pub fn binary(name: &str) -> PathBuf {
 
 /// A file below `examples/`, with its ports as [`Site::write`] takes them.
 pub fn shipped(path: &str) -> String {
-    let text = std::fs::read_to_string(root().join("examples").join(path)).unwrap().replace(":8000", ":<web>");
-    (9000..9200).fold(text, |text, port| text.replace(&format!(":{port}\""), &format!(":<{port}>\"")))
+    let text = std::fs::read_to_string(root().join("examples").join(path))
+        .unwrap()
+        .replace(":8000", ":<web>");
+    (9000..9200)
+        .fold(text, |text, port| text.replace(&format!(":{port}\""), &format!(":<{port}>\"")))
 }
 
 /// Waits until `find` finds something.
@@ -95,6 +98,9 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn assert_has(text: &str, parts: &[&str]) {
     let mut rest = text;
     for part in parts {
-        rest = rest.split_once(part).unwrap_or_else(|| panic!("{part:?} is missing, or out of order, in:\n{text}")).1;
+        rest = rest
+            .split_once(part)
+            .unwrap_or_else(|| panic!("{part:?} is missing, or out of order, in:\n{text}"))
+            .1;
     }
 }

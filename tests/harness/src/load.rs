@@ -27,15 +27,21 @@ struct Shared {
 impl Load {
     /// Four clients that get `path`, in which `{n}` is the number of the request.
     pub fn start(address: &str, path: &str) -> Self {
+        Self::with_pause(address, path, Duration::from_millis(10))
+    }
+
+    /// The same, with this pause after each request.
+    pub fn with_pause(address: &str, path: &str, pause: Duration) -> Self {
         let shared = Arc::<Shared>::default();
         let client = |_| {
-            let (shared, address, path) = (Arc::clone(&shared), address.to_owned(), path.to_owned());
+            let (shared, address, path) =
+                (Arc::clone(&shared), address.to_owned(), path.to_owned());
             std::thread::spawn(move || {
                 while !shared.stop.load(SeqCst) {
                     let n = shared.begun.fetch_add(1, SeqCst);
                     let outcome = http::get(&address, &path.replace("{n}", &n.to_string()));
                     shared.outcomes.lock().push((n, outcome.map_err(|error| error.to_string())));
-                    std::thread::sleep(Duration::from_millis(10));
+                    std::thread::sleep(pause);
                 }
             })
         };
@@ -47,7 +53,9 @@ impl Load {
     /// Waits until `requests` more have ended, and all that were under way.
     pub fn go_on(&self, requests: usize) {
         let goal = self.shared.begun.load(SeqCst) + requests;
-        crate::eventually("the load has gone on", || self.shared.outcomes.lock().iter().filter(|outcome| outcome.0 < goal).count() == goal);
+        crate::eventually("the load has gone on", || {
+            self.shared.outcomes.lock().iter().filter(|outcome| outcome.0 < goal).count() == goal
+        });
     }
 
     /// Stops, and gives each request's number and outcome.
@@ -62,8 +70,17 @@ impl Load {
     #[track_caller]
     pub fn finish(self) -> Vec<Response> {
         let outcomes = self.outcomes();
-        let failed: Vec<_> = outcomes.iter().filter(|(_, outcome)| !outcome.as_ref().is_ok_and(|response| response.status == 200)).collect();
-        assert!(failed.is_empty(), "{} of {} requests failed, first {:?}", failed.len(), outcomes.len(), failed[0]);
+        let failed: Vec<_> = outcomes
+            .iter()
+            .filter(|(_, outcome)| !outcome.as_ref().is_ok_and(|response| response.status == 200))
+            .collect();
+        assert!(
+            failed.is_empty(),
+            "{} of {} requests failed, first {:?}",
+            failed.len(),
+            outcomes.len(),
+            failed[0]
+        );
         outcomes.into_iter().flat_map(|outcome| outcome.1).collect()
     }
 }

@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
@@ -52,12 +53,19 @@ pub struct Process {
 impl Process {
     /// Starts a command.
     pub fn spawn(command: &mut Command) -> Self {
-        let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let spawned =
+            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         let texts: [Arc<Mutex<String>>; 2] = Default::default();
-        let pipes: [Box<dyn Read + Send>; 2] = [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
+        let pipes: [Box<dyn Read + Send>; 2] =
+            [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
         let read = |(pipe, text): (Box<dyn Read + Send>, Arc<Mutex<String>>)| {
-            std::thread::spawn(move || BufReader::new(pipe).split(b'\n').map_while(Result::ok).for_each(|line| *text.lock() += &(String::from_utf8_lossy(&line) + "\n")))
+            std::thread::spawn(move || {
+                BufReader::new(pipe)
+                    .split(b'\n')
+                    .map_while(Result::ok)
+                    .for_each(|line| *text.lock() += &(String::from_utf8_lossy(&line) + "\n"))
+            })
         };
         Self { readers: pipes.into_iter().zip(texts.clone()).map(read).collect(), child, texts }
     }
@@ -75,11 +83,24 @@ impl Process {
     /// Waits until it has written `text`.
     #[track_caller]
     pub fn wait_for(&self, text: &str) -> &Self {
-        crate::eventually(&format!("{text:?} is written"), || {
+        self.wait_within(crate::PATIENCE, text)
+    }
+
+    /// The same, for something slow.
+    #[track_caller]
+    pub fn wait_within(&self, patience: Duration, text: &str) -> &Self {
+        let start = Instant::now();
+        loop {
             let has_ended = self.readers.iter().all(JoinHandle::is_finished);
-            self.log().contains(text) || has_ended && panic!("it ended without writing {text:?}")
-        });
-        self
+            if self.log().contains(text) {
+                return self;
+            }
+            assert!(
+                !has_ended && start.elapsed() < patience,
+                "the process has not written {text:?}"
+            );
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     /// Sends a signal.
@@ -101,16 +122,18 @@ impl Process {
 
     /// Waits for its end, for something slow.
     #[track_caller]
-    pub fn wait_up_to(mut self, patience: std::time::Duration) -> Output {
-        let start = std::time::Instant::now();
+    pub fn wait_up_to(mut self, patience: Duration) -> Output {
+        let start = Instant::now();
         let status = loop {
             match self.child.try_wait().unwrap() {
                 Some(status) => break status,
                 None => assert!(start.elapsed() < patience, "the process has not ended"),
             }
-            std::thread::sleep(std::time::Duration::from_millis(5));
+            std::thread::sleep(Duration::from_millis(5));
         };
-        crate::eventually("its output has ended", || self.readers.iter().all(JoinHandle::is_finished));
+        crate::eventually("its output has ended", || {
+            self.readers.iter().all(JoinHandle::is_finished)
+        });
         let [stdout, stderr] = self.texts.each_ref().map(|text| text.lock().clone());
         Output { code: status.code(), stdout, stderr }
     }
@@ -125,7 +148,10 @@ impl Process {
     /// A figure in KiB from its `/proc` status, such as `VmRSS`.
     pub fn kibibytes(&self, name: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok()).unwrap()
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok())
+            .unwrap()
     }
 
     /// How many descriptors it has open.
@@ -135,10 +161,17 @@ impl Process {
 }
 
 /// The CPU time that the present threads of a process have used.
-pub fn cpu_of(pid: u32) -> std::time::Duration {
+pub fn cpu_of(pid: u32) -> Duration {
     let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
-    let nanos = threads.filter_map(|task| std::fs::read_to_string(task.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok());
-    std::time::Duration::from_nanos(nanos.sum())
+    let nanos = threads.filter_map(|task| {
+        std::fs::read_to_string(task.path().join("schedstat"))
+            .ok()?
+            .split(' ')
+            .next()?
+            .parse::<u64>()
+            .ok()
+    });
+    Duration::from_nanos(nanos.sum())
 }
 
 impl Drop for Process {
@@ -146,7 +179,11 @@ impl Drop for Process {
         self.kill();
         if std::thread::panicking() {
             let log = self.log();
-            eprintln!("--- process {}\n{}", self.pid(), &log[log.ceil_char_boundary(log.len().saturating_sub(6000))..]);
+            eprintln!(
+                "--- process {}\n{}",
+                self.pid(),
+                &log[log.ceil_char_boundary(log.len().saturating_sub(6000))..]
+            );
         }
     }
 }

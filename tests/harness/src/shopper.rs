@@ -31,7 +31,12 @@ impl Shopper {
         assert_eq!(self.post("/cart", "product=mug&quantity=2").status, 303);
         let cart = self.get("/cart").body;
         let order = &cart.split_once(r#"name="order" value=""#).unwrap().1[..32];
-        let bought = self.post("/checkout", &format!("order={order}&email=a%40example.com&address=%3Cb%3EHere&card=4242424242424242"));
+        let bought = self.post(
+            "/checkout",
+            &format!(
+                "order={order}&email=a%40example.com&address=%3Cb%3EHere&card=4242424242424242"
+            ),
+        );
         bought.header("location").unwrap_or_else(|| panic!("{bought:?}")).to_owned()
     }
 }

@@ -42,7 +42,10 @@ impl Site {
 
     /// With nothing in it, below `parent`.
     pub fn within(parent: impl AsRef<Path>) -> Self {
-        Self { dir: tempfile::Builder::new().prefix("weaver é ").tempdir_in(parent).unwrap(), ports: Mutex::default() }
+        Self {
+            dir: tempfile::Builder::new().prefix("weaver é ").tempdir_in(parent).unwrap(),
+            ports: Mutex::default(),
+        }
     }
 
     /// With a `weaver.toml` that names `binary` and goes on with `config`, and a `topology.toml`.
@@ -78,7 +81,10 @@ impl Site {
         let mut parts = text.split('<');
         let mut filled = parts.next().unwrap_or_default().to_owned();
         for part in parts {
-            filled += &part.split_once('>').map_or_else(|| format!("<{part}"), |(port, rest)| format!("{}{rest}", self.port(port)));
+            filled += &part.split_once('>').map_or_else(
+                || format!("<{part}"),
+                |(port, rest)| format!("{}{rest}", self.port(port)),
+            );
         }
         std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         std::fs::write(self.path(name), filled).unwrap();
@@ -92,7 +98,10 @@ impl Site {
     /// A program to run here, with its state kept here too.
     pub fn program(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(self.dir.path()).env("WEAVER_STATE_DIR", self.path("state")).env("XDG_STATE_HOME", self.path("xdg"));
+        command
+            .current_dir(self.dir.path())
+            .env("WEAVER_STATE_DIR", self.path("state"))
+            .env("XDG_STATE_HOME", self.path("xdg"));
         command.env_remove("RUST_LOG").env_remove("RUST_BACKTRACE");
         command
     }

@@ -12,8 +12,6 @@ struct Inexact {
 }
 
 static ORDERS: Counter<Order> = Counter::new("orders", "Orders.");
-static SPACED: Counter = Counter::new("no spaces", "A bad name.");
-
 fn main() {
     ORDERS.with(&Order { contry: "NL", gift: true });
     ORDERS.with(&Order { country: "NL", gift: "yes" });

@@ -84,6 +84,7 @@ impl Supply {
 
 macro_rules! plain_param {
     ($($type:ident: |$name:pat_param| $wanted:expr;)*) => {$(
+        #[diagnostic::do_not_recommend]
         impl Param for $type {
             fn need(own: &'static str, given: Option<&'static str>) -> Need {
                 let $name = given.unwrap_or(own);

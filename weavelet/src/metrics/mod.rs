@@ -20,6 +20,12 @@
 //! ITEMS.observe(3.0);
 //! ```
 //!
+//! A name that Prometheus would not take is a compile error:
+//!
+//! ```compile_fail,E0080
+//! static BAD: weavelet::metrics::Counter = weavelet::metrics::Counter::new("no spaces", "");
+//! ```
+//!
 //! A metric appears once it has been touched: on `/metrics`, in `weaver metrics` and over OTLP. No
 //! update panics or waits. A value that makes no sense, such as NaN, is ignored.
 //!

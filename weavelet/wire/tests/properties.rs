@@ -27,14 +27,27 @@ enum Tree {
 fn tree() -> impl Strategy<Value = Tree> {
     let leaf = prop_oneof![
         Just(Tree::Unit),
-        (any::<(bool, char, i8, u16, i64, u64, u32, u64)>()).prop_map(|(a, b, c, d, e, f, g, h)| Tree::Scalars(a, b, c, d, e, f, f32::from_bits(g), f64::from_bits(h))),
-        (any::<i128>(), any::<u128>(), 0..128u32).prop_map(|(a, b, shift)| Tree::Wide { signed: a >> shift, unsigned: b >> shift }),
+        (any::<(bool, char, i8, u16, i64, u64, u32, u64)>()).prop_map(
+            |(a, b, c, d, e, f, g, h)| Tree::Scalars(
+                a,
+                b,
+                c,
+                d,
+                e,
+                f,
+                f32::from_bits(g),
+                f64::from_bits(h)
+            )
+        ),
+        (any::<i128>(), any::<u128>(), 0..128u32)
+            .prop_map(|(a, b, shift)| Tree::Wide { signed: a >> shift, unsigned: b >> shift }),
         any::<String>().prop_map(Tree::Text),
         vec(any::<u8>(), 0..300).prop_map(Tree::Bytes),
     ];
     leaf.prop_recursive(4, 48, 18, |inner| {
         prop_oneof![
-            (any::<Option<Option<()>>>(), proptest::option::of(inner.clone().prop_map(Box::new))).prop_map(|(a, b)| Tree::Maybe(a, b)),
+            (any::<Option<Option<()>>>(), proptest::option::of(inner.clone().prop_map(Box::new)))
+                .prop_map(|(a, b)| Tree::Maybe(a, b)),
             vec(inner.clone(), 0..18).prop_map(Tree::List),
             btree_map(any::<(i32, Option<String>)>(), inner, 0..18).prop_map(Tree::Map),
         ]
@@ -82,9 +95,11 @@ proptest! {
 
 /// Sends replies of these sizes, and gives the number and size of each as it arrives.
 fn deliver(sizes: &[usize]) -> Vec<(usize, usize)> {
-    let ((outbox, mut outgoing), mut reassembly) = (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
+    let ((outbox, mut outgoing), mut reassembly) =
+        (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
     let payload = |id: u64| Bytes::from(vec![id as u8; sizes[id as usize]]);
-    (0..sizes.len() as u64).for_each(|id| assert!(outbox.send(Frame::Reply(id, Outcome::Returned, payload(id)))));
+    (0..sizes.len() as u64)
+        .for_each(|id| assert!(outbox.send(Frame::Reply(id, Outcome::Returned, payload(id)))));
     let frames = std::iter::from_fn(|| outgoing.next().now_or_never().flatten());
     let whole = frames.filter_map(|frame| reassembly.push(frame).expect("a frame was refused"));
     let check = |(frame, _)| match frame {
@@ -102,7 +117,10 @@ fn a_small_payload_overtakes_a_large_one() {
 #[test]
 fn what_is_too_deep_to_read_cannot_be_written() {
     let nested = |depth| (0..depth).fold(serde_json::Value::Null, |inner, _| vec![inner].into());
-    assert_eq!(decode::<serde_json::Value>(&encode(&nested(MAX_DEPTH)).unwrap()).unwrap(), nested(MAX_DEPTH));
+    assert_eq!(
+        decode::<serde_json::Value>(&encode(&nested(MAX_DEPTH)).unwrap()).unwrap(),
+        nested(MAX_DEPTH)
+    );
     assert!(encode(&nested(MAX_DEPTH + 1)).is_err());
     assert!(decode::<serde::de::IgnoredAny>(&[0x91; 100_000]).is_err());
 }
@@ -110,6 +128,10 @@ fn what_is_too_deep_to_read_cannot_be_written() {
 #[test]
 fn raw_json_and_third_party_types_come_back() {
     type Pair = (Box<serde_json::value::RawValue>, uuid::Uuid);
-    let pair: Pair = serde_json::from_str(r#"[{"a": 1}, "00000000-0000-0000-0000-000000000007"]"#).unwrap();
-    assert_eq!(format!("{:?}", decode::<Pair>(&encode(&pair).unwrap()).unwrap()), format!("{pair:?}"));
+    let pair: Pair =
+        serde_json::from_str(r#"[{"a": 1}, "00000000-0000-0000-0000-000000000007"]"#).unwrap();
+    assert_eq!(
+        format!("{:?}", decode::<Pair>(&encode(&pair).unwrap()).unwrap()),
+        format!("{pair:?}")
+    );
 }

@@ -23,7 +23,11 @@ impl Book {
     /// True for exactly one of all who ever insert this id.
     pub(super) async fn insert(&self, order: &Order) -> Result<bool> {
         let row = [order.id.clone(), serde_json::to_string(order)?];
-        Ok(self.0.run(|db| db.execute("INSERT OR IGNORE INTO orders (id, json) VALUES (?, ?)", row)).await? == 1)
+        Ok(self
+            .0
+            .run(|db| db.execute("INSERT OR IGNORE INTO orders (id, json) VALUES (?, ?)", row))
+            .await?
+            == 1)
     }
 
     /// Stores the order's new state, and says so, unless another has moved it on from `from`.
@@ -48,8 +52,15 @@ impl Book {
         self.select(sql, [min_age_secs]).await
     }
 
-    async fn select(&self, sql: &'static str, values: impl Params + Send + 'static) -> Result<Vec<Order>> {
-        let rows: Vec<String> = self.0.run(move |db| db.prepare_cached(sql)?.query_map(values, |row| row.get(0))?.collect()).await?;
+    async fn select(
+        &self,
+        sql: &'static str,
+        values: impl Params + Send + 'static,
+    ) -> Result<Vec<Order>> {
+        let rows: Vec<String> = self
+            .0
+            .run(move |db| db.prepare_cached(sql)?.query_map(values, |row| row.get(0))?.collect())
+            .await?;
         rows.iter().map(|json| Ok(serde_json::from_str(json)?)).collect()
     }
 }

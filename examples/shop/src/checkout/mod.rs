@@ -66,7 +66,12 @@ impl Till {
         let mut lines = Vec::new();
         for Item { product, quantity } in self.carts.items(visitor).await? {
             if let Some(found) = self.catalog.get(&product).await? {
-                lines.push(Line { product, name: found.name, quantity, cents: found.cents * u64::from(quantity) });
+                lines.push(Line {
+                    product,
+                    name: found.name,
+                    quantity,
+                    cents: found.cents * u64::from(quantity),
+                });
             }
         }
         let goods = lines.iter().map(|line| line.cents).sum();
@@ -92,7 +97,10 @@ impl Till {
             self.advance(&mut order, if paid { State::Paid } else { State::Unpaid }).await?;
         }
         if order.state == State::Paid {
-            let bought = order.lines.iter().map(|line| Item { product: line.product.clone(), quantity: line.quantity });
+            let bought = order
+                .lines
+                .iter()
+                .map(|line| Item { product: line.product.clone(), quantity: line.quantity });
             self.carts.remove(&order.visitor, bought.collect()).await?;
             order.tracking = self.shipping.ship(&order.id, &order.address).await?;
             self.email.confirm(&order.email, &order.id).await?;
@@ -124,7 +132,9 @@ impl Checkout for Till {
         if self.book.insert(&order).await? {
             let paid = match self.payment.charge(&order.id, order.cents, &purchase.card).await {
                 Ok(paid) => Some(paid),
-                Err(error) => error.remote().filter(|failure| !failure.may_have_run()).map(|_| false),
+                Err(error) => {
+                    error.remote().filter(|failure| !failure.may_have_run()).map(|_| false)
+                }
             };
             if let Err(error) = self.finish(order, paid).await {
                 tracing::warn!(order = purchase.order, "left to the sweeper: {error}");

@@ -21,13 +21,16 @@ type Shared = State<Arc<Site>>;
 
 impl Site {
     async fn frame(&self, visitor: &Visitor) -> Result<Frame> {
-        let (currencies, cart) = tokio::try_join!(self.currency.supported(), self.carts.items(&visitor.id))?;
-        let currency = if currencies.contains(&visitor.currency) { &visitor.currency } else { HOME };
+        let (currencies, cart) =
+            tokio::try_join!(self.currency.supported(), self.carts.items(&visitor.id))?;
+        let currency =
+            if currencies.contains(&visitor.currency) { &visitor.currency } else { HOME };
         Ok(Frame { currency: currency.to_owned(), currencies, cart })
     }
 
     async fn offer(&self, frame: &Frame, product: Product, quantity: u32) -> Result<Offer> {
-        let price = self.currency.convert(product.cents * u64::from(quantity), &frame.currency).await?;
+        let price =
+            self.currency.convert(product.cents * u64::from(quantity), &frame.currency).await?;
         Ok(Offer { product, quantity, price })
     }
 
@@ -53,17 +56,36 @@ fn refuse(status: StatusCode, why: &str) -> Result<Response> {
 }
 
 pub(super) async fn home(State(site): Shared, visitor: Visitor) -> Result<Response> {
-    let (frame, products, ad) = tokio::join!(site.frame(&visitor), site.catalog.list(), site.ad(""));
+    let (frame, products, ad) =
+        tokio::join!(site.frame(&visitor), site.catalog.list(), site.ad(""));
     let (frame, products) = (frame?, products?);
-    let offers = try_join_all(products.into_iter().map(|product| site.offer(&frame, product, 1))).await?;
+    let offers =
+        try_join_all(products.into_iter().map(|product| site.offer(&frame, product, 1))).await?;
     visitor.gets(Html(pages::home(&frame, &offers, ad)))
 }
 
-pub(super) async fn product(State(site): Shared, visitor: Visitor, Path(id): Path<String>) -> Result<Response> {
-    let (frame, product, related) = tokio::try_join!(site.frame(&visitor), site.catalog.get(&id), site.recommendations.related(&id))?;
-    let Some(product) = product else { return refuse(StatusCode::NOT_FOUND, "We have no such product.") };
-    let (category, related) = (product.category.clone(), related.into_iter().map(|product| Item { product, quantity: 1 }).collect::<Vec<_>>());
-    let (offer, related, ad) = tokio::join!(site.offer(&frame, product, 1), site.offers(&frame, &related), site.ad(&category));
+pub(super) async fn product(
+    State(site): Shared,
+    visitor: Visitor,
+    Path(id): Path<String>,
+) -> Result<Response> {
+    let (frame, product, related) = tokio::try_join!(
+        site.frame(&visitor),
+        site.catalog.get(&id),
+        site.recommendations.related(&id)
+    )?;
+    let Some(product) = product else {
+        return refuse(StatusCode::NOT_FOUND, "We have no such product.");
+    };
+    let (category, related) = (
+        product.category.clone(),
+        related.into_iter().map(|product| Item { product, quantity: 1 }).collect::<Vec<_>>(),
+    );
+    let (offer, related, ad) = tokio::join!(
+        site.offer(&frame, product, 1),
+        site.offers(&frame, &related),
+        site.ad(&category)
+    );
     visitor.gets(Html(pages::product(&frame, &offer?, &related?, ad)))
 }
 
@@ -78,7 +100,11 @@ pub(super) async fn cart(State(site): Shared, visitor: Visitor) -> Result<Respon
     visitor.gets(Html(pages::cart(&frame, &offers, &totals, &visitor::new_id()?)))
 }
 
-pub(super) async fn set_item(State(site): Shared, visitor: Visitor, Form(item): Form<Item>) -> Result<Response> {
+pub(super) async fn set_item(
+    State(site): Shared,
+    visitor: Visitor,
+    Form(item): Form<Item>,
+) -> Result<Response> {
     if item.quantity > 99 || site.catalog.get(&item.product).await?.is_none() {
         return refuse(StatusCode::BAD_REQUEST, "Choose up to 99 of one of our products.");
     }
@@ -91,24 +117,42 @@ pub(super) struct Choice {
     currency: String,
 }
 
-pub(super) async fn set_currency(State(site): Shared, Form(choice): Form<Choice>) -> Result<Response> {
+pub(super) async fn set_currency(
+    State(site): Shared,
+    Form(choice): Form<Choice>,
+) -> Result<Response> {
     if !site.currency.supported().await?.contains(&choice.currency) {
         return refuse(StatusCode::BAD_REQUEST, "We do not know that currency.");
     }
     Ok(visitor::with_cookie("currency", &choice.currency, Redirect::to("/")))
 }
 
-pub(super) async fn buy(State(site): Shared, visitor: Visitor, Form(purchase): Form<Purchase>) -> Result<Response> {
+pub(super) async fn buy(
+    State(site): Shared,
+    visitor: Visitor,
+    Form(purchase): Form<Purchase>,
+) -> Result<Response> {
     let Purchase { order, email, address, .. } = &purchase;
-    if !visitor::is_id(order) || !email.contains('@') || address.trim().is_empty() || email.len() + address.len() > 1000 {
-        return refuse(StatusCode::BAD_REQUEST, "Go back, and give an e-mail address and a postal one.");
+    if !visitor::is_id(order)
+        || !email.contains('@')
+        || address.trim().is_empty()
+        || email.len() + address.len() > 1000
+    {
+        return refuse(
+            StatusCode::BAD_REQUEST,
+            "Go back, and give an e-mail address and a postal one.",
+        );
     }
     let page = format!("/order/{order}");
     let is_placed = site.checkout.place(&visitor.id, purchase).await?;
     visitor.gets(Redirect::to(if is_placed { &page } else { "/cart" }))
 }
 
-pub(super) async fn order(State(site): Shared, visitor: Visitor, Path(id): Path<String>) -> Result<Response> {
+pub(super) async fn order(
+    State(site): Shared,
+    visitor: Visitor,
+    Path(id): Path<String>,
+) -> Result<Response> {
     match tokio::try_join!(site.frame(&visitor), site.checkout.order(&visitor.id, &id))? {
         (frame, Some(order)) => visitor.gets(Html(pages::order(&frame, &order))),
         _ => refuse(StatusCode::NOT_FOUND, "You have no such order."),

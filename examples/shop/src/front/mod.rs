@@ -36,7 +36,10 @@ pub struct Site {
 impl Site {
     /// All its pages.
     pub fn router(self) -> Router {
-        let style = ([(CONTENT_TYPE, "text/css"), (CACHE_CONTROL, "max-age=600")], include_str!("style.css"));
+        let style = (
+            [(CONTENT_TYPE, "text/css"), (CACHE_CONTROL, "max-age=600")],
+            include_str!("style.css"),
+        );
         Router::new()
             .route("/", get(handlers::home))
             .route("/product/{id}", get(handlers::product))
@@ -72,6 +75,8 @@ impl Server {
     }
 
     async fn run(&self, shutdown: Shutdown) -> Result<()> {
-        Ok(axum::serve(self.listener.clone(), self.router.clone()).with_graceful_shutdown(shutdown).await?)
+        Ok(axum::serve(self.listener.clone(), self.router.clone())
+            .with_graceful_shutdown(shutdown)
+            .await?)
     }
 }

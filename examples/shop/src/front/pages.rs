@@ -102,7 +102,12 @@ pub(super) fn product(frame: &Frame, offer: &Offer, related: &[Offer], ad: Optio
 
 pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, order: &str) -> String {
     if offers.is_empty() {
-        return page("Your cart is empty", Some(frame), None, html! { a href="/" { "Have a look around" } });
+        return page(
+            "Your cart is empty",
+            Some(frame),
+            None,
+            html! { a href="/" { "Have a look around" } },
+        );
     }
     let body = html! {
         div.halves {
@@ -136,8 +141,14 @@ pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, order: &str
 
 pub(super) fn order(frame: &Frame, order: &Order) -> String {
     let (title, news) = match order.state {
-        State::Charging => ("We are confirming your payment", "Please do not pay again. Look here in a minute or two."),
-        State::Unpaid => ("The payment did not go through", "Nothing was charged, and your cart is as you left it."),
+        State::Charging => (
+            "We are confirming your payment",
+            "Please do not pay again. Look here in a minute or two.",
+        ),
+        State::Unpaid => (
+            "The payment did not go through",
+            "Nothing was charged, and your cart is as you left it.",
+        ),
         State::Paid => ("Thank you", "Your order is paid, and will be shipped shortly."),
         State::Shipped => ("Thank you", "Your order is on its way, with the tracking code "),
     };

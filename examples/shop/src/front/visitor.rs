@@ -34,7 +34,11 @@ pub(super) fn with_cookie(name: &str, value: &str, response: impl IntoResponse) 
 impl Visitor {
     /// Gives a new visitor their id along with the response.
     pub(super) fn gets(&self, response: impl IntoResponse) -> Result<Response> {
-        Ok(if self.is_new { with_cookie("visitor", &self.id, response) } else { response.into_response() })
+        Ok(if self.is_new {
+            with_cookie("visitor", &self.id, response)
+        } else {
+            response.into_response()
+        })
     }
 }
 
@@ -43,7 +47,8 @@ impl<S: Sync> FromRequestParts<S> for Visitor {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         let cookie = |name: &str| {
-            let all = parts.headers.get_all(COOKIE).iter().filter_map(|header| header.to_str().ok());
+            let all =
+                parts.headers.get_all(COOKIE).iter().filter_map(|header| header.to_str().ok());
             all.flat_map(|header| header.split(';')).find_map(|pair| pair.trim().strip_prefix(name))
         };
         let known = cookie("visitor=").filter(|id| is_id(id));

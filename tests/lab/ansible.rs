@@ -1,0 +1,243 @@
+//! The playbooks.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use harness::{Output, Process, Shopper, Site, assert_has, eventually, http};
+
+use crate::{SPREAD, attempt, load, on, site};
+
+fn spawn(site: &Site, playbook: &str, args: &str) -> Process {
+    let mut command = site.program("ansible-playbook");
+    command.arg(harness::root().join(format!("ansible/{playbook}.yml"))).env("PWD", site.path(""));
+    command
+        .args(["-e", "weaver_config=weaver.toml weaver_topology=topology.toml weaver_cli=weaver"]);
+    Process::spawn(command.args(args.split_whitespace()))
+}
+
+fn play(site: &Site, playbook: &str, args: &str) -> Output {
+    let start = Instant::now();
+    let output = spawn(site, playbook, args).wait_up_to(Duration::from_secs(400));
+    println!("{playbook} {args}: {:.0?}", start.elapsed());
+    output
+}
+
+/// Makes the next release.
+fn release(site: &Site, binary: &str, settings: &str) {
+    let rest = format!(
+        "name = 'probe'\nrollout = '2s'\nargs = ['timer']\n[Back]\napi_key = {{ file = 'key' }}\n{settings}"
+    );
+    site.config("weaver.toml", binary.as_ref(), &rest);
+}
+
+fn probe() -> Site {
+    let site = site(&["weaver", "probe", "probe-v2"]);
+    site.write("key", "hunter2");
+    site.write(
+        "topology.toml",
+        &SPREAD.replace(":8000", ":80").replace("[\"Middle\"]", "[\"Middle\", \"Timer\"]"),
+    );
+    release(&site, "./probe", "");
+    site
+}
+
+#[track_caller]
+fn version() -> String {
+    http::get("h1:80", "/relay").unwrap().json()[2]["version"].as_str().unwrap().to_owned()
+}
+
+fn running(host: &str) -> String {
+    let units =
+        on(host, "systemctl list-units --plain --no-legend --state=running 'weaver-*.service'");
+    units.lines().filter_map(|line| line.split('.').nth(1)).collect::<Vec<_>>().join(" ")
+}
+
+#[track_caller]
+fn assert_unchanged(output: Output) {
+    let stdout = output.ok();
+    assert_eq!(stdout.matches("changed=0").count(), 3, "{stdout}");
+}
+
+#[test]
+fn no_request_fails_or_crosses_releases_in_the_life_of_an_app() {
+    let site = probe();
+    let first = play(&site, "deploy", "-vv --diff").ok();
+    assert!(!first.contains("hunter2") && !first.contains("PRIVATE KEY"));
+    assert_eq!(on("h3", "ls /opt/weaver/probe/pki"), "back.key\nback.pem\nca.pem");
+    let load = load("h1:80", "/relay?sleep=20");
+    site.settle();
+    assert_unchanged(play(&site, "deploy", ""));
+
+    release(&site, "./probe-v2", "");
+    play(&site, "deploy", "").ok();
+    assert_eq!(version(), "two");
+    site.settle();
+
+    for (settings, cause) in [
+        ("start = 'fail'", "`Back` failed to start: told to fail"),
+        ("sicken_after_ms = 8000", "told to be sick"),
+    ] {
+        release(&site, "./probe", settings);
+        site.write("weaver.toml", &site.read("weaver.toml").replace("'2s'", "'1m'"));
+        let broken = play(&site, "deploy", "");
+        assert_eq!(broken.code, Some(2));
+        assert_has(&broken.stdout, &["Its last log lines", cause]);
+        assert_eq!((version(), running("h2")), ("two".to_owned(), "back middle".to_owned()));
+    }
+
+    release(&site, "./probe", "code = 'third'");
+    spawn(&site, "deploy", "").wait_within(Duration::from_secs(400), "Step: watch");
+    play(&site, "deploy", "").ok();
+    assert_eq!((version(), running("h1")), ("one".to_owned(), "front".to_owned()));
+    play(&site, "rollback", "").ok();
+    assert_eq!(version(), "two");
+    let timers = on("h2", "cat /var/lib/weaver/probe/journal");
+    assert!(
+        timers
+            .lines()
+            .enumerate()
+            .all(|(n, line)| line.starts_with(["timer on", "timer off"][n % 2])),
+        "{timers}"
+    );
+
+    site.write("topology.toml", &site.read("topology.toml").replace("h2:9001", "h1:9001"));
+    play(&site, "deploy", "").ok();
+    assert_eq!(["h1", "h2"].map(running), ["front middle", "back"]);
+    assert_eq!(
+        on("h2", "ls /opt/weaver/probe/pki | wc -l; ls /opt/weaver/probe/releases | wc -l"),
+        "3\n3"
+    );
+
+    let reboot = |host: &str| {
+        on(
+            host,
+            "touch /run/before; systemd-run --on-active=0.1 --timer-property=AccuracySec=1ms systemctl reboot",
+        );
+        eventually("it has booted", || attempt(host, "test ! -e /run/before").code == Some(0));
+        site.settle();
+    };
+    reboot("h3");
+    let (answers, mut ids) = (load.finish(), BTreeSet::new());
+    for answer in answers.iter().map(http::Response::json) {
+        assert!(
+            (1..3).all(|hop| answer[hop]["id"] == answer[0]["id"]
+                && answer[hop]["version"] == answer[0]["version"]),
+            "{answer}"
+        );
+        ids.insert(answer[0]["id"].to_string());
+    }
+    println!(
+        "{} requests were answered by {} releases: 0 failed, 0 mixed",
+        answers.len(),
+        ids.len()
+    );
+    assert!(ids.len() >= 4);
+    reboot("h1");
+    assert_eq!(version(), "one");
+
+    play(&site, "remove", "").ok();
+    for host in ["h1", "h2", "h3"] {
+        assert_eq!(
+            on(
+                host,
+                "find /etc/systemd /opt/weaver/* -name '*weaver*' -o -name probe 2>/dev/null; systemctl list-units --no-legend 'weaver*.service' 'weaver*.socket' || true"
+            ),
+            ""
+        );
+    }
+    assert_has(&on("h2", "cat /var/lib/weaver/probe/journal"), &["timer off"]);
+}
+
+#[test]
+fn a_rolling_upgrade_goes_one_host_at_a_time_and_stops_at_a_failure() {
+    let site = probe();
+    play(&site, "deploy", "-e weaver_strategy=rolling").ok();
+    let load = load("h1:80", "/relay?sleep=20");
+    release(&site, "./probe-v2", "");
+    play(&site, "deploy", "-e weaver_strategy=rolling").ok();
+    assert_eq!(version(), "two");
+
+    let pid = || on("h3", "systemctl show --value -p MainPID weaver-probe.back.a");
+    let before = pid();
+    release(&site, "./probe", "start = 'fail'");
+    assert_has(
+        &play(&site, "deploy", "-e weaver_strategy=rolling").stdout,
+        &["node `back` on h2 failed to start"],
+    );
+    assert_eq!((pid(), version()), (before, "two".to_owned()));
+    load.finish();
+}
+
+/// Has a binary ask for a loader that only the hosts have, so that it cannot run on the controller.
+fn estrange(site: &Site, name: &str) {
+    let mut bytes = std::fs::read(site.path(name)).unwrap();
+    let loader = bytes.windows(9).position(|window| window == b"/ld-linux").unwrap();
+    bytes[loader + 1] = b'L';
+    std::fs::write(site.path(name), bytes).unwrap();
+}
+
+#[test]
+fn orders_survive_an_upgrade_and_a_rollback_from_a_foreign_controller_without_root() {
+    let site = site(&["weaver", "shop", "hello"]);
+    for host in ["h1", "h2", "h3"] {
+        on(
+            host,
+            "useradd -m -p '*' deploy; cp -r .ssh ~deploy; chown -R deploy ~deploy; echo 'deploy ALL=(ALL) NOPASSWD: ALL' > /etc/sudoers.d/deploy",
+        );
+    }
+    let args =
+        format!("-u deploy -e weaver_controller_cli={}", harness::binary("weaver").display());
+    ["weaver", "shop"].iter().for_each(|name| estrange(&site, name));
+    let release = |cents: u32| {
+        site.config(
+            "weaver.toml",
+            "./shop".as_ref(),
+            &format!("rollout = '1s'\n[Shipping]\ncents = {cents}"),
+        )
+    };
+    release(100);
+    let topology =
+        std::fs::read_to_string(harness::root().join("examples/shop/three-hosts.toml")).unwrap();
+    site.write("topology.toml", &topology.replace("h3:9002", "h4:9002"));
+    assert_has(
+        &play(&site, "deploy", &args).stdout,
+        &["node `orders` runs on h4, which matches no host"],
+    );
+    site.write("topology.toml", &topology);
+    assert!(!play(&site, "deploy", &format!("{args} --check")).ok().contains("changed=0"));
+    assert_eq!((on("h1", "ls /opt"), site.path("pki").exists()), (String::new(), false));
+
+    let unfit = play(&site, "deploy", &args);
+    assert_has(&unfit.stdout, &["Check that both binaries run here", "failed=1"]);
+    for host in ["h1", "h2", "h3"] {
+        assert_eq!(running(host), "");
+        on(
+            host,
+            "for loader in /lib*/ld-linux*; do ln -s $loader $(echo $loader | sed s,/ld-,/Ld-,) || true; done",
+        );
+    }
+    play(&site, "deploy", &args).ok();
+    let (shopper, load) = (Shopper::new("h1:80", 1), load("h1:80", "/product/mug"));
+    let mut orders = vec![shopper.buy()];
+    release(200);
+    play(&site, "deploy", &args).ok();
+    orders.push(shopper.buy());
+
+    // A second app comes to one of the hosts.
+    site.config("hello.toml", "./hello".as_ref(), "rollout = '1s'");
+    site.write("other/hello.toml", "nodes.all = { address = 'h1:9500', components = ['Main', 'Reverser'], listeners.hello = ':81' }");
+    play(
+        &site,
+        "deploy",
+        &format!("{args} -e weaver_config=hello.toml -e weaver_topology=other/hello.toml"),
+    )
+    .ok();
+
+    play(&site, "rollback", &args).ok();
+    orders.push(shopper.buy());
+    for (order, total) in orders.iter().zip(["EUR 29.00", "EUR 30.00", "EUR 29.00"]) {
+        assert_has(&shopper.get(order).body, &["on its way", total]);
+    }
+    assert_eq!(http::get("h1:81", "/hello?name=ab").unwrap().body, "Hello, ba!\n");
+    load.finish();
+}

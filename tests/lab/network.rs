@@ -1,0 +1,63 @@
+//! Partitions, and hosts whose resolver is broken.
+
+use std::time::Instant;
+
+use harness::{Load, Process, Site, eventually, http};
+
+use crate::{SPREAD, copy, on, partition, site};
+
+fn exec(site: &Site, host: &str, node: &str) -> Process {
+    let process = Process::spawn(site.program("ssh").args([
+        host,
+        "cd /srv && ./weaver exec weaver.toml topology.toml",
+        node,
+    ]));
+    process.wait_for(" ready ");
+    process
+}
+
+fn install(topology: &str) -> Site {
+    let site = site(&["weaver", "probe"]);
+    site.config("weaver.toml", "./probe".as_ref(), "");
+    site.write("topology.toml", topology);
+    ["h1", "h2", "h3"].iter().for_each(|host| copy(&site, ".", host, "/srv"));
+    site
+}
+
+#[test]
+fn no_request_fails_while_a_replica_is_cut_off() {
+    let site = install(SPREAD);
+    let (_replicas, front) =
+        ([exec(&site, "h2", "back"), exec(&site, "h3", "back")], exec(&site, "h1", "front"));
+    front.wait_for("connected to node `back` at h3");
+    for (round, is_busy) in [(1, false), (2, true), (3, true)] {
+        let load = is_busy.then(|| Load::start("h1:8000", "/work?sleep=10"));
+        let await_log = |text: &str, times: usize| {
+            let start = Instant::now();
+            eventually(text, || {
+                front.log().matches(&format!("{text} node `back` at h3")).count() >= times
+            });
+            start.elapsed()
+        };
+        let known = front.log().matches("cannot reach node `back` at h3").count();
+        partition("h3", true);
+        let noticed = await_log("cannot reach", known + 1);
+        load.iter().for_each(|load| load.go_on(100));
+        partition("h3", false);
+        println!(
+            "busy {is_busy}: noticed after {noticed:?}, and in use again after {:?}",
+            await_log("connected to", round + 1)
+        );
+        load.map(Load::finish);
+    }
+}
+
+#[test]
+fn a_missing_or_odd_resolv_conf_stops_no_node() {
+    let site = install(&SPREAD.replace("h2:9001", "10.77.0.12:9001"));
+    on("h1", "rm /etc/resolv.conf");
+    on("h2", r"printf 'nameserver what\n\377 options\n' > /etc/resolv.conf");
+    let _nodes = [("h1", "front"), ("h2", "middle"), ("h3", "back")]
+        .map(|(host, node)| exec(&site, host, node));
+    assert_eq!(http::get("h1:8000", "/relay").unwrap().json()[2]["node"], "back");
+}
