@@ -101,7 +101,7 @@ fn rendered_units_are_good_citizens() {
     let site = install_rendered(TOPOLOGY);
     on("h1", "systemctl enable --now weaver-probe.target");
     site.settle();
-    [FRONT, BACK].map(assert_clean_and_locked_down);
+    [FRONT, BACK].into_iter().for_each(assert_clean_and_locked_down);
     eventually("its status is told", || {
         property(FRONT, "StatusText") == "ready; live with id default"
     });
@@ -142,7 +142,7 @@ fn rendered_units_are_good_citizens() {
 
 #[test]
 fn the_watchdog_ends_a_runtime_that_hangs_and_a_late_address_is_waited_for() {
-    let _site = install_rendered(
+    let site = install_rendered(
         &TOPOLOGY.replace("address = \"h1:9001\"", "address = '10.77.9.9:9001'\nhosts = ['h1']"),
     );
     on(
@@ -155,7 +155,7 @@ fn the_watchdog_ends_a_runtime_that_hangs_and_a_late_address_is_waited_for() {
         on("h1", &format!("journalctl -u {BACK}")).contains("does not have the address")
     });
     assert_eq!(property(BACK, "ActiveState"), "activating");
-    on("h1", "ip address add 10.77.9.9/32 dev eth0");
+    Output::of(site.program("ip").args("-n h1 address add 10.77.9.9/32 dev eth0".split(' '))).ok();
     let before = get("/work").json()[1]["pid"].clone();
 
     assert_eq!(get("/once?block=600000").status, 502);

@@ -26,7 +26,7 @@ fn python(site: &Site, script: &str) -> Command {
 fn prometheus_scrapes_a_running_deployment() {
     let site = Site::new("probe", "name = 'a $1 \"b\"'", THREE);
     let _nodes = site.start(["front", "middle", "back"]);
-    ["/relay", "/relay", "/work?log=a%22%5C%0Ab"].map(|path| site.get(path));
+    ["/relay", "/relay", "/work?log=a%22%5C%0Ab"].iter().for_each(|path| drop(site.get(path)));
     site.weaver("render prometheus weaver.toml topology.toml --out .").ok();
     site.write("prometheus.yml", &site.read("prometheus.yml").replace("15s", "1s"));
     let _prometheus = Process::spawn(site.program("prometheus").args([

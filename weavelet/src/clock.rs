@@ -27,6 +27,7 @@ impl Tick {
 
     #[inline]
     pub(crate) fn elapsed_micros(self) -> f64 {
-        self.elapsed_nanos() as f64 * 1e-3
+        // One instruction converts a signed number, and six an unsigned one.
+        self.elapsed_nanos().cast_signed() as f64 * 1e-3
     }
 }

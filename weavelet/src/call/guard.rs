@@ -35,16 +35,22 @@ impl<R, F: Future<Output = Result<R, RemoteError>>> Future for Guarded<F> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let polled = this.scope.enter(|| catch_unwind(AssertUnwindSafe(|| this.future.poll(cx))));
-        let result = match polled {
-            Ok(Poll::Ready(result)) => result,
-            Ok(Poll::Pending) if !*this.ends_at_deadline => return Poll::Pending,
-            Ok(Poll::Pending) => Err(ready!(poll_deadline(this.scope, this.timer, cx))),
-            Err(panic) => Err(panicked(&*panic)),
+        let result = match this.scope.enter(|| poll_caught(this.future, cx)) {
+            Poll::Ready(result) => result,
+            Poll::Pending if !*this.ends_at_deadline => return Poll::Pending,
+            Poll::Pending => Err(ready!(poll_deadline(this.scope, this.timer, cx))),
         };
         this.scope.leave();
         Poll::Ready(result)
     }
+}
+
+#[inline]
+pub(super) fn poll_caught<R>(
+    future: Pin<&mut impl Future<Output = Result<R, RemoteError>>>,
+    cx: &mut Context<'_>,
+) -> Poll<Result<R, RemoteError>> {
+    catch_unwind(AssertUnwindSafe(|| future.poll(cx))).unwrap_or_else(|panic| Poll::Ready(Err(panicked(&*panic))))
 }
 
 fn poll_deadline(

@@ -68,12 +68,8 @@ pub(super) struct Meter<'a> {
 impl<'a> Meter<'a> {
     #[inline]
     pub(super) fn begin(edge: &Edge, method: &'a Method) -> Self {
-        let sampled = Scope::with(|scope| scope.baggage.trace.filter(|trace| trace.sampled));
-        let span = sampled.map(|parent| {
-            let is_local = matches!(edge.target, Target::Local(_));
-            let kind = if is_local { SpanKind::Internal } else { SpanKind::Client };
-            OpenSpan::child_of(parent, method.name.clone(), kind, Some(edge.origin))
-        });
+        let is_sampled = Scope::with(|scope| scope.baggage.trace.as_ref().is_some_and(|trace| trace.sampled));
+        let span = if is_sampled { open_span(edge, method) } else { None };
         Self { method, start: Tick::now(), span, succeeded: false }
     }
 
@@ -82,6 +78,13 @@ impl<'a> Meter<'a> {
     pub(super) fn trace(&self) -> Option<TraceContext> {
         self.span.as_ref().map(|span| span.context())
     }
+}
+
+#[cold]
+fn open_span(edge: &Edge, method: &Method) -> Option<Box<OpenSpan>> {
+    let parent = Scope::with(|scope| scope.baggage.trace)?;
+    let kind = if matches!(edge.target, Target::Local(_)) { SpanKind::Internal } else { SpanKind::Client };
+    Some(OpenSpan::child_of(parent, method.name.clone(), kind, Some(edge.origin)))
 }
 
 impl Drop for Meter<'_> {

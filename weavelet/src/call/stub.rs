@@ -1,6 +1,9 @@
 //! The caller's side of a call.
 
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
+use std::task::Poll;
 
 use tokio::time::Instant;
 
@@ -8,7 +11,7 @@ use super::guard::{self, Guarded};
 use super::meter::Meter;
 use super::retry::{self, Outgoing};
 use super::{Edge, Method, Target};
-use crate::context::{Baggage, Deadline, Scope};
+use crate::context::{Baggage, Deadline, Metadata, Scope};
 use crate::intercept::{Call, Side};
 use crate::interface::{Interface, Request, Returns};
 use crate::node::Unit;
@@ -67,32 +70,35 @@ impl<T: Interface + ?Sized> Stub<T> {
         this: &Self,
         method: usize,
         returns: &Returns<R>,
-        body: impl Future<Output = Result<R, RemoteError>> + Send,
+        mut body: Pin<&mut (impl Future<Output = Result<R, RemoteError>> + Send)>,
     ) -> R {
         let (edge, method) = (&*this.edge, &this.edge.methods[method]);
         let meter = Meter::begin(edge, method);
-        let result = match edge.unit() {
-            Ok(unit) if edge.interceptors.is_empty() && unit.interceptors.is_empty() => {
-                match edge.enter(unit, method, &meter) {
-                    Ok(scope) => Guarded::new(scope, true, body).await,
-                    Err(error) => Err(error),
+        let waiting = match edge.plain(method, &meter) {
+            Some(unit) => {
+                let deadline = edge.default_deadline(&meter);
+                let first = poll_fn(|cx| Poll::Ready(Scope::lend(unit.origin, deadline, || guard::poll_caught(body.as_mut(), cx))));
+                match first.await {
+                    Ok(result) => return finish(meter, method, returns, result),
+                    Err(scope) => Some(scope),
                 }
             }
-            _ => {
-                let served = async {
-                    let unit = edge.unit()?;
-                    let scope = edge.enter(unit, method, &meter)?;
-                    let call = edge.call(method, Side::Serving);
-                    Guarded::new(
-                        scope,
-                        true,
-                        unit.interceptors.around(call, returns.is_error, body),
-                    )
-                    .await
-                };
-                Box::pin(edge.intercept(method, returns, served)).await
-            }
+            None => None,
         };
+        // Boxed, so that a call that has ended by now never carried this state.
+        let result = Box::pin(async {
+            if let Some(scope) = waiting {
+                return Guarded::new(*scope, true, body).await;
+            }
+            let served = async {
+                let unit = edge.unit()?;
+                let scope = edge.enter(unit, method, &meter)?;
+                let call = edge.call(method, Side::Serving);
+                Guarded::new(scope, true, unit.interceptors.around(call, returns.is_error, body)).await
+            };
+            edge.intercept(method, returns, served).await
+        })
+        .await;
         finish(meter, method, returns, result)
     }
 
@@ -169,6 +175,17 @@ fn finish<R>(
     }
 }
 
+/// Whether a call may be made from the current scope.
+#[inline]
+fn check() -> Result<(), RemoteError> {
+    let (size, deadline) = Scope::with(|scope| (scope.baggage.metadata.size(), scope.deadline));
+    Metadata::check_size(size)?;
+    match deadline {
+        Deadline::At(deadline) if deadline <= Instant::now() => Err(guard::expired()),
+        _ => Ok(()),
+    }
+}
+
 /// The generated code asks first, so this is never seen.
 #[cold]
 pub(super) fn misplaced() -> RemoteError {
@@ -196,13 +213,28 @@ impl Edge {
         method: &Method,
         meter: &Meter<'_>,
     ) -> Result<(Deadline, Baggage), RemoteError> {
+        check()?;
         let (inherited, mut baggage) = Scope::with(|scope| (scope.deadline, scope.baggage.clone()));
-        baggage.metadata.check_size()?;
         baggage.trace = meter.trace().or(baggage.trace);
-        if matches!(inherited, Deadline::At(deadline) if deadline <= Instant::now()) {
-            return Err(guard::expired());
-        }
         Ok((method.spec.timeout.map_or(inherited, |timeout| inherited.shortened(timeout)), baggage))
+    }
+
+    #[inline]
+    fn default_deadline(&self, meter: &Meter<'_>) -> Deadline {
+        Deadline::After(meter.start, self.limits.call_timeout.as_micros() as u64)
+    }
+
+    /// The callee of a local call that nothing intercepts, refuses, times or traces.
+    #[inline]
+    fn plain(&self, method: &Method, meter: &Meter<'_>) -> Option<&Unit> {
+        let Target::Local(unit) = &self.target else { return None };
+        let is_plain = self.interceptors.is_empty()
+            && unit.interceptors.is_empty()
+            && method.spec.timeout.is_none()
+            && meter.trace().is_none()
+            && unit.check_running().is_ok()
+            && check().is_ok();
+        is_plain.then_some(unit)
     }
 
     /// The scope of a local method.
@@ -211,9 +243,7 @@ impl Edge {
         unit.check_running()?;
         let (deadline, baggage) = self.inherit(method, meter)?;
         let deadline = match deadline {
-            Deadline::None => {
-                Deadline::After(meter.start, self.limits.call_timeout.as_micros() as u64)
-            }
+            Deadline::None => self.default_deadline(meter),
             set => set,
         };
         Ok(Scope::of_method(deadline, baggage, unit.origin))

@@ -35,11 +35,15 @@ impl Metadata {
         Arc::make_mut(self.0.get_or_insert_default()).insert(key, value);
     }
 
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.0.as_ref().map_or(0, |map| map.iter().map(|(key, value)| key.len() + value.len() + 2).sum())
+    }
+
     /// Local calls keep to the limit too, so that none begins to fail when its callee moves.
     #[inline]
-    pub(crate) fn check_size(&self) -> Result<(), RemoteError> {
-        let Some(map) = &self.0 else { return Ok(()) };
-        match map.iter().map(|(key, value)| key.len() + value.len() + 2).sum() {
+    pub(crate) fn check_size(size: usize) -> Result<(), RemoteError> {
+        match size {
             ..=MAX_METADATA => Ok(()),
             size => Err(RemoteError::refused(
                 RemoteErrorKind::TooLarge,

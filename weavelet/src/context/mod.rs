@@ -6,7 +6,7 @@ mod scope;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use baggage::Baggage;
+pub(crate) use baggage::{Baggage, Metadata};
 pub(crate) use origin::Origin;
 pub(crate) use scope::{Deadline, Exit, Scope, Scoped};
 

@@ -130,6 +130,39 @@ impl Scope {
         })
     }
 
+    /// Polls a method for the first time, with the current scope changed in place to be its own.
+    /// Most local methods end here. One that must wait gets a copy of that scope, to go on in.
+    ///
+    /// `poll` must not unwind.
+    #[inline]
+    pub(crate) fn lend<R>(origin: &'static Origin, deadline: Deadline, poll: impl FnOnce() -> Poll<R>) -> Result<R, Box<Self>> {
+        CURRENT.with(|current| {
+            let mut scope = current.borrow_mut();
+            let outer = (scope.origin.replace(origin), std::mem::replace(&mut scope.is_method, true), scope.exit.take());
+            let had_none = matches!(scope.deadline, Deadline::None);
+            if had_none {
+                scope.deadline = deadline;
+            }
+            drop(scope);
+
+            let polled = poll();
+
+            let mut scope = current.borrow_mut();
+            let result = match polled {
+                Poll::Ready(output) => {
+                    scope.leave();
+                    Ok(output)
+                }
+                Poll::Pending => Err(Box::new(scope.clone())),
+            };
+            (scope.origin, scope.is_method, scope.exit) = outer;
+            if had_none {
+                scope.deadline = Deadline::None;
+            }
+            result
+        })
+    }
+
     pub(crate) fn around<F>(self, future: F) -> Scoped<F> {
         Scoped { scope: self, future }
     }

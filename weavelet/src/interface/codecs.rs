@@ -21,10 +21,10 @@ type Coded<T> = Result<T, codec::Error>;
     label = "not serialisable",
     note = "put `#[derive(serde::Serialize, serde::Deserialize)]` on it, or pass a type that has both"
 )]
-pub trait Data: Serialize + DeserializeOwned {}
+pub trait Data: Serialize + DeserializeOwned + 'static {}
 
 #[diagnostic::do_not_recommend]
-impl<T: Serialize + DeserializeOwned> Data for T {}
+impl<T: Serialize + DeserializeOwned + 'static> Data for T {}
 
 /// A type that can be an argument behind a reference.
 #[diagnostic::on_unimplemented(
@@ -38,7 +38,7 @@ pub trait BorrowedData: Serialize {
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: Serialize + ?Sized> BorrowedData for T
+impl<T: Serialize + ?Sized + 'static> BorrowedData for T
 where
     Box<T>: DeserializeOwned + Serialize,
 {
@@ -76,8 +76,17 @@ impl<W, T: Data> Arg<W, T> {
             let value: T = serde_json::from_str(json).map_err(|error| error.to_string())?;
             out.write(&value).map_err(|error| error.to_string())
         };
-        Self { write, read: |from| from.read(), spec: ArgSpec { shape: shape::<T>, from_json } }
+        Self { write, read: read_arg, spec: ArgSpec { shape: shape::<T>, from_json } }
     }
+}
+
+/// What is lent as `&[u8]` is read as a `Vec<u8>`, which the decoder copies whole.
+fn read_arg<T: Data>(from: &mut Decoder<'_>) -> Coded<T> {
+    let mut value = None;
+    if let Some(slot) = (&mut value as &mut dyn std::any::Any).downcast_mut::<Option<Box<[u8]>>>() {
+        *slot = Some(from.read::<Vec<u8>>()?.into());
+    }
+    value.map_or_else(|| from.read(), Ok)
 }
 
 /// The functions for an argument `T`.
@@ -199,7 +208,7 @@ pub trait MethodError<M>: From<RemoteError> {
     fn to_json(&self) -> serde_json::Result<String>;
 }
 
-impl<E: Data + From<RemoteError> + 'static> MethodError<()> for E {
+impl<E: Data + From<RemoteError>> MethodError<()> for E {
     type Wire = Self;
 
     fn write(&self, out: &mut Encoder) -> Coded<()> {

@@ -94,7 +94,7 @@ impl Dialler {
         else {
             return Err(strange());
         };
-        let link = Arc::new(Link::new(&welcome, address, outbox));
+        let link = Arc::new(Link::new(&welcome, address, outbox, channel.crew().clone()));
         link.set_states(&states);
         Ok(Connection { link, offers: welcome.components, inbox, channel })
     }

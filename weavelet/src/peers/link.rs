@@ -8,6 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
+use weavelet_wire::crew::Crew;
 use weavelet_wire::handshake::{State, Welcome};
 use weavelet_wire::root_cause;
 use weavelet_wire::stream::{Call, Frame, Inbox, Outbox, Outcome};
@@ -24,6 +25,7 @@ pub(super) struct Link {
     pub(super) seat: (u64, u64),
     states: Box<[AtomicU8]>,
     outbox: Outbox,
+    crew: Crew,
     pending: Mutex<Pending>,
     /// The length of `pending`, for reading without its lock.
     load: AtomicUsize,
@@ -43,7 +45,7 @@ pub(super) enum End {
 }
 
 impl Link {
-    pub(super) fn new(welcome: &Welcome, address: SocketAddr, outbox: Outbox) -> Self {
+    pub(super) fn new(welcome: &Welcome, address: SocketAddr, outbox: Outbox, crew: Crew) -> Self {
         Self {
             node: welcome.from.node.clone(),
             incarnation: welcome.incarnation,
@@ -54,6 +56,7 @@ impl Link {
                 .map(|_| AtomicU8::new(State::Starting as u8))
                 .collect(),
             outbox,
+            crew,
             pending: Mutex::default(),
             load: AtomicUsize::new(0),
         }
@@ -85,7 +88,7 @@ impl Link {
         if self.outbox.is_full() {
             return Err(self.shed("is not reading its requests"));
         }
-        let (sender, answer) = oneshot::channel();
+        let ((sender, answer), _expected) = (oneshot::channel(), self.crew.expect());
         let waiting = {
             let mut pending = self.pending.lock();
             pending.last_id += 1;

@@ -28,7 +28,7 @@ impl Server {
             let (outbox, outgoing) = Outbox::new(limits.max_call_bytes());
             let stream =
                 Arc::clone(&self).stream(request.into_inner(), outbox, Arc::clone(&client));
-            self.node.spawn(stream);
+            client.crew.spawn(stream);
             let frames = outgoing.map(Ok::<_, tonic::Status>);
             std::future::ready(Ok(tonic::Response::new(frames)))
         });
@@ -157,13 +157,13 @@ impl Session<'_> {
 
         let caller = self.guest.callers.get(usize::from(call.caller)).copied().unwrap_or(EXTERNAL);
         let incoming = Incoming { caller, method, spec, deadline, baggage, payload };
-        let outbox = self.outbox.clone();
+        let (outbox, expected) = (self.outbox.clone(), self.client.crew.expect());
         let task = tokio::spawn(async move {
             let (outcome, payload) = match incoming.serve(&busy).await {
                 Ok(reply) => (Outcome::Returned, reply.bytes),
                 Err(error) => failure(&error),
             };
-            drop(share);
+            drop((share, expected));
             outbox.send(Frame::Reply(id, outcome, payload));
         });
         if !spec.no_retry {

@@ -15,13 +15,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::server::conn::http2;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tonic::body::Body;
+use weavelet_wire::crew::Crew;
 use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
 use weavelet_wire::{root_cause, stream};
@@ -52,6 +53,8 @@ struct Client {
     /// `None` without TLS, when anyone may do anything.
     credentials: Option<Credentials>,
     presence: Presence,
+    /// Runs what belongs to the connection.
+    crew: Crew,
 }
 
 impl Client {
@@ -96,14 +99,13 @@ impl Server {
         address: SocketAddr,
         presence: Presence,
     ) {
+        let (crew, work) = Crew::new();
+        let client = |credentials| Client { address, credentials, presence, crew };
         let Some(tls) = &self.tls else {
-            return self.http2(socket, Client { address, credentials: None, presence }).await;
+            return self.http2(socket, client(None), work).await;
         };
         match Box::pin(tls.accept(socket)).await {
-            Ok((stream, credentials)) => {
-                self.http2(stream, Client { address, credentials: Some(credentials), presence })
-                    .await;
-            }
+            Ok((stream, credentials)) => self.http2(stream, client(Some(credentials)), work).await,
             Err(error) if error.kind() == std::io::ErrorKind::InvalidData => {
                 warn_once(format!("refused a connection: {}", root_cause(&error)), Some(address));
             }
@@ -116,13 +118,14 @@ impl Server {
         self: Arc<Self>,
         io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         client: Client,
+        work: impl Future<Output = ()>,
     ) {
-        let client = Arc::new(client);
+        let (crew, client) = (client.crew.clone(), Arc::new(client));
         let service = hyper::service::service_fn(move |request| {
             let routed = Arc::clone(&self).route(request, Arc::clone(&client));
             async { Ok::<_, Infallible>(routed.await.unwrap_or_else(Status::into_http)) }
         });
-        let connection = http2::Builder::new(TokioExecutor::new())
+        let connection = http2::Builder::new(crew.clone())
             .timer(TokioTimer::new())
             .keep_alive_interval(Duration::from_secs(5))
             .keep_alive_timeout(Duration::from_secs(10))
@@ -132,8 +135,14 @@ impl Server {
             .max_send_buf_size(SEND_BUFFER)
             .max_concurrent_streams(32)
             .serve_connection(TokioIo::new(io), service);
-        if let Err(error) = Box::pin(connection).await {
-            tracing::debug!("a connection ended: {}", root_cause(&error));
+        let (sender, ended) = tokio::sync::oneshot::channel();
+        crew.spawn(async { sender.send(connection.await) });
+        tokio::select! {
+            biased;
+            () = work => {}
+            ended = ended => if let Ok(Err(error)) = ended {
+                tracing::debug!("a connection ended: {}", root_cause(&error));
+            }
         }
     }
 

@@ -13,10 +13,11 @@ use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::AbortOnDropHandle;
 use tonic::body::Body;
 use weaver_topology::NodeName;
 
+use crate::crew::Crew;
 use crate::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use crate::tls::Tls;
 
@@ -30,7 +31,9 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Channel {
     sender: SendRequest<Body>,
     origin: http::Uri,
-    _close: Arc<DropGuard>,
+    crew: Crew,
+    /// Owned here, so that a frozen peer cannot keep it alive.
+    _task: Arc<AbortOnDropHandle<()>>,
 }
 
 impl Channel {
@@ -56,9 +59,9 @@ impl Channel {
     where
         Io: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        let executor = Executor(CancellationToken::new());
-        let close = Arc::new(executor.0.clone().drop_guard());
-        let (sender, connection) = Builder::new(executor.clone())
+        let (crew, work) = Crew::new();
+        let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(work)));
+        let (sender, connection) = Builder::new(crew.clone())
             .timer(TokioTimer::new())
             .keep_alive_interval(PING_AFTER)
             .keep_alive_timeout(PING_TIMEOUT)
@@ -70,9 +73,21 @@ impl Channel {
             .handshake(TokioIo::new(io))
             .await
             .map_err(io::Error::other)?;
-        hyper::rt::Executor::execute(&executor, connection);
+        crew.spawn(connection);
         let origin = format!("{scheme}://weaver").parse().map_err(io::Error::other)?;
-        Ok(Self { sender, origin, _close: close })
+        Ok(Self { sender, origin, crew, _task: task })
+    }
+
+    /// What runs the connection.
+    pub fn crew(&self) -> &Crew {
+        &self.crew
+    }
+
+    /// Runs `future` on the connection's own task. `None` if the runtime is shutting down.
+    pub async fn run<T: Send + 'static>(&self, future: impl Future<Output = T> + Send + 'static) -> Option<T> {
+        let (sender, output) = tokio::sync::oneshot::channel();
+        self.crew.spawn(async { sender.send(future.await) });
+        output.await.ok()
     }
 
     /// A gRPC client on this connection.
@@ -108,15 +123,5 @@ impl tower::Service<http::Request<Body>> for Channel {
 
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
         Box::pin(self.sender.send_request(request))
-    }
-}
-
-/// Ties hyper's tasks to the channel, so that a frozen peer cannot keep them alive.
-#[derive(Clone)]
-struct Executor(CancellationToken);
-
-impl<F: Future<Output: Send> + Send + 'static> hyper::rt::Executor<F> for Executor {
-    fn execute(&self, task: F) {
-        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
     }
 }

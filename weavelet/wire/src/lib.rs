@@ -7,6 +7,7 @@
 
 pub mod codec;
 pub mod control;
+pub mod crew;
 pub mod dial;
 pub mod external;
 pub mod grpc;

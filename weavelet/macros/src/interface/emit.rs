@@ -184,9 +184,9 @@ impl Glue<'_> {
         if !self.method.no_retry {
             let values = self.args().map(|(_, _, value)| value);
             return quote! {
-                __w::Stub::local(self, #index, &#returns, async move {
+                __w::Stub::local(self, #index, &#returns, ::core::pin::pin!(async move {
                     __w::Ok(#interface::#name(__w::Stub::target(self).await?, #(#values),*).await)
-                }).await
+                })).await
             };
         }
         // The call may outlive its caller, and so cannot borrow from it.

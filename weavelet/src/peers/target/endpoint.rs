@@ -88,8 +88,10 @@ impl Target {
                 link.load() > 0
             } {}
         };
+        let (own, pools) = (Arc::clone(&link), self.pools.clone());
+        let reading = async move { own.read(inbox, || pools.iter().for_each(|pool| pool.wake())).await };
         member.end = tokio::select! {
-            end = link.read(inbox, || self.pools.iter().for_each(|pool| pool.wake())) => end,
+            Some(end) = channel.run(reading) => end,
             () = retirement => End::Broken("its address has left DNS".to_owned()),
         };
         Reach::Down(Obstacle::Silent(match &member.end {

@@ -1,5 +1,7 @@
 //! Bytes to values. The bytes come from a peer: no length is trusted, and depth is bounded.
 
+use std::marker::PhantomData;
+
 use rmp::Marker;
 use serde::de::value::{MapAccessDeserializer, SeqDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
@@ -36,7 +38,25 @@ impl<'de> Decoder<'de> {
 
     /// Reads the next value.
     pub fn read<T: Deserialize<'de>>(&mut self) -> Result<T, Error> {
-        T::deserialize(self)
+        self.read_seed(PhantomData)
+    }
+
+    /// serde fills a `Vec<u8>` byte by byte. Where one is asked for by its type, this copies it whole.
+    #[inline]
+    fn read_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
+        if typeid::of::<S>() == typeid::of::<PhantomData<Vec<u8>>>() {
+            let (mut ahead, mut value) = (Self { ..*self }, None::<S::Value>);
+            if let Ok(Token::Extension(EXT_BYTE_SEQUENCE, bytes)) = ahead.token()
+                && let Ok(slot) = castaway::cast!(&mut value, &mut Option<Vec<u8>>)
+            {
+                *slot = Some(bytes.to_vec());
+            }
+            if let Some(value) = value {
+                *self = ahead;
+                return Ok(value);
+            }
+        }
+        seed.deserialize(self)
     }
 
     /// How many bytes have not been read.
@@ -260,7 +280,7 @@ impl<'de> de::SeqAccess<'de> for Items<'_, 'de> {
     ) -> Result<Option<S::Value>, Error> {
         let Some(left) = self.left.checked_sub(1) else { return Ok(None) };
         self.left = left;
-        seed.deserialize(&mut *self.decoder).map(Some)
+        self.decoder.read_seed(seed).map(Some)
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -279,7 +299,7 @@ impl<'de> de::MapAccess<'de> for Items<'_, 'de> {
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(&mut *self.decoder)
+        self.decoder.read_seed(seed)
     }
 
     fn size_hint(&self) -> Option<usize> {
