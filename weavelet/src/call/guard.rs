@@ -50,7 +50,8 @@ pub(super) fn poll_caught<R>(
     future: Pin<&mut impl Future<Output = Result<R, RemoteError>>>,
     cx: &mut Context<'_>,
 ) -> Poll<Result<R, RemoteError>> {
-    catch_unwind(AssertUnwindSafe(|| future.poll(cx))).unwrap_or_else(|panic| Poll::Ready(Err(panicked(&*panic))))
+    catch_unwind(AssertUnwindSafe(|| future.poll(cx)))
+        .unwrap_or_else(|panic| Poll::Ready(Err(panicked(&*panic))))
 }
 
 fn poll_deadline(

@@ -68,7 +68,8 @@ pub(super) struct Meter<'a> {
 impl<'a> Meter<'a> {
     #[inline]
     pub(super) fn begin(edge: &Edge, method: &'a Method) -> Self {
-        let is_sampled = Scope::with(|scope| scope.baggage.trace.as_ref().is_some_and(|trace| trace.sampled));
+        let is_sampled =
+            Scope::with(|scope| scope.baggage.trace.as_ref().is_some_and(|trace| trace.sampled));
         let span = if is_sampled { open_span(edge, method) } else { None };
         Self { method, start: Tick::now(), span, succeeded: false }
     }
@@ -83,7 +84,8 @@ impl<'a> Meter<'a> {
 #[cold]
 fn open_span(edge: &Edge, method: &Method) -> Option<Box<OpenSpan>> {
     let parent = Scope::with(|scope| scope.baggage.trace)?;
-    let kind = if matches!(edge.target, Target::Local(_)) { SpanKind::Internal } else { SpanKind::Client };
+    let kind =
+        if matches!(edge.target, Target::Local(_)) { SpanKind::Internal } else { SpanKind::Client };
     Some(OpenSpan::child_of(parent, method.name.clone(), kind, Some(edge.origin)))
 }
 

@@ -77,7 +77,11 @@ impl<T: Interface + ?Sized> Stub<T> {
         let waiting = match edge.plain(method, &meter) {
             Some(unit) => {
                 let deadline = edge.default_deadline(&meter);
-                let first = poll_fn(|cx| Poll::Ready(Scope::lend(unit.origin, deadline, || guard::poll_caught(body.as_mut(), cx))));
+                let first = poll_fn(|cx| {
+                    Poll::Ready(Scope::lend(unit.origin, deadline, || {
+                        guard::poll_caught(body.as_mut(), cx)
+                    }))
+                });
                 match first.await {
                     Ok(result) => return finish(meter, method, returns, result),
                     Err(scope) => Some(scope),
@@ -94,7 +98,8 @@ impl<T: Interface + ?Sized> Stub<T> {
                 let unit = edge.unit()?;
                 let scope = edge.enter(unit, method, &meter)?;
                 let call = edge.call(method, Side::Serving);
-                Guarded::new(scope, true, unit.interceptors.around(call, returns.is_error, body)).await
+                Guarded::new(scope, true, unit.interceptors.around(call, returns.is_error, body))
+                    .await
             };
             edge.intercept(method, returns, served).await
         })

@@ -37,7 +37,9 @@ impl Metadata {
 
     #[inline]
     pub(crate) fn size(&self) -> usize {
-        self.0.as_ref().map_or(0, |map| map.iter().map(|(key, value)| key.len() + value.len() + 2).sum())
+        self.0
+            .as_ref()
+            .map_or(0, |map| map.iter().map(|(key, value)| key.len() + value.len() + 2).sum())
     }
 
     /// Local calls keep to the limit too, so that none begins to fail when its callee moves.

@@ -135,10 +135,18 @@ impl Scope {
     ///
     /// `poll` must not unwind.
     #[inline]
-    pub(crate) fn lend<R>(origin: &'static Origin, deadline: Deadline, poll: impl FnOnce() -> Poll<R>) -> Result<R, Box<Self>> {
+    pub(crate) fn lend<R>(
+        origin: &'static Origin,
+        deadline: Deadline,
+        poll: impl FnOnce() -> Poll<R>,
+    ) -> Result<R, Box<Self>> {
         CURRENT.with(|current| {
             let mut scope = current.borrow_mut();
-            let outer = (scope.origin.replace(origin), std::mem::replace(&mut scope.is_method, true), scope.exit.take());
+            let outer = (
+                scope.origin.replace(origin),
+                std::mem::replace(&mut scope.is_method, true),
+                scope.exit.take(),
+            );
             let had_none = matches!(scope.deadline, Deadline::None);
             if had_none {
                 scope.deadline = deadline;

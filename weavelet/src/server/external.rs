@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use prost::Message;
 use serde_json::value::RawValue;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 use weavelet_wire::codec::Encoder;
-use weavelet_wire::external::{Json, METADATA_PREFIX, service_name};
+use weavelet_wire::external::{METADATA_PREFIX, from_message, service_name, to_message};
 
 use super::{Client, Request, Response, Server, control};
 use crate::call::Incoming;
@@ -43,9 +42,8 @@ impl Server {
         let message = control::read(request, limits.max_message.0).await?;
         let _active = client.presence.active();
         let share = self.budget.take(message.len()).map_err(Status::resource_exhausted)?;
-        let payload = Json::decode(message)
-            .map_err(|error| error.to_string())
-            .and_then(|m| arguments(spec, &m.json));
+        let payload =
+            from_message(&message).map_err(str::to_owned).and_then(|json| arguments(spec, json));
         let payload = payload.map_err(|cause| {
             Status::invalid_argument(format!(
                 "{cause}; the method is `{}.{}`",
@@ -70,7 +68,7 @@ impl Server {
         if reply.is_error {
             return Err(Status::unknown(json));
         }
-        Ok(control::respond(Json { json }.encode_to_vec().into()))
+        Ok(control::respond(to_message(&json).into()))
     }
 }
 

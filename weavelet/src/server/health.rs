@@ -12,12 +12,12 @@ use weavelet_wire::external::service_name;
 use weavelet_wire::handshake::State;
 
 use super::connections::Presence;
-use super::{Client, Request, Response};
+use super::{Client, MAX_PROTOBUF, Request, Response};
 use crate::node::Node;
 
 pub(super) async fn serve(node: Arc<Node>, request: Request, client: &Client) -> Response {
     let server = HealthServer::new(Service { node, presence: client.presence.clone() });
-    let Ok(response) = server.max_decoding_message_size(4096).oneshot(request).await;
+    let Ok(response) = server.max_decoding_message_size(MAX_PROTOBUF).oneshot(request).await;
     response
 }
 

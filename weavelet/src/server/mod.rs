@@ -35,6 +35,10 @@ use connections::Presence;
 
 pub(crate) use admin::serve_admin;
 
+/// The size of a request for health or reflection. It also bounds how deep prost recurses, whose own
+/// limit any crate in an app can turn off.
+const MAX_PROTOBUF: usize = 1024;
+
 type Request = http::Request<hyper::body::Incoming>;
 type Response = http::Response<Body>;
 

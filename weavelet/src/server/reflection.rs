@@ -9,7 +9,7 @@ use tonic::Status;
 use tower::ServiceExt;
 use weavelet_wire::external::service_name;
 
-use super::{Request, Response};
+use super::{MAX_PROTOBUF, Request, Response};
 use crate::node::Node;
 
 const JSON_FILE: &str = "weaver/v1/json.proto";
@@ -21,9 +21,19 @@ pub(super) async fn serve(node: &Node, request: Request) -> Result<Response, Sta
         .register_file_descriptor_set(describe(node));
     let broken = |error: tonic_reflection::server::Error| Status::internal(error.to_string());
     let Ok(response) = if request.uri().path().contains(".v1alpha.") {
-        builder.build_v1alpha().map_err(broken)?.oneshot(request).await
+        builder
+            .build_v1alpha()
+            .map_err(broken)?
+            .max_decoding_message_size(MAX_PROTOBUF)
+            .oneshot(request)
+            .await
     } else {
-        builder.build_v1().map_err(broken)?.oneshot(request).await
+        builder
+            .build_v1()
+            .map_err(broken)?
+            .max_decoding_message_size(MAX_PROTOBUF)
+            .oneshot(request)
+            .await
     };
     Ok(response)
 }

@@ -4,8 +4,8 @@
 //! As tasks of their own they hand each frame from one to the next, and tokio soon wakes another
 //! thread to help, which costs more than the call itself.
 
-use std::sync::atomic::{AtomicU8, AtomicUsize};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Wake, Waker};
 
@@ -66,7 +66,8 @@ impl Crew {
     pub fn new() -> (Self, impl Future<Output = ()> + Send) {
         let (joining, signal) = (Arc::<Joining>::default(), Arc::<Signal>::default());
         let crew = Self { joining: Arc::downgrade(&joining), signal: Arc::clone(&signal) };
-        let (waker, mut members, mut has_waited) = (Waker::from(Arc::clone(&signal)), FuturesUnordered::new(), false);
+        let (waker, mut members, mut has_waited) =
+            (Waker::from(Arc::clone(&signal)), FuturesUnordered::new(), false);
         let work = std::future::poll_fn(move |cx| {
             let Signal { state, task, expected } = &*signal;
             has_waited = !has_waited && expected.load(Relaxed) > 1;
@@ -78,7 +79,9 @@ impl Crew {
             for _ in 0..ROUNDS {
                 state.swap(AWAKE, AcqRel);
                 members.extend(joining.lock().drain(..));
-                while let Poll::Ready(Some(())) = members.poll_next_unpin(&mut Context::from_waker(&waker)) {}
+                while let Poll::Ready(Some(())) =
+                    members.poll_next_unpin(&mut Context::from_waker(&waker))
+                {}
                 if state.compare_exchange(AWAKE, ASLEEP, Release, Acquire).is_ok() {
                     return Poll::Pending;
                 }

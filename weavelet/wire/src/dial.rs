@@ -84,7 +84,10 @@ impl Channel {
     }
 
     /// Runs `future` on the connection's own task. `None` if the runtime is shutting down.
-    pub async fn run<T: Send + 'static>(&self, future: impl Future<Output = T> + Send + 'static) -> Option<T> {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        future: impl Future<Output = T> + Send + 'static,
+    ) -> Option<T> {
         let (sender, output) = tokio::sync::oneshot::channel();
         self.crew.spawn(async { sender.send(future.await) });
         output.await.ok()

@@ -89,7 +89,8 @@ impl Target {
             } {}
         };
         let (own, pools) = (Arc::clone(&link), self.pools.clone());
-        let reading = async move { own.read(inbox, || pools.iter().for_each(|pool| pool.wake())).await };
+        let reading =
+            async move { own.read(inbox, || pools.iter().for_each(|pool| pool.wake())).await };
         member.end = tokio::select! {
             Some(end) = channel.run(reading) => end,
             () = retirement => End::Broken("its address has left DNS".to_owned()),
