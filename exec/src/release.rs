@@ -114,7 +114,17 @@ impl Release {
                 "0600",
             )?);
         }
-        config.files.iter().try_for_each(|path| add_tree(config.dir(), path, &mut files))?;
+        // What `files` names is public, so a secret or a key that lies among it stays out.
+        let secrets =
+            files.iter().filter(|file| file.mode == "0600").map(|file| file.source.clone());
+        let private: Vec<PathBuf> = secrets
+            .chain([crate::pki::dir_of(topology).0])
+            .flat_map(|path| path.canonicalize())
+            .collect();
+        config
+            .files
+            .iter()
+            .try_for_each(|path| add_tree(config.dir(), path, &private, &mut files))?;
         Ok(files)
     }
 
@@ -136,17 +146,20 @@ impl Release {
     }
 }
 
-fn add_tree(root: &Path, path: &Path, files: &mut Vec<File>) -> Result<()> {
+fn add_tree(root: &Path, path: &Path, private: &[PathBuf], files: &mut Vec<File>) -> Result<()> {
     ensure!(
         files.len() < MAX_FILES,
         "`files` in weaver.toml stands for more than {MAX_FILES} files"
     );
     let source = root.join(path);
+    if source.canonicalize().is_ok_and(|real| private.iter().any(|own| real.starts_with(own))) {
+        return Ok(());
+    }
     if source.is_dir() {
         let mut names: Vec<_> =
             source.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<Result<_>>()?;
         names.sort();
-        return names.iter().try_for_each(|name| add_tree(root, &path.join(name), files));
+        return names.iter().try_for_each(|name| add_tree(root, &path.join(name), private, files));
     }
     if !files.iter().any(|file| file.path == path) {
         let is_program = source.metadata().is_ok_and(|file| file.permissions().mode() & 0o100 != 0);

@@ -93,6 +93,10 @@ fn a_panic_fails_its_call_and_an_error_is_not_retried() {
         assert_eq!(failure(&site.get("/once?panic=true").json()), ("panicked", true));
         assert_eq!(site.get("/relay?fail=true&token=a").json()["error"], "told to fail");
         assert_eq!(site.read("state/journal"), "began a\nended a\n");
+        assert_has(
+            &site.weaver("logs topology.toml").ok(),
+            &["panicked: told to panic", "back.rs"],
+        );
     });
 }
 
@@ -145,6 +149,23 @@ fn overload_is_shed_by_the_caller_and_by_the_callee() {
             &["limit of 5 calls under way (`max_calls`)"],
         );
     }
+}
+
+#[test]
+fn large_results_that_cannot_be_sent_are_shed() {
+    let site = probe("", &format!("{THREE}[limits]\nmax_message = '4MiB'"));
+    let _nodes = site.start(["front", "back"]);
+    let answers = site.get("/blob?reply=4000000&times=200").json();
+    let shed = answers.as_array().unwrap().iter().find(|answer| answer.is_object());
+    assert_eq!(shed.map(failure), Some(("overloaded", true)));
+}
+
+#[test]
+fn a_routed_call_does_not_wait_out_a_replica_that_is_silent_from_the_start() {
+    let site = probe("", crate::REPLICATED);
+    let _silent = std::net::TcpListener::bind(site.address("b2")).unwrap();
+    let _nodes = site.start(["b1", "front"]);
+    assert_eq!(served_by(&site, "/owner?key=a&timeout=2000"), "b1");
 }
 
 #[test]

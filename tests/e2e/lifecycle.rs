@@ -43,6 +43,28 @@ fn a_start_that_fails_stops_what_has_started_and_names_the_component() {
 }
 
 #[test]
+fn a_stop_that_is_cut_short_does_not_hide_its_cause() {
+    let site = probe(
+        "[Middle]\nstart = 'fail'\n[Back]\nstop = 'hang'",
+        &format!("{ONE}[limits]\ndrain_timeout = '300ms'"),
+    );
+    site.exec("all").wait().ends(1, &["`Middle` failed to start", "`drain_timeout`"]);
+}
+
+#[test]
+fn a_call_from_outside_is_answered_before_the_node_ends() {
+    let site = probe("", THREE);
+    let [back] = site.start(["back"]);
+    let call = harness::Process::spawn(
+        site.command("call topology.toml Back.once")
+            .arg(r#"{"job": {"sleep": 500, "token": "a"}}"#),
+    );
+    await_journal(&site, "began a");
+    back.stop().ok();
+    assert_has(&call.wait().ok(), &["back"]);
+}
+
+#[test]
 fn the_node_ends_with_the_run_of_main() {
     probe("[Main]\nrun = 'return'", ONE).exec("all").wait().ends(0, &["stopping Back"]);
     probe("[Main]\nrun = 'fail'", ONE)

@@ -57,6 +57,28 @@ fn kube_manifests_refer_to_secrets_and_never_hold_them() {
 }
 
 #[test]
+fn secrets_and_keys_among_the_shipped_files_stay_out_of_the_image() {
+    let site = probe(
+        "files = ['conf']\n[Back]\napi_key = { file = './conf/key' }",
+        &format!("tls.dir = 'conf/pki'\n{HOSTS}"),
+    );
+    [
+        "conf/key",
+        "conf/page",
+        "conf/pki/ca.key",
+        "kube/image/conf/stale",
+        "kube/image/.weaver/weaver",
+    ]
+    .iter()
+    .for_each(|path| site.write(path, "x"));
+    site.weaver("render kube weaver.toml topology.toml --image example.com/probe:1 --out kube")
+        .ok();
+    let shipped =
+        site.path("kube/image/conf").read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+    assert_eq!(shipped.collect::<Vec<_>>(), ["page"]);
+}
+
+#[test]
 fn prometheus_is_told_of_each_admin_address() {
     let site = probe("", HOSTS);
     site.weaver("render prometheus weaver.toml topology.toml --out .")

@@ -33,7 +33,10 @@ fn up_copies_once_and_leaves_nothing_running() {
     site.settle();
     assert!(http::get("h2:9001", "/").is_err() && is_running("h2"));
     up.wait_for("the peer speaks plain text");
-    assert_eq!(on("h3", "ls .cache/weaver/probe/run"), "back.key\nback.pem\nca.pem\ntopology.toml");
+    assert_eq!(
+        on("h3", "ls .cache/weaver/probe/*/run"),
+        "back.key\nback.pem\nca.pem\ntopology.toml"
+    );
     up.signal(Signal::INT);
     up.wait().ok();
     assert_eq!(["h1", "h2", "h3"].map(is_running), [false; 3]);

@@ -1,5 +1,6 @@
 //! Providers, lazy components and parallel starts.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -78,6 +79,51 @@ async fn a_lazy_component_that_nothing_calls_never_starts(test: Test) -> Result<
     app.stop().await?;
     assert_eq!(events(&app), [""; 0]);
     Ok(())
+}
+
+#[weavelet::interface]
+trait Moody {
+    async fn poke(&self) -> Result<()>;
+}
+
+struct Grump;
+
+/// Its first start fails, and its second never ends.
+#[weavelet::component(Moody, lazy)]
+impl Grump {
+    async fn start(has_tried: Local<AtomicBool>) -> Result<Self> {
+        if !has_tried.swap(true, Ordering::Relaxed) {
+            return Err("not now".into());
+        }
+        tracing::info!("stuck");
+        std::future::pending().await
+    }
+}
+
+#[async_trait]
+impl Moody for Grump {
+    async fn poke(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+fn moody() -> App {
+    App::new().add::<Grump>().supply(AtomicBool::new(false))
+}
+
+#[weavelet::test(moody)]
+async fn a_lazy_start_is_tried_again_and_holds_up_no_stop(test: Test) -> Result<()> {
+    let app = test.start()?;
+    let moody = app.get::<dyn Moody>().await?;
+    harness::assert_has(
+        &moody.poke().await.unwrap_err().to_string(),
+        &["`Moody` failed to start: not now"],
+    );
+    tokio::select! {
+        result = moody.poke() => panic!("{result:?}"),
+        line = app.wait_for_log(|line| line.message() == "stuck") => drop(line),
+    }
+    app.stop().await
 }
 
 #[weavelet::interface]

@@ -80,6 +80,11 @@ impl<const HOW: u8> Workload for Deposits<HOW> {
         let result = match HOW {
             0 => self.bank.deposit(amount).await,
             1 => self.bank.deposit_once(amount).await,
+            // A plain task does not belong to the operation.
+            3 => {
+                let bank = self.bank.clone();
+                tokio::spawn(async move { bank.deposit(amount).await }).await?
+            }
             _ => self.bank.deposit_slip(slip, amount).await,
         };
         self.sure.fetch_add(result.map_or(0, |()| amount), Relaxed);
@@ -121,4 +126,10 @@ fn the_double_deposit_is_found_shrunk_and_replayed() {
 fn either_cure_passes() {
     bank().run::<Deposits<1>>().unwrap();
     bank().run::<Deposits<2>>().unwrap();
+}
+
+#[test]
+fn calls_in_the_background_are_faulted_too() {
+    let failure = bank().restarts(false).run::<Deposits<3>>().unwrap_err();
+    harness::assert_has(&failure.to_string(), &["the balance is", "#0   Bank.deposit"]);
 }

@@ -80,6 +80,7 @@ trait Mirror {
     async fn unwritable(&self, value: Unwritable) -> Result<()>;
     async fn typed(&self, panic: bool) -> Result<(), Typed>;
     async fn chained(&self) -> anyhow::Result<()>;
+    async fn passes_on(&self) -> Result<(), Typed>;
 }
 
 #[derive(Default)]
@@ -118,6 +119,14 @@ impl Mirror for Glass {
 
     async fn chained(&self) -> anyhow::Result<()> {
         "x".parse::<u8>().map(drop).context("cannot count")
+    }
+
+    async fn passes_on(&self) -> Result<(), Typed> {
+        let elsewhere =
+            tokio::spawn(async { RemoteError::refused(RemoteErrorKind::Overloaded, "full") });
+        let refusal = elsewhere.await.unwrap();
+        assert!(!refusal.may_have_run());
+        Err(refusal.into())
     }
 }
 
@@ -175,5 +184,15 @@ async fn errors_keep_their_type_or_their_chain_and_a_panic_fails_one_call(
         format!("{:#}", mirror.chained().await.unwrap_err()),
         "cannot count: invalid digit found in string"
     );
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn a_method_that_passes_on_a_refusal_has_run(test: Test) -> Result<()> {
+    let result = test.start()?.get::<dyn Mirror>().await?.passes_on().await;
+    assert!(matches!(
+        result,
+        Err(Typed::Remote(error)) if error.kind() == RemoteErrorKind::Overloaded && error.may_have_run()
+    ));
     Ok(())
 }

@@ -25,17 +25,24 @@ impl Budget {
 
     /// Fails with the limit that was reached.
     pub(crate) fn take(self: &Arc<Self>, bytes: usize) -> Result<Share, String> {
-        let share = Share { budget: Arc::clone(self), bytes };
-        let (max_calls, max_bytes) = (self.limits.max_calls, self.limits.max_call_bytes());
-        match (self.calls.fetch_add(1, Relaxed), self.bytes.fetch_add(bytes, Relaxed)) {
-            (calls, _) if calls >= max_calls => {
-                Err(format!("{max_calls} calls under way (`max_calls`)"))
-            }
-            (_, held) if held + bytes > max_bytes => {
-                Err(format!("{} of requests under way", ByteSize(max_bytes)))
-            }
-            _ => Ok(share),
+        let (mut share, max_calls) =
+            (Share { budget: Arc::clone(self), bytes: 0 }, self.limits.max_calls);
+        if self.calls.fetch_add(1, Relaxed) >= max_calls {
+            return Err(format!("{max_calls} calls under way (`max_calls`)"));
         }
+        share.grow(bytes).map(|()| share)
+    }
+}
+
+impl Share {
+    /// Fails with the limit that was reached.
+    pub(crate) fn grow(&mut self, bytes: usize) -> Result<(), String> {
+        let max_bytes = self.budget.limits.max_call_bytes();
+        self.bytes += bytes;
+        if self.budget.bytes.fetch_add(bytes, Relaxed) + bytes > max_bytes {
+            return Err(format!("{} of requests under way", ByteSize(max_bytes)));
+        }
+        Ok(())
     }
 }
 

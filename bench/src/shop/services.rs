@@ -90,7 +90,7 @@ services! {
         confirm(to: &str, order: &str) -> () as Confirmation -> Flag;
     }
     Checkout in checkout_server, checkout_client::CheckoutClient {
-        place(visitor: &str, purchase: Purchase) -> bool as Placing -> Flag;
+        place(visitor: &str, purchase: Purchase) -> Option<String> as Placing -> MaybeText;
         order(visitor: &str, id: &str) -> Option<Order> as OrderOf -> MaybeOrder;
         sweep(min_age_secs: u32) -> u32 as ByAge -> Count;
     }

@@ -68,7 +68,9 @@ impl Visitor {
             .context("the form has no id")?;
         self.ask(
             "/checkout",
-            &format!("order={order}&email=a%40example.com&address=Here&card=4242424242424242"),
+            &format!(
+                "order={order}&cents=12600&email=a%40example.com&address=Here&card=4242424242424242"
+            ),
             order,
         )
         .await?;

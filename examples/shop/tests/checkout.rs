@@ -15,7 +15,7 @@ const CARD: &str = "4242 4242 4242 4242";
 
 fn purchase(card: &str) -> Purchase {
     let [order, email, address, card] = ["order", "a@example.com", "here", card].map(str::to_owned);
-    Purchase { order, email, address, card }
+    Purchase { order, cents: 3295, email, address, card }
 }
 
 async fn with_two_mugs(app: &TestApp) -> Result<Ref<dyn Checkout>> {
@@ -50,11 +50,26 @@ async fn a_form_sent_twice_is_charged_once_even_if_the_answer_is_lost(test: Test
     let app =
         test.config("[Shipping]\ncents = 100").fake::<dyn Payment>(payment.clone()).start()?;
     let checkout = with_two_mugs(&app).await?;
-    let place = || checkout.place("visitor", purchase(CARD));
-    assert_eq!((tokio::try_join!(place(), place())?, place().await?), ((true, true), true));
+    let place = || checkout.place("visitor", Purchase { cents: 2900, ..purchase(CARD) });
+    let (first, second) = tokio::try_join!(place(), place())?;
+    assert_eq!(
+        [first, second, place().await?].each_ref().map(Option::as_deref),
+        [Some("order"); 3]
+    );
     assert_eq!(*payment.0.lock(), [2900]);
     assert_eq!(state(&checkout).await?, Some(State::Shipped));
     assert_eq!(checkout.order("stranger", "order").await?, None);
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn a_total_that_was_not_agreed_is_not_charged(test: Test) -> Result<()> {
+    let app = test.config("[Shipping]\ncents = 999").start()?;
+    let checkout = with_two_mugs(&app).await?;
+    assert_eq!(
+        (checkout.place("visitor", purchase(CARD)).await?, state(&checkout).await?),
+        (None, None)
+    );
     Ok(())
 }
 
@@ -91,6 +106,9 @@ async fn a_sweep_finishes_a_paid_order(test: Test) -> Result<()> {
     let checkout = with_two_mugs(&app).await?;
     checkout.place("visitor", purchase(CARD)).await?;
     assert_eq!(state(&checkout).await?, Some(State::Paid));
+    with_two_mugs(&app).await?;
+    let another = Purchase { order: "another".to_owned(), ..purchase(CARD) };
+    assert_eq!(checkout.place("visitor", another).await?.as_deref(), Some("order"));
     assert_eq!(
         [checkout.sweep(60).await?, checkout.sweep(0).await?, checkout.sweep(0).await?],
         [0, 1, 0]

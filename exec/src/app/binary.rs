@@ -33,6 +33,10 @@ impl Platform {
         Ok(Self(file.format(), file.architecture()))
     }
 
+    pub(crate) fn is_linux(self) -> bool {
+        self.0 == BinaryFormat::Elf
+    }
+
     /// That of this very program, if that can be told.
     pub(crate) fn own() -> Option<Self> {
         Self::of(&std::env::current_exe().ok()?).ok()

@@ -22,6 +22,8 @@ pub(crate) struct Target {
     /// The release's hash.
     pub(crate) release: String,
     pub(crate) topology_id: DeploymentId,
+    /// A hash of the certificate of the authority.
+    pub(crate) authority: String,
     pub(crate) watch_millis: u64,
     /// The nodes of each host, by its name in the inventory.
     pub(crate) hosts: BTreeMap<String, Vec<NodeName>>,
@@ -43,6 +45,8 @@ pub(crate) struct Deployed {
 pub(crate) struct History {
     pub(crate) current: Deployed,
     pub(crate) previous: Option<Deployed>,
+    /// Whether `current` came by a rollback.
+    pub(crate) is_rollback: bool,
 }
 
 /// An installed service. Its unit file holds this record.
@@ -55,6 +59,7 @@ pub(crate) struct Service {
     /// Those with lower numbers are stopped first.
     pub(crate) order: usize,
     pub(crate) sockets: Vec<String>,
+    pub(crate) has_singleton: bool,
 }
 
 /// What is on one host.
@@ -102,6 +107,7 @@ pub(crate) enum Action {
     Watch {
         of: Deployed,
         millis: u64,
+        singletons_only: bool,
     },
     Commit(History),
     /// Drains and removes the services of this order that are no part of `keep`.

@@ -89,6 +89,7 @@ impl Pack {
         let target = Target {
             release: hash,
             topology_id: topology.id.clone(),
+            authority: release::hash(&std::fs::read(tls.authority().cert).unwrap_or_default()),
             watch_millis: config.rollout.as_millis() as u64,
             hosts,
         };

@@ -52,7 +52,7 @@ pub(crate) fn up(
     for (node, order) in topology.nodes.iter().zip(order) {
         for host in &node.hosts {
             let (script, login) = (
-                shipment.script("exec --supervised", &quote(node.name.as_str())),
+                shipment.script(host, "exec --supervised", &quote(node.name.as_str())),
                 Login::new(host),
             );
             let label = if node.hosts.len() == 1 {
@@ -113,13 +113,13 @@ async fn on_all(
 }
 
 impl Shipment<'_> {
-    /// Relative to the login's home.
-    fn home(&self) -> String {
-        format!(".cache/weaver/{}", slug(&self.config.name))
+    /// Relative to the login's home, which other logins may share.
+    fn home(&self, host: &SshHost) -> String {
+        format!(".cache/weaver/{}/{}", slug(&self.config.name), slug(&host.to_string()))
     }
 
     /// Runs `weaver` in the release on the two files.
-    fn script(&self, command: &str, last: &str) -> String {
+    fn script(&self, host: &SshHost, command: &str, last: &str) -> String {
         let binary = quote(&release::binary(self.config).to_string_lossy());
         let tls = if self.tls.is_some() { "--tls-dir ../run" } else { "" };
         let environment = format!(
@@ -132,7 +132,7 @@ impl Shipment<'_> {
             release::CONFIG,
             release::TOPOLOGY
         );
-        format!("cd {}/{} && {environment} exec {command}", self.home(), self.release.hash)
+        format!("cd {}/{} && {environment} exec {command}", self.home(host), self.release.hash)
     }
 
     async fn deliver(
@@ -142,7 +142,7 @@ impl Shipment<'_> {
         nodes: &[&Node],
         bars: &MultiProgress,
     ) -> Result<()> {
-        let (home, hash) = (self.home(), &self.release.hash);
+        let (home, hash) = (self.home(&login.host), &self.release.hash);
         if login
             .run(&format!("if [ -d {home}/{hash} ]; then touch {home}/{hash} && echo present; fi"))
             .await?
@@ -186,6 +186,6 @@ impl Shipment<'_> {
             mode: "0600",
         }));
         login.copy(&own, &format!("{home}/run"), &ProgressBar::hidden()).await?;
-        login.run(&self.script("check --no-private-files", "")).await.map(drop)
+        login.run(&self.script(&login.host, "check --no-private-files", "")).await.map(drop)
     }
 }

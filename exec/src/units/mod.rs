@@ -4,7 +4,7 @@ mod text;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use weaver_topology::launch::Overrides;
@@ -127,14 +127,18 @@ pub(crate) fn of_node(
         .iter()
         .filter(|&&other| calls[node].contains(&other) && !graph::reachable(&calls, [other])[node]);
     let callees = callees.map(|&other| names.service(&deployment.topology.nodes[other].name, slot));
-    let is_hidden = |path: &&Path| {
+    let is_hidden = |path: &PathBuf| {
         ["/home", "/root", "/run/user", "/tmp", "/var/tmp"].iter().any(|dir| path.starts_with(dir))
     };
-    let programs = [&install.weaver, &install.binary].map(PathBuf::as_path);
-    let hidden: Vec<String> = programs
+    let files = install
+        .working_dir
+        .iter()
+        .flat_map(|dir| deployment.config.files.iter().map(|path| dir.join(path)));
+    let hidden: Vec<String> = [install.weaver.clone(), install.binary.clone()]
         .into_iter()
+        .chain(files)
         .filter(is_hidden)
-        .map(|path| word(utf8(path)?))
+        .map(|path| word(utf8(&path)?))
         .collect::<Result<_>>()?;
 
     let mut service = Template::new(SERVICE);

@@ -30,11 +30,14 @@ impl Shopper {
     pub fn buy(&self) -> String {
         assert_eq!(self.post("/cart", "product=mug&quantity=2").status, 303);
         let cart = self.get("/cart").body;
-        let order = &cart.split_once(r#"name="order" value=""#).unwrap().1[..32];
+        let [order, cents] = ["order", "cents"].map(|name| {
+            let rest = cart.split_once(&format!(r#"name="{name}" value=""#)).unwrap().1;
+            rest.split('"').next().unwrap()
+        });
         let bought = self.post(
             "/checkout",
             &format!(
-                "order={order}&email=a%40example.com&address=%3Cb%3EHere&card=4242424242424242"
+                "order={order}&cents={cents}&email=a%40example.com&address=%3Cb%3EHere&card=4242424242424242"
             ),
         );
         bought.header("location").unwrap_or_else(|| panic!("{bought:?}")).to_owned()

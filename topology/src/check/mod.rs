@@ -76,6 +76,11 @@ impl Deployment {
         self.placement.iter().map(callees).collect()
     }
 
+    /// Whether the node with this index hosts a singleton.
+    pub fn has_singleton(&self, node: usize) -> bool {
+        self.placement[node].iter().any(|&id| self.manifest.components[id].singleton)
+    }
+
     /// For each node, how far down the app's calls begin there: 0 for the outermost callers.
     ///
     /// Stopping nodes in rising order lets callers finish before their callees go. Among nodes that

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use tokio::time::Sleep;
 
@@ -35,13 +35,12 @@ impl<R, F: Future<Output = Result<R, RemoteError>>> Future for Guarded<F> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        let result = match this.scope.enter(|| poll_caught(this.future, cx)) {
-            Poll::Ready(result) => result,
-            Poll::Pending if !*this.ends_at_deadline => return Poll::Pending,
-            Poll::Pending => Err(ready!(poll_deadline(this.scope, this.timer, cx))),
-        };
-        this.scope.leave();
-        Poll::Ready(result)
+        match this.scope.enter(|| poll_caught(this.future, cx)) {
+            Poll::Pending if *this.ends_at_deadline => {
+                poll_deadline(this.scope, this.timer, cx).map(Err)
+            }
+            polled => polled,
+        }
     }
 }
 

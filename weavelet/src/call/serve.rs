@@ -44,7 +44,7 @@ impl Incoming {
 
         let call = Call { caller, component, method: spec.name, side: Side::Serving, remote: true };
         let body = async { unit.instance().await?.dispatch(method, Args(payload)).await };
-        let scope = Scope::of_method(Deadline::At(deadline), baggage, unit.origin);
+        let scope = Scope { deadline: Deadline::At(deadline), baggage, origin: Some(unit.origin) };
         let served = unit.interceptors.around(call, |reply: &Reply| reply.is_error, body);
         let reply = Guarded::new(scope, !spec.no_retry, served).await?;
 

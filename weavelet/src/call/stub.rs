@@ -174,6 +174,9 @@ fn finish<R>(
     match result {
         Ok(result) => {
             meter.succeeded = !(returns.is_error)(&result);
+            if !meter.succeeded && method.metrics.remote.is_none() {
+                returns.passed_on(&result);
+            }
             result
         }
         Err(error) => (returns.fail)(error.of_call(&method.name)),
@@ -251,7 +254,7 @@ impl Edge {
             Deadline::None => self.default_deadline(meter),
             set => set,
         };
-        Ok(Scope::of_method(deadline, baggage, unit.origin))
+        Ok(Scope { deadline, baggage, origin: Some(unit.origin) })
     }
 
     /// Runs `call` within the calling side's interceptors, whose time counts against the deadline.

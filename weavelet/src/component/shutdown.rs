@@ -7,7 +7,8 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 /// A future that ends when a component should wind up: once all that depend on it have stopped.
 ///
-/// `run` gets one, and `start` may take one for the tasks that it spawns.
+/// `run` gets one, and `start` may take one for the tasks that it spawns. The component's calls have
+/// ended by then, so a method must not wait for it.
 ///
 /// ```
 /// # use std::time::Duration;

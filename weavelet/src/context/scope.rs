@@ -2,8 +2,6 @@
 
 use std::cell::RefCell;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -21,9 +19,6 @@ pub(crate) struct Scope {
     pub(crate) deadline: Deadline,
     pub(crate) baggage: Baggage,
     pub(crate) origin: Option<&'static Origin>,
-    /// Whether this is the scope of a method, and not only a copy of one.
-    is_method: bool,
-    exit: Option<Exit>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,17 +28,6 @@ pub(crate) enum Deadline {
     At(Instant),
     /// So many microseconds after a tick. A local call that never waits never reads a slow clock.
     After(Tick, u64),
-}
-
-/// The moment that a method returns. From then on, an error that says of one of the method's own
-/// calls "did not run" is in the hands of a caller for whom that is not true.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Exit(Arc<AtomicBool>);
-
-impl Exit {
-    pub(crate) fn has_happened(&self) -> bool {
-        self.0.load(Ordering::Acquire)
-    }
 }
 
 impl Deadline {
@@ -67,11 +51,6 @@ impl Deadline {
 }
 
 impl Scope {
-    #[inline]
-    pub(crate) fn of_method(deadline: Deadline, baggage: Baggage, origin: &'static Origin) -> Self {
-        Self { deadline, baggage, origin: Some(origin), is_method: true, exit: None }
-    }
-
     /// For code that belongs to a component but to no call, such as its hooks.
     pub(crate) fn of(origin: &'static Origin) -> Self {
         Self { origin: Some(origin), ..Self::default() }
@@ -87,30 +66,9 @@ impl Scope {
 
     /// A copy of the current scope, for use elsewhere.
     pub(crate) fn capture() -> Self {
-        let exit = Self::exit();
         let copy = Self::with(Self::clone);
         let deadline = copy.deadline.instant().map_or(Deadline::None, Deadline::At);
-        Self { deadline, is_method: false, exit, ..copy }
-    }
-
-    /// The exit of the method that is running, if one is.
-    pub(crate) fn exit() -> Option<Exit> {
-        let exit = CURRENT.try_with(|current| {
-            let mut scope = current.borrow_mut();
-            if scope.is_method {
-                scope.exit.get_or_insert_default();
-            }
-            scope.exit.clone()
-        });
-        exit.ok().flatten().filter(|exit| !exit.has_happened())
-    }
-
-    /// Says that the method has returned.
-    #[inline]
-    pub(crate) fn leave(&mut self) {
-        if let Some(exit) = self.exit.as_ref().filter(|_| self.is_method) {
-            exit.0.store(true, Ordering::Release);
-        }
+        Self { deadline, ..copy }
     }
 
     /// Makes this the current scope while `run` runs.
@@ -142,11 +100,7 @@ impl Scope {
     ) -> Result<R, Box<Self>> {
         CURRENT.with(|current| {
             let mut scope = current.borrow_mut();
-            let outer = (
-                scope.origin.replace(origin),
-                std::mem::replace(&mut scope.is_method, true),
-                scope.exit.take(),
-            );
+            let outer = scope.origin.replace(origin);
             let had_none = matches!(scope.deadline, Deadline::None);
             if had_none {
                 scope.deadline = deadline;
@@ -157,13 +111,10 @@ impl Scope {
 
             let mut scope = current.borrow_mut();
             let result = match polled {
-                Poll::Ready(output) => {
-                    scope.leave();
-                    Ok(output)
-                }
+                Poll::Ready(output) => Ok(output),
                 Poll::Pending => Err(Box::new(scope.clone())),
             };
-            (scope.origin, scope.is_method, scope.exit) = outer;
+            scope.origin = outer;
             if had_none {
                 scope.deadline = Deadline::None;
             }

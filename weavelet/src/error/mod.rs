@@ -28,6 +28,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// assert_eq!(port("x").unwrap_err().to_string(), "invalid digit found in string");
 /// ```
 #[derive(Clone, Serialize, Deserialize)]
+#[serde(rename = "weavelet::Error")]
 pub struct Error(Box<Inner>);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -52,6 +53,12 @@ impl Error {
     /// The failure of a call that caused this error, if one did.
     pub fn remote(&self) -> Option<&RemoteError> {
         self.0.remote.as_ref()
+    }
+
+    /// The error as a standard one, which this type cannot be and still come from any error by `?`.
+    /// Into `anyhow::Error`, `?` converts it by itself.
+    pub fn into_boxed_dyn_error(self) -> Box<dyn StdError + Send + Sync> {
+        anyhow::Error::from(self).into()
     }
 }
 

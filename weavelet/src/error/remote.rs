@@ -1,11 +1,17 @@
 //! The failure of a call, as opposed to an error that its method returned.
 
+use std::cell::Cell;
 use std::error::Error as StdError;
 use std::fmt::{self, Display};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
-use crate::context::{Exit, Scope};
+thread_local! {
+    /// True within [`RemoteError::mark_returned`].
+    static IS_RETURNING: Cell<bool> = const { Cell::new(false) };
+}
 
 /// A call failed for a reason that is not its method's own. Local calls can fail so too.
 ///
@@ -14,19 +20,17 @@ use crate::context::{Exit, Scope};
 /// let error = RemoteError::refused(RemoteErrorKind::Overloaded, "too many uploads");
 /// assert!(!error.may_have_run());
 /// ```
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Deserialize)]
+#[serde(rename = "weavelet::RemoteError")]
 pub struct RemoteError(Box<Inner>);
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct Inner {
     kind: RemoteErrorKind,
     message: String,
     /// An error that is deserialised was returned by a method, which therefore ran.
     #[serde(skip)]
-    did_not_run: bool,
-    /// The end of the method in which the call was made.
-    #[serde(skip)]
-    exit: Option<Exit>,
+    did_not_run: AtomicBool,
 }
 
 /// Why a call failed.
@@ -54,7 +58,7 @@ pub enum RemoteErrorKind {
 }
 
 impl RemoteError {
-    /// The error of a call that was not started: for an interceptor that refuses one, or a fake.
+    /// The error of a call that was not started: for an interceptor that refuses one.
     pub fn refused(kind: RemoteErrorKind, message: impl Display) -> Self {
         Self::new(kind, false, message)
     }
@@ -66,8 +70,8 @@ impl RemoteError {
 
     #[cold]
     pub(crate) fn new(kind: RemoteErrorKind, may_have_run: bool, message: impl Display) -> Self {
-        let message = message.to_string();
-        Self(Box::new(Inner { kind, message, did_not_run: !may_have_run, exit: None })).raised()
+        let (message, did_not_run) = (message.to_string(), AtomicBool::new(!may_have_run));
+        Self(Box::new(Inner { kind, message, did_not_run }))
     }
 
     /// Why the call failed.
@@ -80,31 +84,33 @@ impl RemoteError {
     /// When a method passes on the error of a call of its own, that method has run, and so this
     /// is true for its callers.
     pub fn may_have_run(&self) -> bool {
-        !self.0.did_not_run || self.0.exit.as_ref().is_some_and(Exit::has_happened)
+        !self.0.did_not_run.load(Relaxed)
     }
 
-    /// Ties the error to the method that is now running.
-    fn raised(mut self) -> Self {
-        self.0.exit = Scope::exit().filter(|_| self.0.did_not_run);
-        self
+    /// Marks each error that `serialise` reaches as one that a method has returned, just as crossing
+    /// the network would. Only serde can find them in an error type of the app's own.
+    pub(crate) fn mark_returned(serialise: impl FnOnce()) {
+        IS_RETURNING.set(true);
+        serialise();
+        IS_RETURNING.set(false);
     }
 
     /// The error as the caller of `method` gets it.
     #[cold]
     pub(crate) fn of_call(self, method: &str) -> Self {
         let message = format_args!("{method}: {}", self.0.message);
-        Self::new(self.kind(), !self.0.did_not_run, message)
+        Self::new(self.kind(), self.may_have_run(), message)
     }
 
     /// For a call of which an earlier attempt may have run.
     pub(crate) fn after_attempt(mut self, may_have_run: bool) -> Self {
-        self.0.did_not_run &= !may_have_run;
+        *self.0.did_not_run.get_mut() &= !may_have_run;
         self
     }
 
     /// The payload of a failed reply. Unlike serde's form, it keeps whether the call ran.
     pub(crate) fn to_payload(&self) -> Vec<u8> {
-        let fields = (self.kind(), !self.0.did_not_run, &self.0.message);
+        let fields = (self.kind(), self.may_have_run(), &self.0.message);
         weavelet_wire::codec::encode(&fields).unwrap_or_default()
     }
 
@@ -113,6 +119,19 @@ impl RemoteError {
             Ok((kind, may_have_run, message)) => Self::new(kind, may_have_run, message),
             Err(error) => Self::interrupted(RemoteErrorKind::Encoding, error),
         }
+    }
+}
+
+impl Clone for RemoteError {
+    fn clone(&self) -> Self {
+        Self::new(self.kind(), self.may_have_run(), &self.0.message)
+    }
+}
+
+impl Serialize for RemoteError {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.did_not_run.fetch_and(!IS_RETURNING.get(), Relaxed);
+        serializer.serialize_newtype_struct("weavelet::RemoteError", &self.0)
     }
 }
 

@@ -109,8 +109,9 @@ where
             span.set("http.route", route.name);
             span
         });
-        let mut scope = Scope::default();
-        scope.origin = self.layer.origin;
+        // A layer further out may have set a deadline, or metadata.
+        let mut scope = Scope::capture();
+        scope.origin = self.layer.origin.or(scope.origin);
         scope.baggage.trace = Some(span.as_ref().map_or(trace, |span| span.context()));
         let exchange = Exchange { route, span, start: Tick::now(), status: 499 };
         let request = request.map(|body| MeasuredBody::new(body, route.received));

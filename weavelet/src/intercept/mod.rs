@@ -72,12 +72,16 @@ pub struct Call {
 }
 
 impl Call {
-    /// The calling component's shortest name; `"external"` for `weaver call`, gRPC and tests.
+    /// The calling component's shortest name; `"external"` for `weaver call`, gRPC and tests. Under
+    /// TLS it is `"unknown"` if the peer names a component that it does not host.
     pub fn caller(&self) -> &'static str {
         self.caller
     }
 
     /// The called component's shortest name, as in `Cart` or `Store.primary`.
+    ///
+    /// That becomes `shop::Cart` once another crate adds a `Cart`. To guard one component, use
+    /// [`App::intercept_component`](crate::App::intercept_component) rather than compare names.
     pub fn component(&self) -> &'static str {
         self.component
     }

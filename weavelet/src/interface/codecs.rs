@@ -130,6 +130,13 @@ impl<R> Returns<R> {
         Ok(Reply { bytes: out.into_bytes().into(), is_error: (self.is_error)(result) })
     }
 
+    /// Takes in an error that a local method has returned. Whatever it says of that method's own
+    /// calls, the caller's call has run.
+    #[cold]
+    pub(crate) fn passed_on(&self, result: &R) {
+        RemoteError::mark_returned(|| drop((self.write)(result, &mut Encoder::default())));
+    }
+
     pub(crate) fn decode(&self, reply: &[u8]) -> Result<R, RemoteError> {
         let mut decoder = Decoder::new(reply);
         let result = (self.read)(&mut decoder).and_then(|result| decoder.finish().map(|()| result));

@@ -5,10 +5,10 @@
 //! `text`, `json` or `journald`; the default is `journald` under systemd and otherwise `text`.
 //!
 //! Events are written by a thread of their own. If their reader stalls, they are dropped and
-//! counted, and no call waits.
+//! counted, and no call waits. Panics are logged too, in place of the panic hook.
 //!
-//! An app may set a subscriber of its own before [`App::run`](crate::App::run). With [`layer`] in
-//! it, `weaver logs` still works:
+//! An app may set a subscriber of its own before [`App::run`](crate::App::run), and then keeps its
+//! panic hook as well. With [`layer`] in it, `weaver logs` still works:
 //!
 //! ```
 //! use tracing_subscriber::prelude::*;
@@ -25,6 +25,7 @@ mod layer;
 mod output;
 mod sink;
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock};
@@ -37,6 +38,7 @@ use weavelet_wire::control::Page;
 use weavelet_wire::telemetry::LogEntry;
 
 use crate::context::Origin;
+use crate::error::panic_message;
 
 pub use layer::LogLayer;
 pub(crate) use output::flush;
@@ -62,7 +64,31 @@ pub(crate) fn install(node: &'static Origin) {
     PROCESS.set_node(node);
     if !tracing::dispatcher::has_been_set() {
         let _ = tracing_subscriber::registry().with(filter()).with(layer()).try_init();
+        log_panics();
     }
+}
+
+/// The standard hook writes to stderr itself, and so would hold up a call if nothing reads that.
+fn log_panics() {
+    let standard = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !tracing::enabled!(target: "panic", tracing::Level::ERROR) {
+            return standard(panic);
+        }
+        let backtrace =
+            Some(Backtrace::capture()).filter(|b| b.status() == BacktraceStatus::Captured);
+        tracing::error!(
+            target: "panic",
+            at = panic.location().map(tracing::field::display),
+            backtrace = backtrace.map(tracing::field::display),
+            "panicked: {}",
+            panic_message(panic.payload())
+        );
+        // The process may be about to end.
+        if cfg!(panic = "abort") || std::thread::current().name() == Some("main") {
+            flush();
+        }
+    }));
 }
 
 pub(crate) fn recent(from: u64) -> Page<LogEntry> {

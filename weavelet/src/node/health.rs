@@ -10,11 +10,14 @@ use crate::Error;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a lazy component counts as unhealthy after its `start` has failed.
+const SHUNNED: Duration = Duration::from_secs(5);
 
 impl Node {
     /// Calls the component's `health`, if it has one, and logs any change.
     pub(super) async fn check_health(&self, unit: &Unit) -> State {
         let Some(health) = unit.instance.get().and_then(|instance| instance.health.as_ref()) else {
+            *unit.health_error.lock() = None;
             return State::Ready;
         };
         let result = tokio::time::timeout(TIMEOUT, unit.hook(health)).await;
@@ -29,6 +32,23 @@ impl Node {
             _ => {}
         }
         if error.is_some() { State::Unhealthy } else { State::Ready }
+    }
+
+    /// Steers calls away from a lazy component that has failed to start. Only a call starts it
+    /// again, so after a while it must be offered one.
+    pub(super) fn shun(self: &Arc<Self>, unit: &Arc<Unit>, error: &Error) {
+        if unit.health_error.lock().replace(error.to_string()).is_some() {
+            return;
+        }
+        tracing::warn!("{error}");
+        self.publish(unit, State::Unhealthy);
+        let (node, unit) = (Arc::clone(self), Arc::clone(unit));
+        self.spawn(async move {
+            tokio::time::sleep(SHUNNED).await;
+            if unit.instance.get().is_none() {
+                node.publish(&unit, node.check_health(&unit).await);
+            }
+        });
     }
 
     pub(super) async fn watch_health(self: Arc<Self>, unit: Arc<Unit>) {

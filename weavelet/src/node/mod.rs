@@ -184,6 +184,11 @@ impl Node {
         self.progress.until(|progress| progress.ended.is_some()).await;
     }
 
+    /// How it has ended, if it has.
+    pub(crate) fn ending(&self) -> Option<Result<()>> {
+        self.progress.read(|progress| progress.ended.clone())
+    }
+
     /// Changes a component's state. Once the node drains, nothing makes one ready again.
     fn publish(&self, unit: &Unit, state: State) {
         self.progress.change(|progress| {

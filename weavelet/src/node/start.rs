@@ -41,11 +41,18 @@ impl Node {
         let Some(unit) = self.unit(id) else { return Box::pin(std::future::ready(Ok(()))) };
         let mut attempt = unit.attempt.lock();
         attempt.take_if(|attempt| {
-            attempt.peek().is_some_and(Result::is_err) && self.is_lazy_or_local(id)
+            self.is_lazy_or_local(id) && matches!(attempt.clone().now_or_never(), Some(Err(_)))
         });
         let attempt = attempt.get_or_insert_with(|| {
-            let starting = Arc::clone(self).start_unit(Arc::clone(unit));
-            let task = self.spawn(self.no_more_starts.clone().run_until_cancelled_owned(starting));
+            let (node, unit) = (Arc::clone(self), Arc::clone(unit));
+            let task = self.spawn(async move {
+                let starting = unit.shutdown.run_until_cancelled(node.start_unit(&unit));
+                let result = node.no_more_starts.run_until_cancelled(starting).await??;
+                if let Some(error) = result.as_ref().err().filter(|_| node.is_lazy(id)) {
+                    node.shun(&unit, error);
+                }
+                Some(result)
+            });
             let result = task.map(|ended| ended.ok().flatten().flatten());
             result
                 .map(|result| result.unwrap_or_else(|| Err(Error::msg("the node is stopping"))))
@@ -60,7 +67,7 @@ impl Node {
         self.is_lazy(id) || self.assembly.parts[id].interface.is_none()
     }
 
-    async fn start_unit(self: Arc<Self>, unit: Arc<Unit>) -> Result<()> {
+    async fn start_unit(self: &Arc<Self>, unit: &Arc<Unit>) -> Result<()> {
         // A remote dependency may call back to this node, so what lies below it counts too.
         let components = self
             .components()
@@ -72,19 +79,19 @@ impl Node {
         try_join_all(first).await?;
 
         let part = &self.assembly.parts[unit.id];
-        let started = unit.hook(|| async { (part.recipe.start)(self.supply(&unit)?).await }).await;
+        let started = unit.hook(|| async { (part.recipe.start)(self.supply(unit)?).await }).await;
         let instance = started
             .map_err(|error| error.context(format_args!("`{}` failed to start", part.label)))?;
         let instance = unit.instance.get_or_init(|| instance);
         tracing::debug!("started `{}`", part.label);
 
-        let state = self.check_health(&unit).await;
-        self.publish(&unit, state);
+        let state = self.check_health(unit).await;
+        self.publish(unit, state);
         if instance.health.is_some() {
-            self.spawn(Arc::clone(&self).watch_health(Arc::clone(&unit)));
+            self.spawn(Arc::clone(self).watch_health(Arc::clone(unit)));
         }
         if instance.run.is_some() {
-            *unit.run.lock() = Some(self.spawn(Arc::clone(&self).run_unit(Arc::clone(&unit))));
+            *unit.run.lock() = Some(self.spawn(Arc::clone(self).run_unit(Arc::clone(unit))));
         }
         Ok(())
     }
@@ -96,7 +103,7 @@ impl Node {
         };
         let turn = async {
             self.progress.until(|progress| progress.started).await;
-            if part.recipe.singleton { self.singleton_turn(&part.label).await } else { Ok(None) }
+            if part.recipe.singleton { self.singleton_turn(unit.id).await } else { Ok(None) }
         };
         let result = match unit.shutdown.run_until_cancelled(turn).await {
             None => return,
@@ -117,12 +124,14 @@ impl Node {
 
     /// Waits until this release is live, and no other process on the host runs the singleton. The
     /// lock lasts as long as the file is open, so a crash frees it.
-    async fn singleton_turn(&self, label: &str) -> Result<Option<File>> {
+    async fn singleton_turn(&self, id: PartId) -> Result<Option<File>> {
         self.progress.until(|progress| progress.live && !progress.draining).await;
         if !self.locks_singletons {
             return Ok(None);
         }
-        let path = self.info.state_dir()?.join(format!(".singleton-{label}.lock"));
+        // The full name, since the shortest can differ between two releases.
+        let name = &self.assembly.manifest.components[id].name;
+        let path = self.info.state_dir()?.join(format!(".singleton-{name}.lock"));
         let failed =
             |error| Error::from(error).context(format_args!("cannot lock {}", path.display()));
         let file = File::create(&path).map_err(failed)?;
@@ -132,7 +141,7 @@ impl Node {
                 Err(TryLockError::Error(error)) => return Err(failed(error)),
                 Err(TryLockError::WouldBlock) if round == 0 => {
                     tracing::info!(
-                        "`{label}` will run once another process lets go of {}",
+                        "`{name}` will run once another process lets go of {}",
                         path.display()
                     );
                 }

@@ -26,7 +26,7 @@ impl Node {
         let units = self.units.iter().flatten();
         join_all(units.map(|unit| self.spawn(Arc::clone(self).stop_unit(Arc::clone(unit))))).await;
         self.no_more_starts.cancel();
-        self.progress.read(|progress| progress.ended.clone()).unwrap_or(Ok(()))
+        self.ending().unwrap_or(Ok(()))
     }
 
     /// What a stop that is under way is waiting for.
@@ -55,17 +55,18 @@ impl Node {
         awaiting(Some("calls"));
         unit.idle().await;
 
+        for door in part.listeners().filter_map(|name| self.listeners.get(name)) {
+            door.settle().await;
+        }
+        // This also ends a `start`, for which nobody waits any more.
+        unit.shutdown.cancel();
         awaiting(Some("the `start`"));
         let attempt = unit.attempt.lock().clone();
         if let Some(attempt) = attempt {
             // Whoever asked for the start has its error.
             let _ = attempt.await;
         }
-        for door in part.listeners().filter_map(|name| self.listeners.get(name)) {
-            door.settle().await;
-        }
         awaiting(Some("the `run`"));
-        unit.shutdown.cancel();
         let run = unit.run.lock().take();
         if let Some(run) = run {
             // It records its own result.

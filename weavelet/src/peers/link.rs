@@ -79,8 +79,9 @@ impl Link {
         struct Waiting<'a>(&'a Link, u64);
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
-                if self.0.take(self.1).is_some() {
-                    self.0.outbox.cancel(self.1);
+                let Self(link, id) = *self;
+                if link.take(id).is_some() && !link.outbox.withdraw(id) {
+                    link.outbox.send(Frame::Cancel(id));
                 }
             }
         }
@@ -138,6 +139,8 @@ impl Link {
                     self.set_states(&states);
                     states_changed();
                 }
+                // The rest of a reply that nobody waits for.
+                Ok((Frame::Cancel(_), _)) => {}
                 Ok((Frame::Goodbye, _)) => return End::Goodbye,
                 Ok(_) => return End::Broken("the peer sent a frame out of turn".to_owned()),
                 Err(status) => return End::Broken(root_cause(&status)),

@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use tokio::time::Instant;
 use weavelet_wire::handshake::{MethodOffer, Offer};
 use weaver_topology::{Limits, printable};
 
@@ -107,9 +108,6 @@ impl Pool {
 impl Members {
     /// The link to use, with the indices of the component and the method there; `None` to wait.
     fn choose(&self, attempt: &Attempt) -> Option<Result<(Arc<Link>, u16, u16), String>> {
-        if attempt.key.is_some() && self.unsettled > 0 {
-            return None;
-        }
         let mut fitting = self
             .replicas
             .iter()
@@ -140,6 +138,12 @@ impl Transport for Pool {
                     format!("this node has reached its limit of {limit}"),
                 )
             })?;
+            if attempt.key.is_some() && self.members.read(|members| members.unsettled > 0) {
+                // A silent replica must not use up the whole deadline.
+                let patience = attempt.deadline.duration_since(Instant::now()) / 4;
+                let settled = self.members.until(|members| members.unsettled == 0);
+                let _ = Box::pin(tokio::time::timeout(patience, settled)).await;
+            }
             let chosen = self.members.wait(|members| members.choose(attempt)).await;
             let (link, component, method) =
                 chosen.map_err(|cause| refuse(RemoteErrorKind::Incompatible, cause))?;

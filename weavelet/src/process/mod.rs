@@ -73,6 +73,10 @@ async fn serve(Prepared { options, supervised }: Prepared) -> Result<()> {
         Ok(())
     };
     let started: Option<Result<()>> = request.token().run_until_cancelled(life).await;
+    // Said at once, since the stop may be cut short.
+    if let Some(Err(cause)) = started.clone().filter(Result::is_err).or_else(|| node.ending()) {
+        tracing::warn!("stopping, because {cause}");
+    }
     request.begin();
     supervisor::stopping();
     let stopped = running.stop_within(drain_timeout).await?;

@@ -11,15 +11,14 @@ use tonic::Streaming;
 use weavelet_wire::stream::{self, Call, Frame, FrameCodec, Inbox, Outbox, Outcome};
 
 use super::greeting::{self, Guest};
-use super::{Client, Request, Response, Server};
+use super::{Client, PATIENCE, Request, Response, Server};
 use crate::call::Incoming;
 use crate::context::Baggage;
 use crate::logs::warn_once;
-use crate::node::EXTERNAL;
 use crate::{RemoteError, RemoteErrorKind};
 
-/// At the goodbye, a peer that reads nothing for this long is left behind.
-const PATIENCE: Duration = Duration::from_millis(300);
+/// Takes the place of `PATIENCE` while a large reply would be cut off.
+const LONG_PATIENCE: Duration = Duration::from_millis(2500);
 
 impl Server {
     pub(super) async fn calls(self: Arc<Self>, request: Request, client: Arc<Client>) -> Response {
@@ -94,7 +93,7 @@ impl Server {
         outbox.finish(Frame::Goodbye);
         let mut progress = None;
         while progress.replace(outbox.progress()) != progress {
-            tokio::time::sleep(PATIENCE).await;
+            tokio::time::sleep(if outbox.has_large() { LONG_PATIENCE } else { PATIENCE }).await;
         }
     }
 }
@@ -119,7 +118,10 @@ impl Session<'_> {
                         self.outbox.send(Frame::Reply(id, outcome, payload));
                     }
                 }
-                Ok((Frame::Cancel(id), _)) => self.running.cancel(id),
+                Ok((Frame::Cancel(id), _)) => {
+                    self.running.cancel(id);
+                    self.outbox.withdraw(id);
+                }
                 _ => return,
             }
         }
@@ -127,7 +129,7 @@ impl Session<'_> {
 
     /// Starts the call in a task of its own, or fails with the reply that refuses it.
     fn begin(&mut self, call: Call, oversized: bool) -> Result<(), (Outcome, Bytes)> {
-        use RemoteErrorKind::{Denied, Encoding, Incompatible, TooLarge};
+        use RemoteErrorKind::{Denied, Encoding, Incompatible, Overloaded, TooLarge};
         let refuse = |kind, cause: &str| failure(&RemoteError::refused(kind, cause));
         let Call { id, deadline, payload, .. } = call;
         let component = self.guest.components.get(usize::from(call.component));
@@ -155,11 +157,23 @@ impl Session<'_> {
             (Outcome::Overloaded, format!("has reached its limit of {limit}").into())
         })?;
 
-        let caller = self.guest.callers.get(usize::from(call.caller)).copied().unwrap_or(EXTERNAL);
+        let caller = self
+            .guest
+            .callers
+            .get(usize::from(call.caller))
+            .copied()
+            .unwrap_or(self.guest.nameless);
         let incoming = Incoming { caller, method, spec, deadline, baggage, payload };
         let (outbox, expected) = (self.outbox.clone(), self.client.crew.expect());
         let task = tokio::spawn(async move {
             let (outcome, payload) = match incoming.serve(&busy).await {
+                // Small requests can ask for large replies, which no budget has counted.
+                Ok(reply) if reply.bytes.len() > stream::CHUNK && outbox.is_full() => {
+                    failure(&RemoteError::interrupted(
+                        Overloaded,
+                        "too many large results are waiting to be sent",
+                    ))
+                }
                 Ok(reply) => (Outcome::Returned, reply.bytes),
                 Err(error) => failure(&error),
             };

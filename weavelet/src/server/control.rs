@@ -1,6 +1,8 @@
 //! Answers the CLI.
 
 use bytes::Bytes;
+use futures_util::StreamExt;
+use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
 use weavelet_wire::control::{
     self, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus, Request as _,
@@ -17,7 +19,7 @@ pub(super) async fn serve(
     client: &Client,
 ) -> Result<Response, Status> {
     let path = request.uri().path().to_owned();
-    let body = read(request, 4096).await?;
+    let body = read(request, 4096, |_| Ok(())).await?;
     let _active = client.presence.active();
     let answer = match path.as_str() {
         GetStatus::PATH => answer(&body, async |GetStatus {}| Ok(node.status().await)).await,
@@ -46,10 +48,18 @@ async fn answer<R: control::Request, Answered: Future<Output = Result<R::Respons
     response.map(Bytes::from).map_err(|error| Status::internal(error.to_string()))
 }
 
-/// The one message of a unary request.
-pub(super) async fn read(request: Request, limit: usize) -> Result<Bytes, Status> {
+/// The one message of a unary request. `admit` is told the size of each part as it arrives.
+pub(super) async fn read(
+    request: Request,
+    limit: usize,
+    mut admit: impl FnMut(usize) -> Result<(), Status> + Send + 'static,
+) -> Result<Bytes, Status> {
+    let parts = BodyStream::new(request.into_body()).map(move |part| {
+        let part = part.map_err(|error| Status::from_error(error.into()))?;
+        admit(part.data_ref().map_or(0, Bytes::len)).map(|()| part)
+    });
     let mut messages =
-        tonic::Streaming::new_request(RawCodec, request.into_body(), None, Some(limit));
+        tonic::Streaming::new_request(RawCodec, StreamBody::new(parts), None, Some(limit));
     messages
         .message()
         .await?

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::value::RawValue;
+use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 use weavelet_wire::codec::Encoder;
 use weavelet_wire::external::{METADATA_PREFIX, from_message, service_name, to_message};
 
-use super::{Client, Request, Response, Server, control};
+use super::{Client, PATIENCE, Request, Response, Server, control};
 use crate::call::Incoming;
 use crate::context::Baggage;
 use crate::interface::MethodSpec;
@@ -39,9 +40,14 @@ impl Server {
         let timeout = [grpc_timeout(request.headers()), spec.timeout].into_iter().flatten().min();
         let deadline = Instant::now() + timeout.unwrap_or(limits.call_timeout);
         let baggage = baggage(request.headers());
-        let message = control::read(request, limits.max_message.0).await?;
+        let full = |limit| {
+            Status::resource_exhausted(format!("the node has reached its limit of {limit}"))
+        };
+        let mut upload = self.uploads.take(0).map_err(full)?;
+        let admit = move |bytes| upload.grow(bytes).map_err(full);
+        let message = control::read(request, limits.max_message.0, admit).await?;
         let _active = client.presence.active();
-        let share = self.budget.take(message.len()).map_err(Status::resource_exhausted)?;
+        let share = self.budget.take(message.len()).map_err(full)?;
         let payload =
             from_message(&message).map_err(str::to_owned).and_then(|json| arguments(spec, json));
         let payload = payload.map_err(|cause| {
@@ -53,6 +59,14 @@ impl Server {
         let busy = unit
             .admit()
             .ok_or_else(|| Status::unavailable(format!("the component is {}", unit.state())))?;
+
+        // Keeps the node until the answer has had time to leave, or the client has hung up.
+        let (tracked, (_answered, answer)) = (self.streams.token(), oneshot::channel::<()>());
+        client.crew.spawn(async move {
+            let _ = answer.await;
+            tokio::time::sleep(PATIENCE).await;
+            drop(tracked);
+        });
 
         let incoming =
             Incoming { caller: EXTERNAL, method, spec, deadline, baggage, payload: payload.into() };

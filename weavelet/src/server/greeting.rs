@@ -12,6 +12,8 @@ use crate::node::{self, EXTERNAL, Node, Unit};
 pub(super) struct Guest {
     /// For each component of its `Hello`, the name that it has here.
     pub(super) callers: Vec<&'static str>,
+    /// The name of any other caller.
+    pub(super) nameless: &'static str,
     /// For each component of our `Welcome`, what serves it or why the peer may not call it.
     pub(super) components: Vec<Result<(Arc<Unit>, &'static [MethodSpec]), String>>,
 }
@@ -57,12 +59,15 @@ pub(super) fn greet(
         }
         Ok((Arc::clone(unit), node.assembly.parts[unit.id].methods()))
     };
+    // Under TLS, no node may pass for the operator.
+    let nameless = if shown.is_some() { "unknown" } else { EXTERNAL };
     let caller = |name: &String| {
         let id = known.iter().position(|component| component.name == *name);
-        id.filter(|id| shown.is_none() || hosted.contains(id)).map_or(EXTERNAL, |id| node.label(id))
+        id.filter(|id| shown.is_none() || hosted.contains(id)).map_or(nameless, |id| node.label(id))
     };
     let guest = Guest {
         callers: hello.components.iter().take(u16::MAX.into()).map(caller).collect(),
+        nameless,
         components: node.components().map(component).collect(),
     };
 

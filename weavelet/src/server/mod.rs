@@ -39,6 +39,9 @@ pub(crate) use admin::serve_admin;
 /// limit any crate in an app can turn off.
 const MAX_PROTOBUF: usize = 1024;
 
+/// When the node stops, a client that reads nothing for this long is left behind.
+const PATIENCE: Duration = Duration::from_millis(300);
+
 type Request = http::Request<hyper::body::Incoming>;
 type Response = http::Response<Body>;
 
@@ -46,6 +49,8 @@ pub(crate) struct Server {
     node: Arc<Node>,
     tls: Option<Arc<Tls>>,
     budget: Arc<Budget>,
+    /// For calls from outside that are still arriving, so that stalled ones cost peers nothing.
+    uploads: Arc<Budget>,
     /// Tells the streams of calls to say goodbye.
     closing: CancellationToken,
     streams: TaskTracker,
@@ -79,6 +84,7 @@ impl Server {
             node: Arc::clone(node),
             tls,
             budget: Budget::new(node.plan.limits),
+            uploads: Budget::new(node.plan.limits),
             closing: CancellationToken::new(),
             streams: TaskTracker::new(),
         });

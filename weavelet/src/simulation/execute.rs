@@ -62,7 +62,11 @@ async fn play<W: Workload>(cluster: Arc<Cluster>, schedule: Schedule<W::Op>) -> 
                 Action::Restart { replica, down_millis } => {
                     cluster.restart(replica, Duration::from_millis(down_millis)).await
                 }
-                Action::Apply(op, fates) => {
+                Action::Apply(None, fates) => {
+                    cluster.set_background(fates);
+                    Ok(())
+                }
+                Action::Apply(Some(op), fates) => {
                     cluster.operation(format!("{op:?}"), fates).around(workload.apply(op)).await
                 }
             }
@@ -71,6 +75,8 @@ async fn play<W: Workload>(cluster: Arc<Cluster>, schedule: Schedule<W::Op>) -> 
     while let Some(ended) = events.join_next().await {
         ended.map_err(panicked)??;
     }
+    sleep(CALM).await;
+    cluster.set_background(Vec::new());
     sleep(CALM).await;
     cluster.record(false);
     workload.check().await

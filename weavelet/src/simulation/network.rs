@@ -17,7 +17,7 @@ use weavelet_wire::control::Unreachable;
 use weavelet_wire::handshake::State;
 use weaver_topology::ComponentId;
 
-use super::schedule::{Fate, Fault};
+use super::schedule::{FATES, Fate, Fault};
 use crate::call::{Attempt, Edge, Failure, Incoming, Transport};
 use crate::context::{Baggage, Scope};
 use crate::interface::{InterfaceId, Reply};
@@ -32,7 +32,7 @@ pub(super) struct Cluster {
     built: Built,
     replicas_each: usize,
     replicas: Watched<Vec<Replica>>,
-    /// For each operation that has begun, the fates that are left.
+    /// The fates that are left: for calls of no operation, then for each one that has begun.
     fates: Mutex<Vec<VecDeque<Fate>>>,
     /// Since when events are noted, if they are.
     recording: Mutex<Option<Instant>>,
@@ -50,7 +50,8 @@ struct Replica {
 
 impl Cluster {
     pub(super) fn new(built: Built, replicas_each: usize) -> Result<Arc<Self>> {
-        let (replicas, fates, recording, history) = Default::default();
+        let (replicas, recording, history) = Default::default();
+        let fates = Mutex::new(vec![VecDeque::new()]);
         let state_dir = tempfile::tempdir()?;
         Ok(Arc::new(Self { built, replicas_each, replicas, fates, recording, history, state_dir }))
     }
@@ -71,14 +72,20 @@ impl Cluster {
         }
     }
 
+    /// Sets the fates of calls that belong to no operation.
+    pub(super) fn set_background(&self, fates: Vec<Fate>) {
+        self.fates.lock()[0] = fates.into();
+    }
+
     /// The scope for an operation. Its number travels as the id of a trace, to find its fates by.
     pub(super) fn operation(&self, name: String, fates: Vec<Fate>) -> Scope {
         let mut all = self.fates.lock();
+        let number = all.len();
         all.push(fates.into());
-        self.note(format_args!("#{} begins: {name}", all.len()));
+        self.note(format_args!("#{number} begins: {name}"));
         let mut scope = Scope::default();
         scope.baggage.trace = Some(TraceContext {
-            trace_id: (all.len() as u128).to_be_bytes(),
+            trace_id: (number as u128).to_be_bytes(),
             span_id: 1,
             sampled: false,
         });
@@ -134,7 +141,14 @@ impl Cluster {
         node.abandon();
         self.note(format_args!("replica {seat} of {} crashes", node.label(component)));
         sleep(down).await;
-        let node = self.boot(component).await?;
+        // A fault may fail a `start`, and a supervisor would then try again.
+        let mut booted = self.boot(component).await;
+        for _ in 0..FATES {
+            if booted.is_err() {
+                booted = self.boot(component).await;
+            }
+        }
+        let node = booted?;
         self.note(format_args!("replica {seat} of {} is back", node.label(component)));
         self.replicas.change(|all| all[index].node = Some(node));
         Ok(())
@@ -147,12 +161,7 @@ impl Cluster {
     ) -> Result<Bytes, Failure> {
         let baggage = Baggage::decode(&attempt.baggage).unwrap_or_default();
         let op = baggage.trace.map_or(0, |trace| u128::from_be_bytes(trace.trace_id) as usize);
-        let fate = self
-            .fates
-            .lock()
-            .get_mut(op.wrapping_sub(1))
-            .and_then(VecDeque::pop_front)
-            .unwrap_or_default();
+        let fate = self.fates.lock().get_mut(op).and_then(VecDeque::pop_front).unwrap_or_default();
         let (seat, node) =
             self.replicas.wait(|all| pick(all, component, attempt.key, fate.luck)).await;
         let spec = &self.built.assembly.parts[component].methods()[attempt.method];

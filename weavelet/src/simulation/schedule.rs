@@ -5,7 +5,7 @@
 use super::Random;
 
 /// Further attempts in an operation go well, and take no time.
-const FATES: usize = 24;
+pub(super) const FATES: usize = 24;
 
 #[derive(Clone)]
 pub(super) struct Schedule<Op>(pub(super) Vec<Event<Op>>);
@@ -18,12 +18,10 @@ pub(super) struct Event<Op> {
 
 #[derive(Clone)]
 pub(super) enum Action<Op> {
-    Apply(Op, Vec<Fate>),
+    /// With no operation, the fates are for calls that belong to none, such as those of a `run`.
+    Apply(Option<Op>, Vec<Fate>),
     /// Which replica, modulo their number, and how long it stays down.
-    Restart {
-        replica: u64,
-        down_millis: u64,
-    },
+    Restart { replica: u64, down_millis: u64 },
 }
 
 /// What befalls one attempt at a call.
@@ -60,7 +58,7 @@ impl<Op> Schedule<Op> {
         for _ in 0..=random.range(0..operations as u64) {
             at_millis += random.range(0..pace);
             let fates = (0..FATES).map(|_| Fate::generate(&mut random, fault_rate)).collect();
-            events.push(Event { at_millis, action: Action::Apply(op(&mut random), fates) });
+            events.push(Event { at_millis, action: Action::Apply(Some(op(&mut random)), fates) });
             if restarts && random.chance(fault_rate) {
                 let action = Action::Restart {
                     replica: random.range(0..1 << 32),
@@ -69,6 +67,8 @@ impl<Op> Schedule<Op> {
                 events.push(Event { at_millis: at_millis + random.range(0..20), action });
             }
         }
+        let fates = (0..FATES).map(|_| Fate::generate(&mut random, fault_rate)).collect();
+        events.push(Event { at_millis: 0, action: Action::Apply(None, fates) });
         Self(events)
     }
 }

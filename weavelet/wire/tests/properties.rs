@@ -8,7 +8,7 @@ use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
-use weavelet_wire::codec::{MAX_DEPTH, decode, encode};
+use weavelet_wire::codec::{MAX_DEPTH, decode, encode, shape};
 use weavelet_wire::stream::{CHUNK, Frame, Outbox, Outcome, Reassembly};
 
 /// Every kind of value in serde's model. Floats are compared by their `Debug`, for NaN's sake.
@@ -134,4 +134,24 @@ fn raw_json_and_third_party_types_come_back() {
         format!("{:?}", decode::<Pair>(&encode(&pair).unwrap()).unwrap()),
         format!("{pair:?}")
     );
+}
+
+#[test]
+fn a_shape_sees_past_types_that_parse_their_text() {
+    type After<T> = Vec<(uuid::Uuid, std::net::Ipv4Addr, T)>;
+    assert_eq!(shape::<After<u8>>(), "seq(:(:str)(:str)(:u8))");
+}
+
+#[test]
+fn a_withdrawn_payload_frees_its_lane() {
+    let ((outbox, mut outgoing), mut reassembly) =
+        (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
+    let mut next =
+        || outgoing.next().now_or_never().flatten().map(|frame| reassembly.push(frame).unwrap());
+    for id in 0..20 {
+        outbox.send(Frame::Reply(id, Outcome::Returned, vec![0; 3 * CHUNK].into()));
+        assert_eq!(next(), Some(None));
+        assert!(outbox.withdraw(id) && !outbox.withdraw(id));
+        assert_eq!((next(), next()), (Some(Some((Frame::Cancel(id), false))), None));
+    }
 }

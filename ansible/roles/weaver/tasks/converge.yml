@@ -15,12 +15,12 @@
     expand_argument_vars: false
   vars:
     ansible_become: false
-    weaver_answers: "{{ ansible_play_hosts | map('extract', hostvars, 'weaver_facts') | map(attribute='stdout', default='{}') | map('from_json') }}"
+    weaver_answers: "{{ ansible_play_hosts_all | map('extract', hostvars, 'weaver_facts') | map(attribute='stdout', default='{}') | map('from_json') }}"
     weaver_request:
       goal: "{{ weaver_aim }}"
       strategy: "{{ weaver_strategy }}"
       target: "{{ weaver_pack.target }}"
-      facts: "{{ dict(ansible_play_hosts | zip(weaver_answers)) }}"
+      facts: "{{ dict(ansible_play_hosts_all | zip(weaver_answers)) }}"
       timeout_secs: "{{ weaver_ready_timeout }}"
       spare_releases: "{{ weaver_spare_releases }}"
   register: weaver_planned

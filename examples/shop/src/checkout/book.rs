@@ -10,7 +10,8 @@ const MIGRATIONS: &[&str] = &[
     "CREATE TABLE orders (
         id TEXT PRIMARY KEY, json TEXT NOT NULL, placed_at INTEGER NOT NULL DEFAULT (unixepoch())
     ) STRICT",
-    "CREATE INDEX unfinished ON orders (placed_at) WHERE json ->> 'state' IN ('Charging', 'Paid')",
+    "CREATE UNIQUE INDEX unfinished ON orders (json ->> 'visitor')
+     WHERE json ->> 'state' IN ('Charging', 'Paid')",
 ];
 
 pub(super) struct Book(Database);
@@ -20,7 +21,7 @@ impl Book {
         Database::open(dir, "orders.db", MIGRATIONS).await.map(Self)
     }
 
-    /// True for exactly one of all who ever insert this id.
+    /// False if the id has been used, or the visitor has an unfinished order.
     pub(super) async fn insert(&self, order: &Order) -> Result<bool> {
         let row = [order.id.clone(), serde_json::to_string(order)?];
         Ok(self
@@ -42,6 +43,12 @@ impl Book {
 
     pub(super) async fn get(&self, id: &str) -> Result<Option<Order>> {
         Ok(self.select("SELECT json FROM orders WHERE id = ?", [id.to_owned()]).await?.pop())
+    }
+
+    pub(super) async fn unfinished_of(&self, visitor: &str) -> Result<Option<Order>> {
+        let sql = "SELECT json FROM orders
+                   WHERE json ->> 'state' IN ('Charging', 'Paid') AND json ->> 'visitor' = ?";
+        Ok(self.select(sql, [visitor.to_owned()]).await?.pop())
     }
 
     /// Some of them, in no fixed order, so that a few that always fail cannot starve the rest.

@@ -2,6 +2,7 @@
 //!
 //! - An order is written down before its card is charged, so no paid order is lost.
 //! - Only the call that wrote it down charges, and `charge` is `no_retry`, so none is paid twice.
+//! - A visitor has one unfinished order at most, so no cart is bought twice.
 //! - Every other step can be repeated, so the sweeper can finish any order from where it stands.
 
 mod book;
@@ -22,8 +23,9 @@ pub use order::{Line, Order, Purchase, State};
 /// Takes orders.
 #[weavelet::interface]
 pub trait Checkout {
-    /// Buys what is in the visitor's cart. `false` says that there is nothing in it.
-    async fn place(&self, visitor: &str, purchase: Purchase) -> Result<bool>;
+    /// Buys what is in the visitor's cart, and gives the id of the order: this one, or an earlier one
+    /// that is unfinished. `None` says that the cart is empty, or that its total has changed.
+    async fn place(&self, visitor: &str, purchase: Purchase) -> Result<Option<String>>;
     /// One of the visitor's own orders.
     async fn order(&self, visitor: &str, id: &str) -> Result<Option<Order>>;
     /// Finishes interrupted orders of at least this age, and says how many.
@@ -62,9 +64,9 @@ impl Till {
         Ok(Self { book: Book::open(&dir).await?, carts, catalog, shipping, payment, email })
     }
 
-    async fn draft(&self, visitor: &str, purchase: &Purchase) -> Result<Order> {
+    async fn draft(&self, visitor: &str, cart: &[Item], purchase: &Purchase) -> Result<Order> {
         let mut lines = Vec::new();
-        for Item { product, quantity } in self.carts.items(visitor).await? {
+        for Item { product, quantity } in cart.iter().cloned() {
             if let Some(found) = self.catalog.get(&product).await? {
                 lines.push(Line {
                     product,
@@ -85,6 +87,18 @@ impl Till {
             state: State::Charging,
             tracking: String::new(),
         })
+    }
+
+    /// Whether the card was charged, if that is known.
+    async fn charge(&self, order: &Order, cart: &[Item], card: &str) -> Option<bool> {
+        // Another order may have bought the cart before this one was written down.
+        if !self.carts.items(&order.visitor).await.is_ok_and(|now| now == cart) {
+            return Some(false);
+        }
+        match self.payment.charge(&order.id, order.cents, card).await {
+            Ok(paid) => Some(paid),
+            Err(error) => error.remote().filter(|failure| !failure.may_have_run()).map(|_| false),
+        }
     }
 
     /// Takes an order to its end. `paid` is the answer to its charge, if that is known.
@@ -123,24 +137,19 @@ impl Till {
 
 #[async_trait]
 impl Checkout for Till {
-    async fn place(&self, visitor: &str, purchase: Purchase) -> Result<bool> {
-        let order = self.draft(visitor, &purchase).await?;
-        if order.lines.is_empty() {
-            // The first copy of this call may have emptied the cart.
-            return Ok(self.book.get(&order.id).await?.is_some());
-        }
-        if self.book.insert(&order).await? {
-            let paid = match self.payment.charge(&order.id, order.cents, &purchase.card).await {
-                Ok(paid) => Some(paid),
-                Err(error) => {
-                    error.remote().filter(|failure| !failure.may_have_run()).map(|_| false)
-                }
-            };
+    async fn place(&self, visitor: &str, purchase: Purchase) -> Result<Option<String>> {
+        let cart = self.carts.items(visitor).await?;
+        let order = self.draft(visitor, &cart, &purchase).await?;
+        let is_agreed = !order.lines.is_empty() && order.cents == purchase.cents;
+        if is_agreed && self.book.insert(&order).await? {
+            let paid = self.charge(&order, &cart, &purchase.card).await;
             if let Err(error) = self.finish(order, paid).await {
                 tracing::warn!(order = purchase.order, "left to the sweeper: {error}");
             }
+        } else if self.book.get(&order.id).await?.is_none() {
+            return Ok(self.book.unfinished_of(visitor).await?.map(|earlier| earlier.id));
         }
-        Ok(true)
+        Ok(Some(purchase.order))
     }
 
     async fn order(&self, visitor: &str, id: &str) -> Result<Option<Order>> {

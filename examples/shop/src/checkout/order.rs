@@ -8,6 +8,8 @@ use weavelet::metrics::LabelValue;
 pub struct Purchase {
     /// The order's id. It comes with the form, so that a form sent twice is one order.
     pub order: String,
+    /// The total that the visitor has agreed to.
+    pub cents: u64,
     /// Where the confirmation goes.
     pub email: String,
     /// Where the goods go.

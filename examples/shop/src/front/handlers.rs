@@ -143,9 +143,9 @@ pub(super) async fn buy(
             "Go back, and give an e-mail address and a postal one.",
         );
     }
-    let page = format!("/order/{order}");
-    let is_placed = site.checkout.place(&visitor.id, purchase).await?;
-    visitor.gets(Redirect::to(if is_placed { &page } else { "/cart" }))
+    let order = site.checkout.place(&visitor.id, purchase).await?;
+    visitor
+        .gets(Redirect::to(&order.map_or_else(|| "/cart".to_owned(), |id| format!("/order/{id}"))))
 }
 
 pub(super) async fn order(

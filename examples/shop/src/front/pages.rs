@@ -129,6 +129,7 @@ pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, order: &str
             }
             form method="post" action="/checkout" {
                 input type="hidden" name="order" value=(order);
+                input type="hidden" name="cents" value=(totals.charged_cents);
                 label { "E-mail" input type="email" name="email" required value="you@example.com"; }
                 label { "Address" input name="address" required value="1 Example Street"; }
                 label { "Card (a simulation: never enter a real one)" input name="card" required value="4242 4242 4242 4242"; }

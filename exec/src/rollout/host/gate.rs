@@ -23,7 +23,7 @@ fn fitness(unit: &str) -> Result<Fitness> {
     let [active, sub, status, restarts] = ["ActiveState", "SubState", "StatusText", "NRestarts"]
         .map(|key| properties.get(key).map_or("", String::as_str));
     // The node's status line is its state, then `;` and its role.
-    let state = status.rsplit_once(';').map_or("not running", |(state, _)| state);
+    let state = status.split_once(';').map_or("not running", |(state, _)| state);
     Ok(match state {
         _ if active == "failed" || sub.starts_with("auto-restart") || restarts != "0" => {
             Fitness::Crashed
@@ -86,10 +86,18 @@ impl Host {
         }
     }
 
-    pub(super) fn watch(&self, of: &Deployed, millis: u64) -> Result<()> {
-        let began = Instant::now();
+    pub(super) fn watch(&self, of: &Deployed, millis: u64, singletons_only: bool) -> Result<()> {
+        let (began, services) = (Instant::now(), systemd::services(&self.names)?);
+        let has_singleton = |node: &NodeName| {
+            services.iter().any(|s| s.slot == of.slot && s.node == *node && s.has_singleton)
+        };
+        let nodes: Vec<_> = of
+            .nodes(&self.name)
+            .iter()
+            .filter(|node| !singletons_only || has_singleton(node))
+            .collect();
         loop {
-            for node in of.nodes(&self.name) {
+            for node in &nodes {
                 match fitness(&self.names.service(node, Some(of.slot)))? {
                     Fitness::Ready => {}
                     Fitness::Crashed => {
@@ -100,7 +108,7 @@ impl Host {
                     }
                 }
             }
-            if began.elapsed() >= Duration::from_millis(millis) {
+            if nodes.is_empty() || began.elapsed() >= Duration::from_millis(millis) {
                 return Ok(());
             }
             std::thread::sleep(POLL);

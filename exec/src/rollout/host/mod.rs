@@ -6,7 +6,7 @@ mod systemd;
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use weaver_topology::launch::Overrides;
 use weaver_topology::{Config, Deployment, NodeName, Report, credential};
 
@@ -68,7 +68,9 @@ impl Host {
                 self.await_ready(of, only.as_ref(), *timeout_secs)
             }
             Action::Switch { to, gently } => self.switch(to, *gently),
-            Action::Watch { of, millis } => self.watch(of, *millis),
+            Action::Watch { of, millis, singletons_only } => {
+                self.watch(of, *millis, *singletons_only)
+            }
             Action::Commit(history) => self.home.commit(history),
             Action::Retire { keep, order } => self.retire(|s| {
                 s.order == *order && !keep.as_ref().is_some_and(|k| k.claims(&self.name, s))
@@ -103,6 +105,13 @@ impl Host {
             .zip(&own)
             .filter(|(node, _)| only.is_none_or(|only| only == *node))
         {
+            // One name can stand for several of the inventory's hosts, which `check` cannot see.
+            let (has_singleton, hosts) =
+                (deployment.has_singleton(index), of.target.hosts.values());
+            ensure!(
+                !has_singleton || hosts.filter(|nodes| nodes.contains(node)).count() == 1,
+                "node `{node}` holds a singleton, but matches several hosts; name one in its `hosts`"
+            );
             let mut units = units::of_node(&deployment, index, &own, &install)?;
             let sockets = units.keys().filter(|unit| unit.ends_with(".socket")).cloned().collect();
             let service = Service {
@@ -112,6 +121,7 @@ impl Host {
                 slot: of.slot,
                 order: order[index],
                 sockets,
+                has_singleton,
             };
             *units.entry(self.unit(&service)).or_default() += &systemd::record(&service)?;
             systemd::write(&units)?;
@@ -193,11 +203,8 @@ impl Host {
         if let Some(history) = keep {
             self.switch(&history.current, false)?;
         }
-        self.home.prune(
-            keep,
-            spare,
-            keep.map_or(&[], |history| history.current.nodes(&self.name)),
-        )?;
+        let nodes: Vec<_> = systemd::services(&self.names)?.into_iter().map(|s| s.node).collect();
+        self.home.prune(keep, spare, &nodes)?;
         Ok(std::fs::remove_file(self.home.unfinished())?)
     }
 }

@@ -85,9 +85,10 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
         }
     };
 
+    let is_rollback = request.goal == Goal::Rollback;
     let history = match committed {
         Some(history) if history.current.target == target => {
-            planner.roll(&history.current);
+            planner.roll(&history.current, true);
             history.clone()
         }
         Some(History { current, .. }) if request.strategy == Strategy::Rolling => {
@@ -96,15 +97,19 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
                 old == new,
                 "the id has changed from `{old}` to `{new}`, so old and new nodes could not talk; use the atomic strategy"
             );
+            ensure!(
+                is_rollback || current.target.authority == target.authority,
+                "the certificate authority has changed, so old and new nodes could not talk; restore the old `pki` directory, or use the atomic strategy"
+            );
             let next = Deployed { target, generation: current.generation + 1, ..current.clone() };
-            planner.roll(&next);
-            History { current: next, previous: Some(current.clone()) }
+            planner.roll(&next, false);
+            History { current: next, previous: Some(current.clone()), is_rollback }
         }
         _ => {
             let previous = committed.map(|history| history.current.clone());
             let next = successor(target, previous.as_ref())?;
             planner.atomic(committed, &next);
-            History { current: next, previous }
+            History { current: next, previous, is_rollback }
         }
     };
     planner.settle(Some(&history), false);
@@ -151,9 +156,18 @@ impl Planner<'_> {
         }
     }
 
-    /// While a rollout is half done, going back means going to what it was replacing.
-    fn rollback_target(&self, History { current, previous }: &History) -> Result<Target> {
-        if self.services().any(|(_, service)| !current.matches(service)) {
+    /// A rollout that is half done is undone, and a rollback that is half done is finished.
+    fn rollback_target(
+        &self,
+        History { current, previous, is_rollback }: &History,
+    ) -> Result<Target> {
+        let is_known = |service: &Service| {
+            current.matches(service)
+                || previous.as_ref().is_some_and(|old| old.target.release == service.release)
+        };
+        let is_unfinished = self.request.facts.values().any(|facts| facts.unfinished);
+        if (*is_rollback && is_unfinished) || !self.services().all(|(_, service)| is_known(service))
+        {
             return Ok(current.target.clone());
         }
         let target =
@@ -199,7 +213,7 @@ impl Planner<'_> {
             self.add(
                 format!("watch {id} ({}s to go)", left.div_ceil(1000)),
                 own.clone(),
-                Action::Watch { of: next.clone(), millis },
+                Action::Watch { of: next.clone(), millis, singletons_only: false },
             );
             left -= millis;
             if left == 0 {
@@ -219,8 +233,9 @@ impl Planner<'_> {
     }
 
     /// Brings each node to `next` in its place: at once where none is up, and otherwise in turn.
-    fn roll(&mut self, next: &Deployed) {
-        let (mut absent, mut outdated): (Vec<(&String, &NodeName)>, Vec<_>) = Default::default();
+    fn roll(&mut self, next: &Deployed, is_committed: bool) {
+        let [mut absent, mut unproven, mut outdated]: [Vec<(&String, &NodeName)>; 3] =
+            Default::default();
         for (host, node) in next
             .target
             .hosts
@@ -232,7 +247,10 @@ impl Planner<'_> {
                 .iter()
                 .find(|(service, _)| service.slot == next.slot && service.node == *node)
             {
-                Some((service, true)) if next.matches(service) => {}
+                // An earlier run may have stopped at this very node.
+                Some((service, true)) if next.matches(service) => {
+                    unproven.extend((!is_committed).then_some((host, node)))
+                }
                 Some((_, true)) => outdated.push((host, node)),
                 _ => absent.push((host, node)),
             }
@@ -255,15 +273,18 @@ impl Planner<'_> {
             newcomers,
             Action::Switch { to: next.clone(), gently: true },
         );
-        for (&(host, node), restart) in
-            absent.iter().map(|node| (node, false)).chain(outdated.iter().map(|node| (node, true)))
+        for (&(host, node), restart) in absent
+            .iter()
+            .chain(&unproven)
+            .map(|node| (node, false))
+            .chain(outdated.iter().map(|node| (node, true)))
         {
             if restart {
                 self.add(format!("restart {node} on {host}"), vec![host.clone()], start(node));
             }
             self.add(format!("wait for {node} on {host}"), vec![host.clone()], ready(node));
         }
-        if !absent.is_empty() || !outdated.is_empty() {
+        if !is_committed || !absent.is_empty() || !outdated.is_empty() {
             self.await_all(next);
         }
     }
@@ -294,7 +315,19 @@ impl Planner<'_> {
                 Action::Switch { to: current.clone(), gently: false },
             );
         }
-        self.retire(current);
+        // Undoing never touches the slot that serves, even if the inventory has renamed its hosts.
+        let kept = history.map(|history| {
+            if undoing { self.with_its_slot(history) } else { history.current.clone() }
+        });
+        let has_retired = self.retire(kept.as_ref());
+        if let Some(of) = current.filter(|_| has_retired && !undoing) {
+            let millis = of.target.watch_millis.min(WATCH_SLICE_MILLIS);
+            self.add(
+                "watch the singletons, which have only now begun to run",
+                of.target.hosts.keys().cloned().collect(),
+                Action::Watch { of: of.clone(), millis, singletons_only: true },
+            );
+        }
         let touched: BTreeSet<&String> = self.steps.iter().flat_map(|step| &step.hosts).collect();
         let untidy =
             self.hosts(|host, facts| facts.unfinished || touched.contains(&host.to_owned()));
@@ -307,12 +340,22 @@ impl Planner<'_> {
         }
     }
 
-    fn retire(&mut self, keep: Option<&Deployed>) {
+    /// The current deployment, with every service in its slot as its own.
+    fn with_its_slot(&self, history: &History) -> Deployed {
+        let mut deployed = history.current.clone();
+        for (host, service) in self.services().filter(|(_, s)| s.slot == history.current.slot) {
+            deployed.target.hosts.entry(host.to_owned()).or_default().push(service.node.clone());
+        }
+        deployed
+    }
+
+    /// Returns whether there is anything to retire.
+    fn retire(&mut self, keep: Option<&Deployed>) -> bool {
         let is_retired =
             |host: &str, service: &Service| !keep.is_some_and(|keep| keep.claims(host, service));
         let orders: BTreeSet<usize> =
             self.services().filter(|(host, s)| is_retired(host, s)).map(|(_, s)| s.order).collect();
-        for order in orders {
+        for &order in &orders {
             let hosts = self.hosts(|host, facts| {
                 facts.services.iter().any(|(s, _)| s.order == order && is_retired(host, s))
             });
@@ -322,6 +365,7 @@ impl Planner<'_> {
                 Action::Retire { keep: keep.cloned(), order },
             );
         }
+        !orders.is_empty()
     }
 }
 

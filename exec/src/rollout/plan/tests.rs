@@ -12,6 +12,7 @@ fn target(release: &str, placement: &[(&str, &str)]) -> Target {
     Target {
         release: release.to_owned(),
         topology_id: "v1".parse().unwrap(),
+        authority: String::new(),
         watch_millis: 4000,
         hosts,
     }
@@ -59,6 +60,7 @@ fn take(host: &str, facts: &mut Facts, action: &Action) {
                         slot: of.slot,
                         order,
                         sockets: vec![],
+                        has_singleton: false,
                     },
                     true,
                 ));
@@ -169,21 +171,66 @@ fn the_old_release_goes_last_and_callers_first() {
         "commit v1-new @h1,h2,h3",
         "drain the retired nodes at depth 0 @h1",
         "drain the retired nodes at depth 1 @h2",
+        "watch the singletons, which have only now begun to run @h1,h3",
         "clean up @h1,h2,h3",
     ];
     assert_eq!(names, expected);
 }
 
+/// The hosts after a run that was cut off, for each place at which it can be.
+fn cut_off(before: &Hosts, steps: &[Step]) -> Vec<Hosts> {
+    let parts = steps.iter().map(|step| step.hosts.len()).sum();
+    let cut = |limit| {
+        let mut hosts = before.clone();
+        run(&mut hosts, steps, limit);
+        hosts
+    };
+    (1..parts).map(cut).collect()
+}
+
+fn reach(hosts: &mut Hosts, goal: Goal, target: Option<Target>) -> Vec<String> {
+    let steps = steps(hosts, goal, Strategy::Atomic, target);
+    run(hosts, &steps, usize::MAX);
+    running(hosts)
+}
+
+const OLD: [&str; 2] = ["h1 front old", "h2 back old"];
+
 #[test]
-fn what_was_not_committed_is_undone_and_what_was_is_rolled_back() {
-    for (cut, goal) in
-        [(2, Goal::Restore), (7, Goal::Restore), (7, Goal::Rollback), (usize::MAX, Goal::Rollback)]
-    {
-        let mut hosts = deployed();
-        let rollout = steps(&hosts, Goal::Deploy, Strategy::Atomic, Some(moved()));
-        run(&mut hosts, &rollout, cut);
-        let back = steps(&hosts, goal, Strategy::Atomic, None);
-        run(&mut hosts, &back, usize::MAX);
-        assert_eq!(running(&hosts), ["h1 front old", "h2 back old"], "cut after {cut}");
+fn a_rollback_returns_to_the_old_release_wherever_a_rollout_was_cut_off() {
+    let rollout = steps(&deployed(), Goal::Deploy, Strategy::Atomic, Some(moved()));
+    for (cut, mut hosts) in cut_off(&deployed(), &rollout).into_iter().enumerate() {
+        if hosts.values().flat_map(|facts| &facts.history).all(|history| history.previous.is_none())
+        {
+            assert_eq!(reach(&mut hosts.clone(), Goal::Restore, None), OLD, "cut at {cut}");
+        }
+        assert_eq!(reach(&mut hosts, Goal::Rollback, None), OLD, "cut at {cut}");
     }
+}
+
+#[test]
+fn a_rollback_that_was_cut_off_is_finished_by_the_next() {
+    let mut before = deployed();
+    reach(&mut before, Goal::Deploy, Some(moved()));
+    let rollback = steps(&before, Goal::Rollback, Strategy::Atomic, None);
+    for (cut, mut hosts) in cut_off(&before, &rollback).into_iter().enumerate() {
+        assert_eq!(reach(&mut hosts, Goal::Rollback, None), OLD, "cut at {cut}");
+    }
+}
+
+#[test]
+fn a_restore_keeps_what_serves_on_a_host_that_was_renamed() {
+    let mut hosts = deployed();
+    let renamed = hosts.remove("h2").unwrap();
+    hosts.insert("web2".to_owned(), renamed);
+    assert_eq!(reach(&mut hosts, Goal::Restore, None), ["h1 front old", "web2 back old"]);
+}
+
+#[test]
+fn a_rolling_upgrade_goes_on_only_past_the_nodes_that_it_has_seen_ready() {
+    let (mut hosts, new) = (deployed(), Some(Target { release: "new".to_owned(), ..old() }));
+    let first = steps(&hosts, Goal::Deploy, Strategy::Rolling, new.clone());
+    run(&mut hosts, &first, 1);
+    let second = steps(&hosts, Goal::Deploy, Strategy::Rolling, new);
+    assert_eq!([&second[0].name, &second[1].name], ["wait for front on h1", "restart back on h2"]);
 }

@@ -68,11 +68,9 @@ impl Target {
             ));
         }
 
-        let mut member = Member {
-            target: self,
-            link: &link,
-            end: End::Broken("this node is stopping".to_owned()),
-        };
+        let place = Place { target: self, link: &link };
+        let mut closer =
+            Closer { link: &link, end: End::Broken("this node is stopping".to_owned()) };
         let joined: Vec<_> = self.pools.iter().map(|pool| pool.join(&link, &offers)).collect();
         match joined.into_iter().find_map(Result::err) {
             // It still serves the other components, as during a rolling change of the topology.
@@ -81,7 +79,7 @@ impl Target {
         }
         let retirement = async {
             retired.cancelled().await;
-            self.pools.iter().for_each(|pool| pool.leave(&link));
+            drop(place);
             // The first pause lets in a call that had already chosen this link.
             while {
                 tokio::time::sleep(Duration::from_millis(50)).await;
@@ -91,28 +89,38 @@ impl Target {
         let (own, pools) = (Arc::clone(&link), self.pools.clone());
         let reading =
             async move { own.read(inbox, || pools.iter().for_each(|pool| pool.wake())).await };
-        member.end = tokio::select! {
+        closer.end = tokio::select! {
             Some(end) = channel.run(reading) => end,
             () = retirement => End::Broken("its address has left DNS".to_owned()),
         };
-        Reach::Down(Obstacle::Silent(match &member.end {
+        Reach::Down(Obstacle::Silent(match &closer.end {
             End::Goodbye => "it has stopped".to_owned(),
             End::Broken(cause) => cause.clone(),
         }))
     }
 }
 
-/// A link's place in the pools, given up when this is dropped.
-struct Member<'a> {
+/// A link's place in the pools. Once it is given up, the replica can be linked at another address.
+struct Place<'a> {
     target: &'a Target,
     link: &'a Arc<Link>,
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        self.target.pools.iter().for_each(|pool| pool.leave(self.link));
+        self.target.dialler.linked.change(|linked| linked.remove(&self.link.incarnation));
+    }
+}
+
+/// Fails the link's calls when it is dropped.
+struct Closer<'a> {
+    link: &'a Link,
     end: End,
 }
 
-impl Drop for Member<'_> {
+impl Drop for Closer<'_> {
     fn drop(&mut self) {
-        self.target.pools.iter().for_each(|pool| pool.leave(self.link));
         self.link.close(&self.end);
-        self.target.dialler.linked.change(|linked| linked.remove(&self.link.incarnation));
     }
 }

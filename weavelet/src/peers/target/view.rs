@@ -32,11 +32,11 @@ impl View {
     ) -> (Vec<SocketAddr>, Vec<SocketAddr>) {
         self.unresolved = answer.as_ref().err().cloned();
         let Ok(answer) = answer else { return Default::default() };
-        // A partial answer proves nothing gone, though a long run of them must not pile up.
-        let keeps_all = answer.partial && self.addresses.len() < 4096;
-        let gone = self
-            .addresses
-            .extract_if(.., |address, _| !keeps_all && !answer.addresses.contains(address));
+        // A partial answer does not prove an address gone, unless it is also down.
+        let gone = self.addresses.extract_if(.., |address, reach| {
+            !answer.addresses.contains(address)
+                && (!answer.partial || matches!(reach, Reach::Down(_)))
+        });
         let removed = gone.map(|(address, _)| address).collect();
         let added: Vec<_> =
             answer.addresses.iter().filter(|a| !self.addresses.contains_key(a)).copied().collect();
@@ -105,5 +105,21 @@ impl View {
         }
         self.told = Some(state);
         Some((up, obstacle.map(|obstacle| obstacle.reason().to_owned())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_partial_answer_removes_only_what_is_down() {
+        let [up, down, new] = [1, 2, 3].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+        let answer = |addresses| Ok(Answer { addresses, ttl: None, partial: true });
+        let mut view = View::default();
+        view.resolved(&answer([up, down].into()));
+        view.set(up, Reach::Up(1));
+        view.set(down, Reach::Down(Obstacle::Silent("refused".to_owned())));
+        assert_eq!(view.resolved(&answer([new].into())), (vec![new], vec![down]));
     }
 }

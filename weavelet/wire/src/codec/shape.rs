@@ -7,7 +7,7 @@
 //! What serde reads with no type in hand (`flatten`, untagged and internally tagged enums) is known
 //! by its name alone.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::fmt::Write;
 
 use serde::de::value::{Error, StrDeserializer};
@@ -17,6 +17,25 @@ use serde::de::{
 
 const MAX_DEPTH: usize = 48;
 const MAX_TEXT: usize = 1 << 18;
+
+/// Weaver's own errors, which are known by name alone so that they can grow.
+const OPAQUE: &str = "weavelet::";
+
+/// Texts to try where a value must be made up, for types that parse theirs.
+const SAMPLES: &[&str] = &[
+    "",
+    "1",
+    "00000000-0000-0000-0000-000000000000",
+    "2000-01-01T00:00:00Z",
+    "2000-01-01T00:00:00",
+    "2000-01-01",
+    "00:00:00",
+    "127.0.0.1",
+    "::1",
+    "127.0.0.1:1",
+    "http://a/",
+    "1.0.0",
+];
 
 /// Describes `T`. Equal descriptions mean that the same bytes are read the same way.
 pub fn shape<T: DeserializeOwned>() -> String {
@@ -35,12 +54,14 @@ struct Walk {
 
 impl Walk {
     fn describe(&mut self, path: &mut Vec<usize>) {
-        let found = RefCell::new(None);
-        if path.len() < MAX_DEPTH && self.text.len() < MAX_TEXT {
-            (self.probe)(Probe { path, found: Some(&found), fuel: 0 });
-        }
-        let Some(node) = found.into_inner() else { return self.text.push('?') };
+        let has_room = path.len() < MAX_DEPTH && self.text.len() < MAX_TEXT;
+        let Some(node) = has_room.then(|| self.find(path)).flatten() else {
+            return self.text.push('?');
+        };
         self.text.push_str(&node.label);
+        if node.label.starts_with(OPAQUE) {
+            return;
+        }
         if let Some(identity) = node.identity {
             if let Some(index) = self.seen.iter().position(|seen| *seen == identity) {
                 let _ = write!(self.text, "#{index}");
@@ -59,6 +80,44 @@ impl Walk {
             self.text.push(')');
         }
     }
+
+    /// What the type asks for at the end of `path`.
+    fn find(&self, path: &[usize]) -> Option<Node> {
+        let (found, samples) = (RefCell::new(None), Samples::default());
+        loop {
+            (self.probe)(Probe { path, found: Some(&found), samples: &samples, fuel: 0 });
+            if found.borrow().is_some() || !samples.replace_last() {
+                return found.into_inner();
+            }
+        }
+    }
+}
+
+/// For each text that a probe makes up, which of [`SAMPLES`] it is.
+#[derive(Default)]
+struct Samples {
+    chosen: RefCell<Vec<usize>>,
+    used: Cell<usize>,
+}
+
+impl Samples {
+    fn next(&self) -> &'static str {
+        let (mut chosen, nth) = (self.chosen.borrow_mut(), self.used.replace(self.used.get() + 1));
+        if nth == chosen.len() {
+            chosen.push(0);
+        }
+        SAMPLES[chosen[nth]]
+    }
+
+    /// Blames a probe's failure on the last text that it used. False if there is no other to try.
+    fn replace_last(&self) -> bool {
+        let mut chosen = self.chosen.borrow_mut();
+        chosen.truncate(self.used.take());
+        chosen.last_mut().is_some_and(|last| {
+            *last += 1;
+            *last < SAMPLES.len()
+        })
+    }
 }
 
 struct Node {
@@ -72,12 +131,15 @@ struct Node {
 struct Probe<'a> {
     path: &'a [usize],
     found: Option<&'a RefCell<Option<Node>>>,
+    samples: &'a Samples,
     /// How much deeper a made-up value may nest.
     fuel: u8,
 }
 
 impl Probe<'_> {
-    const FILLER: Probe<'static> = Probe { path: &[], found: None, fuel: 4 };
+    fn filler(self) -> Self {
+        Self { path: &[], found: None, fuel: 4, ..self }
+    }
 
     /// Notes a node if the path ends here; otherwise gives the child to visit, and its probe.
     fn step<V>(
@@ -139,15 +201,26 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         deserialize_u16 "u16" => visit_u8(1), deserialize_u32 "u32" => visit_u8(1),
         deserialize_u64 "u64" => visit_u8(1), deserialize_u128 "u128" => visit_u8(1),
         deserialize_f32 "f32" => visit_f32(1.0), deserialize_f64 "f64" => visit_f64(1.0),
-        deserialize_str "str" => visit_str(""), deserialize_string "str" => visit_str(""),
         deserialize_identifier "str" => visit_str(""), deserialize_bytes "bytes" => visit_bytes(&[]),
         deserialize_byte_buf "bytes" => visit_bytes(&[]), deserialize_unit "unit" => visit_unit(),
         deserialize_ignored_any "any" => visit_unit(),
     }
 
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.step::<V>("str", false, &[])?;
+        visitor.visit_str(self.samples.next())
+    }
+
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_str(visitor)
+    }
+
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         self.step::<V>(&format!("any {}", &visitor as &dyn Expected), false, &[])?;
-        visitor.visit_unit()
+        match self.samples.next() {
+            "" => visitor.visit_unit(),
+            text => visitor.visit_str(text),
+        }
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -237,7 +310,7 @@ impl<'de> de::SeqAccess<'de> for Elements<'_> {
         seed: S,
     ) -> Result<Option<S::Value>, Error> {
         let Some(left) = self.left.checked_sub(1) else { return Ok(None) };
-        let probe = if self.skip > 0 { Probe::FILLER } else { self.probe };
+        let probe = if self.skip > 0 { self.probe.filler() } else { self.probe };
         (self.left, self.skip) = (left, self.skip.saturating_sub(1));
         seed.deserialize(probe).map(Some)
     }
@@ -266,7 +339,7 @@ impl<'de> de::MapAccess<'de> for Entry<'_> {
             Key::None => Ok(None),
             Key::Name(name) => seed.deserialize(StrDeserializer::new(name)).map(Some),
             Key::Probed(true) => seed.deserialize(self.probe).map(Some),
-            Key::Probed(false) => seed.deserialize(Probe::FILLER).map(Some),
+            Key::Probed(false) => seed.deserialize(self.probe.filler()).map(Some),
         }
     }
 

@@ -5,7 +5,7 @@
 //! other, until the callee says `Goodbye` or the connection breaks.
 //!
 //! A large payload is cut into chunks that take turns with other frames, so that it holds up no
-//! small call, in either direction.
+//! small call, in either direction. `Cancel` also takes back such a payload halfway, be it a reply.
 
 mod frame;
 mod inbox;

@@ -69,26 +69,22 @@ impl Outbox {
         })
     }
 
-    /// Sends `Cancel`, and no more of the large payload `id`.
-    pub fn cancel(&self, id: u64) {
+    /// Sends no more of the large payload `id`, and `Cancel` in its place. Returns false, and does
+    /// nothing, if no such payload is queued.
+    pub fn withdraw(&self, id: u64) -> bool {
         self.change(|queues| {
-            if queues.ending.is_some() {
-                return;
-            }
             let is_it = |frame: &mut Frame| frame.payload_mut().is_some_and(|(own, _)| own == id);
-            let removed =
-                queues.large.iter_mut().position(is_it).and_then(|i| queues.large.remove(i));
-            queues.queued -= removed.as_ref().map_or(0, Frame::weight);
+            let index = queues.large.iter_mut().position(is_it).filter(|_| queues.ending.is_none());
+            let Some(removed) = index.and_then(|index| queues.large.remove(index)) else {
+                return false;
+            };
             let cancel = Frame::Cancel(id);
-            queues.queued += cancel.weight();
-            if removed.is_some() {
-                // The peer must free the lane before another payload takes it.
-                queues.small_run = 0;
-                queues.small.push_front(cancel);
-            } else {
-                queues.small.push_back(cancel);
-            }
-        });
+            queues.queued = queues.queued + cancel.weight() - removed.weight();
+            // The peer must free the lane before another payload takes it.
+            queues.small_run = 0;
+            queues.small.push_front(cancel);
+            true
+        })
     }
 
     /// Ends the stream with `last`, once all that is queued has gone.
@@ -122,6 +118,11 @@ impl Outbox {
                 drained.await;
             }
         }
+    }
+
+    /// Whether a large payload is still on its way.
+    pub fn has_large(&self) -> bool {
+        !self.0.queues.lock().large.is_empty()
     }
 
     /// How many frames have left. While this rises, the peer is reading.

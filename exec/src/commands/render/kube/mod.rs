@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use weaver_topology::{Deployment, Node, Report};
 
-use crate::app::{checked, mistake};
+use crate::app::{Platform, checked, mistake};
 use crate::derive::{self, NodeSketch};
 use crate::output::{write_file, yaml};
 use crate::release::{self, Release};
@@ -78,6 +78,17 @@ pub(super) fn render(
     }
 
     let cli = options.cli.clone().map_or_else(std::env::current_exe, Ok)?;
+    if !Platform::of(&cli).is_ok_and(Platform::is_linux) {
+        let cause =
+            format!("{} is not a program for Linux, and so cannot go into an image", cli.display());
+        return Err(mistake(cause, "build and render on Linux, in a container if need be"));
+    }
+    // What an earlier run put there may no longer belong in the image.
+    let image = out.join("image");
+    if image.join(release::CLI).exists() {
+        std::fs::remove_dir_all(&image)
+            .with_context(|| format!("cannot remove {}", image.display()))?;
+    }
     let public = Release::files(config, topology, &cli)?
         .into_iter()
         .filter(|file| file.mode != "0600" && file.path != Path::new(release::TOPOLOGY));
@@ -85,7 +96,7 @@ pub(super) fn render(
         let contents = std::fs::read(&file.source)
             .with_context(|| format!("cannot read {}", file.source.display()))?;
         write_file(
-            &out.join("image").join(&file.path),
+            &image.join(&file.path),
             contents,
             if file.mode == "0755" { 0o755 } else { 0o644 },
         )?;
@@ -107,7 +118,7 @@ pub(super) fn render(
 
 fn check_singletons(deployment: &Deployment, report: &mut Report) {
     for (index, node) in deployment.topology.nodes.iter().enumerate() {
-        if pod::has_singleton(deployment, index)
+        if deployment.has_singleton(index)
             && (node.kube.replicas > Some(1) || node.kube.autoscale.is_some())
         {
             let message = format!(

@@ -9,10 +9,6 @@ use crate::release;
 /// How long a pod goes on serving while Kubernetes takes it out of its Services.
 const PRE_STOP_SECONDS: u64 = 5;
 
-pub(super) fn has_singleton(deployment: &Deployment, node: usize) -> bool {
-    deployment.placement[node].iter().any(|&id| deployment.manifest.components[id].singleton)
-}
-
 pub(super) fn deployment(
     deployment: &Deployment,
     index: usize,
@@ -46,7 +42,7 @@ pub(super) fn deployment(
         spec["replicas"] =
             node.kube.replicas.map_or(node.replicas(), |replicas| replicas as usize).into();
     }
-    if has_singleton(deployment, index) {
+    if deployment.has_singleton(index) {
         spec["strategy"] = json!({ "type": "Recreate" });
     }
     json!({ "apiVersion": "apps/v1", "kind": "Deployment", "metadata": names.metadata(&names.node(node), Some(node)), "spec": spec })
