@@ -152,15 +152,6 @@ fn overload_is_shed_by_the_caller_and_by_the_callee() {
 }
 
 #[test]
-fn large_results_that_cannot_be_sent_are_shed() {
-    let site = probe("", &format!("{THREE}[limits]\nmax_message = '4MiB'"));
-    let _nodes = site.start(["front", "back"]);
-    let answers = site.get("/blob?reply=4000000&times=200").json();
-    let shed = answers.as_array().unwrap().iter().find(|answer| answer.is_object());
-    assert_eq!(shed.map(failure), Some(("overloaded", true)));
-}
-
-#[test]
 fn a_routed_call_does_not_wait_out_a_replica_that_is_silent_from_the_start() {
     let site = probe("", crate::REPLICATED);
     let _silent = std::net::TcpListener::bind(site.address("b2")).unwrap();

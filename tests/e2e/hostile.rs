@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use harness::{Process, Site, eventually};
+use weavelet_wire::codec::encode;
 use weavelet_wire::dial::Channel;
 use weavelet_wire::handshake::{Hello, Identity, PROTOCOL};
 use weavelet_wire::stream::{self, Call, Frame, FrameCodec, Inbox, Outbox, Outcome};
@@ -95,6 +96,45 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
     (100..110).for_each(|id| assert!(outbox.send(Frame::Chunk(id, Bytes::from_static(b"x")))));
     while inbox.next().await.is_ok() {}
     assert!(!back.stop().ends(0, &[]).contains("panicked"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn large_results_for_a_peer_that_does_not_read_are_shed() {
+    const CALLS: u64 = 80;
+    let site = probe("", &format!("{THREE}[limits]\nmax_message = '1MiB'"));
+    let _back = site.start(["back"]);
+    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
+    let call = |id, method, payload: Vec<u8>| {
+        let deadline = tokio::time::Instant::now() + harness::PATIENCE;
+        let (baggage, payload) = (Bytes::new(), payload.into());
+        assert!(outbox.send(Frame::Call(Call {
+            id,
+            component: 0,
+            method,
+            caller: 0,
+            deadline,
+            baggage,
+            payload
+        })));
+    };
+    // `blob`, and then `work`, which tells when they have had their turn.
+    (0..CALLS).for_each(|id| {
+        call(id, 4, [encode(&[0u8; 0][..]).unwrap(), encode(&1_000_000).unwrap()].concat())
+    });
+    call(CALLS, 0, encode(&serde_json::json!({ "sleep": 1, "token": "last" })).unwrap());
+    crate::await_journal(&site, "ended last");
+    let mut shed = 0;
+    for _ in 0..=CALLS {
+        shed += loop {
+            if let Frame::Reply(_, outcome, payload) = inbox.next().await.unwrap().0 {
+                break usize::from(
+                    outcome == Outcome::Failed
+                        && String::from_utf8_lossy(&payload).contains("too many large results"),
+                );
+            }
+        };
+    }
+    assert!((1..CALLS as usize - 15).contains(&shed), "{shed}");
 }
 
 #[test]

@@ -140,7 +140,7 @@ fn no_request_fails_or_crosses_releases_in_the_life_of_an_app() {
         assert_eq!(
             on(
                 host,
-                "find /etc/systemd /opt/weaver/* -name '*weaver*' -o -name probe 2>/dev/null; systemctl list-units --no-legend 'weaver*.service' 'weaver*.socket' || true"
+                "find /etc/systemd /opt -mindepth 2 -name '*weaver*' -o -name probe; systemctl list-units --no-legend 'weaver*.service' 'weaver*.socket' || true"
             ),
             ""
         );

@@ -43,11 +43,15 @@ fn stdin<T: DeserializeOwned>() -> Result<T> {
 
 pub(crate) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Pack { config, topology: Some(topology), cli: Some(cli), dry_run } => {
-            output::json(&Pack::release(&config, &topology, &cli, &stdin()?, dry_run)?)
-        }
-        Command::Pack { config, topology, .. } => {
-            output::json(&Pack::names_only(&config, topology.as_deref())?)
+        Command::Pack { config, topology, cli, dry_run } => {
+            // Read in any case, since Ansible fails if its write finds the pipe closed.
+            let inventory = stdin()?;
+            output::json(&match topology.as_ref().zip(cli) {
+                Some((topology, cli)) => {
+                    Pack::release(&config, topology, &cli, &inventory, dry_run)?
+                }
+                None => Pack::names_only(&config, topology.as_deref())?,
+            })
         }
         Command::Plan => output::json(&plan::plan(&stdin()?)?),
         Command::Facts { app } => output::json(&Host::new(&app, String::new()).facts()?),

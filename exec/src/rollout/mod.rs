@@ -87,7 +87,7 @@ pub(crate) struct Step {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Action {
-    /// Installs and starts the host's nodes, or only one of them, without waiting.
+    /// Installs and starts the host's nodes, or only one of them. They need not become ready.
     Start {
         of: Deployed,
         only: Option<NodeName>,

@@ -25,6 +25,7 @@ pub(crate) struct Pack {
     /// The certificates that were made.
     changes: Vec<String>,
     target: Option<Target>,
+    /// Only the deepest, since each costs Ansible a call to each host.
     directories: BTreeSet<PathBuf>,
     files: Vec<File>,
 }
@@ -93,11 +94,10 @@ impl Pack {
             watch_millis: config.rollout.as_millis() as u64,
             hosts,
         };
-        let directories = files
-            .iter()
-            .flat_map(|file| file.path.ancestors().skip(1))
-            .map(Path::to_owned)
-            .collect();
+        let parents: BTreeSet<&Path> = files.iter().filter_map(|file| file.path.parent()).collect();
+        let is_leaf =
+            |dir: &&&Path| !parents.iter().any(|other| other != *dir && other.starts_with(dir));
+        let directories = parents.iter().filter(is_leaf).map(|dir| dir.to_path_buf()).collect();
         Ok(Self {
             changes,
             target: Some(target),

@@ -2,7 +2,7 @@
 - name: "Step: {{ weaver_step.name }}"
   ansible.builtin.command:
     argv: "{{ ['true'] if ansible_check_mode else [weaver_pack.home ~ '/weaver', 'rollout', 'step', '--', weaver_pack.app, inventory_hostname] }}"
-    stdin: "{{ weaver_step | to_json }}"
+    stdin: "{{ omit if ansible_check_mode else weaver_step | to_json }}"
     expand_argument_vars: false
   changed_when: true
   check_mode: false

@@ -9,6 +9,8 @@ use super::{Host, systemd};
 use crate::rollout::{Deployed, Service};
 
 const POLL: Duration = Duration::from_millis(100);
+/// How long a start is looked at for an early crash.
+const EARLY: Duration = Duration::from_secs(3);
 
 enum Fitness {
     Ready,
@@ -51,6 +53,24 @@ impl Host {
     fn failure(&self, of: &Deployed, node: &NodeName, cause: &str) -> anyhow::Error {
         let lines = systemd::last_lines(&self.names.service(node, Some(of.slot)));
         anyhow!("node `{node}` on {} {cause}. Its last log lines:\n{}", self.name, lines.trim_end())
+    }
+
+    /// Fails if a node crashes as it starts. Left to `await_ready`, that would be acted on only once
+    /// other hosts had given up waiting for it.
+    pub(super) fn catch_early_crash(&self, of: &Deployed, started: &[Service]) -> Result<()> {
+        let began = Instant::now();
+        for service in started {
+            while began.elapsed() < EARLY {
+                match fitness(&self.unit(service))? {
+                    Fitness::Crashed => {
+                        return Err(self.failure(of, &service.node, "failed to start"));
+                    }
+                    Fitness::NotReady(_) => std::thread::sleep(POLL),
+                    Fitness::Ready | Fitness::Lonely(_) => break,
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn await_ready(

@@ -143,8 +143,8 @@ impl Host {
         systemd::systemctl(
             &[&["start", "--no-block"], &*units.iter().map(String::as_str).collect::<Vec<_>>()]
                 .concat(),
-        )
-        .map(drop)
+        )?;
+        self.catch_early_crash(of, &started)
     }
 
     fn install(&self, of: &Deployed, config: &Config) -> Install {
