@@ -31,6 +31,15 @@ pub(crate) struct File {
     pub(crate) mode: &'static str,
 }
 
+impl File {
+    pub(crate) fn unreadable(&self, error: &std::io::Error) -> anyhow::Error {
+        mistake(
+            format!("cannot read {}: {error}", self.source.display()),
+            "the release needs it; put it there",
+        )
+    }
+}
+
 /// Where the app's binary is within a release.
 pub(crate) fn binary(config: &Config) -> PathBuf {
     Path::new(".weaver/bin")
@@ -132,15 +141,9 @@ impl Release {
     pub(crate) fn of(files: Vec<File>, salt: &[u8]) -> Result<Self> {
         let mut all = digest::Context::new(&SHA256);
         all.update(salt);
-        for File { source, path, mode } in &files {
-            let unreadable = |error| {
-                mistake(
-                    format!("cannot read {}: {error}", source.display()),
-                    "the release needs it; put it there",
-                )
-            };
+        for file @ File { source, path, mode } in &files {
             all.update(format!("{} {mode}\0", path.display()).as_bytes());
-            all.update(hash_file(source).map_err(unreadable)?.as_ref());
+            all.update(hash_file(source).map_err(|error| file.unreadable(&error))?.as_ref());
         }
         Ok(Self { hash: hex(all.finish()), files })
     }

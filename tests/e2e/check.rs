@@ -54,6 +54,32 @@ listeners.web = "localhost:http"
 }
 
 #[test]
+fn a_missing_file_swapped_files_and_a_stray_variable_are_named() {
+    let site = probe("files = ['nope']", ONE);
+    site.weaver(CHECK).ends(78, &["nope does not exist", "files = ['nope']"]);
+    let swapped =
+        site.weaver("check topology.toml topology.toml").ends(78, &["looks like a topology"]);
+    assert!(!swapped.contains("move it"), "{swapped}");
+    for (name, value, message) in [
+        ("WEAVER_LISTEN__WEP", ":0", "did you mean `WEAVER_LISTEN__WEB`"),
+        ("WEAVER_LISTEN__WEB", ":$PORT", "PORT, which is not set"),
+    ] {
+        let mut exec = site.command("exec weaver.toml topology.toml all");
+        Output::of(exec.env(name, value).env_remove("PORT")).ends(78, &[message]);
+    }
+}
+
+#[test]
+fn a_new_app_gets_a_library_that_exists() {
+    let site = Site::empty();
+    site.weaver("new app --path .").ends(1, &["the crate weavelet is not in"]);
+    site.weaver("new app").ok();
+    assert!(
+        site.read("app/Cargo.toml").contains(&*harness::root().join("weavelet").to_string_lossy())
+    );
+}
+
+#[test]
 fn an_unknown_node_gets_a_suggestion() {
     probe("", THREE).exec("fornt").wait().ends(78, &["no node `fornt`", "did you mean `front`"]);
 }

@@ -97,6 +97,8 @@ fn logs_are_merged_queried_followed_and_read_back() {
         ("levle == 'x' && false", "did you mean `level`"),
         ("msg ==", "not valid CEL"),
         ("msg", "true or false"),
+        ("node == 'a' && level == 'ERROR'", "did you mean `error`"),
+        ("attrs['user'] > 3", "attributes are text"),
     ] {
         Output::of(site.command("logs topology.toml").arg(bad)).ends(2, &[message]);
     }

@@ -24,7 +24,7 @@ pub struct Config {
     /// Variables to set for the binary.
     pub env: Vec<(String, String)>,
     /// Files and directories that a release must hold, relative to [`dir`](Self::dir).
-    pub files: Vec<PathBuf>,
+    pub files: Vec<Located<PathBuf>>,
     /// Groups of components that must share their nodes.
     pub colocate: Vec<Vec<Located<String>>>,
     /// For a component with several implementations, the one to use.
@@ -59,16 +59,22 @@ impl Config {
     pub fn read(path: &Path, report: &mut Report) -> Option<Self> {
         let source =
             Source::read(path, Kind::Config).map_err(|problem| report.add(problem)).ok()?;
-        let config = Self::from_source(&source, report)?;
-        if !config.names_binary {
-            let help = if source.text.contains("[nodes") {
-                "this looks like a topology; weaver.toml comes first"
-            } else {
-                "add `[serviceweaver]`, and below it `binary = \"./app\"`"
-            };
-            report.add(source.place(0..0).error("the file does not name the app's binary", help));
+        let mut own = Report::default();
+        let config = Self::from_source(&source, &mut own);
+        let unnamed =
+            |help| source.place(0..0).error("the file does not name the app's binary", help);
+        match &config {
+            // Advice on its other lines would only spoil a good topology.
+            Some(config) if !config.names_binary && source.text.contains("[nodes") => {
+                own = unnamed("this looks like a topology; weaver.toml comes first").into();
+            }
+            Some(config) if !config.names_binary => {
+                own.add(unnamed("add `[serviceweaver]`, and below it `binary = \"./app\"`"))
+            }
+            _ => {}
         }
-        Some(config)
+        report.absorb(own);
+        config
     }
 
     /// Reads text that is in no file, for an app that is already running: `binary` may be left out.
@@ -178,7 +184,7 @@ impl Config {
         self.files = app
             .take_list("files")
             .iter()
-            .filter_map(|e| Some(e.parsed_with(shipped_path, report)?.value))
+            .filter_map(|e| e.parsed_with(shipped_path, report))
             .collect();
         for group in app.take_list("colocate") {
             if !group.value.is_array() {

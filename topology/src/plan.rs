@@ -81,13 +81,27 @@ impl Plan {
     pub fn take_listeners_from(
         &mut self,
         environment: &BTreeMap<String, String>,
+        manifest: &Manifest,
         report: &mut Report,
     ) {
+        const PREFIX: &str = "WEAVER_LISTEN__";
+        let variable = |name: &str| format!("{PREFIX}{}", name.to_uppercase().replace('-', "_"));
+        let known: Vec<String> =
+            manifest.listeners().map(|(name, _)| name).chain(["admin"]).map(variable).collect();
+        for stray in
+            environment.keys().filter(|name| name.starts_with(PREFIX) && !known.contains(name))
+        {
+            report.add(Problem::error(
+                format!("{stray} names no listener of the app"),
+                crate::suggest(stray, &known),
+            ));
+        }
+
         let listeners = self.listeners.iter_mut().map(|(name, address)| (name.as_str(), address));
         for (name, address) in
             listeners.chain(self.admin.iter_mut().map(|address| ("admin", address)))
         {
-            let variable = format!("WEAVER_LISTEN__{}", name.to_uppercase().replace('-', "_"));
+            let variable = variable(name);
             let Some(mut text) = environment.get(&variable).cloned() else { continue };
             if let Some(port) = environment.get("PORT") {
                 text = text.replace("${PORT}", port).replace("$PORT", port);
@@ -99,6 +113,10 @@ impl Plan {
                 text.parse()
             } {
                 Ok(given) => *address = given,
+                Err(_) if text.contains("PORT") => report.add(Problem::error(
+                    format!("{variable} refers to PORT, which is not set"),
+                    "set it, or write the port",
+                )),
                 Err(Invalid { cause, remedy }) => {
                     report.add(Problem::error(format!("{variable}: {cause}"), remedy))
                 }

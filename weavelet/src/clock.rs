@@ -24,10 +24,4 @@ impl Tick {
     pub(crate) fn elapsed(self) -> Duration {
         Duration::from_nanos(self.elapsed_nanos())
     }
-
-    #[inline]
-    pub(crate) fn elapsed_micros(self) -> f64 {
-        // One instruction converts a signed number, and six an unsigned one.
-        self.elapsed_nanos().cast_signed() as f64 * 1e-3
-    }
 }

@@ -60,11 +60,11 @@ impl Carts for StoredCarts {
         let visitor = visitor.to_owned();
         let written = self.0.run(move |db| match quantity {
             0 => db
-                .execute("DELETE FROM items WHERE visitor = ? AND product = ?", [visitor, product]),
-            _ => db.execute(
-                "REPLACE INTO items (visitor, product, quantity) VALUES (?, ?, ?)",
-                params![visitor, product, quantity],
-            ),
+                .prepare_cached("DELETE FROM items WHERE visitor = ? AND product = ?")?
+                .execute([visitor, product]),
+            _ => db
+                .prepare_cached("REPLACE INTO items (visitor, product, quantity) VALUES (?, ?, ?)")?
+                .execute(params![visitor, product, quantity]),
         });
         written.await.map(drop)
     }
@@ -74,10 +74,10 @@ impl Carts for StoredCarts {
         let removed = self.0.run(move |db| {
             let all = db.transaction()?;
             for Item { product, quantity } in items {
-                all.execute(
+                all.prepare_cached(
                     "DELETE FROM items WHERE visitor = ? AND product = ? AND quantity = ?",
-                    params![visitor, product, quantity],
-                )?;
+                )?
+                .execute(params![visitor, product, quantity])?;
             }
             all.commit()
         });

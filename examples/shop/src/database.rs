@@ -4,12 +4,11 @@
 //! on another host would have another file.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
-use weavelet::Result;
+use tokio::sync::{mpsc, oneshot};
+use weavelet::{Error, Result};
 
 /// How long to wait for the other release, which has the same file open during a rollout.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -17,7 +16,13 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// The directory that holds the databases.
 pub struct DataDir(pub PathBuf);
 
-pub(crate) struct Database(Arc<Mutex<Connection>>);
+/// How many jobs may be queued. Further callers wait, within their deadlines.
+const QUEUE: usize = 256;
+
+type Job = Box<dyn FnOnce(&mut Connection) + Send>;
+
+/// A connection on a thread of its own, which ends when this is dropped.
+pub(crate) struct Database(mpsc::Sender<Job>);
 
 impl Database {
     /// Opens a file, and applies those of `migrations` that it has not had.
@@ -31,19 +36,27 @@ impl Database {
     ) -> Result<Self> {
         let path = dir.0.join(name);
         let opening = move || {
-            open(&path, migrations)
-                .map_err(|error| weavelet::Error::from(error).context(path.display()))
+            open(&path, migrations).map_err(|error| Error::from(error).context(path.display()))
         };
-        Ok(Self(Arc::new(Mutex::new(tokio::task::spawn_blocking(opening).await??))))
+        let mut connection = tokio::task::spawn_blocking(opening).await??;
+        let (jobs, mut queue) = mpsc::channel::<Job>(QUEUE);
+        std::thread::Builder::new().name(name.to_owned()).spawn(move || {
+            while let Some(job) = queue.blocking_recv() {
+                job(&mut connection);
+            }
+        })?;
+        Ok(Self(jobs))
     }
 
-    /// Runs `work` to its end, even if the caller goes away.
+    /// Once `work` is queued it runs to its end, even if the caller goes away.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let connection = Arc::clone(&self.0);
-        Ok(tokio::task::spawn_blocking(move || work(&mut connection.lock())).await??)
+        let (sender, result) = oneshot::channel();
+        let job: Job = Box::new(move |connection| drop(sender.send(work(connection))));
+        self.0.send(job).await.map_err(|_| Error::msg("the database's thread has ended"))?;
+        Ok(result.await??)
     }
 }
 

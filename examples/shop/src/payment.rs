@@ -75,7 +75,9 @@ impl Payment for SimulatedPayment {
         }
         let (id, cents) = (order.to_owned(), i64::try_from(cents)?);
         let sql = "INSERT INTO charges (order_id, cents) SELECT ?1, ?2 WHERE ?1 NOT IN (SELECT order_id FROM settled)";
-        let charged = self.ledger.run(move |db| db.execute(sql, params![id, cents])).await? == 1;
+        let charged =
+            self.ledger.run(move |db| db.prepare_cached(sql)?.execute(params![id, cents])).await?
+                == 1;
         tracing::info!(order, cents, charged, "simulated payment");
         tokio::time::sleep(self.latency).await;
         Ok(charged)
@@ -84,7 +86,8 @@ impl Payment for SimulatedPayment {
     async fn settle(&self, order: &str) -> Result<bool> {
         let id = order.to_owned();
         let settled = self.ledger.run(move |db| {
-            db.execute("INSERT OR IGNORE INTO settled (order_id) VALUES (?)", [&id])?;
+            db.prepare_cached("INSERT OR IGNORE INTO settled (order_id) VALUES (?)")?
+                .execute([&id])?;
             db.prepare("SELECT 1 FROM charges WHERE order_id = ?")?.exists([id])
         });
         settled.await

@@ -50,11 +50,11 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
             .find_node(node)
             .map_err(|problem| misuse(&format!("{}; {}", problem.message, problem.help)))?;
     }
-    let mut replicas = fleet.replicas().await;
-    replicas
-        .retain(|replica| options.node.as_ref().is_none_or(|node| node == replica.node.as_str()));
-    let (component, method) = options.method.rsplit_once('.').unwrap_or((&options.method, ""));
-    let (replica, contact, component) = choose(&replicas, component)?;
+    let Some((component, method)) = options.method.rsplit_once('.') else {
+        return Err(misuse("name a method as `Component.method`; `weaver describe` lists them"));
+    };
+    let replicas = fleet.replicas().await;
+    let (replica, contact, component) = choose(&replicas, component, options.node.as_deref())?;
 
     let offers: Vec<Offer> =
         replica.ask(&GetMethods {}, TIMEOUT).await.map_err(|cause| anyhow!(cause))?;
@@ -66,7 +66,10 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     if !methods.iter().any(|known| known.name == method) {
         let signatures: String =
             methods.iter().map(|known| format!("\n  {}", printable(&known.signature))).collect();
-        let hint = suggest(method, methods.iter().map(|known| &known.name));
+        let hint = match methods.is_empty() {
+            true => "it has none at all".to_owned(),
+            false => suggest(method, methods.iter().map(|known| &known.name)),
+        };
         return Err(misuse(&format!(
             "`{component}` has no method `{}`; {hint}{signatures}",
             printable(method)
@@ -100,6 +103,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
 fn choose<'a>(
     replicas: &'a [Replica],
     written: &str,
+    node: Option<&str>,
 ) -> Result<(&'a Replica, &'a Contact, &'a str)> {
     let up = replicas.iter().filter_map(|replica| {
         Some((replica, replica.contact.as_ref().map_err(|cause| replica.warn(cause)).ok()?))
@@ -116,13 +120,22 @@ fn choose<'a>(
     let name = match Manifest::find_among(&names, written) {
         Ok(index) => names[index],
         Err(_) if up.len() < replicas.len() => {
-            bail!("no node that is up hosts `{}`", printable(written))
+            let short = names.iter().filter_map(|name| name.rsplit("::").next());
+            let hint = if names.is_empty() {
+                String::new()
+            } else {
+                format!("; {}", suggest(written, short))
+            };
+            bail!("no node that is up hosts `{}`{}", printable(written), printable(&hint))
         }
         Err(invalid) => return Err(misuse(&printable(&invalid.to_string()))),
     };
     let best = hosted()
-        .filter(|(.., component)| component.name == name)
+        .filter(|(replica, _, component)| {
+            component.name == name && node.is_none_or(|node| node == replica.node.as_str())
+        })
         .min_by_key(|(.., component)| component.state != State::Ready);
-    best.map(|(replica, contact, _)| (replica, contact, name))
-        .ok_or_else(|| anyhow!("no node hosts `{name}`"))
+    best.map(|(replica, contact, _)| (replica, contact, name)).ok_or_else(|| {
+        anyhow!("node `{}` is down, or does not host `{name}`", node.unwrap_or_default())
+    })
 }

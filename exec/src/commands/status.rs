@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use weavelet_wire::control::NodeStatus;
 use weavelet_wire::handshake::State;
-use weaver_topology::{parse_duration, printable};
+use weaver_topology::{Manifest, Topology, parse_duration, printable};
 
 use crate::output;
 use crate::remote::{Fleet, Replica};
@@ -34,7 +34,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
             &json!({ "ready": all_ready(&replicas), "replicas": replicas.iter().map(as_json).collect::<Vec<_>>() }),
         )?;
     } else {
-        show(&replicas);
+        show(&replicas, &fleet.topology);
     }
     if all_ready(&replicas) { Ok(()) } else { Err(crate::Exit(1).into()) }
 }
@@ -58,7 +58,7 @@ pub(crate) fn as_json(replica: &Replica) -> Value {
     json
 }
 
-fn show(replicas: &[Replica]) {
+fn show(replicas: &[Replica], topology: &Topology) {
     let heading =
         ["NODE", "ADDRESS", "STATE", "ID", "BUILD", "PID", "UPTIME", "COMPONENTS", "LISTENERS"];
     let (mut rows, mut remarks) = (vec![heading.map(str::to_owned).to_vec()], Vec::new());
@@ -76,6 +76,12 @@ fn show(replicas: &[Replica]) {
                 remarks.extend(
                     sick.map(|(name, error)| format!("{label}: `{name}` is unhealthy: {error}")),
                 );
+                remarks.extend(lacking(&contact.status, topology).map(|name| {
+                    format!(
+                        "{label} runs the app `{}` without `{name}`, which the topology gives it",
+                        contact.status.identity.app
+                    )
+                }));
                 let cut_off = contact.status.unreachable.iter();
                 remarks.extend(cut_off.map(|p| {
                     format!("{label} cannot reach `{}` at {}: {}", p.node, p.address, p.reason)
@@ -92,6 +98,17 @@ fn show(replicas: &[Replica]) {
     if !remarks.is_empty() {
         say!("\n{}", remarks.iter().map(|remark| printable(remark)).collect::<Vec<_>>().join("\n"));
     }
+}
+
+/// A component that the topology places on the node, and that the running process does not have.
+fn lacking<'a>(status: &NodeStatus, topology: &'a Topology) -> Option<&'a str> {
+    let hosted: Vec<&str> =
+        status.components.iter().map(|component| component.name.as_str()).collect();
+    let node = &topology.nodes[topology.find_node(status.identity.node.as_str()).ok()?];
+    node.components
+        .iter()
+        .map(|name| name.as_str())
+        .find(|name| Manifest::find_among(&hosted, name).is_err())
 }
 
 fn short(name: &str) -> &str {

@@ -139,7 +139,7 @@ pub(crate) async fn ask_all<'a, R: Request>(
         })
         .collect();
     if answers.is_empty() {
-        bail!("no node answered");
+        bail!("no node could answer");
     }
     Ok(answers)
 }

@@ -70,7 +70,10 @@ impl Fleet {
         let attempt = async |tls: Option<&Tls>| {
             let channel =
                 Channel::connect(address, node, tls).await.map_err(|error| root_cause(&error))?;
-            let status = channel.ask(&GetStatus {}).await.map_err(|status| root_cause(&status))?;
+            // Something listens, and so may be a node that has refused plain text.
+            let hint = if self.tls.is_none() { "; if it uses TLS, pass --tls-dir" } else { "" };
+            let status =
+                channel.ask(&GetStatus {}).await.map_err(|status| root_cause(&status) + hint)?;
             Ok::<_, String>(Contact { channel, status })
         };
         let attempts = async {
@@ -97,7 +100,7 @@ impl Fleet {
             Err(format!("node `{}` answers there", found.node))
         } else if !suffix.is_some_and(|suffix| suffix.is_empty() || is_hash(suffix)) {
             Err(format!(
-                "it runs with the id `{}`, and the topology has `{wanted}`; pass --id to see it",
+                "it runs with the id `{}`, not `{wanted}`; pass that with --id to see it",
                 found.id
             ))
         } else {

@@ -133,7 +133,7 @@ pub(crate) fn of_node(
     let files = install
         .working_dir
         .iter()
-        .flat_map(|dir| deployment.config.files.iter().map(|path| dir.join(path)));
+        .flat_map(|dir| deployment.config.files.iter().map(|path| dir.join(&path.value)));
     let hidden: Vec<String> = [install.weaver.clone(), install.binary.clone()]
         .into_iter()
         .chain(files)

@@ -54,6 +54,14 @@ impl Deployment {
         placement::check(&deployment, report);
         listeners::check(&deployment, report);
         tls::check(&deployment.topology, scope, report);
+        // On a host, a deployer may have put them elsewhere.
+        let (config, is_source) = (&deployment.config, *scope == Scope::Everything);
+        for path in
+            config.files.iter().filter(|path| is_source && !config.dir().join(&path.value).exists())
+        {
+            let message = format!("{} does not exist", config.dir().join(&path.value).display());
+            report.add(path.place.error(message, "put it there, or take it out of `files`"));
+        }
         deployment
     }
 

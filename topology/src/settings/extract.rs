@@ -156,7 +156,7 @@ impl Reading<'_> {
             }
             Cause::Custom(cause) if error.private => (
                 format!("the secret {name} is not usable: {cause}"),
-                "provide it there, or name another source".to_owned(),
+                "provide it, or write it in another of a secret's forms".to_owned(),
             ),
             Cause::Custom(cause) => {
                 (format!("{name} is not valid: {cause}"), "correct the value".to_owned())

@@ -44,7 +44,7 @@ impl<R, F: Future<Output = Result<R, RemoteError>>> Future for Guarded<F> {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn poll_caught<R>(
     future: Pin<&mut impl Future<Output = Result<R, RemoteError>>>,
     cx: &mut Context<'_>,

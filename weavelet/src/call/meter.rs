@@ -68,10 +68,14 @@ pub(super) struct Meter<'a> {
 impl<'a> Meter<'a> {
     #[inline]
     pub(super) fn begin(edge: &Edge, method: &'a Method) -> Self {
-        let is_sampled =
-            Scope::with(|scope| scope.baggage.trace.as_ref().is_some_and(|trace| trace.sampled));
+        let is_sampled = Scope::with(|scope| scope.baggage.is_sampled());
         let span = if is_sampled { open_span(edge, method) } else { None };
         Self { method, start: Tick::now(), span, succeeded: false }
+    }
+
+    #[inline]
+    pub(super) fn untraced(method: &'a Method, start: Tick) -> Self {
+        Self { method, start, span: None, succeeded: false }
     }
 
     /// The context for the callee, if the call has a span of its own.
@@ -90,10 +94,10 @@ fn open_span(edge: &Edge, method: &Method) -> Option<Box<OpenSpan>> {
 }
 
 impl Drop for Meter<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         let metrics = &self.method.metrics;
-        metrics.latency.observe(self.start.elapsed_micros());
+        metrics.latency.observe_nanos(self.start.elapsed_nanos());
         if !self.succeeded {
             metrics.errors.inc();
         } else if let Some(span) = &mut self.span {

@@ -5,7 +5,9 @@
 //!                                      └─ retry → Transport ⇢ serve ──┘
 //! ```
 
+mod edge;
 mod guard;
+mod local;
 mod meter;
 mod retry;
 mod serve;

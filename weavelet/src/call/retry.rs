@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 use weaver_topology::ByteSize;
 
-use super::{Edge, Target, guard, stub};
+use super::{Edge, Target, guard};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// How often a call may be lost after it left. A call that kills its replica stops here.
@@ -105,7 +105,7 @@ pub(super) async fn call(edge: &Edge, call: Outgoing) -> Result<Bytes, RemoteErr
     let Outgoing { method: index, key, deadline, baggage, payload } = call;
     let method = &edge.methods[index];
     let (Target::Remote(transport), Some(metrics)) = (&edge.target, &method.metrics.remote) else {
-        return Err(stub::misplaced());
+        return Err(super::edge::misplaced());
     };
     if payload.len() > edge.limits.max_message.0 {
         return Err(too_large("request", payload.len(), edge.limits.max_message));

@@ -1,20 +1,19 @@
 //! The caller's side of a call.
 
-use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
-use std::task::Poll;
 
+use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
+use super::edge::{finish, misplaced};
 use super::guard::{self, Guarded};
+use super::local::LocalCall;
 use super::meter::Meter;
 use super::retry::{self, Outgoing};
-use super::{Edge, Method, Target};
-use crate::context::{Baggage, Deadline, Metadata, Scope};
-use crate::intercept::{Call, Side};
+use super::{Edge, Target};
+use crate::intercept::Side;
 use crate::interface::{Interface, Request, Returns};
-use crate::node::Unit;
 use crate::{RemoteError, RemoteErrorKind};
 
 /// What a [`Ref`](crate::Ref) points at. The macro implements the interface for it.
@@ -49,13 +48,16 @@ impl<T: Interface + ?Sized> Stub<T> {
         matches!(this.edge.target, Target::Local(_))
     }
 
-    /// The local component, started first if it is lazy.
+    /// The local component, if it is known to have started.
     #[inline]
-    pub async fn target(this: &Self) -> Result<&T, RemoteError> {
-        match this.instance.get() {
-            Some(instance) => Ok(instance),
-            None => Box::pin(Self::first_target(this)).await,
-        }
+    pub fn started(this: &Self) -> Option<&T> {
+        this.instance.get().map(|instance| &**instance)
+    }
+
+    /// The local component, started first if it is lazy.
+    #[cold]
+    pub fn target(this: &Self) -> BoxFuture<'_, Result<&T, RemoteError>> {
+        Box::pin(Self::first_target(this))
     }
 
     async fn first_target(this: &Self) -> Result<&T, RemoteError> {
@@ -65,46 +67,14 @@ impl<T: Interface + ?Sized> Stub<T> {
     }
 
     /// Makes a local call, which `body` is.
-    #[inline]
-    pub async fn local<R: Send>(
-        this: &Self,
+    #[inline(always)]
+    pub fn local<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send>(
+        this: &'a Self,
         method: usize,
-        returns: &Returns<R>,
-        mut body: Pin<&mut (impl Future<Output = Result<R, RemoteError>> + Send)>,
-    ) -> R {
-        let (edge, method) = (&*this.edge, &this.edge.methods[method]);
-        let meter = Meter::begin(edge, method);
-        let waiting = match edge.plain(method, &meter) {
-            Some(unit) => {
-                let deadline = edge.default_deadline(&meter);
-                let first = poll_fn(|cx| {
-                    Poll::Ready(Scope::lend(unit.origin, deadline, || {
-                        guard::poll_caught(body.as_mut(), cx)
-                    }))
-                });
-                match first.await {
-                    Ok(result) => return finish(meter, method, returns, result),
-                    Err(scope) => Some(scope),
-                }
-            }
-            None => None,
-        };
-        // Boxed, so that a call that has ended by now never carried this state.
-        let result = Box::pin(async {
-            if let Some(scope) = waiting {
-                return Guarded::new(*scope, true, body).await;
-            }
-            let served = async {
-                let unit = edge.unit()?;
-                let scope = edge.enter(unit, method, &meter)?;
-                let call = edge.call(method, Side::Serving);
-                Guarded::new(scope, true, unit.interceptors.around(call, returns.is_error, body))
-                    .await
-            };
-            edge.intercept(method, returns, served).await
-        })
-        .await;
-        finish(meter, method, returns, result)
+        returns: &'a Returns<R>,
+        body: Pin<&'a mut F>,
+    ) -> LocalCall<'a, R, F> {
+        LocalCall::new(&this.edge, method, returns, body)
     }
 
     /// Makes a local call that runs to its end, whatever becomes of its caller.
@@ -161,119 +131,5 @@ impl<T: Interface + ?Sized> Stub<T> {
             let result = edge.intercept(method, returns, sent).await;
             finish(meter, method, returns, result)
         })
-    }
-}
-
-#[inline]
-fn finish<R>(
-    mut meter: Meter<'_>,
-    method: &Method,
-    returns: &Returns<R>,
-    result: Result<R, RemoteError>,
-) -> R {
-    match result {
-        Ok(result) => {
-            meter.succeeded = !(returns.is_error)(&result);
-            if !meter.succeeded && method.metrics.remote.is_none() {
-                returns.passed_on(&result);
-            }
-            result
-        }
-        Err(error) => (returns.fail)(error.of_call(&method.name)),
-    }
-}
-
-/// Whether a call may be made from the current scope.
-#[inline]
-fn check() -> Result<(), RemoteError> {
-    let (size, deadline) = Scope::with(|scope| (scope.baggage.metadata.size(), scope.deadline));
-    Metadata::check_size(size)?;
-    match deadline {
-        Deadline::At(deadline) if deadline <= Instant::now() => Err(guard::expired()),
-        _ => Ok(()),
-    }
-}
-
-/// The generated code asks first, so this is never seen.
-#[cold]
-pub(super) fn misplaced() -> RemoteError {
-    RemoteError::refused(RemoteErrorKind::Unavailable, "the component is not where it was expected")
-}
-
-impl Edge {
-    #[inline]
-    fn unit(&self) -> Result<&Arc<Unit>, RemoteError> {
-        match &self.target {
-            Target::Local(unit) => Ok(unit),
-            Target::Remote(_) => Err(misplaced()),
-        }
-    }
-
-    fn call(&self, method: &Method, side: Side) -> Call {
-        let remote = matches!(self.target, Target::Remote(_));
-        Call { caller: self.caller, component: self.callee, method: method.spec.name, side, remote }
-    }
-
-    /// What a call made now takes from its caller. The deadline is `None` if nothing sets one.
-    #[inline]
-    fn inherit(
-        &self,
-        method: &Method,
-        meter: &Meter<'_>,
-    ) -> Result<(Deadline, Baggage), RemoteError> {
-        check()?;
-        let (inherited, mut baggage) = Scope::with(|scope| (scope.deadline, scope.baggage.clone()));
-        baggage.trace = meter.trace().or(baggage.trace);
-        Ok((method.spec.timeout.map_or(inherited, |timeout| inherited.shortened(timeout)), baggage))
-    }
-
-    #[inline]
-    fn default_deadline(&self, meter: &Meter<'_>) -> Deadline {
-        Deadline::After(meter.start, self.limits.call_timeout.as_micros() as u64)
-    }
-
-    /// The callee of a local call that nothing intercepts, refuses, times or traces.
-    #[inline]
-    fn plain(&self, method: &Method, meter: &Meter<'_>) -> Option<&Unit> {
-        let Target::Local(unit) = &self.target else { return None };
-        let is_plain = self.interceptors.is_empty()
-            && unit.interceptors.is_empty()
-            && method.spec.timeout.is_none()
-            && meter.trace().is_none()
-            && unit.check_running().is_ok()
-            && check().is_ok();
-        is_plain.then_some(unit)
-    }
-
-    /// The scope of a local method.
-    #[inline]
-    fn enter(&self, unit: &Unit, method: &Method, meter: &Meter<'_>) -> Result<Scope, RemoteError> {
-        unit.check_running()?;
-        let (deadline, baggage) = self.inherit(method, meter)?;
-        let deadline = match deadline {
-            Deadline::None => self.default_deadline(meter),
-            set => set,
-        };
-        Ok(Scope { deadline, baggage, origin: Some(unit.origin) })
-    }
-
-    /// Runs `call` within the calling side's interceptors, whose time counts against the deadline.
-    async fn intercept<R: Send>(
-        &self,
-        method: &Method,
-        returns: &Returns<R>,
-        call: impl Future<Output = Result<R, RemoteError>> + Send,
-    ) -> Result<R, RemoteError> {
-        if self.interceptors.is_empty() {
-            return call.await;
-        }
-        let mut scope = Scope::capture();
-        let default = matches!(scope.deadline, Deadline::None).then_some(self.limits.call_timeout);
-        if let Some(timeout) = method.spec.timeout.or(default) {
-            scope.deadline = scope.deadline.shortened(timeout);
-        }
-        let chain =
-            self.interceptors.around(self.call(method, Side::Calling), returns.is_error, call);
-        Box::pin(Guarded::new(scope, true, chain)).await
     }
 }

@@ -56,6 +56,11 @@ impl Metadata {
 }
 
 impl Baggage {
+    #[inline]
+    pub(crate) fn is_sampled(&self) -> bool {
+        self.trace.as_ref().is_some_and(|trace| trace.sampled)
+    }
+
     /// Nothing, if it is empty. Otherwise a byte of flags, the trace's ids if any, then the map.
     pub(crate) fn encode(&self) -> Bytes {
         if self.trace.is_none() && self.metadata.0.is_none() {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use baggage::{Baggage, Metadata};
 pub(crate) use origin::Origin;
-pub(crate) use scope::{Deadline, Scope, Scoped};
+pub(crate) use scope::{Deadline, Loan, Scope, Scoped};
 
 /// The deadline, metadata and trace that calls made here would carry.
 ///

@@ -88,42 +88,46 @@ impl Scope {
         })
     }
 
-    /// Polls a method for the first time, with the current scope changed in place to be its own.
-    /// Most local methods end here. One that must wait gets a copy of that scope, to go on in.
-    ///
-    /// `poll` must not unwind.
+    /// Changes the current scope in place to be that of a method, if `fits` it. Most local methods end
+    /// at their first poll, and this spares them a scope of their own.
     #[inline]
-    pub(crate) fn lend<R>(
+    pub(crate) fn lend(
         origin: &'static Origin,
         deadline: Deadline,
-        poll: impl FnOnce() -> Poll<R>,
-    ) -> Result<R, Box<Self>> {
-        CURRENT.with(|current| {
-            let mut scope = current.borrow_mut();
-            let outer = scope.origin.replace(origin);
-            let had_none = matches!(scope.deadline, Deadline::None);
-            if had_none {
+        fits: impl FnOnce(&Self) -> bool,
+    ) -> Option<Loan> {
+        let lend = |current: &RefCell<Self>| {
+            let mut scope = Some(current.borrow_mut()).filter(|scope| fits(scope))?;
+            let had_no_deadline = matches!(scope.deadline, Deadline::None);
+            if had_no_deadline {
                 scope.deadline = deadline;
             }
-            drop(scope);
-
-            let polled = poll();
-
-            let mut scope = current.borrow_mut();
-            let result = match polled {
-                Poll::Ready(output) => Ok(output),
-                Poll::Pending => Err(Box::new(scope.clone())),
-            };
-            scope.origin = outer;
-            if had_none {
-                scope.deadline = Deadline::None;
-            }
-            result
-        })
+            Some(Loan { origin: scope.origin.replace(origin), had_no_deadline })
+        };
+        CURRENT.try_with(lend).ok().flatten()
     }
 
     pub(crate) fn around<F>(self, future: F) -> Scoped<F> {
         Scoped { scope: self, future }
+    }
+}
+
+/// What [`Scope::lend`] has changed. Dropping it changes that back.
+pub(crate) struct Loan {
+    origin: Option<&'static Origin>,
+    had_no_deadline: bool,
+}
+
+impl Drop for Loan {
+    #[inline]
+    fn drop(&mut self) {
+        let _ = CURRENT.try_with(|current| {
+            let mut scope = current.borrow_mut();
+            scope.origin = self.origin;
+            if self.had_no_deadline {
+                scope.deadline = Deadline::None;
+            }
+        });
     }
 }
 

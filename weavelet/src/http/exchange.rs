@@ -63,7 +63,7 @@ pub(super) struct Exchange {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        self.route.latency.observe(self.start.elapsed_micros());
+        self.route.latency.observe_nanos(self.start.elapsed_nanos());
         if self.status >= 400 {
             ERRORS.with(&Failure { route: self.route.name, status: self.status }).inc();
         }

@@ -114,7 +114,10 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
             trace_id: Scope::with(|scope| scope.baggage.trace)
                 .map(|trace| trace.trace_hex())
                 .unwrap_or_default(),
-            system: matches!(target.split("::").next(), Some("weavelet" | "weavelet_wire")),
+            system: matches!(
+                target.split("::").next(),
+                Some("weavelet" | "weavelet_wire" | "pprof")
+            ),
             attrs,
         };
         if self.writes {

@@ -100,6 +100,8 @@ pub struct HistogramCell {
     bounds: &'static [f64],
     counts: Box<[AtomicU64]>,
     sum: Float,
+    /// More of `sum`, in thousandths. Adding to an integer needs no loop.
+    thousandths: AtomicU64,
 }
 
 impl HistogramCell {
@@ -113,6 +115,18 @@ impl HistogramCell {
             self.sum.add(value);
         }
     }
+
+    /// Counts a time in microseconds, in a histogram with the default buckets. The usual time of a
+    /// local call is spared all floating-point work.
+    #[inline]
+    pub(crate) fn observe_nanos(&self, nanos: u64) {
+        if nanos <= 1000 {
+            self.counts[0].fetch_add(1, Relaxed);
+            self.thousandths.fetch_add(nanos, Relaxed);
+        } else {
+            self.observe(nanos as f64 * 1e-3);
+        }
+    }
 }
 
 impl Cell for HistogramCell {
@@ -121,11 +135,28 @@ impl Cell for HistogramCell {
             bounds,
             counts: (0..=bounds.len()).map(|_| AtomicU64::new(0)).collect(),
             sum: Float::default(),
+            thousandths: AtomicU64::new(0),
         }
     }
 
     fn value(&self) -> Value {
         let counts = self.counts.iter().map(|count| count.load(Relaxed)).collect();
-        Value::Histogram { bounds: self.bounds.to_vec(), counts, sum: self.sum.get() }
+        let sum = self.sum.get() + self.thousandths.load(Relaxed) as f64 * 1e-3;
+        Value::Histogram { bounds: self.bounds.to_vec(), counts, sum }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_in_nanoseconds_count_as_their_microseconds() {
+        let [exact, quick] = [(); 2].map(|()| HistogramCell::new(crate::metrics::DEFAULT_BUCKETS));
+        for nanos in [250u32, 1000, 1500, 4000] {
+            exact.observe(f64::from(nanos) / 1000.0);
+            quick.observe_nanos(nanos.into());
+        }
+        assert_eq!(format!("{:?}", quick.value()), format!("{:?}", exact.value()));
     }
 }

@@ -33,7 +33,7 @@ pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
         };
         let (assembly, settings) = assemble(app, &config, report);
         let mut plan = Plan::single(&config, &assembly.manifest);
-        plan.take_listeners_from(&environment(), report);
+        plan.take_listeners_from(&environment(), &assembly.manifest, report);
         return finish(assembly, settings, plan, NodeLaunch::default(), report);
     };
     let Some(node) = launch.node else {
@@ -52,7 +52,7 @@ pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
         return None;
     };
     let mut plan = deployment.plan(index, node.overrides.slot.unwrap_or_default());
-    plan.take_listeners_from(&environment(), report);
+    plan.take_listeners_from(&environment(), &assembly.manifest, report);
     finish(assembly, settings, plan, node, report)
 }
 

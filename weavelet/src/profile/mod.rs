@@ -18,7 +18,7 @@ pub(crate) async fn take(cpu_millis: Option<u64>) -> Result<Vec<Stack>, String> 
         _ => {
             let feature = if cpu_millis.is_some() { "profile" } else { "heap-profile" };
             Err(format!(
-                "the app was built without it; run `cargo add weavelet --features {feature}`, and deploy again"
+                "the app was built without such profiles; run `cargo add weavelet --features {feature}`, and deploy again"
             ))
         }
     }

@@ -22,6 +22,10 @@ pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     let root = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
     let text = match root.downcast_ref::<tonic::Status>() {
         Some(status) if !status.message().is_empty() => status.message().to_owned(),
+        // rustls says this at length, with a link to its manual.
+        _ if root.to_string().contains("close_notify") => {
+            "the peer closed the connection".to_owned()
+        }
         _ => root.to_string(),
     };
     weaver_topology::printable(&text)

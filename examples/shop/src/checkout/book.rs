@@ -26,7 +26,10 @@ impl Book {
         let row = [order.id.clone(), serde_json::to_string(order)?];
         Ok(self
             .0
-            .run(|db| db.execute("INSERT OR IGNORE INTO orders (id, json) VALUES (?, ?)", row))
+            .run(|db| {
+                db.prepare_cached("INSERT OR IGNORE INTO orders (id, json) VALUES (?, ?)")?
+                    .execute(row)
+            })
             .await?
             == 1)
     }
@@ -38,7 +41,11 @@ impl Book {
                    WHERE id = ? AND json -> 'state' = ?";
         let (to, from) = (serde_json::to_string(&order.state)?, serde_json::to_string(&from)?);
         let (tracking, id) = (order.tracking.clone(), order.id.clone());
-        Ok(self.0.run(move |db| db.execute(sql, params![to, tracking, id, from])).await? == 1)
+        Ok(self
+            .0
+            .run(move |db| db.prepare_cached(sql)?.execute(params![to, tracking, id, from]))
+            .await?
+            == 1)
     }
 
     pub(super) async fn get(&self, id: &str) -> Result<Option<Order>> {

@@ -128,7 +128,12 @@ impl<'a> View<'a> {
             .query
             .as_deref()
             .filter(|text| !text.trim().is_empty())
-            .map(Query::parse)
+            .map(|text| match text.ends_with(".toml") {
+                true => {
+                    Err(format!("expected a query, not the file {text}; this command needs none"))
+                }
+                false => Query::parse(text),
+            })
             .transpose();
         let query = query.map_err(|cause| {
             note!("error: {cause}");

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::time::SystemTime;
 
+use cel::common::ast::{Expr, LiteralValue};
 use cel::{Context, ExecutionError, Program, Value};
 use weavelet_wire::telemetry::{Level, LogEntry};
 use weaver_topology::suggest;
@@ -21,6 +22,8 @@ const NAMES: [&str; 11] = [
     "now",
 ];
 
+const EXAMPLE: &str = r#"a query looks like this: node == "front" && time > now - duration("24h")"#;
+
 pub(super) struct Query {
     program: Program,
     root: Context<'static, 'static>,
@@ -33,7 +36,8 @@ impl Query {
             return Err("the query is longer than 4096 bytes".to_owned());
         }
         let program = Program::compile(text)
-            .map_err(|errors| format!("the query is not valid CEL:\n{errors}"))?;
+            .map_err(|errors| format!("the query is not valid CEL:\n{errors}\n{EXAMPLE}"))?;
+        check_comparisons(&program.expression().expr)?;
         let query = Self { program, root: Context::default() };
         // `&&` hides an unknown name whenever its other side is false. Macros bring names of their own.
         let references = query.program.references();
@@ -43,7 +47,7 @@ impl Query {
                 || text.contains(&format!("({name},"))
         };
         if let Some(name) = references.variables().into_iter().find(|name| !is_known(name)) {
-            return Err(format!("an entry has no `{name}`; {}", suggest(name, NAMES)));
+            return Err(format!("an entry has no `{name}`; {}\n{EXAMPLE}", suggest(name, NAMES)));
         }
         let (app, deployment, node, component, source, msg, trace_id, attrs) = Default::default();
         let empty = LogEntry {
@@ -62,7 +66,7 @@ impl Query {
         match query.evaluate(&empty) {
             Ok(Value::Bool(_)) | Err(ExecutionError::NoSuchKey(_)) => Ok(query),
             Ok(_) => Err("the query must be true or false, like `level == \"error\"`".to_owned()),
-            Err(error) => Err(format!("the query cannot be evaluated: {error}")),
+            Err(error) => Err(format!("the query cannot be evaluated: {error}\n{EXAMPLE}")),
         }
     }
 
@@ -100,4 +104,39 @@ impl Query {
             .for_each(|(name, value)| context.add_variable_from_value(name, value));
         self.program.execute(&context)
     }
+}
+
+/// Refuses the comparisons that CEL allows, but that no entry could ever meet.
+fn check_comparisons(expr: &Expr) -> Result<(), String> {
+    const LEVELS: [&str; 5] = ["trace", "debug", "info", "warn", "error"];
+    let is = |expr: &Expr, name: &str| matches!(expr, Expr::Ident(own) if own == name);
+    let is_attribute = |expr: &Expr| match expr {
+        Expr::Select(select) => is(&select.operand.expr, "attrs"),
+        Expr::Call(call) => {
+            call.func_name == "_[_]" && call.args.first().is_some_and(|map| is(&map.expr, "attrs"))
+        }
+        _ => false,
+    };
+    let Expr::Call(call) = expr else { return Ok(()) };
+    if let [left, right] = &call.args[..]
+        && let Expr::Literal(literal) = &right.expr
+    {
+        match literal {
+            LiteralValue::String(text)
+                if is(&left.expr, "level")
+                    && ["_==_", "_!=_"].contains(&&*call.func_name)
+                    && !LEVELS.contains(&&**text) =>
+            {
+                return Err(format!("there is no level `{}`; {}", &**text, suggest(text, LEVELS)));
+            }
+            LiteralValue::Int(_) | LiteralValue::Double(_) | LiteralValue::Boolean(_)
+                if is_attribute(&left.expr) =>
+            {
+                return Err(r#"attributes are text: quote the value, or write int(attrs["name"])"#
+                    .to_owned());
+            }
+            _ => {}
+        }
+    }
+    call.args.iter().try_for_each(|arg| check_comparisons(&arg.expr))
 }

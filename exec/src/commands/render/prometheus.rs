@@ -4,19 +4,23 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use serde_json::json;
-use weaver_topology::{Deployment, DialAddress};
+use weaver_topology::{Deployment, DialAddress, Problem};
 
-use crate::app::{checked, mistake};
+use crate::app::checked;
 
 pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>> {
     let (app, mut jobs) = (&deployment.config.name, Vec::new());
     checked(|report| {
-        for node in &deployment.topology.nodes {
+        for (port, node) in (9100..).zip(&deployment.topology.nodes) {
             let name = &node.name.value;
             let Some(admin) = &node.admin else {
                 let message = format!("node `{name}` has no `admin`, so it will not be scraped");
-                report
-                    .add(node.name.place.error(message, "add `admin = \":9100\"` to it").warning());
+                report.add(
+                    node.name
+                        .place
+                        .error(message, format!("give it one, such as `admin = \":{port}\"`"))
+                        .warning(),
+                );
                 continue;
             };
             let is_remote =
@@ -62,11 +66,14 @@ pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>
             job["relabel_configs"] = relabel.into();
             jobs.push(job);
         }
+        if jobs.is_empty() {
+            report.add(Problem::error(
+                "there is nothing to scrape",
+                "give the nodes an `admin` address",
+            ));
+        }
         Some(())
     })?;
-    if jobs.is_empty() {
-        return Err(mistake("there is nothing to scrape", "give the nodes an `admin` address"));
-    }
     let config = json!({ "global": { "scrape_interval": "15s" }, "scrape_configs": jobs });
     Ok(BTreeMap::from([("prometheus.yml".to_owned(), crate::output::yaml(&config))]))
 }

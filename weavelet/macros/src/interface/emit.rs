@@ -185,7 +185,11 @@ impl Glue<'_> {
             let values = self.args().map(|(_, _, value)| value);
             return quote! {
                 __w::Stub::local(self, #index, &#returns, ::core::pin::pin!(async move {
-                    __w::Ok(#interface::#name(__w::Stub::target(self).await?, #(#values),*).await)
+                    let __target = match __w::Stub::started(self) {
+                        __w::Some(__target) => __target,
+                        __w::None => __w::Stub::target(self).await?,
+                    };
+                    __w::Ok(#interface::#name(__target, #(#values),*).await)
                 })).await
             };
         }

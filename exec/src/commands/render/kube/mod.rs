@@ -19,11 +19,17 @@ use names::{Names, Ports};
 #[derive(clap::Args)]
 pub(crate) struct Options {
     /// The image that will be built from the Containerfile
-    #[arg(long)]
+    #[arg(long, value_parser = image)]
     image: String,
     /// The `weaver` to put in the image [default: this one]
     #[arg(long, value_name = "PATH")]
     cli: Option<PathBuf>,
+}
+
+fn image(text: &str) -> Result<String, &'static str> {
+    let is_legal = !text.is_empty()
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || "._-/:@[]".contains(c));
+    is_legal.then(|| text.to_owned()).ok_or("expected a reference such as example.com/shop:v1")
 }
 
 const CONTAINERFILE: &str = "\
@@ -93,8 +99,7 @@ pub(super) fn render(
         .into_iter()
         .filter(|file| file.mode != "0600" && file.path != Path::new(release::TOPOLOGY));
     for file in public {
-        let contents = std::fs::read(&file.source)
-            .with_context(|| format!("cannot read {}", file.source.display()))?;
+        let contents = std::fs::read(&file.source).map_err(|error| file.unreadable(&error))?;
         write_file(
             &image.join(&file.path),
             contents,

@@ -1,0 +1,121 @@
+//! The steps that local and remote calls have in common.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::guard::{self, Guarded};
+use super::meter::Meter;
+use super::{Edge, Method, Target};
+use crate::clock::Tick;
+use crate::context::{Baggage, Deadline, Metadata, Scope};
+use crate::intercept::{Call, Side};
+use crate::interface::Returns;
+use crate::node::Unit;
+use crate::{RemoteError, RemoteErrorKind};
+
+/// Records how a call has ended, and gives its caller the result.
+#[inline(always)]
+pub(super) fn finish<R>(
+    mut meter: Meter<'_>,
+    method: &Method,
+    returns: &Returns<R>,
+    result: Result<R, RemoteError>,
+) -> R {
+    match result {
+        Ok(result) => {
+            meter.succeeded = !(returns.is_error)(&result);
+            if !meter.succeeded && method.metrics.remote.is_none() {
+                returns.passed_on(&result);
+            }
+            result
+        }
+        Err(error) => (returns.fail)(error.of_call(&method.name)),
+    }
+}
+
+/// Whether a call may be made from `scope`.
+#[inline]
+pub(super) fn check(scope: &Scope) -> Result<(), RemoteError> {
+    Metadata::check_size(scope.baggage.metadata.size())?;
+    match scope.deadline {
+        Deadline::At(deadline) if deadline <= Instant::now() => Err(guard::expired()),
+        _ => Ok(()),
+    }
+}
+
+/// The generated code asks first, so this is never seen.
+#[cold]
+pub(super) fn misplaced() -> RemoteError {
+    RemoteError::refused(RemoteErrorKind::Unavailable, "the component is not where it was expected")
+}
+
+impl Edge {
+    #[inline]
+    pub(super) fn unit(&self) -> Result<&Arc<Unit>, RemoteError> {
+        match &self.target {
+            Target::Local(unit) => Ok(unit),
+            Target::Remote(_) => Err(misplaced()),
+        }
+    }
+
+    pub(super) fn call(&self, method: &Method, side: Side) -> Call {
+        let remote = matches!(self.target, Target::Remote(_));
+        Call { caller: self.caller, component: self.callee, method: method.spec.name, side, remote }
+    }
+
+    /// What a call made now takes from its caller. The deadline is `None` if nothing sets one.
+    #[inline]
+    pub(super) fn inherit(
+        &self,
+        method: &Method,
+        meter: &Meter<'_>,
+    ) -> Result<(Deadline, Baggage), RemoteError> {
+        Scope::with(check)?;
+        let (inherited, mut baggage) = Scope::with(|scope| (scope.deadline, scope.baggage.clone()));
+        baggage.trace = meter.trace().or(baggage.trace);
+        Ok((method.spec.timeout.map_or(inherited, |timeout| inherited.shortened(timeout)), baggage))
+    }
+
+    #[inline]
+    pub(super) fn default_deadline(&self, start: Tick) -> Deadline {
+        Deadline::After(start, self.limits.call_timeout.as_micros() as u64)
+    }
+
+    /// The scope of a local method.
+    #[inline]
+    pub(super) fn enter(
+        &self,
+        unit: &Unit,
+        method: &Method,
+        meter: &Meter<'_>,
+    ) -> Result<Scope, RemoteError> {
+        unit.check_running()?;
+        let (deadline, baggage) = self.inherit(method, meter)?;
+        let deadline = match deadline {
+            Deadline::None => self.default_deadline(meter.start),
+            set => set,
+        };
+        Ok(Scope { deadline, baggage, origin: Some(unit.origin) })
+    }
+
+    /// Runs `call` within the calling side's interceptors, whose time counts against the deadline.
+    pub(super) async fn intercept<R: Send>(
+        &self,
+        method: &Method,
+        returns: &Returns<R>,
+        call: impl Future<Output = Result<R, RemoteError>> + Send,
+    ) -> Result<R, RemoteError> {
+        if self.interceptors.is_empty() {
+            return call.await;
+        }
+        let mut scope = Scope::capture();
+        let default = matches!(scope.deadline, Deadline::None).then_some(self.limits.call_timeout);
+        if let Some(timeout) = method.spec.timeout.or(default) {
+            scope.deadline = scope.deadline.shortened(timeout);
+        }
+        let chain =
+            self.interceptors.around(self.call(method, Side::Calling), returns.is_error, call);
+        Box::pin(Guarded::new(scope, true, chain)).await
+    }
+}
