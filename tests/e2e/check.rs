@@ -56,7 +56,7 @@ listeners.web = "localhost:http"
 #[test]
 fn a_missing_file_swapped_files_and_a_stray_variable_are_named() {
     let site = probe("files = ['nope']", ONE);
-    site.weaver(CHECK).ends(78, &["nope does not exist", "files = ['nope']"]);
+    site.weaver(CHECK).ends(78, &["nope does not exist", "weaver.toml:3"]);
     let swapped =
         site.weaver("check topology.toml topology.toml").ends(78, &["looks like a topology"]);
     assert!(!swapped.contains("move it"), "{swapped}");

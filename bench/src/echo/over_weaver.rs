@@ -56,10 +56,8 @@ impl Client {
         let Some(job) = *self.1 else { anyhow::bail!("the client has no job") };
         if job.callers == 0 {
             let bare: Arc<dyn Echo> = Arc::new(Server);
-            let figures = [
-                ("local/weaver", nanos(&*self.0, job.window / 2).await?),
-                ("local/dyn", nanos(&*bare, job.window / 2).await?),
-            ];
+            let [ours, bare] = nanos([&*self.0, &*bare], job.window).await?;
+            let figures = [("local/weaver", ours), ("local/dyn", bare)];
             println!("{}", serde_json::to_string(&figures)?);
             return Ok(());
         }
@@ -88,16 +86,24 @@ impl Client {
     }
 }
 
-/// The time of one call.
-async fn nanos(echo: &dyn Echo, window: Duration) -> anyhow::Result<f64> {
-    let (start, mut calls) = (Instant::now(), 0);
-    while start.elapsed() < window {
-        for value in calls..calls + 1000 {
-            anyhow::ensure!(black_box(echo).number(value).await? == value, "the answer is wrong");
+/// The time of one call to each. They take turns, so that both meet the same noise.
+async fn nanos(echoes: [&dyn Echo; 2], window: Duration) -> anyhow::Result<[f64; 2]> {
+    const TURN: u64 = 10_000;
+    let (began, mut spent, mut calls) = (Instant::now(), [Duration::ZERO; 2], 0);
+    while began.elapsed() < window {
+        for (echo, spent) in echoes.into_iter().zip(&mut spent) {
+            let start = Instant::now();
+            for value in calls..calls + TURN {
+                anyhow::ensure!(
+                    black_box(echo).number(value).await? == value,
+                    "the answer is wrong"
+                );
+            }
+            *spent += start.elapsed();
         }
-        calls += 1000;
+        calls += TURN;
     }
-    Ok(start.elapsed().as_nanos() as f64 / calls as f64)
+    Ok(spent.map(|spent| spent.as_nanos() as f64 / calls as f64))
 }
 
 pub(super) fn app(job: Option<Job>) -> App {

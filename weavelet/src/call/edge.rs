@@ -79,7 +79,7 @@ impl Edge {
 
     #[inline]
     pub(super) fn default_deadline(&self, start: Tick) -> Deadline {
-        Deadline::After(start, self.limits.call_timeout.as_micros() as u64)
+        Deadline::After(start, self.limits.call_timeout)
     }
 
     /// The scope of a local method.

@@ -90,6 +90,10 @@ impl<R: Send, F: Future<Output = Result<R, RemoteError>> + Send> Future for Loca
         if let Some(mut body) = self.body.take() {
             self.rest = Some(match begin_plain(edge, method) {
                 Some((start, loan)) => match poll_caught(body.as_mut(), cx) {
+                    Poll::Ready(Ok(result)) if !(returns.is_error)(&result) => {
+                        method.metrics.record(start, true);
+                        return Poll::Ready(result);
+                    }
                     Poll::Ready(result) => {
                         drop(loan);
                         return Poll::Ready(finish(

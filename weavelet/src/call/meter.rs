@@ -55,6 +55,15 @@ impl MethodMetrics {
             }),
         }
     }
+
+    /// Counts a call that ends now.
+    #[inline(always)]
+    pub(super) fn record(&self, start: Tick, succeeded: bool) {
+        self.latency.observe_nanos(start.elapsed_nanos());
+        if !succeeded {
+            self.errors.inc();
+        }
+    }
 }
 
 /// A call under way. Dropping it records the call: as failed, unless it was told otherwise.
@@ -94,13 +103,10 @@ fn open_span(edge: &Edge, method: &Method) -> Option<Box<OpenSpan>> {
 }
 
 impl Drop for Meter<'_> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
-        let metrics = &self.method.metrics;
-        metrics.latency.observe_nanos(self.start.elapsed_nanos());
-        if !self.succeeded {
-            metrics.errors.inc();
-        } else if let Some(span) = &mut self.span {
+        self.method.metrics.record(self.start, self.succeeded);
+        if let Some(span) = self.span.as_mut().filter(|_| self.succeeded) {
             span.succeed();
         }
     }

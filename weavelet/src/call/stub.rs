@@ -106,6 +106,7 @@ impl<T: Interface + ?Sized> Stub<T> {
     }
 
     /// Makes a remote call. It is boxed so that a local call does not carry its state.
+    #[inline(never)]
     pub fn remote<'a, R: Send>(
         this: &'a Self,
         index: usize,

@@ -26,8 +26,8 @@ pub(crate) enum Deadline {
     #[default]
     None,
     At(Instant),
-    /// So many microseconds after a tick. A local call that never waits never reads a slow clock.
-    After(Tick, u64),
+    /// So long after a tick. A local call that never waits never reads a slow clock.
+    After(Tick, Duration),
 }
 
 impl Deadline {
@@ -38,8 +38,8 @@ impl Deadline {
         match self {
             Self::None => None,
             Self::At(instant) => Some(instant),
-            Self::After(start, micros) => {
-                Some(Instant::now() + Duration::from_micros(micros).saturating_sub(start.elapsed()))
+            Self::After(start, timeout) => {
+                Some(Instant::now() + timeout.saturating_sub(start.elapsed()))
             }
         }
     }
@@ -90,7 +90,7 @@ impl Scope {
 
     /// Changes the current scope in place to be that of a method, if `fits` it. Most local methods end
     /// at their first poll, and this spares them a scope of their own.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn lend(
         origin: &'static Origin,
         deadline: Deadline,

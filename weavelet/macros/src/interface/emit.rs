@@ -170,10 +170,14 @@ impl Glue<'_> {
                 if __w::Stub::is_local(self) {
                     return #local;
                 }
-                let mut __request = __w::Request::default();
-                #(#keys)*
-                #(__request.arg(#writes);)*
-                __w::Stub::remote(self, #index, &#returns, __request).await
+                // The block keeps the request out of the future, which each local call allocates.
+                let __call = {
+                    let mut __request = __w::Request::default();
+                    #(#keys)*
+                    #(__request.arg(#writes);)*
+                    __w::Stub::remote(self, #index, &#returns, __request)
+                };
+                __call.await
             }
         }
     }
