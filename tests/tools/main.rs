@@ -107,7 +107,7 @@ fn a_heap_profile_shows_what_holds_memory() {
     let _nodes = site.start(["front", "middle", "back"]);
     site.get("/work?hoard=50000000");
     site.weaver("profile topology.toml --type heap --out heap.svg").ok();
-    assert_has(&site.read("heap.svg"), &["probe::back::hoard"]);
+    assert_has(&site.read("heap.svg"), &["probe::back::hoard (50,"]);
 }
 
 /// With `WEAVER_SCREENSHOT` set to a path, this also takes the README's picture.
