@@ -47,6 +47,6 @@ with sync_playwright() as playwright:
     expect(page.locator("#troubles")).to_contain_text("ads is down")
     expect(page.locator("#methods .error")).to_contain_text("Ads.pick")
     if path := os.environ.get("WEAVER_SCREENSHOT"):
-        page.screenshot(path=path)
+        page.screenshot(path=path, full_page=True, clip={"x": 0, "y": 0, "width": 1280, "height": 1100})
     assert not (overlaps := page.evaluate(OVERLAPS)), overlaps
     assert not faults, faults

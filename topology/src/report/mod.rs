@@ -39,7 +39,7 @@ pub struct Problem {
     /// What to do about it.
     pub help: String,
     #[serde(flatten)]
-    pub(crate) excerpt: Option<Excerpt>,
+    pub(crate) excerpt: Option<Box<Excerpt>>,
 }
 
 impl Problem {

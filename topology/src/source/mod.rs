@@ -142,13 +142,13 @@ pub struct Place {
 impl Place {
     /// An error that points here.
     pub fn error(&self, message: impl Into<String>, help: impl Into<String>) -> Problem {
-        let excerpt = Some(self.source.excerpt(&self.span, false));
+        let excerpt = Some(Box::new(self.source.excerpt(&self.span, false)));
         Problem { excerpt, ..Problem::error(message, help) }
     }
 
     /// An error that shows the text here, which the caller knows to be no secret.
     pub(crate) fn error_showing(&self, message: String, help: String) -> Problem {
-        let excerpt = Some(self.source.excerpt(&self.span, true));
+        let excerpt = Some(Box::new(self.source.excerpt(&self.span, true)));
         Problem { excerpt, ..Problem::error(message, help) }
     }
 

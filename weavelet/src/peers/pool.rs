@@ -105,9 +105,12 @@ impl Pool {
     }
 }
 
+/// A link, with the indices of the component and the method there.
+type Choice = (Arc<Link>, u16, u16);
+
 impl Members {
-    /// The link to use, with the indices of the component and the method there; `None` to wait.
-    fn choose(&self, attempt: &Attempt) -> Option<Result<(Arc<Link>, u16, u16), String>> {
+    /// `None` says to wait.
+    fn choose(&self, attempt: &Attempt) -> Option<Result<Choice, String>> {
         let mut fitting = self
             .replicas
             .iter()

@@ -8,6 +8,8 @@ use weavelet_wire::tls::Credentials;
 use crate::interface::MethodSpec;
 use crate::node::{self, EXTERNAL, Node, Unit};
 
+type Callee = (Arc<Unit>, &'static [MethodSpec]);
+
 /// What a peer that was let in may do.
 pub(super) struct Guest {
     /// For each component of its `Hello`, the name that it has here.
@@ -15,7 +17,7 @@ pub(super) struct Guest {
     /// The name of any other caller.
     pub(super) nameless: &'static str,
     /// For each component of our `Welcome`, what serves it or why the peer may not call it.
-    pub(super) components: Vec<Result<(Arc<Unit>, &'static [MethodSpec]), String>>,
+    pub(super) components: Vec<Result<Callee, String>>,
 }
 
 /// Fails with the reason to give, both to the peer and to the log.

@@ -29,11 +29,12 @@ pub(super) fn shrink<Op: Clone, F>(
     (best, failure)
 }
 
+type Change<Op> = Box<dyn FnOnce(&mut Schedule<Op>)>;
 type Candidate<'a, Op> = Box<dyn FnOnce() -> Schedule<Op> + 'a>;
 
 /// Each schedule that is one step simpler, the boldest steps first.
 fn simpler<Op: Clone>(schedule: &Schedule<Op>) -> impl Iterator<Item = Candidate<'_, Op>> {
-    let changed = move |change: Box<dyn FnOnce(&mut Schedule<Op>)>| -> Candidate<'_, Op> {
+    let changed = move |change: Change<Op>| -> Candidate<'_, Op> {
         Box::new(move || {
             let mut copy = schedule.clone();
             change(&mut copy);

@@ -205,8 +205,8 @@ fn system_settings(file: &[u8]) -> (Dns, usize) {
             }
             Some("search" | "domain") => dns.search = words.map(str::to_owned).collect(),
             Some("options") => {
-                let set = words.filter_map(|word| word.strip_prefix("ndots:")?.parse().ok());
-                ndots = set.last().unwrap_or(ndots);
+                let mut set = words.filter_map(|word| word.strip_prefix("ndots:")?.parse().ok());
+                ndots = set.next_back().unwrap_or(ndots);
             }
             _ => {}
         }
