@@ -69,7 +69,7 @@ fn copy(site: &Site, files: &str, host: &str, dir: &str) {
 
 /// Steady, and light enough to leave the cores to Ansible.
 fn load(address: &str, path: &str) -> Load {
-    Load::with_pause(address, path, Duration::from_millis(80))
+    Load::with_pause(address, path, Duration::from_millis(130))
 }
 
 /// Drops all packets to and from a host, on the controller's bridge.
