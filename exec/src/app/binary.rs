@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use object::{Architecture, BinaryFormat, Object, ObjectSection};
+use object::read::elf::{FileHeader, ProgramHeader};
+use object::{Architecture, BinaryFormat, Endianness, Object, elf};
 use weaver_topology::launch;
 
 /// Why a file is not to be run.
@@ -19,6 +20,8 @@ pub(crate) enum Flaw {
     NoLoader(String),
 }
 
+type Header = elf::FileHeader64<Endianness>;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Platform(BinaryFormat, Architecture);
 
@@ -29,6 +32,17 @@ impl Platform {
             return Err(Flaw::NotAFile);
         }
         let cache = object::ReadCache::new(File::open(path).map_err(Flaw::Unreadable)?);
+        // A full parse reads the symbols, which takes longer than all the rest of a node's start.
+        let machine = Header::parse(&cache).and_then(|header| {
+            let endian = header.endian()?;
+            // These come last, so this fails for a file that was cut off.
+            header.section_headers(endian, &cache).map(|_| header.e_machine(endian))
+        });
+        match machine {
+            Ok(elf::EM_X86_64) => return Ok(Self(BinaryFormat::Elf, Architecture::X86_64)),
+            Ok(elf::EM_AARCH64) => return Ok(Self(BinaryFormat::Elf, Architecture::Aarch64)),
+            _ => {}
+        }
         let file = object::File::parse(&cache).map_err(|_| Flaw::NotAProgram)?;
         Ok(Self(file.format(), file.architecture()))
     }
@@ -70,11 +84,14 @@ pub(super) fn verify(path: &Path) -> Result<(), Flaw> {
     }
 }
 
-/// The dynamic loader that an ELF file asks for.
+/// The dynamic loader that a 64-bit ELF file asks for.
 fn loader(path: &Path) -> Option<String> {
     let cache = object::ReadCache::new(File::open(path).ok()?);
-    let name = object::File::parse(&cache).ok()?.section_by_name(".interp")?.data().ok()?;
-    Some(std::ffi::CStr::from_bytes_until_nul(name).ok()?.to_str().ok()?.to_owned())
+    let header = Header::parse(&cache).ok()?;
+    let endian = header.endian().ok()?;
+    let segments = header.program_headers(endian, &cache).ok()?;
+    let name = segments.iter().find_map(|segment| segment.interpreter(endian, &cache).ok()?)?;
+    Some(str::from_utf8(name).ok()?.to_owned())
 }
 
 /// The byte after the marker, if the file has that.
@@ -82,7 +99,7 @@ fn marked_version(mut file: File) -> io::Result<Option<u8>> {
     let marker = launch::marker(std::hint::black_box(launch::MARKER_BACKWARDS), 0);
     let finder = memchr::memmem::Finder::new(&marker[..marker.len() - 1]);
     let mut window = Vec::new();
-    while file.by_ref().take(1 << 20).read_to_end(&mut window)? > 0 {
+    while file.by_ref().take(1 << 17).read_to_end(&mut window)? > 0 {
         if let Some(&version) =
             finder.find(&window).and_then(|at| window.get(at + marker.len() - 1))
         {

@@ -35,7 +35,7 @@ pub(super) fn finish<R>(
 }
 
 /// Whether a call may be made from `scope`.
-#[inline]
+#[inline(never)]
 pub(super) fn check(scope: &Scope) -> Result<(), RemoteError> {
     Metadata::check_size(scope.baggage.metadata.size())?;
     match scope.deadline {

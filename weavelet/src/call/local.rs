@@ -11,7 +11,7 @@ use super::meter::Meter;
 use super::{Edge, Method, Target};
 use crate::RemoteError;
 use crate::clock::Tick;
-use crate::context::{Loan, Scope};
+use crate::context::{Deadline, Loan, Scope};
 use crate::intercept::Side;
 use crate::interface::Returns;
 
@@ -77,7 +77,11 @@ fn begin_plain(edge: &Edge, method: &Method) -> Option<(Tick, Loan)> {
         && method.spec.timeout.is_none()
         && unit.check_running().is_ok();
     let start = is_plain.then(Tick::now)?;
-    let fits = |scope: &Scope| !scope.baggage.is_sampled() && check(scope).is_ok();
+    let fits = |scope: &Scope| {
+        let is_bare =
+            scope.baggage.metadata.is_empty() && !matches!(scope.deadline, Deadline::At(_));
+        !scope.baggage.is_sampled() && (is_bare || check(scope).is_ok())
+    };
     Some((start, Scope::lend(unit.origin, edge.default_deadline(start), fits)?))
 }
 

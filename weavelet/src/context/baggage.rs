@@ -36,6 +36,11 @@ impl Metadata {
     }
 
     #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    #[inline]
     pub(crate) fn size(&self) -> usize {
         self.0
             .as_ref()
@@ -63,7 +68,7 @@ impl Baggage {
 
     /// Nothing, if it is empty. Otherwise a byte of flags, the trace's ids if any, then the map.
     pub(crate) fn encode(&self) -> Bytes {
-        if self.trace.is_none() && self.metadata.0.is_none() {
+        if self.trace.is_none() && self.metadata.is_empty() {
             return Bytes::new();
         }
         let mut out = Vec::with_capacity(25);
