@@ -141,6 +141,7 @@ fn each_kind_of_bad_binary_has_its_own_message_and_is_never_run() {
     let cases = [
         (b"#!/bin/sh\ntouch ran\n".to_vec(), 0o755, "is not a compiled program"),
         (std::fs::read("/bin/touch").unwrap(), 0o755, "is not a weavelet app"),
+        (app[..app.len() - 4096].to_vec(), 0o755, "is not a compiled program"),
         (app, 0o644, "is not executable"),
         (foreign, 0o755, "is built for Linux on riscv64"),
         (newer, 0o755, "a newer version of weavelet"),
