@@ -44,10 +44,12 @@ fn with_no_topology_the_app_runs_in_one_process() {
     let mut bare = site.program(harness::binary("collatz"));
     let bare = Process::spawn(
         bare.env("WEAVER_LISTEN__COLLATZ", "localhost:${PORT}")
-            .env("PORT", site.port("web").to_string()),
+            .env("PORT", site.port("web").to_string())
+            .env("WEAVER_LISTEN__ADMIN", site.address("admin")),
     );
     bare.wait_for(" ready ");
     assert_eq!(site.get("/?x=2").body, "2\n1\n");
+    assert_eq!(harness::http::get(site.address("admin"), "/readyz").unwrap().body, "ready\n");
 }
 
 #[test]

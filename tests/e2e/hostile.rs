@@ -98,12 +98,8 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
     assert!(!back.stop().ends(0, &[]).contains("panicked"));
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn large_results_for_a_peer_that_does_not_read_are_shed() {
-    const CALLS: u64 = 80;
-    let site = probe("", &format!("{THREE}[limits]\nmax_message = '1MiB'"));
-    let _back = site.start(["back"]);
-    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
+/// Asks for `calls` results of `size` bytes, and returns once the node has taken the calls.
+fn ask_for_blobs(site: &Site, outbox: &Outbox, calls: u64, size: usize) {
     let call = |id, method, payload: Vec<u8>| {
         let deadline = tokio::time::Instant::now() + harness::PATIENCE;
         let (baggage, payload) = (Bytes::new(), payload.into());
@@ -118,11 +114,64 @@ async fn large_results_for_a_peer_that_does_not_read_are_shed() {
         })));
     };
     // `blob`, and then `work`, which tells when they have had their turn.
-    (0..CALLS).for_each(|id| {
-        call(id, 4, [encode(&[0u8; 0][..]).unwrap(), encode(&1_000_000).unwrap()].concat())
+    (0..calls).for_each(|id| {
+        call(id, 4, [encode(&[0u8; 0][..]).unwrap(), encode(&size).unwrap()].concat())
     });
-    call(CALLS, 0, encode(&serde_json::json!({ "sleep": 1, "token": "last" })).unwrap());
-    crate::await_journal(&site, "ended last");
+    call(calls, 0, encode(&serde_json::json!({ "sleep": 1, "token": "last" })).unwrap());
+    crate::await_journal(site, "ended last");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_stops_waits_for_a_peer_that_is_slow_to_read_a_large_result() {
+    let site = probe("", THREE);
+    let [back] = site.start(["back"]);
+    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
+    ask_for_blobs(&site, &outbox, 1, 16 << 20);
+    back.signal(harness::Signal::TERM);
+    back.wait_for("stopping Back");
+    // Longer than the node waits for a peer with only small results to read.
+    tokio::time::sleep(Duration::from_millis(700)).await;
+    let mut answered = Vec::new();
+    loop {
+        match inbox.next().await.unwrap().0 {
+            Frame::Reply(id, Outcome::Returned, _) => answered.push(id),
+            Frame::Goodbye => break,
+            _ => {}
+        }
+    }
+    answered.sort_unstable();
+    assert_eq!(answered, [0, 1]);
+    back.wait().ok();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stalled_uploads_from_outside_are_shed_and_cost_peers_nothing() {
+    use futures_util::{StreamExt, future, stream};
+    let site = probe("", &format!("{THREE}[limits]\nmax_message = '1MiB'"));
+    let _nodes = site.start(["front", "back"]);
+    let (channel, _outbox, _inbox) = greet(&site, PROTOCOL).await;
+    // gRPC's prefix promises a mebibyte, and the last of it never comes.
+    let most = Bytes::from([&[0, 0, 0x10, 0, 0][..], &vec![0; 1_000_000]].concat());
+    let uploads = (0..20).map(|_| {
+        let parts = stream::iter([std::io::Result::Ok(most.clone())]).chain(stream::pending());
+        let body = tonic::body::Body::new(axum::body::Body::from_stream(parts));
+        let request = axum::http::Request::post("http://back/probe.Back/blob").body(body).unwrap();
+        Box::pin(tower::ServiceExt::oneshot(channel.clone(), request))
+    });
+    let first = tokio::time::timeout(harness::PATIENCE, future::select_all(uploads)).await;
+    let (response, _, _stalled) = first.unwrap();
+    let status = tonic::Status::from_header_map(response.unwrap().headers()).unwrap();
+    assert_eq!(status.code(), tonic::Code::ResourceExhausted, "{status}");
+    assert_eq!(site.get("/blob?size=1000000&reply=1").body, "[1,7]");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn large_results_for_a_peer_that_does_not_read_are_shed() {
+    const CALLS: u64 = 80;
+    let site = probe("", &format!("{THREE}[limits]\nmax_message = '1MiB'"));
+    let _back = site.start(["back"]);
+    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
+    ask_for_blobs(&site, &outbox, CALLS, 1_000_000);
     let mut shed = 0;
     for _ in 0..=CALLS {
         shed += loop {

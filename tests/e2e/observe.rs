@@ -113,6 +113,19 @@ fn logs_are_merged_queried_followed_and_read_back() {
 }
 
 #[test]
+fn a_failure_is_logged_unless_rust_log_is_off() {
+    let log = |filter: &str| {
+        let config = format!("env = ['RUST_LOG={filter}']\n[Middle]\nstart = 'fail'");
+        let stderr = probe(&config, ONE).exec("all").wait().ends(1, &[]);
+        ["starting Back", "`Middle` failed to start"].map(|line| stderr.contains(line))
+    };
+    assert_eq!(
+        ["", "probe=debug", "inof", "probe=loud", "off"].map(log),
+        [[true, true], [true, true], [false, true], [false, true], [false, false]]
+    );
+}
+
+#[test]
 fn rust_log_filters_and_a_stalled_reader_blocks_no_call() {
     let site = probe("env = ['RUST_LOG=error', 'WEAVER_LOG_FORMAT=json']", ONE);
     let mut node =

@@ -123,6 +123,19 @@ fn the_double_deposit_is_found_shrunk_and_replayed() {
 }
 
 #[test]
+fn the_environment_chooses_the_seed_and_a_mistyped_one_is_refused() {
+    let test = "simulation::the_double_deposit_is_found_shrunk_and_replayed";
+    let with_seed = |seed: &str| {
+        let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+        command.args(["--exact", test, "--nocapture"]).env("WEAVER_SIM_SEED", seed);
+        harness::Output::of(&mut command)
+    };
+    let later = bank().seeds(100..500).run::<Deposits<0>>().unwrap_err().seed();
+    harness::assert_has(&with_seed(&later.to_string()).stdout, &[&format!("seed {later} fails")]);
+    with_seed("1x").ends(101, &["WEAVER_SIM_SEED is \"1x\""]);
+}
+
+#[test]
 fn either_cure_passes() {
     bank().run::<Deposits<1>>().unwrap();
     bank().run::<Deposits<2>>().unwrap();

@@ -75,7 +75,7 @@ impl Plan {
         }
     }
 
-    /// Lets `WEAVER_LISTEN__NAME` replace the address of a listener, or of `admin`.
+    /// Lets `WEAVER_LISTEN__NAME` set the address of a listener, or of `admin`.
     ///
     /// `${PORT}` in its value stands for that variable, and a bare port for all interfaces.
     pub fn take_listeners_from(
@@ -97,6 +97,9 @@ impl Plan {
             ));
         }
 
+        if environment.contains_key(&variable("admin")) {
+            self.admin.get_or_insert_with(BindAddress::any_local);
+        }
         let listeners = self.listeners.iter_mut().map(|(name, address)| (name.as_str(), address));
         for (name, address) in
             listeners.chain(self.admin.iter_mut().map(|address| ("admin", address)))

@@ -32,7 +32,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tracing_subscriber::filter::{EnvFilter, LevelFilter};
+use tracing_subscriber::filter::EnvFilter;
 use tracing_subscriber::prelude::*;
 use weavelet_wire::control::Page;
 use weavelet_wire::telemetry::LogEntry;
@@ -56,7 +56,12 @@ pub(crate) fn process_sink() -> Arc<Sink> {
 }
 
 pub(crate) fn filter() -> EnvFilter {
-    EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy()
+    // Left to itself, `EnvFilter` turns off every target that is not named, and takes a misspelt
+    // level for a target. A node would then fail without a word. A later level replaces this one.
+    match std::env::var("RUST_LOG").unwrap_or_default().trim() {
+        "" => EnvFilter::new("info"),
+        directives => EnvFilter::new(format!("warn,{directives}")),
+    }
 }
 
 /// Sets the process's subscriber, unless the app has.

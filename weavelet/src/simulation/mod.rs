@@ -137,10 +137,13 @@ impl Simulation {
     }
 
     /// Tries each seed, and returns the first failure, shrunk. Call it outside any async runtime.
+    ///
+    /// # Panics
+    ///
+    /// If `WEAVER_SIM_SEED` holds anything but a seed.
     pub fn run<W: Workload>(&self) -> Result<(), Failure> {
-        let chosen =
-            std::env::var("WEAVER_SIM_SEED").ok().and_then(|seed| seed.trim().parse::<u64>().ok());
-        for seed in chosen.map_or(self.seeds.clone(), |seed| seed..seed.saturating_add(1)) {
+        let chosen = chosen_seed(&std::env::var("WEAVER_SIM_SEED").unwrap_or_default());
+        for seed in chosen.into_iter().chain(self.seeds.clone().take_while(|_| chosen.is_none())) {
             let execute = |schedule: &Schedule<W::Op>| {
                 let mut blueprint = Blueprint { app: (self.app)(), config: String::new() };
                 self.changes.iter().for_each(|change| change(&mut blueprint));
@@ -157,6 +160,16 @@ impl Simulation {
         }
         Ok(())
     }
+}
+
+/// Passing over a mistyped seed would make a replay seem to succeed.
+fn chosen_seed(text: &str) -> Option<u64> {
+    let (text, seed) = (text.trim(), text.trim().parse().ok());
+    assert!(
+        seed.is_some() || text.is_empty(),
+        "WEAVER_SIM_SEED is {text:?}; set it to the number that a failure has printed, or unset it"
+    );
+    seed
 }
 
 /// A run that broke a [`Workload`]. It prints as its seed, its history and its error.
