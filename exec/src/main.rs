@@ -7,6 +7,7 @@ mod app;
 mod cli;
 mod commands;
 mod derive;
+mod file;
 mod pki;
 mod release;
 mod remote;

@@ -15,7 +15,7 @@ use weaver_topology::{TlsDir, TlsFiles, Topology};
 use x509_parser::certificate::X509Certificate;
 
 use crate::app::mistake;
-use crate::output::write_file;
+use crate::file::{Mode, write_file};
 
 const AUTHORITY_LIFETIME: Duration = Duration::days(30 * 365);
 
@@ -122,7 +122,7 @@ fn make_authority(dir: &TlsDir) -> Result<()> {
     let made = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&dir.0);
     made.with_context(|| format!("cannot make {}", dir.0.display()))?;
     if !dir.0.join(".gitignore").exists() {
-        write_file(&dir.0.join(".gitignore"), "*.key\n*.old\n", 0o644)?;
+        write_file(&dir.0.join(".gitignore"), "*.key\n*.old\n", Mode::Public)?;
     }
     let (files, key) = (dir.authority(), KeyPair::generate()?);
     for old in [&files.key, &files.cert].into_iter().filter(|path| path.exists()) {
@@ -136,8 +136,8 @@ fn make_authority(dir: &TlsDir) -> Result<()> {
     )?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    write_file(&files.key, key.serialize_pem(), 0o600)?;
-    write_file(&files.cert, params.self_signed(&key)?.pem(), 0o644)
+    write_file(&files.key, key.serialize_pem(), Mode::Private)?;
+    write_file(&files.cert, params.self_signed(&key)?.pem(), Mode::Public)
 }
 
 fn issuer(authority: &TlsFiles) -> Result<Issuer<'static, KeyPair>> {
@@ -175,6 +175,6 @@ fn issue(
     params.use_authority_key_identifier_extension = true;
     // rcgen's own serial number follows from the key, and so would repeat.
     params.serial_number = Some(fastrand::u64(1..1 << 63).into());
-    write_file(&files.key, key.serialize_pem(), 0o600)?;
-    write_file(&files.cert, params.signed_by(&key, issuer)?.pem(), 0o644)
+    write_file(&files.key, key.serialize_pem(), Mode::Private)?;
+    write_file(&files.cert, params.signed_by(&key, issuer)?.pem(), Mode::Public)
 }

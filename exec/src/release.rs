@@ -10,6 +10,7 @@ use serde::Serialize;
 use weaver_topology::{Config, Report, Scope, Topology, credential};
 
 use crate::app::{App, Check, Flaw, Platform, checked, mistake};
+use crate::file::Mode;
 
 pub(crate) const CONFIG: &str = "weaver.toml";
 pub(crate) const TOPOLOGY: &str = "topology.toml";
@@ -28,7 +29,7 @@ pub(crate) struct File {
     pub(crate) source: PathBuf,
     /// Within the release.
     pub(crate) path: PathBuf,
-    pub(crate) mode: &'static str,
+    pub(crate) mode: Mode,
 }
 
 impl File {
@@ -111,21 +112,21 @@ impl Release {
             anyhow::Ok(File { source: std::path::absolute(source)?, path: path.to_owned(), mode })
         };
         let mut files = vec![
-            file(cli, CLI.as_ref(), "0755")?,
-            file(app, &binary(config), "0755")?,
-            file(config.path(), CONFIG.as_ref(), "0600")?,
-            file(topology.path(), TOPOLOGY.as_ref(), "0644")?,
+            file(cli, CLI.as_ref(), Mode::Program)?,
+            file(app, &binary(config), Mode::Program)?,
+            file(config.path(), CONFIG.as_ref(), Mode::Private)?,
+            file(topology.path(), TOPOLOGY.as_ref(), Mode::Public)?,
         ];
         for written in config.secret_files() {
             files.push(file(
                 &config.dir().join(&written),
                 &Path::new(CREDENTIALS).join(credential::for_file(&written)),
-                "0600",
+                Mode::Private,
             )?);
         }
         // What `files` names is public, so a secret or a key that lies among it stays out.
         let secrets =
-            files.iter().filter(|file| file.mode == "0600").map(|file| file.source.clone());
+            files.iter().filter(|file| file.mode == Mode::Private).map(|file| file.source.clone());
         let private: Vec<PathBuf> = secrets
             .chain([crate::pki::dir_of(topology).0])
             .flat_map(|path| path.canonicalize())
@@ -142,7 +143,7 @@ impl Release {
         let mut all = digest::Context::new(&SHA256);
         all.update(salt);
         for file @ File { source, path, mode } in &files {
-            all.update(format!("{} {mode}\0", path.display()).as_bytes());
+            all.update(format!("{} {}\0", path.display(), String::from(*mode)).as_bytes());
             all.update(hash_file(source).map_err(|error| file.unreadable(&error))?.as_ref());
         }
         Ok(Self { hash: hex(all.finish()), files })
@@ -169,7 +170,7 @@ fn add_tree(root: &Path, path: &Path, private: &[PathBuf], files: &mut Vec<File>
         files.push(File {
             source,
             path: path.to_owned(),
-            mode: if is_program { "0755" } else { "0644" },
+            mode: if is_program { Mode::Program } else { Mode::Public },
         });
     }
     Ok(())

@@ -78,6 +78,7 @@ impl Runs {
     pub(crate) fn running(&self, app: Option<&str>) -> Result<PathBuf> {
         let running: Vec<PathBuf> = self.of_app(app).filter(|dir| is_running(dir)).collect();
         let mut apps: Vec<_> = running.iter().filter_map(|dir| dir.extension()?.to_str()).collect();
+        apps.sort_unstable();
         apps.dedup();
         match running.last() {
             Some(newest) if apps.len() == 1 => Ok(newest.join("topology.toml")),

@@ -55,6 +55,9 @@ pub struct DeployerSection {
 }
 
 impl Config {
+    /// The tables that are Weaver's own, and so cannot hold an app's settings.
+    pub const OWN_TABLES: [&str; 6] = ["serviceweaver", "single", "multi", "ssh", "gke", "kube"];
+
     /// Reads the file. The result is of use for further checks even if `report` gained errors.
     pub fn read(path: &Path, report: &mut Report) -> Option<Self> {
         let source =

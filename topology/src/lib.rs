@@ -21,18 +21,20 @@ mod reader;
 mod report;
 pub mod settings;
 mod source;
+mod text;
 mod topology;
 
 pub use address::{BindAddress, DialAddress, Host, SshHost};
 pub use check::{Deployment, Scope};
 pub use config::{Config, DeployerSection};
-pub use manifest::{ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo};
+pub use manifest::{ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, short_name};
 pub use name::{DeploymentId, NodeName};
 pub use plan::{PeerPlan, Plan};
 pub use quantity::{ByteSize, parse_duration};
 pub use reader::Invalid;
-pub use report::{Problem, Report, Severity, printable, suggest};
+pub use report::{Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
+pub use text::{count, has_colour, printable};
 pub use topology::{Autoscale, Dns, Kube, Limits, Node, Slot, TlsDir, TlsFiles, Topology};
 
 /// The exit code for a bad configuration: `EX_CONFIG`, on which systemd must not restart.

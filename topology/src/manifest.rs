@@ -66,7 +66,7 @@ impl ComponentInfo {
 
     /// The name without its crate.
     pub fn short_name(&self) -> &str {
-        short(&self.name)
+        short_name(&self.name)
     }
 
     /// Whether this is the entry point.
@@ -75,7 +75,8 @@ impl ComponentInfo {
     }
 }
 
-fn short(name: &str) -> &str {
+/// A component's name without its crate.
+pub fn short_name(name: &str) -> &str {
     name.rsplit("::").next().unwrap_or(name)
 }
 
@@ -92,12 +93,14 @@ impl Manifest {
             "main" => ComponentInfo::MAIN,
             last => last,
         };
-        let matches: Vec<usize> =
-            (0..names.len()).filter(|&i| names[i] == last || short(names[i]) == last).collect();
+        let matches: Vec<usize> = (0..names.len())
+            .filter(|&i| names[i] == last || short_name(names[i]) == last)
+            .collect();
         match matches[..] {
             [only] => Ok(only),
             [] => {
-                let known = names.iter().map(|n| if last.contains("::") { n } else { short(n) });
+                let known =
+                    names.iter().map(|n| if last.contains("::") { n } else { short_name(n) });
                 let cause = format!("the app has no component `{written}`");
                 Err(Invalid::new(cause, suggest(last, known)))
             }

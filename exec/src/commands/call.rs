@@ -9,7 +9,7 @@ use weavelet_wire::control::GetMethods;
 use weavelet_wire::external::METADATA_PREFIX;
 use weavelet_wire::handshake::{Offer, State};
 use weavelet_wire::root_cause;
-use weaver_topology::{Manifest, parse_duration, printable, suggest};
+use weaver_topology::{Manifest, parse_duration, printable, short_name, suggest};
 
 use crate::remote::{Contact, Fleet, Replica, TIMEOUT};
 
@@ -120,7 +120,7 @@ fn choose<'a>(
     let name = match Manifest::find_among(&names, written) {
         Ok(index) => names[index],
         Err(_) if up.len() < replicas.len() => {
-            let short = names.iter().filter_map(|name| name.rsplit("::").next());
+            let short = names.iter().map(|name| short_name(name));
             let hint = if names.is_empty() {
                 String::new()
             } else {

@@ -1,11 +1,11 @@
 //! `weaver check`.
 
 use anyhow::Result;
-use weaver_topology::{EXIT_CONFIG, Report};
+use weaver_topology::{EXIT_CONFIG, Report, count};
 
 use crate::app::Check;
 use crate::cli::{Files, OverrideArgs};
-use crate::output::{self, count};
+use crate::output;
 
 /// Report every mistake in the two files, and start nothing
 #[derive(clap::Args)]

@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tokio::net::TcpSocket;
-use weaver_topology::{BindAddress, Config, Host, Manifest, SshHost};
+use weaver_topology::{BindAddress, Config, Host, Manifest, SshHost, count};
 
 use super::{call, dashboard, logs, metrics, profile, status, up};
 use crate::app::{self, Check, checked, mistake};
 use crate::cli::block_on;
 use crate::derive::{self, Group, NodeSketch};
-use crate::output::{count, write_file};
+use crate::file::{Mode, write_file};
 use crate::pki;
 use crate::remote::{Access, Fleet};
 use crate::runs::{Run, Runs};
@@ -255,7 +255,11 @@ fn locations(config: &Config) -> Result<Vec<SshHost>> {
 
 fn write_topology(run: &Run, tls: bool, nodes: Vec<NodeSketch>) -> Result<PathBuf> {
     let path = run.dir.join("topology.toml");
-    write_file(&path, derive::toml(&format!("{:08x}", fastrand::u32(..)), tls, nodes), 0o644)?;
+    write_file(
+        &path,
+        derive::toml(&format!("{:08x}", fastrand::u32(..)), tls, nodes),
+        Mode::Public,
+    )?;
     if tls {
         let topology = app::topology(Path::new(&path))?;
         pki::ensure(&topology, &pki::dir_of(&topology), &pki::Policy::default())?;

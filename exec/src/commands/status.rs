@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use weavelet_wire::control::NodeStatus;
 use weavelet_wire::handshake::State;
-use weaver_topology::{Manifest, Topology, parse_duration, printable};
+use weaver_topology::{Manifest, Topology, parse_duration, printable, short_name};
 
 use crate::output;
 use crate::remote::{Fleet, Replica};
@@ -72,7 +72,7 @@ fn show(replicas: &[Replica], topology: &Topology) {
                     .status
                     .components
                     .iter()
-                    .filter_map(|c| Some((short(&c.name), c.error.as_ref()?)));
+                    .filter_map(|c| Some((short_name(&c.name), c.error.as_ref()?)));
                 remarks.extend(
                     sick.map(|(name, error)| format!("{label}: `{name}` is unhealthy: {error}")),
                 );
@@ -111,14 +111,10 @@ fn lacking<'a>(status: &NodeStatus, topology: &'a Topology) -> Option<&'a str> {
         .find(|name| Manifest::find_among(&hosted, name).is_err())
 }
 
-fn short(name: &str) -> &str {
-    name.rsplit("::").next().unwrap_or(name)
-}
-
 fn columns(status: &NodeStatus) -> [String; 7] {
     let components = status.components.iter().map(|component| match component.state {
-        State::Ready => short(&component.name).to_owned(),
-        state => format!("{}({state})", short(&component.name)),
+        State::Ready => short_name(&component.name).to_owned(),
+        state => format!("{}({state})", short_name(&component.name)),
     });
     let listeners =
         status.listeners.iter().map(|listener| format!("{}={}", listener.name, listener.address));

@@ -65,7 +65,7 @@ impl Login {
                 .with_context(|| format!("cannot read {}", source.display()))?;
             let mut header = tar::Header::new_gnu();
             header.set_size(file.metadata()?.len());
-            header.set_mode(u32::from_str_radix(mode, 8)?);
+            header.set_mode(*mode as u32);
             header.set_uid(0);
             header.set_gid(0);
             header.set_mtime(1_000_000_000);

@@ -13,6 +13,7 @@ use weaver_topology::{Config, Node, SshHost, TlsDir, Topology};
 use crate::app::{Check, checked};
 use crate::cli::block_on;
 use crate::commands::up::{Console, Member, supervise};
+use crate::file::Mode;
 use crate::pki;
 use crate::release::{self, File, Release, slug};
 use login::{Login, quote};
@@ -173,7 +174,7 @@ impl Shipment<'_> {
         let mut own = vec![File {
             source: topology.path().to_owned(),
             path: release::TOPOLOGY.into(),
-            mode: "0644",
+            mode: Mode::Public,
         }];
         let keys = self
             .tls
@@ -183,7 +184,7 @@ impl Shipment<'_> {
         own.extend(keys.map(|source| File {
             path: source.file_name().unwrap_or_default().into(),
             source,
-            mode: "0600",
+            mode: Mode::Private,
         }));
         login.copy(&own, &format!("{home}/run"), &ProgressBar::hidden()).await?;
         login.run(&self.script(&login.host, "check --no-private-files", "")).await.map(drop)

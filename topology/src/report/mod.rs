@@ -5,7 +5,6 @@ mod suggestion;
 
 use serde::{Deserialize, Serialize};
 
-pub use render::printable;
 pub use suggestion::suggest;
 
 /// Whether a problem stops a deployment.

@@ -1,17 +1,18 @@
 //! Draws a report for a person, in the manner of rustc.
 
 use std::fmt::{self, Display, Write as _};
-use std::io::{IsTerminal, Write as _};
+use std::io::Write as _;
 
 use unicode_width::UnicodeWidthStr;
 
 use super::{Problem, Report, Severity};
+use crate::text::{count, has_colour, printable};
 
 impl Report {
     /// Writes the report to stderr, in colour if that is a terminal.
     pub fn print(&self) {
         let mut stderr = std::io::stderr();
-        let colour = stderr.is_terminal() && std::env::var_os("NO_COLOR").is_none();
+        let colour = has_colour(&stderr);
         // With stderr gone there is nobody left to tell.
         let _ = stderr.write_all(self.render(colour).as_bytes());
     }
@@ -58,20 +59,5 @@ fn draw(problem: &Problem, colour: bool) -> String {
         let _ = writeln!(out, "{gutter} | {indent}{}", paint(&mark));
     }
     let _ = writeln!(out, "{gutter} = help: {}\n", printable(&problem.help));
-    out
-}
-
-fn count(n: usize, noun: &str) -> String {
-    format!("{n} {noun}{}", if n == 1 { "" } else { "s" })
-}
-
-/// Escapes control characters, so that foreign text can neither move the cursor nor start a line
-/// of its own, and cuts it to a length that can be read.
-pub fn printable(text: &str) -> String {
-    const LONGEST: usize = 8192;
-    let mut out = String::new();
-    for c in text.chars().take(LONGEST) {
-        if c.is_control() { out.extend(c.escape_default()) } else { out.push(c) }
-    }
     out
 }

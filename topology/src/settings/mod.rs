@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use serde::de::DeserializeOwned;
 
 use crate::config::Config;
-use crate::manifest::Manifest;
+use crate::manifest::{Manifest, short_name};
 use crate::report::{Problem, Report, suggest};
 use layers::Variable;
 
@@ -41,7 +41,7 @@ impl Settings {
         report: &mut Report,
     ) -> Self {
         let section = |&name: &&str| {
-            let short = name.rsplit("::").next().unwrap_or(name);
+            let short = short_name(name);
             let label = if Manifest::find_among(owners, short).is_ok() { short } else { name };
             Section { label: label.to_owned(), written: None, variables: Vec::new() }
         };
@@ -63,7 +63,7 @@ impl Settings {
                         .add(table.key.place.error(invalid.cause, invalid.remedy + ", in quotes"));
                 }
                 Err(_) => {
-                    let own = ["serviceweaver", "single", "multi", "ssh"];
+                    let own = Config::OWN_TABLES;
                     let known = sections.iter().map(|section| section.label.as_str()).chain(own);
                     let message = format!("unknown section `[{name}]`");
                     report.add(table.key.place.error(message, suggest(&name, known)));

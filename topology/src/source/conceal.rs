@@ -3,9 +3,10 @@
 //! A secret can stand under a misspelt key or in a line that does not parse, so this works on
 //! lines, not on parsed values, and hides whatever it does not know to be public.
 
+use crate::Config;
+
 /// For each line, whether it is a table header or one of Weaver's own harmless keys.
 pub(super) fn public_lines(text: &str) -> Vec<bool> {
-    const TABLES: [&str; 6] = ["serviceweaver", "single", "multi", "ssh", "gke", "kube"];
     const KEYS: [&str; 9] = [
         "binary",
         "name",
@@ -31,7 +32,8 @@ pub(super) fn public_lines(text: &str) -> Vec<bool> {
         if let Some(name) = line.strip_prefix('[').filter(|rest| !rest.contains([',', '='])) {
             let name = name.trim_start_matches('[');
             if !name.starts_with(['"', '\'']) || name.contains(['/', ':']) {
-                (in_own_table, in_public_key) = (TABLES.contains(&first_word(name)), false);
+                (in_own_table, in_public_key) =
+                    (Config::OWN_TABLES.contains(&first_word(name)), false);
                 return true;
             }
         }

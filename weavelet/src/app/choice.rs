@@ -1,6 +1,6 @@
 //! Which implementation serves each component.
 
-use weaver_topology::{Config, Manifest, Problem, Report, suggest};
+use weaver_topology::{Config, Manifest, Problem, Report, short_name, suggest};
 
 use super::Registration;
 
@@ -66,7 +66,7 @@ fn short(registration: &Registration) -> &'static str {
 
 fn undecided(name: &str, rivals: &[Registration]) -> Problem {
     let types: Vec<String> = rivals.iter().map(|rival| format!("`{}`", short(rival))).collect();
-    let (key, example) = (name.rsplit("::").next().unwrap_or(name), short(&rivals[0]));
+    let (key, example) = (short_name(name), short(&rivals[0]));
     Problem::error(
         format!("`{name}` has several implementations: {}", types.join(", ")),
         format!(

@@ -1,7 +1,7 @@
 //! Writes entries out, on a thread of their own.
 
 use std::collections::VecDeque;
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
@@ -90,9 +90,7 @@ enum Format {
 
 impl Format {
     fn from_environment() -> Self {
-        let text = Self::Text {
-            colour: std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none(),
-        };
+        let text = Self::Text { colour: weaver_topology::has_colour(&std::io::stderr()) };
         let journal = |text| Journal::connect().map_or(text, Self::Journald);
         match std::env::var("WEAVER_LOG_FORMAT").unwrap_or_default().as_str() {
             "json" => Self::Json,

@@ -9,9 +9,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use weavelet_wire::control::GetLogs;
 use weavelet_wire::telemetry::LogEntry;
+use weaver_topology::has_colour;
 
 use crate::cli::block_on;
-use crate::output::has_colour;
 use crate::remote::{Access, Fleet, Follower};
 use query::Query;
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::output::write_file;
+use crate::file::{Mode, write_file};
 
 /// Make a working app, with both files and a test
 #[derive(clap::Args)]
@@ -100,7 +100,7 @@ pub(crate) fn run(Args { dir, git, path }: Args) -> Result<()> {
         write_file(
             &dir.join(file),
             text.replace("@NAME@", &name).replace("@WEAVELET@", &weavelet),
-            0o644,
+            Mode::Public,
         )?;
     }
     say!(

@@ -8,9 +8,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use weavelet_wire::control::{GetProfile, Stack};
-use weaver_topology::parse_duration;
+use weaver_topology::{count, parse_duration};
 
-use crate::output::{count, write_file};
+use crate::file::{Mode, write_file};
 use crate::remote::{Fleet, ask_all};
 
 #[derive(clap::Args)]
@@ -69,7 +69,7 @@ pub(crate) async fn run(fleet: Fleet, Options { kind, duration, out }: Options) 
     write_file(
         &out,
         if is_svg { flame_graph(&stacks, unit)? } else { pprof::encode(&stacks, unit, duration)? },
-        0o644,
+        Mode::Public,
     )?;
     say!("wrote {}, from {nodes}", out.display());
     Ok(())

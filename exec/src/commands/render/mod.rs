@@ -3,6 +3,7 @@
 mod kube;
 mod prometheus;
 mod systemd;
+mod yaml;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use anyhow::Result;
 
 use crate::app::Check;
 use crate::cli::Files;
-use crate::output::write_file;
+use crate::file::{Mode, write_file};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -65,7 +66,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
 }
 
 fn write_all(dir: &Path, files: &BTreeMap<String, String>) -> Result<()> {
-    files.iter().try_for_each(|(name, text)| write_file(&dir.join(name), text, 0o644))?;
+    files.iter().try_for_each(|(name, text)| write_file(&dir.join(name), text, Mode::Public))?;
     files.keys().for_each(|name| say!("{}", dir.join(name).display()));
     Ok(())
 }

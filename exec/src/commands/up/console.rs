@@ -5,10 +5,9 @@ use std::io::Write;
 use std::path::Path;
 
 use weavelet_wire::telemetry::LogEntry;
-use weaver_topology::printable;
+use weaver_topology::{has_colour, printable};
 
 use super::Member;
-use crate::output::has_colour;
 use crate::runs::LogFile;
 
 /// If the output has gone, the nodes still run and must still be stopped, so errors are ignored.

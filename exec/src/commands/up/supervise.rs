@@ -9,11 +9,10 @@ use futures_util::future::join_all;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use weaver_topology::EXIT_CONFIG;
+use weaver_topology::{EXIT_CONFIG, count};
 
 use super::process::Addresses;
 use super::{Console, Member};
-use crate::output::count;
 
 struct Supervisor<'a> {
     members: &'a [Member<'a>],

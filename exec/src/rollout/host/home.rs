@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use weaver_topology::{NodeName, TlsDir};
 
-use crate::output::write_file;
+use crate::file::{Mode, write_file};
 use crate::release::slug;
 use crate::rollout::History;
 
@@ -59,7 +59,11 @@ impl Home {
     }
 
     pub(super) fn commit(&self, history: &History) -> Result<()> {
-        write_file(&self.dir.join("history.json"), serde_json::to_vec_pretty(history)?, 0o644)
+        write_file(
+            &self.dir.join("history.json"),
+            serde_json::to_vec_pretty(history)?,
+            Mode::Public,
+        )
     }
 
     /// Newest first.

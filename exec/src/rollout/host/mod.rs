@@ -12,7 +12,7 @@ use weaver_topology::{Config, Deployment, NodeName, Report, credential};
 
 use super::{Action, Deployed, Facts, History, Service};
 use crate::app::Check;
-use crate::output::write_file;
+use crate::file::{Mode, write_file};
 use crate::release;
 use crate::units::{self, Install, Names};
 
@@ -60,7 +60,7 @@ impl Host {
             systemd::services(&self.names)?
                 .iter()
                 .for_each(|service| systemd::forget_failures(&self.unit(service)));
-            write_file(&self.home.unfinished(), "", 0o644)?;
+            write_file(&self.home.unfinished(), "", Mode::Public)?;
         }
         match action {
             Action::Start { of, only } => self.start(of, only.as_ref()),
@@ -184,7 +184,7 @@ impl Host {
             .chain([&to.id])
             .map(|id| format!("{id}\n"))
             .collect();
-        write_file(&self.home.live_file(), ids.into_iter().collect::<String>(), 0o644)
+        write_file(&self.home.live_file(), ids.into_iter().collect::<String>(), Mode::Public)
     }
 
     fn retire(&self, is_retired: impl Fn(&Service) -> bool) -> Result<()> {

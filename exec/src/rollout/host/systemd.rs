@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::output::write_file;
+use crate::file::{Mode, write_file};
 use crate::rollout::Service;
 use crate::units::{Names, Units};
 
@@ -89,7 +89,7 @@ pub(super) fn write(units: &Units) -> Result<()> {
     sockets
         .into_iter()
         .chain(others)
-        .try_for_each(|(unit, text)| write_file(&Path::new(DIR).join(unit), text, 0o644))
+        .try_for_each(|(unit, text)| write_file(&Path::new(DIR).join(unit), text, Mode::Public))
 }
 
 /// Stops the units, all at once, and deletes them.

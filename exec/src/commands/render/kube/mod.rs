@@ -10,9 +10,10 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use weaver_topology::{Deployment, Node, Report};
 
+use super::yaml::yaml;
 use crate::app::{Platform, checked, mistake};
 use crate::derive::{self, NodeSketch};
-use crate::output::{write_file, yaml};
+use crate::file::{Mode, write_file};
 use crate::release::{self, Release};
 use names::{Names, Ports};
 
@@ -97,14 +98,10 @@ pub(super) fn render(
     }
     let public = Release::files(config, topology, &cli)?
         .into_iter()
-        .filter(|file| file.mode != "0600" && file.path != Path::new(release::TOPOLOGY));
+        .filter(|file| file.mode != Mode::Private && file.path != Path::new(release::TOPOLOGY));
     for file in public {
         let contents = std::fs::read(&file.source).map_err(|error| file.unreadable(&error))?;
-        write_file(
-            &image.join(&file.path),
-            contents,
-            if file.mode == "0755" { 0o755 } else { 0o644 },
-        )?;
+        write_file(&image.join(&file.path), contents, file.mode)?;
     }
     pod::explain_secrets(deployment, &names);
     let documents =
