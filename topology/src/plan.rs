@@ -97,34 +97,15 @@ impl Plan {
             ));
         }
 
-        if environment.contains_key(&variable("admin")) {
-            self.admin.get_or_insert_with(BindAddress::any_local);
-        }
-        let listeners = self.listeners.iter_mut().map(|(name, address)| (name.as_str(), address));
-        for (name, address) in
-            listeners.chain(self.admin.iter_mut().map(|address| ("admin", address)))
-        {
-            let variable = variable(name);
-            let Some(mut text) = environment.get(&variable).cloned() else { continue };
-            if let Some(port) = environment.get("PORT") {
-                text = text.replace("${PORT}", port).replace("$PORT", port);
-            }
-            let text = text.trim();
-            match if text.parse::<u16>().is_ok() {
-                format!(":{text}").parse()
-            } else {
-                text.parse()
-            } {
-                Ok(given) => *address = given,
-                Err(_) if text.contains("PORT") => report.add(Problem::error(
-                    format!("{variable} refers to PORT, which is not set"),
-                    "set it, or write the port",
-                )),
-                Err(Invalid { cause, remedy }) => {
-                    report.add(Problem::error(format!("{variable}: {cause}"), remedy))
-                }
+        let mut given = |name: &str| {
+            address_in(&variable(name), environment)?.map_err(|problem| report.add(problem)).ok()
+        };
+        for (name, address) in &mut self.listeners {
+            if let Some(given) = given(name) {
+                *address = given;
             }
         }
+        self.admin = given("admin").or(self.admin.take());
     }
 
     /// Whether some node hosts `component`.
@@ -132,6 +113,28 @@ impl Plan {
         self.components.contains(&component)
             || self.peers.iter().any(|peer| peer.components.contains(&component))
     }
+}
+
+/// The address in `variable`, if that is set.
+fn address_in(
+    variable: &str,
+    environment: &BTreeMap<String, String>,
+) -> Option<Result<BindAddress, Problem>> {
+    let mut text = environment.get(variable)?.clone();
+    if let Some(port) = environment.get("PORT") {
+        text = text.replace("${PORT}", port).replace("$PORT", port);
+    }
+    let text = text.trim();
+    let parsed =
+        if text.parse::<u16>().is_ok() { format!(":{text}").parse() } else { text.parse() };
+    Some(parsed.map_err(|Invalid { cause, remedy }| {
+        if text.contains("PORT") {
+            let message = format!("{variable} refers to PORT, which is not set");
+            Problem::error(message, "set it, or write the port")
+        } else {
+            Problem::error(format!("{variable}: {cause}"), remedy)
+        }
+    }))
 }
 
 impl Deployment {

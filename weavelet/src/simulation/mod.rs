@@ -142,29 +142,30 @@ impl Simulation {
     ///
     /// If `WEAVER_SIM_SEED` holds anything but a seed.
     pub fn run<W: Workload>(&self) -> Result<(), Failure> {
-        let chosen = chosen_seed(&std::env::var("WEAVER_SIM_SEED").unwrap_or_default());
-        for seed in chosen.into_iter().chain(self.seeds.clone().take_while(|_| chosen.is_none())) {
-            let execute = |schedule: &Schedule<W::Op>| {
-                let mut blueprint = Blueprint { app: (self.app)(), config: String::new() };
-                self.changes.iter().for_each(|change| change(&mut blueprint));
-                execute::execute::<W>(blueprint, self.replicas, schedule, seed).err()
-            };
-            let schedule = Schedule::generate(seed, self.operations, self.restarts, W::generate);
-            if let Some(failure) = execute(&schedule) {
-                let (schedule, failure) = shrink::shrink(schedule, failure, execute);
-                return Err(Failure {
-                    replays: execute(&schedule).as_ref() == Some(&failure),
-                    ..failure
-                });
-            }
+        match chosen_seed() {
+            Some(seed) => self.try_seed::<W>(seed),
+            None => self.seeds.clone().try_for_each(|seed| self.try_seed::<W>(seed)),
         }
-        Ok(())
+    }
+
+    fn try_seed<W: Workload>(&self, seed: u64) -> Result<(), Failure> {
+        let execute = |schedule: &Schedule<W::Op>| {
+            let mut blueprint = Blueprint { app: (self.app)(), config: String::new() };
+            self.changes.iter().for_each(|change| change(&mut blueprint));
+            execute::execute::<W>(blueprint, self.replicas, schedule, seed).err()
+        };
+        let schedule = Schedule::generate(seed, self.operations, self.restarts, W::generate);
+        let Some(failure) = execute(&schedule) else { return Ok(()) };
+        let (schedule, failure) = shrink::shrink(schedule, failure, execute);
+        Err(Failure { replays: execute(&schedule).as_ref() == Some(&failure), ..failure })
     }
 }
 
 /// Passing over a mistyped seed would make a replay seem to succeed.
-fn chosen_seed(text: &str) -> Option<u64> {
-    let (text, seed) = (text.trim(), text.trim().parse().ok());
+fn chosen_seed() -> Option<u64> {
+    let variable = std::env::var("WEAVER_SIM_SEED").ok()?;
+    let text = variable.trim();
+    let seed = text.parse().ok();
     assert!(
         seed.is_some() || text.is_empty(),
         "WEAVER_SIM_SEED is {text:?}; set it to the number that a failure has printed, or unset it"
