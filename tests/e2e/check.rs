@@ -80,6 +80,12 @@ fn a_new_app_gets_a_library_that_exists() {
 }
 
 #[test]
+fn an_unknown_section_is_offered_no_table_that_is_ignored() {
+    let output = probe("[zzzzzz]", ONE).weaver("check weaver.toml topology.toml");
+    output.ends(78, &["unknown section `[zzzzzz]`", "`single`, `multi`, `ssh`\n"]);
+}
+
+#[test]
 fn an_unknown_node_gets_a_suggestion() {
     probe("", THREE).exec("fornt").wait().ends(78, &["no node `fornt`", "did you mean `front`"]);
 }

@@ -55,8 +55,15 @@ pub struct DeployerSection {
 }
 
 impl Config {
-    /// The tables that are Weaver's own, and so cannot hold an app's settings.
-    pub const OWN_TABLES: [&str; 6] = ["serviceweaver", "single", "multi", "ssh", "gke", "kube"];
+    /// The tables that Weaver reads itself.
+    pub(crate) const TABLES: [&str; 4] = ["serviceweaver", "single", "multi", "ssh"];
+    /// Service Weaver's tables that only get a warning.
+    const IGNORED_TABLES: [&str; 2] = ["gke", "kube"];
+
+    /// Whether the table is Weaver's own, and so cannot hold an app's settings.
+    pub fn is_own_table(name: &str) -> bool {
+        Self::TABLES.contains(&name) || Self::IGNORED_TABLES.contains(&name)
+    }
 
     /// Reads the file. The result is of use for further checks even if `report` gained errors.
     pub fn read(path: &Path, report: &mut Report) -> Option<Self> {
@@ -148,7 +155,7 @@ impl Config {
         if let Some(app) = root.take("serviceweaver").and_then(|entry| entry.table(report)) {
             config.read_app(app, report);
         }
-        for entry in ["gke", "kube"].into_iter().filter_map(|name| root.take(name)) {
+        for entry in Self::IGNORED_TABLES.into_iter().filter_map(|name| root.take(name)) {
             let message = format!("`[{}]` is ignored", entry.key.value);
             let help = "for Kubernetes, write a topology and run `weaver render kube`";
             report.add(entry.key.place.error(message, help).warning());

@@ -63,7 +63,7 @@ impl Settings {
                         .add(table.key.place.error(invalid.cause, invalid.remedy + ", in quotes"));
                 }
                 Err(_) => {
-                    let own = Config::OWN_TABLES;
+                    let own = Config::TABLES;
                     let known = sections.iter().map(|section| section.label.as_str()).chain(own);
                     let message = format!("unknown section `[{name}]`");
                     report.add(table.key.place.error(message, suggest(&name, known)));

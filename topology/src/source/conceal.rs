@@ -32,8 +32,7 @@ pub(super) fn public_lines(text: &str) -> Vec<bool> {
         if let Some(name) = line.strip_prefix('[').filter(|rest| !rest.contains([',', '='])) {
             let name = name.trim_start_matches('[');
             if !name.starts_with(['"', '\'']) || name.contains(['/', ':']) {
-                (in_own_table, in_public_key) =
-                    (Config::OWN_TABLES.contains(&first_word(name)), false);
+                (in_own_table, in_public_key) = (Config::is_own_table(first_word(name)), false);
                 return true;
             }
         }

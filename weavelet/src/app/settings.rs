@@ -17,7 +17,7 @@ impl Assembly {
         let mut owners: Vec<&str> =
             self.manifest.components.iter().map(|c| c.name.as_str()).collect();
         for (index, (table, read)) in self.app.tables.iter().enumerate() {
-            let is_taken = Config::OWN_TABLES.contains(&table.as_str())
+            let is_taken = Config::is_own_table(table)
                 || self.parts.iter().any(|part| part.label == *table)
                 || self.app.tables[..index]
                     .iter()
