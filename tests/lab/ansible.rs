@@ -1,6 +1,7 @@
 //! The playbooks.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use harness::{Output, Process, Shopper, Site, assert_has, eventually, http};
@@ -8,8 +9,12 @@ use harness::{Output, Process, Shopper, Site, assert_has, eventually, http};
 use crate::{SPREAD, attempt, load, on, site};
 
 fn spawn(site: &Site, playbook: &str, args: &str) -> Process {
+    spawn_file(site, &harness::root().join(format!("ansible/{playbook}.yml")), args)
+}
+
+fn spawn_file(site: &Site, playbook: &Path, args: &str) -> Process {
     let mut command = site.program("ansible-playbook");
-    command.arg(harness::root().join(format!("ansible/{playbook}.yml"))).env("PWD", site.path(""));
+    command.arg(playbook).env("PWD", site.path(""));
     command
         .args(["-e", "weaver_config=weaver.toml weaver_topology=topology.toml weaver_cli=weaver"]);
     Process::spawn(command.args(args.split_whitespace()))
@@ -165,6 +170,33 @@ fn a_rolling_upgrade_goes_one_host_at_a_time_and_stops_at_a_failure() {
         &["node `back` on h2 failed to start"],
     );
     assert_eq!((pid(), version()), (before, "two".to_owned()));
+    load.finish();
+}
+
+#[test]
+fn hosts_that_the_released_role_set_up_are_upgraded_and_rolled_back_with_no_failed_request() {
+    let site = probe();
+    for name in ["weaver", "probe"] {
+        let mut strip = site.program("strip");
+        strip.arg(harness::released("bin").join(name)).args(["-o", &format!("released-{name}")]);
+        Output::of(&mut strip).ok();
+    }
+    release(&site, "./released-probe", "");
+    let playbook = harness::released("tree/ansible/deploy.yml");
+    let first = spawn_file(&site, &playbook, "-e weaver_cli=released-weaver");
+    first.wait_up_to(Duration::from_secs(400)).ok();
+    let id = || http::get("h1:80", "/relay").unwrap().json()[2]["id"].to_string();
+    let (released_id, load) = (id(), load("h1:80", "/relay?sleep=20"));
+
+    release(&site, "./probe-v2", "");
+    play(&site, "deploy", "").ok();
+    assert_eq!(version(), "two");
+    site.settle();
+
+    play(&site, "rollback", "").ok();
+    assert_eq!((version(), id()), ("one".to_owned(), released_id));
+    assert_eq!(["h1", "h2", "h3"].map(running), ["front", "back middle", "back"]);
+    site.settle();
     load.finish();
 }
 

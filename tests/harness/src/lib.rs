@@ -65,6 +65,12 @@ pub fn binary(name: &str) -> PathBuf {
     target_dir().join(name)
 }
 
+/// A path within the build of the released commit, such as `bin/weaver` or `tree/ansible`.
+pub fn released(path: &str) -> PathBuf {
+    let dir = std::env::var_os("WEAVER_TEST_RELEASED");
+    Path::new(&dir.expect("run this with tests/released/run or tests/lab/run")).join(path)
+}
+
 /// A file below `examples/`, with its ports as [`Site::write`] takes them.
 pub fn shipped(path: &str) -> String {
     let text = std::fs::read_to_string(root().join("examples").join(path))
