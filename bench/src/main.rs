@@ -16,6 +16,7 @@ use anyhow::Result;
 use clap::{Parser, ValueEnum};
 
 use results::Results;
+use role::Role;
 
 #[derive(Parser)]
 struct Options {
@@ -42,8 +43,11 @@ enum Part {
 }
 
 fn main() -> Result<ExitCode> {
-    if let Some(role) = role::Role::of_this_process()? {
-        return tokio::runtime::Runtime::new()?.block_on(role.play());
+    if let Some(role) = echo::EchoRole::of_this_process()? {
+        return tokio::runtime::Runtime::new()?.block_on(echo::play(role));
+    }
+    if let Some(role) = shop::ShopRole::of_this_process()? {
+        return tokio::runtime::Runtime::new()?.block_on(shop::play(role));
     }
     let Options { json, quick, rounds, only } = Options::parse();
     let (rounds, window) =

@@ -1,51 +1,30 @@
-//! What this binary is when it runs as a child of the benchmark.
+//! Runs this binary as a child of the benchmark, in one of its roles.
 
-use std::process::{Command, ExitCode};
+use std::process::Command;
 
 use anyhow::Result;
 use harness::{Process, Site};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
-use crate::{echo, shop};
+/// What a child is to be. Each part of the benchmark has roles of its own.
+pub(crate) trait Role: Serialize + DeserializeOwned {
+    /// The variable that holds the role, as JSON.
+    const VARIABLE: &str;
 
-const VARIABLE: &str = "BENCH_ROLE";
-
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Role {
-    /// With no job, the server.
-    Echo {
-        peer: echo::Peer,
-        port: u16,
-        job: Option<echo::Job>,
-    },
-    Shop,
-    GrpcShop {
-        service: String,
-        ports: shop::Ports,
-    },
-}
-
-impl Role {
-    pub(crate) fn of_this_process() -> Result<Option<Self>> {
-        Ok(std::env::var(VARIABLE).ok().map(|json| serde_json::from_str(&json)).transpose()?)
+    fn of_this_process() -> Result<Option<Self>> {
+        Ok(std::env::var(Self::VARIABLE)
+            .ok()
+            .map(|json| serde_json::from_str(&json))
+            .transpose()?)
     }
 
     /// Starts it: as a node under `weaver exec`, or else by itself.
-    pub(crate) fn spawn(&self, site: &Site, node: Option<&str>) -> Result<Process> {
+    fn spawn(&self, site: &Site, node: Option<&str>) -> Result<Process> {
         let mut command: Command = match node {
             Some(node) => site.command(&format!("exec weaver.toml topology.toml {node}")),
             None => site.program(std::env::current_exe()?),
         };
-        Ok(Process::spawn(command.env(VARIABLE, serde_json::to_string(self)?)))
-    }
-
-    pub(crate) async fn play(self) -> Result<ExitCode> {
-        match self {
-            Self::Echo { peer, port, job } => echo::play(peer, port, job).await,
-            Self::Shop => Ok(::shop::app().run().await),
-            Self::GrpcShop { service, ports } => {
-                shop::serve_grpc(&service, &ports).await.map(|()| ExitCode::SUCCESS)
-            }
-        }
+        Ok(Process::spawn(command.env(Self::VARIABLE, serde_json::to_string(self)?)))
     }
 }

@@ -3,9 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, Parser};
-use weaver_topology::launch::Overrides;
-use weaver_topology::{DeploymentId, Slot};
+use clap::{Args, CommandFactory, Parser};
 
 use crate::commands::deployer::{self, Deployer};
 use crate::commands::{
@@ -13,6 +11,7 @@ use crate::commands::{
     render, rollout, status, topology, up,
 };
 use crate::remote::{Access, Fleet};
+use crate::runtime::block_on;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -82,41 +81,6 @@ pub(crate) enum Cli {
     Rollout(rollout::Command),
 }
 
-#[derive(Args)]
-pub(crate) struct Files {
-    /// The app's weaver.toml
-    pub(crate) config: PathBuf,
-    /// The topology
-    pub(crate) topology: PathBuf,
-}
-
-#[derive(Args)]
-pub(crate) struct OverrideArgs {
-    /// Use this id, and not the topology's
-    #[arg(long)]
-    id: Option<DeploymentId>,
-    /// Use this set of node ports; slot b adds `slot_offset` to each
-    #[arg(long, value_name = "a|b")]
-    slot: Option<Slot>,
-    /// Use mutual TLS with the certificates here, whatever the topology says
-    #[arg(long, value_name = "DIR")]
-    tls_dir: Option<PathBuf>,
-    /// Use this binary, and not the one in weaver.toml
-    #[arg(long, value_name = "PATH")]
-    pub(crate) binary: Option<PathBuf>,
-}
-
-impl OverrideArgs {
-    pub(crate) fn of_topology(&self) -> Overrides {
-        // Certificates are read again later, when the app may have changed its directory.
-        let tls_dir = self
-            .tls_dir
-            .as_ref()
-            .map(|dir| std::path::absolute(dir).unwrap_or_else(|_| dir.clone()));
-        Overrides { id: self.id.clone(), slot: self.slot, tls_dir }
-    }
-}
-
 /// A command that looks at a running deployment.
 #[derive(Args)]
 pub(crate) struct At<Options: Args> {
@@ -155,14 +119,9 @@ impl Cli {
             Self::Multi(command) => deployer::run(Deployer::Multi, command),
             Self::Ssh(command) => deployer::run(Deployer::Ssh, command),
             Self::New(args) => new::run(args),
-            Self::Completions { shell } => manual::completions(shell),
-            Self::Man { out } => manual::man(out),
+            Self::Completions { shell } => manual::completions(Self::command(), shell),
+            Self::Man { out } => manual::man(Self::command(), out),
             Self::Rollout(command) => rollout::run(command),
         }
     }
-}
-
-/// `weaver exec` needs no runtime, so each command that does starts its own.
-pub(crate) fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(future)
 }

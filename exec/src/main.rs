@@ -7,13 +7,16 @@ mod app;
 mod cli;
 mod commands;
 mod derive;
+mod error;
 mod file;
 mod pki;
 mod release;
 mod remote;
 mod rollout;
 mod runs;
+mod runtime;
 mod ssh;
+mod supervisor;
 mod units;
 
 use std::process::ExitCode;
@@ -21,10 +24,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use weaver_topology::{EXIT_CONFIG, Report};
 
-/// A failure that has been shown already, and its exit code.
-#[derive(Debug, thiserror::Error)]
-#[error("exit code {0}")]
-struct Exit(u8);
+use error::Exit;
 
 fn main() -> ExitCode {
     let Err(error) = cli::Cli::parse().run() else { return ExitCode::SUCCESS };

@@ -14,7 +14,7 @@ use weavelet_wire::tls::{OPERATOR, Tls, certificate_name};
 use weaver_topology::{TlsDir, TlsFiles, Topology};
 use x509_parser::certificate::X509Certificate;
 
-use crate::app::mistake;
+use crate::error::mistake;
 use crate::file::{Mode, write_file};
 
 const AUTHORITY_LIFETIME: Duration = Duration::days(30 * 365);

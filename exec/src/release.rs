@@ -9,7 +9,8 @@ use ring::digest::{self, SHA256};
 use serde::Serialize;
 use weaver_topology::{Config, Report, Scope, Topology, credential};
 
-use crate::app::{App, Check, Flaw, Platform, checked, mistake};
+use crate::app::{App, Check, Flaw, Platform};
+use crate::error::{checked, mistake};
 use crate::file::Mode;
 
 pub(crate) const CONFIG: &str = "weaver.toml";

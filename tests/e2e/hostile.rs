@@ -9,7 +9,7 @@ use harness::{Process, Site, eventually};
 use weavelet_wire::codec::encode;
 use weavelet_wire::dial::Channel;
 use weavelet_wire::handshake::{Hello, Identity, PROTOCOL};
-use weavelet_wire::stream::{self, Call, Frame, FrameCodec, Inbox, Outbox, Outcome};
+use weavelet_wire::stream::{self, CallFrame, Frame, FrameCodec, Inbox, Outbox, ReplyStatus};
 
 use crate::{THREE, probe, served_by};
 
@@ -76,7 +76,7 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
             tokio::time::Instant::now() + Duration::from_secs(60),
             [baggage, payload].map(Bytes::copy_from_slice),
         );
-        outbox.send(Frame::Call(Call {
+        outbox.send(Frame::Call(CallFrame {
             id,
             component,
             method,
@@ -87,7 +87,7 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
         }));
         loop {
             if let Frame::Reply(answered, outcome, _) = inbox.next().await.unwrap().0 {
-                assert_eq!((answered, outcome), (id, Outcome::Failed));
+                assert_eq!((answered, outcome), (id, ReplyStatus::Failed));
                 break;
             }
         }
@@ -103,7 +103,7 @@ fn ask_for_blobs(site: &Site, outbox: &Outbox, calls: u64, size: usize) {
     let call = |id, method, payload: Vec<u8>| {
         let deadline = tokio::time::Instant::now() + harness::PATIENCE;
         let (baggage, payload) = (Bytes::new(), payload.into());
-        assert!(outbox.send(Frame::Call(Call {
+        assert!(outbox.send(Frame::Call(CallFrame {
             id,
             component: 0,
             method,
@@ -128,13 +128,12 @@ async fn a_node_that_stops_waits_for_a_peer_that_is_slow_to_read_a_large_result(
     let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
     ask_for_blobs(&site, &outbox, 1, 16 << 20);
     back.signal(harness::Signal::TERM);
-    back.wait_for("stopping Back");
-    // Longer than the node waits for a peer with only small results to read.
-    tokio::time::sleep(Duration::from_millis(700)).await;
+    // By now it would have left a peer that has only small results to read.
+    back.wait_for("waiting for a peer to read a large result");
     let mut answered = Vec::new();
     loop {
         match inbox.next().await.unwrap().0 {
-            Frame::Reply(id, Outcome::Returned, _) => answered.push(id),
+            Frame::Reply(id, ReplyStatus::Returned, _) => answered.push(id),
             Frame::Goodbye => break,
             _ => {}
         }
@@ -177,7 +176,7 @@ async fn large_results_for_a_peer_that_does_not_read_are_shed() {
         shed += loop {
             if let Frame::Reply(_, outcome, payload) = inbox.next().await.unwrap().0 {
                 break usize::from(
-                    outcome == Outcome::Failed
+                    outcome == ReplyStatus::Failed
                         && String::from_utf8_lossy(&payload).contains("too many large results"),
                 );
             }

@@ -49,10 +49,10 @@ fn kube_manifests_refer_to_secrets_and_never_hold_them() {
     site.weaver(RENDER).ends(0, &["make the Secret probe-secrets, with the keys file-key"]);
     let release = site.read("kube/release.yaml");
     assert!(!release.contains("hunter2") && !site.path("kube/image/.weaver/credentials").exists());
-    assert_has(&release, &["ConfigMap", "claimName: \"data\"", "HorizontalPodAutoscaler"]);
+    assert_has(&release, &["ConfigMap", "claimName: data\n", "HorizontalPodAutoscaler"]);
     assert_has(
         &site.read("kube/traffic.yaml"),
-        &["name: \"probe-web\"", "port: 80\n", "app.kubernetes.io/version: \"v-1-"],
+        &["name: probe-web\n", "port: 80\n", "app.kubernetes.io/version: v-1-"],
     );
 }
 

@@ -102,6 +102,27 @@ fn the_manifests_fit_kubernetes_own_schemas() {
 }
 
 #[test]
+fn users_text_stays_text_for_another_reader_of_yaml() {
+    let read =
+        "import json, yaml; print(json.dumps(next(yaml.safe_load_all(open('release.yaml')))))";
+    let comments = [
+        "# plain",
+        "# ends in a space ",
+        "#\ta\r\n\n\n",
+        "# \u{85} \u{2028} \u{feff} ---",
+        "# \u{2029}",
+    ];
+    for (id, comment) in ["on", "1e3", "0o17", "2026-01-02", "1_000"].into_iter().zip(comments) {
+        let site = Site::new("probe", comment, &format!("id = '{id}'\n{THREE}"));
+        site.weaver("render kube weaver.toml topology.toml --image example.com/p:1 --out .").ok();
+        let json = Output::of(site.program("python").args(["-c", read])).ok();
+        let map: serde_json::Value = serde_json::from_str(&json).unwrap();
+        assert_eq!(map["metadata"]["labels"]["app.kubernetes.io/version"], id);
+        assert_eq!(map["data"]["weaver.toml"], site.read("weaver.toml"));
+    }
+}
+
+#[test]
 fn a_heap_profile_shows_what_holds_memory() {
     let site = Site::new("probe", "", THREE);
     let _nodes = site.start(["front", "middle", "back"]);

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
-use crate::reader::Invalid;
+use crate::report::Invalid;
 
 const EXAMPLE: &str =
     "write HOST:PORT, such as \"localhost:9000\", \"10.0.0.2:9000\" or \"[::1]:9000\"";

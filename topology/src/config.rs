@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::address::BindAddress;
-use crate::reader::{self, Entry, Invalid, Table};
-use crate::report::{Report, suggest};
-use crate::settings::Written;
+use crate::own_tables;
+use crate::reader::{self, Entry, Table};
+use crate::report::{Invalid, Report, suggest};
+use crate::settings::{Settings, Written};
 use crate::source::{Kind, Located, Source};
 
 /// The contents of `weaver.toml`. It has no `Debug`, since it may hold secrets.
@@ -38,7 +39,7 @@ pub struct Config {
     /// `[ssh]`.
     pub ssh: DeployerSection,
     /// Every other table: the app's own settings.
-    pub(crate) sections: Vec<Written>,
+    sections: Vec<Written>,
 }
 
 /// What `[single]`, `[multi]` or `[ssh]` says.
@@ -54,17 +55,14 @@ pub struct DeployerSection {
     pub locations: Option<Located<PathBuf>>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Deployer {
+    Single,
+    Multi,
+    Ssh,
+}
+
 impl Config {
-    /// The tables that Weaver reads itself.
-    pub(crate) const TABLES: [&str; 4] = ["serviceweaver", "single", "multi", "ssh"];
-    /// Service Weaver's tables that only get a warning.
-    const IGNORED_TABLES: [&str; 2] = ["gke", "kube"];
-
-    /// Whether the table is Weaver's own, and so cannot hold an app's settings.
-    pub fn is_own_table(name: &str) -> bool {
-        Self::TABLES.contains(&name) || Self::IGNORED_TABLES.contains(&name)
-    }
-
     /// Reads the file. The result is of use for further checks even if `report` gained errors.
     pub fn read(path: &Path, report: &mut Report) -> Option<Self> {
         let source =
@@ -102,6 +100,16 @@ impl Config {
         &self.source.dir
     }
 
+    /// Gives each table and variable to one of `owners`, which are full names, or reports it.
+    pub fn settings(
+        &self,
+        environment: impl IntoIterator<Item = (String, String)>,
+        owners: &[&str],
+        report: &mut Report,
+    ) -> Settings {
+        Settings::assign(&self.sections, self.dir(), environment, owners, report)
+    }
+
     /// The paths of all secrets given as `{ file = … }`, as written.
     pub fn secret_files(&self) -> Vec<String> {
         self.references("file")
@@ -132,9 +140,9 @@ impl Config {
 
     fn from_source(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
         let mut root = reader::parse(source, report)?.table(report)?;
-        let mut deployer = |name: &'static str| {
+        let mut deployer = |name: &'static str, deployer: Deployer| {
             let table = root.take(name).and_then(|entry| entry.table(report));
-            table.map(|table| DeployerSection::read(table, report)).unwrap_or_default()
+            table.map(|table| DeployerSection::read(table, deployer, report)).unwrap_or_default()
         };
         let mut config = Self {
             source: Arc::clone(source),
@@ -147,15 +155,15 @@ impl Config {
             colocate: Vec::new(),
             implementations: Vec::new(),
             rollout: Duration::from_secs(5),
-            single: deployer("single"),
-            multi: deployer("multi"),
-            ssh: deployer("ssh"),
+            single: deployer("single", Deployer::Single),
+            multi: deployer("multi", Deployer::Multi),
+            ssh: deployer("ssh", Deployer::Ssh),
             sections: Vec::new(),
         };
         if let Some(app) = root.take("serviceweaver").and_then(|entry| entry.table(report)) {
             config.read_app(app, report);
         }
-        for entry in Self::IGNORED_TABLES.into_iter().filter_map(|name| root.take(name)) {
+        for entry in own_tables::IGNORED.into_iter().filter_map(|name| root.take(name)) {
             let message = format!("`[{}]` is ignored", entry.key.value);
             let help = "for Kubernetes, write a topology and run `weaver render kube`";
             report.add(entry.key.place.error(message, help).warning());
@@ -250,15 +258,15 @@ fn variable(entry: &Entry<'_>, report: &mut Report) -> Option<(String, String)> 
 }
 
 impl DeployerSection {
-    fn read(mut table: Table<'_>, report: &mut Report) -> Self {
+    fn read(mut table: Table<'_>, deployer: Deployer, report: &mut Report) -> Self {
         let mut section = Self { listeners: listeners(&mut table, report), ..Self::default() };
-        if table.key.value != "single" {
+        if deployer != Deployer::Single {
             section.mtls = table.take("mtls").and_then(|entry| entry.flag(report));
         }
-        if table.key.value == "multi" {
+        if deployer == Deployer::Multi {
             section.replicas = table.take("replicas").and_then(|e| e.count(64, report)).map(|n| *n);
         }
-        if table.key.value == "ssh" {
+        if deployer == Deployer::Ssh {
             section.locations = table.take("locations").and_then(|entry| entry.path(report));
         }
         table.finish(report);

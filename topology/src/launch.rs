@@ -4,6 +4,8 @@
 //! It then starts the binary with a [`Launch`] in the environment. Only paths are passed: the app
 //! reads the files with this same crate, so no secret is copied and no size limit applies.
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -24,9 +26,20 @@ pub const VARIABLE: &str = "WEAVER_LAUNCH";
 /// Starts the line of an app's stdout that holds its [`Inspection`], as JSON.
 pub const INSPECTION_PREFIX: &str = "weavelet-inspection: ";
 
-/// Starts the line of a supervised node's stdout that says it is ready. A JSON object follows,
-/// with the address of each listener.
+/// Starts the line of a supervised node's stdout that says it is ready. Its [`Addresses`] follow,
+/// as JSON.
 pub const READY_PREFIX: &str = "weavelet-ready: ";
+
+/// Where a node that has started is listening.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Addresses {
+    /// Where its peers call it. In JSON it has the one name that no listener can have.
+    #[serde(rename = "", default, skip_serializing_if = "Option::is_none")]
+    pub peers: Option<SocketAddr>,
+    /// Its listeners, by name.
+    #[serde(flatten)]
+    pub listeners: BTreeMap<String, SocketAddr>,
+}
 
 /// The bytes that mark a weavelet app, ending in its [`VERSION`].
 ///

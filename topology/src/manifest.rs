@@ -2,8 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::reader::Invalid;
-use crate::report::{Report, suggest};
+use crate::report::{Invalid, Report, suggest};
 use crate::source::Located;
 
 /// A component's index in its [`Manifest`].
@@ -80,6 +79,14 @@ pub fn short_name(name: &str) -> &str {
     name.rsplit("::").next().unwrap_or(name)
 }
 
+/// Service Weaver's files name a component with the path of its Go package.
+fn without_package(written: &str) -> &str {
+    match written.rsplit('/').next().unwrap_or(written) {
+        "main" => ComponentInfo::MAIN,
+        last => last,
+    }
+}
+
 impl Manifest {
     /// The component that a user means by `written`.
     pub fn find(&self, written: &str) -> Result<ComponentId, Invalid> {
@@ -89,13 +96,7 @@ impl Manifest {
 
     /// The index of the full name that `written` stands for.
     pub fn find_among(names: &[&str], written: &str) -> Result<usize, Invalid> {
-        let last = match written.rsplit('/').next().unwrap_or(written) {
-            "main" => ComponentInfo::MAIN,
-            last => last,
-        };
-        let matches: Vec<usize> = (0..names.len())
-            .filter(|&i| names[i] == last || short_name(names[i]) == last)
-            .collect();
+        let (last, matches) = (without_package(written), Self::matches(names, written));
         match matches[..] {
             [only] => Ok(only),
             [] => {
@@ -111,6 +112,12 @@ impl Manifest {
                 Err(Invalid::new(cause, format!("write {}", full.join(" or "))))
             }
         }
+    }
+
+    /// The indices of all the full names that `written` could stand for.
+    pub(crate) fn matches(names: &[&str], written: &str) -> Vec<usize> {
+        let last = without_package(written);
+        (0..names.len()).filter(|&i| names[i] == last || short_name(names[i]) == last).collect()
     }
 
     pub(crate) fn resolve(

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::reader::Invalid;
+use crate::report::Invalid;
 
 macro_rules! name {
     ($(#[$doc:meta])* $name:ident) => {

@@ -7,8 +7,7 @@ use crate::check::Deployment;
 use crate::config::Config;
 use crate::manifest::{ComponentId, Manifest};
 use crate::name::{DeploymentId, NodeName};
-use crate::reader::Invalid;
-use crate::report::{Problem, Report};
+use crate::report::{Invalid, Problem, Report};
 use crate::topology::{Dns, Limits, Slot, TlsFiles};
 
 /// All that a node needs to know in order to run.

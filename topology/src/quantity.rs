@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::reader::Invalid;
+use crate::report::Invalid;
 
 /// Reads a duration such as `30s` or `1m30s`, of at most a year.
 pub fn parse_duration(text: &str) -> Result<Duration, Invalid> {

@@ -9,31 +9,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::quantity::parse_duration;
-use crate::report::{Report, suggest};
+use crate::report::{Invalid, Report, suggest};
 use crate::source::{Located, Place, Source};
-
-/// Why a string is not a value of some type, and what to write instead.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Invalid {
-    /// What is wrong.
-    pub cause: String,
-    /// What to write instead.
-    pub remedy: String,
-}
-
-impl Invalid {
-    pub(crate) fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self { cause: cause.into(), remedy: remedy.into() }
-    }
-}
-
-impl std::fmt::Display for Invalid {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}; {}", self.cause, self.remedy)
-    }
-}
-
-impl std::error::Error for Invalid {}
 
 /// Parses a whole file. After a syntax error its meaning is a guess, so only those are reported.
 pub(crate) fn parse<'a>(source: &'a Arc<Source>, report: &mut Report) -> Option<Entry<'a>> {

@@ -1,48 +1,48 @@
 //! Write an app as components that call each other through traits, and run it on one node or many.
 //!
-#![doc = include_str!("docs/intro.md")]
+#![doc = include_str!("guide/intro.md")]
 
 // The derives name this crate as an app would.
 extern crate self as weavelet;
 
-mod app;
-mod budget;
+// The layers, from the bottom up. Each uses only those before it; `docs/architecture.md` has the map.
+mod base;
+
+mod telemetry;
+
+mod policy;
+
 mod call;
-mod clock;
+
 mod component;
-mod context;
-mod error;
-pub mod guide;
-pub mod http;
-pub mod intercept;
-mod interface;
-pub mod logs;
-pub mod metrics;
+
+mod app;
+
 mod node;
-#[cfg(feature = "otlp")]
-mod otlp;
-mod peers;
+
+mod network;
+
 mod process;
-mod profile;
-mod ring;
-mod server;
-#[cfg(feature = "simulation")]
-pub mod simulation;
-pub mod testing;
-mod trace;
-mod watched;
+
+mod test_kit;
+
+pub mod guide;
 
 pub use app::App;
 pub use async_trait::async_trait;
+pub use base::context::CallContext;
+pub use base::error::{Error, RemoteError, RemoteErrorKind, Result};
+pub use call::{Interface, Main, intercept};
 pub use component::{
     Component, Config, Instances, Listener, Local, NodeInfo, Provider, Ref, Shutdown,
 };
-pub use context::CallContext;
-pub use error::{Error, RemoteError, RemoteErrorKind, Result};
-pub use interface::{Interface, Main};
-#[doc = include_str!("docs/component.md")]
+pub use telemetry::{http, logs, metrics};
+#[cfg(feature = "simulation")]
+pub use test_kit::simulation;
+pub use test_kit::testing;
+#[doc = include_str!("guide/component.md")]
 pub use weavelet_macros::component;
-#[doc = include_str!("docs/interface.md")]
+#[doc = include_str!("guide/interface.md")]
 pub use weavelet_macros::interface;
 /// See [`testing`].
 pub use weavelet_macros::test;
@@ -57,11 +57,10 @@ pub mod __private {
     pub use std::result::Result::Ok;
     pub use std::sync::Arc;
 
-    pub use crate::call::Stub;
-    pub use crate::component::{Hooks, hook_result, need, start_by_default};
-    pub use crate::interface::{
+    pub use crate::call::{
         Args, Borrowed, Dispatched, InterfaceSpec, MethodSpec, Optional, Owned, Request, Returns,
-        borrowed, keep, no_such_method, optional, owned, returns, timeout,
+        Stub, borrowed, keep, no_such_method, optional, owned, returns, timeout,
     };
-    pub use crate::testing::runner::run_test;
+    pub use crate::component::{Hooks, hook_result, need, start_by_default};
+    pub use crate::test_kit::testing::runner::run_test;
 }

@@ -80,7 +80,7 @@ pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
             site.weaver("certs topology.toml").ok();
         }
         let spawn = |node, job| {
-            Role::Echo { peer, port: site.port("server"), job }
+            EchoRole { peer, port: site.port("server"), job }
                 .spawn(&site, (peer == Peer::Weaver).then_some(node))
         };
         let server = spawn("server", None)?;
@@ -96,7 +96,19 @@ pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
     Ok(())
 }
 
-pub(crate) async fn play(peer: Peer, port: u16, job: Option<Job>) -> Result<ExitCode> {
+#[derive(Serialize, Deserialize)]
+pub(crate) struct EchoRole {
+    peer: Peer,
+    port: u16,
+    /// With no job, it is the server.
+    job: Option<Job>,
+}
+
+impl Role for EchoRole {
+    const VARIABLE: &str = "BENCH_ECHO_ROLE";
+}
+
+pub(crate) async fn play(EchoRole { peer, port, job }: EchoRole) -> Result<ExitCode> {
     match (peer, job) {
         (Peer::Weaver, job) => return Ok(over_weaver::app(job).run().await),
         (Peer::Tonic, None) => over_tonic::serve(port).await,

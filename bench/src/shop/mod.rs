@@ -4,14 +4,15 @@ mod services;
 mod visit;
 
 use std::collections::BTreeMap;
+use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
 use harness::{Process, Site};
+use serde::{Deserialize, Serialize};
 
 use crate::results::Results;
 use crate::role::Role;
-pub(crate) use services::serve as serve_grpc;
 
 /// By the name of a service.
 pub(crate) type Ports = BTreeMap<String, u16>;
@@ -29,6 +30,25 @@ const SERVICES: [&str; 10] = [
     "checkout",
 ];
 
+#[derive(Serialize, Deserialize)]
+pub(crate) enum ShopRole {
+    Weaver,
+    Grpc { service: String, ports: Ports },
+}
+
+impl Role for ShopRole {
+    const VARIABLE: &str = "BENCH_SHOP_ROLE";
+}
+
+pub(crate) async fn play(role: ShopRole) -> Result<ExitCode> {
+    match role {
+        ShopRole::Weaver => Ok(::shop::app().run().await),
+        ShopRole::Grpc { service, ports } => {
+            services::serve(&service, &ports).await.map(|()| ExitCode::SUCCESS)
+        }
+    }
+}
+
 fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
     site.config("weaver.toml", &std::env::current_exe()?, "");
     site.write(
@@ -42,9 +62,9 @@ fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
     let ports: Ports =
         SERVICES.iter().chain(&["web"]).map(|&name| (name.to_owned(), site.port(name))).collect();
     let grpc = |&service: &&str| {
-        Role::GrpcShop { service: service.to_owned(), ports: ports.clone() }.spawn(site, None)
+        ShopRole::Grpc { service: service.to_owned(), ports: ports.clone() }.spawn(site, None)
     };
-    let node = |&node: &&str| Role::Shop.spawn(site, Some(node));
+    let node = |&node: &&str| ShopRole::Weaver.spawn(site, Some(node));
     let processes: Vec<Process> = match layout {
         "tonic" => SERVICES.iter().map(grpc).collect::<Result<_>>()?,
         "split" => SERVICES.iter().chain(&["sweeper"]).map(node).collect::<Result<_>>()?,

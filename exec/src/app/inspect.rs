@@ -16,7 +16,7 @@ const HELP: &str =
 impl App {
     /// Adds the app's own findings to `report`.
     pub(crate) fn inspect(&self, check_secrets: bool, report: &mut Report) -> Option<Manifest> {
-        let asked = crate::cli::block_on(async {
+        let asked = crate::runtime::block_on(async {
             let late = || {
                 Problem::error(
                     format!("{} did not describe itself in {TIMEOUT:?}", self.binary.display()),

@@ -10,6 +10,8 @@ use anyhow::Result;
 use weaver_topology::launch::{self, Launch, NodeLaunch, Overrides};
 use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology};
 
+use crate::error::checked;
+
 pub(crate) use binary::{Flaw, Platform};
 
 /// An app whose binary may be run.
@@ -93,18 +95,6 @@ impl Check<'_> {
     }
 }
 
-/// Fails with the report if it has errors, and otherwise shows its warnings.
-pub(crate) fn checked<T>(read: impl FnOnce(&mut Report) -> Option<T>) -> Result<T> {
-    let mut report = Report::default();
-    match read(&mut report) {
-        Some(value) if !report.has_errors() => {
-            report.print();
-            Ok(value)
-        }
-        _ => Err(report.into()),
-    }
-}
-
 /// The app of `config`, and its components.
 pub(crate) fn manifest(config: &Path) -> Result<(Config, Manifest)> {
     checked(|report| {
@@ -117,9 +107,4 @@ pub(crate) fn manifest(config: &Path) -> Result<(Config, Manifest)> {
 pub(crate) fn topology(path: &Path) -> Result<Topology> {
     let mut report = Report::default();
     Topology::read(path, &mut report).filter(|_| !report.has_errors()).ok_or_else(|| report.into())
-}
-
-/// A bad configuration that belongs to no line of a file.
-pub(crate) fn mistake(cause: impl Into<String>, remedy: impl Into<String>) -> anyhow::Error {
-    Report::from(Problem::error(cause, remedy)).into()
 }

@@ -11,6 +11,7 @@ use weavelet_wire::handshake::{Offer, State};
 use weavelet_wire::root_cause;
 use weaver_topology::{Manifest, parse_duration, printable, short_name, suggest};
 
+use crate::error::Exit;
 use crate::remote::{Contact, Fleet, Replica, TIMEOUT};
 
 #[derive(clap::Args)]
@@ -40,7 +41,7 @@ fn metadata(text: &str) -> Result<(AsciiMetadataKey, AsciiMetadataValue), &'stat
 
 fn misuse(message: &str) -> anyhow::Error {
     note!("error: {message}");
-    crate::Exit(2).into()
+    Exit(2).into()
 }
 
 pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {

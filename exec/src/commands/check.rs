@@ -4,7 +4,8 @@ use anyhow::Result;
 use weaver_topology::{EXIT_CONFIG, Report, count};
 
 use crate::app::Check;
-use crate::cli::{Files, OverrideArgs};
+use crate::commands::args::{Files, OverrideArgs};
+use crate::error::Exit;
 use crate::output;
 
 /// Report every mistake in the two files, and start nothing
@@ -35,7 +36,7 @@ pub(crate) fn run(Args { files, overrides, no_private_files, json }: Args) -> Re
         output::json(
             &serde_json::json!({ "ok": !report.has_errors(), "problems": report.problems() }),
         )?;
-        return if report.has_errors() { Err(crate::Exit(EXIT_CONFIG).into()) } else { Ok(()) };
+        return if report.has_errors() { Err(Exit(EXIT_CONFIG).into()) } else { Ok(()) };
     }
     let deployment = check.deployment(&files.config, &files.topology)?;
     let components = count(deployment.manifest.components.len(), "component");

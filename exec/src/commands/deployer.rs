@@ -9,13 +9,14 @@ use tokio::net::TcpSocket;
 use weaver_topology::{BindAddress, Config, Host, Manifest, SshHost, count};
 
 use super::{call, dashboard, logs, metrics, profile, status, up};
-use crate::app::{self, Check, checked, mistake};
-use crate::cli::block_on;
+use crate::app::{self, Check};
 use crate::derive::{self, Group, NodeSketch};
+use crate::error::{checked, mistake};
 use crate::file::{Mode, write_file};
 use crate::pki;
 use crate::remote::{Access, Fleet};
 use crate::runs::{Run, Runs};
+use crate::runtime::block_on;
 
 /// The first of the ports that nodes use on ssh hosts.
 const SSH_PORTS: u16 = 19_000;

@@ -8,7 +8,7 @@ use weaver_topology::Report;
 use weaver_topology::launch::NodeLaunch;
 
 use crate::app::App;
-use crate::cli::{Files, OverrideArgs};
+use crate::commands::args::{Files, OverrideArgs};
 
 /// Run one node
 ///

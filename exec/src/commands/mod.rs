@@ -1,5 +1,6 @@
-//! A module for each command.
+//! A module for each command. `cli` knows these, and they know the machinery beside this folder.
 
+mod args;
 pub(crate) mod call;
 pub(crate) mod certs;
 pub(crate) mod check;

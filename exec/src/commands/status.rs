@@ -9,6 +9,7 @@ use weavelet_wire::control::NodeStatus;
 use weavelet_wire::handshake::State;
 use weaver_topology::{Manifest, Topology, parse_duration, printable, short_name};
 
+use crate::error::Exit;
 use crate::output;
 use crate::remote::{Fleet, Replica};
 
@@ -36,7 +37,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     } else {
         show(&replicas, &fleet.topology);
     }
-    if all_ready(&replicas) { Ok(()) } else { Err(crate::Exit(1).into()) }
+    if all_ready(&replicas) { Ok(()) } else { Err(Exit(1).into()) }
 }
 
 /// A node that cannot reach its peers cannot do its work either.

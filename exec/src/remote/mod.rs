@@ -15,7 +15,8 @@ use weavelet_wire::root_cause;
 use weavelet_wire::tls::{OPERATOR, Tls};
 use weaver_topology::{DeploymentId, NodeName, Slot, TlsDir, Topology};
 
-use crate::app::{self, mistake};
+use crate::app;
+use crate::error::mistake;
 use crate::pki;
 
 pub(crate) use follow::Follower;

@@ -18,7 +18,7 @@ use weaver_topology::{DeploymentId, NodeName, Slot};
 
 /// A release, and where it goes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Target {
+pub(crate) struct Placement {
     /// The release's hash.
     pub(crate) release: String,
     pub(crate) topology_id: DeploymentId,
@@ -33,7 +33,7 @@ pub(crate) struct Target {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Deployed {
     #[serde(flatten)]
-    pub(crate) target: Target,
+    pub(crate) target: Placement,
     pub(crate) id: DeploymentId,
     pub(crate) slot: Slot,
     /// Rises with each rollout, so that hosts that disagree can be told apart.

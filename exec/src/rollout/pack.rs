@@ -8,10 +8,11 @@ use serde::Serialize;
 use weaver_topology::launch::Overrides;
 use weaver_topology::{Config, Report, Slot, Topology};
 
-use super::Target;
+use super::Placement;
 use super::host::Home;
 use super::inventory::{self, Inventory};
-use crate::app::{self, Check, checked};
+use crate::app::{self, Check};
+use crate::error::checked;
 use crate::release::{self, File, Release};
 use crate::{pki, units};
 
@@ -24,7 +25,7 @@ pub(crate) struct Pack {
     pki: PathBuf,
     /// The certificates that were made.
     changes: Vec<String>,
-    target: Option<Target>,
+    target: Option<Placement>,
     /// Only the deepest, since each costs Ansible a call to each host.
     directories: BTreeSet<PathBuf>,
     files: Vec<File>,
@@ -68,7 +69,7 @@ impl Pack {
         let (config, topology, _) = release::check_for_hosts(config, topology, &check)?;
         let mut report = Report::default();
         check_sockets(&topology, &mut report);
-        let hosts = crate::cli::block_on(async {
+        let hosts = crate::runtime::block_on(async {
             Ok(inventory::place(&topology, inventory, &mut report).await)
         })?;
         checked(|all| {
@@ -87,7 +88,7 @@ impl Pack {
             .or_else(|_| std::fs::read(tls.authority().cert))
             .unwrap_or_default();
         let Release { hash, files } = Release::of(Release::files(&config, &topology, cli)?, &salt)?;
-        let target = Target {
+        let target = Placement {
             release: hash,
             topology_id: topology.id.clone(),
             authority: release::hash(&std::fs::read(tls.authority().cert).unwrap_or_default()),

@@ -11,7 +11,7 @@ use weaver_topology::{SshHost, printable};
 use crate::release::File;
 
 /// How long a script may take, or a copy may stand still.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Login {
     pub(super) host: SshHost,
@@ -81,7 +81,7 @@ impl Login {
         );
         while let len @ 1.. = archive.read(&mut buffer).await? {
             // If ssh has ended, it says why.
-            if tokio::time::timeout(PATIENCE, stdin.write_all(&buffer[..len]))
+            if tokio::time::timeout(TIMEOUT, stdin.write_all(&buffer[..len]))
                 .await
                 .context("the copy has stalled")?
                 .is_err()
@@ -96,7 +96,7 @@ impl Login {
 }
 
 async fn finish(ssh: tokio::process::Child) -> Result<String> {
-    let output = tokio::time::timeout(PATIENCE, ssh.wait_with_output())
+    let output = tokio::time::timeout(TIMEOUT, ssh.wait_with_output())
         .await
         .context("it has not answered in a minute")??;
     if !output.status.success() {

@@ -10,12 +10,13 @@ use futures_util::future::join_all;
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use weaver_topology::{Config, Node, SshHost, TlsDir, Topology};
 
-use crate::app::{Check, checked};
-use crate::cli::block_on;
-use crate::commands::up::{Console, Member, supervise};
+use crate::app::Check;
+use crate::error::checked;
 use crate::file::Mode;
 use crate::pki;
 use crate::release::{self, File, Release, slug};
+use crate::runtime::block_on;
+use crate::supervisor::{Console, Supervised, supervise};
 use login::{Login, quote};
 
 /// What goes to the hosts.
@@ -61,7 +62,7 @@ pub(crate) fn up(
             } else {
                 format!("{}@{}", node.name.value, host.host)
             };
-            members.push(Member {
+            members.push(Supervised {
                 label,
                 host: Some(host.host.to_string()),
                 order,

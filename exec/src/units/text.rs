@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::app::mistake;
+use crate::error::mistake;
 
 /// A template of `systemd/`, being filled in.
 pub(super) struct Template(Vec<String>);

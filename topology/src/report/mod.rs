@@ -1,10 +1,12 @@
 //! Mistakes, collected so that all are shown at once.
 
+mod invalid;
 mod render;
 mod suggestion;
 
 use serde::{Deserialize, Serialize};
 
+pub use invalid::Invalid;
 pub use suggestion::suggest;
 
 /// Whether a problem stops a deployment.

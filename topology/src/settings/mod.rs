@@ -6,12 +6,12 @@ mod layers;
 mod secret;
 mod written;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-use crate::config::Config;
 use crate::manifest::{Manifest, short_name};
+use crate::own_tables;
 use crate::report::{Problem, Report, suggest};
 use layers::Variable;
 
@@ -33,9 +33,10 @@ struct Section {
 }
 
 impl Settings {
-    /// Gives each table and variable to one of `owners`, which are full names, or reports it.
-    pub fn assign(
-        config: &Config,
+    /// Paths in `tables` are relative to `dir`.
+    pub(crate) fn assign(
+        tables: &[Written],
+        dir: &Path,
         environment: impl IntoIterator<Item = (String, String)>,
         owners: &[&str],
         report: &mut Report,
@@ -47,7 +48,7 @@ impl Settings {
         };
         let mut sections: Vec<Section> = owners.iter().map(section).collect();
 
-        for (name, table) in config.sections.iter().flat_map(|t| t.split_instances(owners)) {
+        for (name, table) in tables.iter().flat_map(|t| t.split_instances(owners)) {
             match Manifest::find_among(owners, &name) {
                 Ok(owner) => {
                     let place = table.key.place.clone();
@@ -58,12 +59,12 @@ impl Settings {
                         report.add(place.error(message, "merge the two"));
                     }
                 }
-                Err(invalid) if invalid.remedy.starts_with("write") => {
+                Err(invalid) if Manifest::matches(owners, &name).len() > 1 => {
                     report
                         .add(table.key.place.error(invalid.cause, invalid.remedy + ", in quotes"));
                 }
                 Err(_) => {
-                    let own = Config::TABLES;
+                    let own = own_tables::READ;
                     let known = sections.iter().map(|section| section.label.as_str()).chain(own);
                     let message = format!("unknown section `[{name}]`");
                     report.add(table.key.place.error(message, suggest(&name, known)));
@@ -90,7 +91,7 @@ impl Settings {
                 }
             }
         }
-        Self { dir: config.dir().to_owned(), sections }
+        Self { dir: dir.to_owned(), sections }
     }
 
     /// Reads the settings of the owner with index `owner` as a `T`, and holds them to `validate`.

@@ -3,7 +3,7 @@
 //! A secret can stand under a misspelt key or in a line that does not parse, so this works on
 //! lines, not on parsed values, and hides whatever it does not know to be public.
 
-use crate::Config;
+use crate::own_tables::is_own_table;
 
 /// For each line, whether it is a table header or one of Weaver's own harmless keys.
 pub(super) fn public_lines(text: &str) -> Vec<bool> {
@@ -32,7 +32,7 @@ pub(super) fn public_lines(text: &str) -> Vec<bool> {
         if let Some(name) = line.strip_prefix('[').filter(|rest| !rest.contains([',', '='])) {
             let name = name.trim_start_matches('[');
             if !name.starts_with(['"', '\'']) || name.contains(['/', ':']) {
-                (in_own_table, in_public_key) = (Config::is_own_table(first_word(name)), false);
+                (in_own_table, in_public_key) = (is_own_table(first_word(name)), false);
                 return true;
             }
         }

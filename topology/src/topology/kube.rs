@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::reader::{Entry, Invalid, Table};
-use crate::report::Report;
+use crate::reader::{Entry, Table};
+use crate::report::{Invalid, Report};
 
 /// How a node runs on Kubernetes.
 #[derive(Clone, Debug, Default)]

@@ -11,8 +11,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::name::DeploymentId;
-use crate::reader::{self, Invalid};
-use crate::report::{Problem, Report, suggest};
+use crate::reader::{self};
+use crate::report::{Invalid, Problem, Report, suggest};
 use crate::source::{Kind, Located, Place, Source};
 
 pub use kube::{Autoscale, Kube};

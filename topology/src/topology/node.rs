@@ -37,7 +37,7 @@ pub(super) fn read_all(entries: Vec<Entry<'_>>, report: &mut Report) -> Vec<Node
     for entry in entries {
         let key = entry.key.clone();
         // A node with a bad name still has its contents checked, under a stand-in.
-        let name = key.trim().parse().unwrap_or_else(|invalid: crate::reader::Invalid| {
+        let name = key.trim().parse().unwrap_or_else(|invalid: crate::report::Invalid| {
             report.add(key.place.error(invalid.cause, invalid.remedy));
             NodeName::single()
         });
@@ -113,7 +113,7 @@ impl Node {
 /// Reads a list that is optional, but neither empty nor repetitive.
 fn each<T>(table: &mut Table<'_>, key: &'static str, report: &mut Report) -> Vec<Located<T>>
 where
-    T: std::str::FromStr<Err = crate::reader::Invalid> + std::hash::Hash + Eq + Clone,
+    T: std::str::FromStr<Err = crate::report::Invalid> + std::hash::Hash + Eq + Clone,
 {
     let Some(entry) = table.take(key) else { return Vec::new() };
     let place = entry.place.clone();

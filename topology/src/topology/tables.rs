@@ -7,8 +7,8 @@ use std::time::Duration;
 use crate::address::Host;
 use crate::name::NodeName;
 use crate::quantity::{ByteSize, parse_duration};
-use crate::reader::{Invalid, Table};
-use crate::report::Report;
+use crate::reader::Table;
+use crate::report::{Invalid, Report};
 use crate::source::Located;
 
 /// The directory of certificates and keys.

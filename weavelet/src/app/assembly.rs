@@ -8,9 +8,9 @@ use weaver_topology::{
 
 use super::binding::{Binder, Binding};
 use super::{App, Closer, Registration, choice};
+use crate::call::intercept::{Chain, Side};
+use crate::call::{InterfaceId, MethodSpec};
 use crate::component::{Recipe, Validator};
-use crate::intercept::{Chain, Side};
-use crate::interface::{InterfaceId, MethodSpec};
 
 /// An index into [`Assembly::parts`]. A component's is its [`ComponentId`].
 pub(crate) type PartId = usize;

@@ -5,8 +5,8 @@ use std::any::TypeId;
 use weaver_topology::{ComponentId, Problem, Report};
 
 use super::{PartId, Registration};
+use crate::call::InterfaceId;
 use crate::component::{Recipe, SettingsType, Wanted, Which};
-use crate::interface::InterfaceId;
 
 /// What a parameter will be given.
 #[derive(Clone)]
@@ -122,7 +122,7 @@ impl Binder<'_> {
     ) -> Result<Binding, (String, String)> {
         let all = self.components.iter().enumerate().filter(|(_, c)| c.interface == interface);
         let Which::One { instance, optional } = which else {
-            // One instance may stand in front of all the others.
+            // The caller is left out, so that one instance can be a front for all the others.
             let targets = all.map(|(id, _)| id).filter(|&id| id != caller).collect();
             return Ok(Binding::Components { targets, optional: true });
         };

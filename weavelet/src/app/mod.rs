@@ -6,15 +6,14 @@ mod choice;
 mod settings;
 
 use std::any::{TypeId, type_name};
-use std::process::ExitCode;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 
+use crate::call::intercept::{Interceptor, Side};
+use crate::call::{Interface, InterfaceId};
 use crate::component::{Component, Instance, Provider, Recipe, SettingsType, Shared, Validator};
-use crate::intercept::{Interceptor, Side};
-use crate::interface::{Interface, InterfaceId};
 use crate::{Local, Result};
 
 pub(crate) use assembly::{Assembly, PartId};
@@ -175,17 +174,6 @@ impl App {
     ) -> Self {
         self.interceptors.push((side, Some(InterfaceId::of::<T>()), Arc::new(interceptor)));
         self
-    }
-
-    /// Runs this process's share of the app until it is told to stop.
-    ///
-    /// Under `weaver exec` that is one node. Otherwise it is every component, with the `weaver.toml`
-    /// named by `SERVICEWEAVER_CONFIG`, if that is set. `weaver check` starts the binary too, only to
-    /// have this describe the app: leave all real work to the components.
-    ///
-    /// The code is 0 after a clean stop, 78 for a bad configuration, and 1 for any other failure.
-    pub async fn run(self) -> ExitCode {
-        crate::process::main(self).await
     }
 }
 

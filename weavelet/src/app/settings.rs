@@ -1,7 +1,7 @@
 //! Holds `weaver.toml` against the app.
 
 use weaver_topology::settings::{Secrets, Settings};
-use weaver_topology::{Config, Problem, Report};
+use weaver_topology::{Config, Problem, Report, is_own_table};
 
 use super::{Assembly, Binding, PartId};
 
@@ -17,7 +17,7 @@ impl Assembly {
         let mut owners: Vec<&str> =
             self.manifest.components.iter().map(|c| c.name.as_str()).collect();
         for (index, (table, read)) in self.app.tables.iter().enumerate() {
-            let is_taken = Config::is_own_table(table)
+            let is_taken = is_own_table(table)
                 || self.parts.iter().any(|part| part.label == *table)
                 || self.app.tables[..index]
                     .iter()
@@ -31,7 +31,7 @@ impl Assembly {
             }
             owners.push(table);
         }
-        let settings = Settings::assign(config, variables, &owners, report);
+        let settings = config.settings(variables, &owners, report);
         for (id, part) in self.parts.iter().enumerate().take(self.manifest.components.len()) {
             let is_own = |binding: &Binding| matches!(binding, Binding::Settings { owner, .. } if *owner == id);
             if !part.is_fake && !part.bindings.iter().any(is_own) {

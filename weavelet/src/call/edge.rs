@@ -1,18 +1,46 @@
-//! The steps that local and remote calls have in common.
+//! The way from one component to another, and the steps that local and remote calls have in common.
 
 use std::sync::Arc;
 
 use tokio::time::Instant;
+use weaver_topology::Limits;
 
 use super::guard::{self, Guarded};
-use super::meter::Meter;
-use super::{Edge, Method, Target};
-use crate::clock::Tick;
-use crate::context::{Baggage, Deadline, Metadata, Scope};
-use crate::intercept::{Call, Side};
-use crate::interface::Returns;
-use crate::node::Unit;
+use super::intercept::{Call, Chain, Side};
+use super::meter::{Meter, MethodMetrics};
+use super::{Callee, MethodSpec, Returns, Transport};
+use crate::base::clock::Tick;
+use crate::base::context::{Baggage, Deadline, Metadata, Origin, Scope};
 use crate::{RemoteError, RemoteErrorKind};
+
+/// The way from one component to another, with all that its calls need resolved once.
+pub(crate) struct Edge {
+    /// The calling component's shortest name.
+    pub(crate) caller: &'static str,
+    /// Its index in the manifest.
+    pub(crate) caller_id: u16,
+    pub(crate) callee: &'static str,
+    /// The calling component's place, for the spans of its calls.
+    pub(crate) origin: &'static Origin,
+    pub(crate) location: Location,
+    pub(crate) methods: Box<[Method]>,
+    pub(crate) interceptors: Chain,
+    pub(crate) limits: Limits,
+}
+
+/// Where the called component is.
+pub(crate) enum Location {
+    Local(Arc<Callee>),
+    Remote(Arc<dyn Transport>),
+}
+
+/// One method of an [`Edge`].
+pub(crate) struct Method {
+    pub(crate) spec: &'static MethodSpec,
+    /// `Component.method`.
+    pub(crate) name: String,
+    pub(crate) metrics: MethodMetrics,
+}
 
 /// Records how a call has ended, and gives its caller the result.
 #[inline(always)]
@@ -44,7 +72,8 @@ pub(super) fn check(scope: &Scope) -> Result<(), RemoteError> {
     }
 }
 
-/// The generated code asks first, so this is never seen.
+/// The error of a local call on a remote edge, or the reverse. The generated code asks where the
+/// component is before it calls, so no app ever sees this.
 #[cold]
 pub(super) fn misplaced() -> RemoteError {
     RemoteError::refused(RemoteErrorKind::Unavailable, "the component is not where it was expected")
@@ -52,15 +81,15 @@ pub(super) fn misplaced() -> RemoteError {
 
 impl Edge {
     #[inline]
-    pub(super) fn unit(&self) -> Result<&Arc<Unit>, RemoteError> {
-        match &self.target {
-            Target::Local(unit) => Ok(unit),
-            Target::Remote(_) => Err(misplaced()),
+    pub(super) fn local_callee(&self) -> Result<&Arc<Callee>, RemoteError> {
+        match &self.location {
+            Location::Local(callee) => Ok(callee),
+            Location::Remote(_) => Err(misplaced()),
         }
     }
 
     pub(super) fn call(&self, method: &Method, side: Side) -> Call {
-        let remote = matches!(self.target, Target::Remote(_));
+        let remote = matches!(self.location, Location::Remote(_));
         Call { caller: self.caller, component: self.callee, method: method.spec.name, side, remote }
     }
 
@@ -86,17 +115,17 @@ impl Edge {
     #[inline]
     pub(super) fn enter(
         &self,
-        unit: &Unit,
+        callee: &Callee,
         method: &Method,
         meter: &Meter<'_>,
     ) -> Result<Scope, RemoteError> {
-        unit.check_running()?;
+        callee.intake.check_running()?;
         let (deadline, baggage) = self.inherit(method, meter)?;
         let deadline = match deadline {
             Deadline::None => self.default_deadline(meter.start),
             set => set,
         };
-        Ok(Scope { deadline, baggage, origin: Some(unit.origin) })
+        Ok(Scope { deadline, baggage, origin: Some(callee.origin) })
     }
 
     /// Runs `call` within the calling side's interceptors, whose time counts against the deadline.

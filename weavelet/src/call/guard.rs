@@ -6,8 +6,7 @@ use std::task::{Context, Poll};
 
 use tokio::time::Sleep;
 
-use crate::context::{Deadline, Scope};
-use crate::error::panic_message;
+use crate::base::context::{Deadline, Scope};
 use crate::{RemoteError, RemoteErrorKind};
 
 pin_project_lite::pin_project! {
@@ -50,7 +49,7 @@ pub(super) fn poll_caught<R>(
     cx: &mut Context<'_>,
 ) -> Poll<Result<R, RemoteError>> {
     catch_unwind(AssertUnwindSafe(|| future.poll(cx)))
-        .unwrap_or_else(|panic| Poll::Ready(Err(panicked(&*panic))))
+        .unwrap_or_else(|panic| Poll::Ready(Err(RemoteError::panicked(&*panic))))
 }
 
 fn poll_deadline(
@@ -62,12 +61,6 @@ fn poll_deadline(
     scope.deadline = Deadline::At(deadline);
     let timer = timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
     timer.as_mut().poll(cx).map(|()| late())
-}
-
-#[cold]
-pub(crate) fn panicked(panic: &(dyn std::any::Any + Send)) -> RemoteError {
-    let message = format_args!("the method panicked: {}", panic_message(panic));
-    RemoteError::interrupted(RemoteErrorKind::Panicked, message)
 }
 
 #[cold]

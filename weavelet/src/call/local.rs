@@ -5,15 +5,15 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
+use super::Returns;
 use super::edge::{check, finish};
 use super::guard::{Guarded, poll_caught};
+use super::intercept::Side;
 use super::meter::Meter;
-use super::{Edge, Method, Target};
+use super::{Edge, Location, Method};
 use crate::RemoteError;
-use crate::clock::Tick;
-use crate::context::{Deadline, Loan, Scope};
-use crate::intercept::Side;
-use crate::interface::Returns;
+use crate::base::clock::Tick;
+use crate::base::context::{Deadline, Scope, ScopeGuard};
 
 /// Most local methods end at their first poll, with nothing to intercept or trace. For those, this
 /// future allocates nothing and sets no timer.
@@ -21,9 +21,9 @@ pub struct LocalCall<'a, R, F> {
     edge: &'a Edge,
     method: &'a Method,
     returns: &'a Returns<R>,
-    /// Until the first poll.
+    /// The method's future, until the first poll.
     body: Option<Pin<&'a mut F>>,
-    /// After it, if that was not all.
+    /// What is left of the call, if it did not end at its first poll.
     rest: Option<BoxFuture<'a, R>>,
 }
 
@@ -56,10 +56,10 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
         Box::pin(async move {
             let meter = Meter::begin(edge, method);
             let served = async {
-                let unit = edge.unit()?;
-                let scope = edge.enter(unit, method, &meter)?;
+                let callee = edge.local_callee()?;
+                let scope = edge.enter(callee, method, &meter)?;
                 let call = edge.call(method, Side::Serving);
-                Guarded::new(scope, true, unit.interceptors.around(call, returns.is_error, body))
+                Guarded::new(scope, true, callee.interceptors.around(call, returns.is_error, body))
                     .await
             };
             let result = edge.intercept(method, returns, served).await;
@@ -70,19 +70,19 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
 
 /// Begins a call in its caller's own scope, if nothing intercepts, refuses, times or traces it.
 #[inline(always)]
-fn begin_plain(edge: &Edge, method: &Method) -> Option<(Tick, Loan)> {
-    let Target::Local(unit) = &edge.target else { return None };
+fn begin_plain(edge: &Edge, method: &Method) -> Option<(Tick, ScopeGuard)> {
+    let Location::Local(callee) = &edge.location else { return None };
     let is_plain = edge.interceptors.is_empty()
-        && unit.interceptors.is_empty()
+        && callee.interceptors.is_empty()
         && method.spec.timeout.is_none()
-        && unit.check_running().is_ok();
+        && callee.intake.check_running().is_ok();
     let start = is_plain.then(Tick::now)?;
     let fits = |scope: &Scope| {
         let is_bare =
             scope.baggage.metadata.is_empty() && !matches!(scope.deadline, Deadline::At(_));
         !scope.baggage.is_sampled() && (is_bare || check(scope).is_ok())
     };
-    Some((start, Scope::lend(unit.origin, edge.default_deadline(start), fits)?))
+    Some((start, Scope::enter_in_place(callee.origin, edge.default_deadline(start), fits)?))
 }
 
 impl<R: Send, F: Future<Output = Result<R, RemoteError>> + Send> Future for LocalCall<'_, R, F> {
@@ -93,13 +93,13 @@ impl<R: Send, F: Future<Output = Result<R, RemoteError>> + Send> Future for Loca
         let Self { edge, method, returns, .. } = *self;
         if let Some(mut body) = self.body.take() {
             self.rest = Some(match begin_plain(edge, method) {
-                Some((start, loan)) => match poll_caught(body.as_mut(), cx) {
+                Some((start, entered)) => match poll_caught(body.as_mut(), cx) {
                     Poll::Ready(Ok(result)) if !(returns.is_error)(&result) => {
                         method.metrics.record(start, true);
                         return Poll::Ready(result);
                     }
                     Poll::Ready(result) => {
-                        drop(loan);
+                        drop(entered);
                         return Poll::Ready(finish(
                             Meter::untraced(method, start),
                             method,

@@ -2,32 +2,33 @@
 
 use weavelet_wire::telemetry::SpanKind;
 
-use super::{Edge, Method, Target};
-use crate::clock::Tick;
-use crate::context::Scope;
-use crate::metrics::{Counter, CounterCell, Histogram, HistogramCell, Labels};
-use crate::trace::{OpenSpan, TraceContext};
+use super::{Edge, Location, Method};
+use crate::base::clock::Tick;
+use crate::base::context::Scope;
+use crate::base::context::TraceContext;
+use crate::telemetry::metrics::{Counter, CounterCell, Histogram, HistogramCell, Labels};
+use crate::telemetry::trace::OpenSpan;
 
 #[derive(Clone, Copy, Labels)]
-pub(crate) struct Names {
+pub(crate) struct MethodLabels {
     pub(crate) caller: &'static str,
     pub(crate) component: &'static str,
     pub(crate) method: &'static str,
     pub(crate) remote: bool,
 }
 
-static LATENCY: Histogram<Names> =
+static LATENCY: Histogram<MethodLabels> =
     Histogram::new("serviceweaver_method_latency_micros", "How long calls took, in microseconds.")
         .counted_as("serviceweaver_method_count", "Calls that have ended.");
-static ERRORS: Counter<Names> = Counter::new(
+static ERRORS: Counter<MethodLabels> = Counter::new(
     "serviceweaver_method_error_count",
     "Calls that returned an error, failed or were cancelled.",
 );
-static RETRIES: Counter<Names> =
+static RETRIES: Counter<MethodLabels> =
     Counter::new("serviceweaver_method_retry_count", "Attempts at calls, beyond the first.");
-static REQUEST_BYTES: Histogram<Names> =
+static REQUEST_BYTES: Histogram<MethodLabels> =
     Histogram::new("serviceweaver_method_bytes_request", "The sizes of remote calls' arguments.");
-static REPLY_BYTES: Histogram<Names> =
+static REPLY_BYTES: Histogram<MethodLabels> =
     Histogram::new("serviceweaver_method_bytes_reply", "The sizes of remote calls' results.");
 
 pub(crate) struct MethodMetrics {
@@ -44,14 +45,14 @@ pub(super) struct RemoteMetrics {
 }
 
 impl MethodMetrics {
-    pub(crate) fn new(names: &Names) -> Self {
+    pub(crate) fn new(labels: &MethodLabels) -> Self {
         Self {
-            latency: LATENCY.with(names),
-            errors: ERRORS.with(names),
-            remote: names.remote.then(|| RemoteMetrics {
-                retries: RETRIES.with(names),
-                request_bytes: REQUEST_BYTES.with(names),
-                reply_bytes: REPLY_BYTES.with(names),
+            latency: LATENCY.with(labels),
+            errors: ERRORS.with(labels),
+            remote: labels.remote.then(|| RemoteMetrics {
+                retries: RETRIES.with(labels),
+                request_bytes: REQUEST_BYTES.with(labels),
+                reply_bytes: REPLY_BYTES.with(labels),
             }),
         }
     }
@@ -97,8 +98,11 @@ impl<'a> Meter<'a> {
 #[cold]
 fn open_span(edge: &Edge, method: &Method) -> Option<Box<OpenSpan>> {
     let parent = Scope::with(|scope| scope.baggage.trace)?;
-    let kind =
-        if matches!(edge.target, Target::Local(_)) { SpanKind::Internal } else { SpanKind::Client };
+    let kind = if matches!(edge.location, Location::Local(_)) {
+        SpanKind::Internal
+    } else {
+        SpanKind::Client
+    };
     Some(OpenSpan::child_of(parent, method.name.clone(), kind, Some(edge.origin)))
 }
 

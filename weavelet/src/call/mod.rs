@@ -1,57 +1,37 @@
 //! A call, from the caller's stub to the callee's method.
 //!
 //! ```text
-//! Stub → Meter → calling interceptors ─┬─ local ──────────────────────┬→ serving interceptors → method
-//!                                      └─ retry → Transport ⇢ serve ──┘
+//! Stub → Meter → calling interceptors ─┬─ local ──────────────────────────┬→ serving interceptors → method
+//!                                      └─ remote → Transport ⇢ Incoming ──┘
 //! ```
+//!
+//! This layer sees the network only as a [`Transport`], and the node only as a [`Start`].
 
+mod callee;
 mod edge;
 mod guard;
+mod intake;
+pub mod intercept;
+mod interface;
 mod local;
 mod meter;
-mod retry;
+mod method;
+mod remote;
 mod serve;
 mod stub;
 
-use std::sync::Arc;
-
-use weaver_topology::Limits;
-
-use crate::context::Origin;
-use crate::intercept::Chain;
-use crate::interface::MethodSpec;
-use crate::node::Unit;
-
-pub(crate) use guard::panicked;
-pub(crate) use meter::{MethodMetrics, Names};
-pub(crate) use retry::{Attempt, Failure, Transport};
+pub(crate) use callee::{Callee, Dispatch, InFlight, Start};
+pub(crate) use edge::{Edge, Location, Method};
+pub(crate) use intake::Intake;
+pub(crate) use interface::InterfaceId;
+pub use interface::{Interface, InterfaceSpec, Main};
+pub(crate) use meter::{MethodLabels, MethodMetrics};
+#[cfg(feature = "simulation")]
+pub(crate) use method::Reply;
+pub use method::{
+    Args, Borrowed, Dispatched, MethodSpec, Optional, Owned, Request, Returns, borrowed, keep,
+    no_such_method, optional, owned, returns, timeout,
+};
+pub(crate) use remote::{Attempt, Transport};
 pub(crate) use serve::Incoming;
 pub use stub::Stub;
-
-/// The way from one component to another, with all that its calls need resolved once.
-pub(crate) struct Edge {
-    /// The calling component's shortest name.
-    pub(crate) caller: &'static str,
-    /// Its index in the manifest.
-    pub(crate) caller_id: u16,
-    pub(crate) callee: &'static str,
-    /// The calling component's place, for the spans of its calls.
-    pub(crate) origin: &'static Origin,
-    pub(crate) target: Target,
-    pub(crate) methods: Box<[Method]>,
-    pub(crate) interceptors: Chain,
-    pub(crate) limits: Limits,
-}
-
-pub(crate) enum Target {
-    Local(Arc<Unit>),
-    Remote(Arc<dyn Transport>),
-}
-
-/// One method of an [`Edge`].
-pub(crate) struct Method {
-    pub(crate) spec: &'static MethodSpec,
-    /// `Component.method`.
-    pub(crate) name: String,
-    pub(crate) metrics: MethodMetrics,
-}

@@ -5,13 +5,12 @@ use tokio::time::Instant;
 use weavelet_wire::telemetry::SpanKind;
 
 use super::guard::{self, Guarded};
-use super::retry::too_large;
-use crate::RemoteError;
-use crate::context::{Baggage, Deadline, Scope};
-use crate::intercept::{Call, Side};
-use crate::interface::{Args, MethodSpec, Reply};
-use crate::node::Busy;
-use crate::trace::OpenSpan;
+use super::intercept::{Call, Side};
+use super::method::Reply;
+use super::{Args, InFlight, MethodSpec};
+use crate::base::context::{Baggage, Deadline, Scope};
+use crate::telemetry::trace::OpenSpan;
+use crate::{RemoteError, RemoteErrorKind};
 
 /// A call that has come from another process.
 pub(crate) struct Incoming {
@@ -24,32 +23,35 @@ pub(crate) struct Incoming {
 }
 
 impl Incoming {
-    /// Runs the method. The caller keeps `busy` until it has passed the reply on.
-    pub(crate) async fn serve(self, busy: &Busy) -> Result<Reply, RemoteError> {
+    /// Runs the method. The caller keeps `in_flight` until it has passed the reply on.
+    pub(crate) async fn serve(self, in_flight: &InFlight) -> Result<Reply, RemoteError> {
         let Self { caller, method, spec, deadline, mut baggage, payload } = self;
-        let unit = busy.unit();
+        let callee = &*in_flight.callee;
         if deadline <= Instant::now() {
             return Err(guard::expired());
         }
-        let component = unit.origin.component.as_str();
+        let component = callee.origin.component.as_str();
         let mut span = baggage.trace.filter(|trace| trace.sampled).map(|parent| {
             OpenSpan::child_of(
                 parent,
                 format!("{component}.{}", spec.name),
                 SpanKind::Server,
-                Some(unit.origin),
+                Some(callee.origin),
             )
         });
         baggage.trace = span.as_ref().map(|span| span.context()).or(baggage.trace);
 
         let call = Call { caller, component, method: spec.name, side: Side::Serving, remote: true };
-        let body = async { unit.instance().await?.dispatch(method, Args(payload)).await };
-        let scope = Scope { deadline: Deadline::At(deadline), baggage, origin: Some(unit.origin) };
-        let served = unit.interceptors.around(call, |reply: &Reply| reply.is_error, body);
+        let body = async { callee.implementation().await?.dispatch(method, Args(payload)).await };
+        let scope =
+            Scope { deadline: Deadline::At(deadline), baggage, origin: Some(callee.origin) };
+        let served = callee.interceptors.around(call, |reply: &Reply| reply.is_error, body);
         let reply = Guarded::new(scope, !spec.no_retry, served).await?;
 
-        if reply.bytes.len() > unit.max_message.0 {
-            return Err(too_large("result", reply.bytes.len(), unit.max_message));
+        if reply.bytes.len() > callee.max_message.0 {
+            let (size, limit) = (reply.bytes.len(), callee.max_message);
+            let message = format_args!("the result is {size} bytes, and `max_message` is {limit}");
+            return Err(RemoteError::interrupted(RemoteErrorKind::TooLarge, message));
         }
         if let Some(span) = span.as_mut().filter(|_| !reply.is_error) {
             span.succeed();

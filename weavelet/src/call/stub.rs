@@ -8,12 +8,12 @@ use tokio::time::Instant;
 
 use super::edge::{finish, misplaced};
 use super::guard::{self, Guarded};
+use super::intercept::Side;
 use super::local::LocalCall;
 use super::meter::Meter;
-use super::retry::{self, Outgoing};
-use super::{Edge, Target};
-use crate::intercept::Side;
-use crate::interface::{Interface, Request, Returns};
+use super::remote::{self, EncodedCall};
+use super::{Edge, Location};
+use super::{Request, Returns};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// What a [`Ref`](crate::Ref) points at. The macro implements the interface for it.
@@ -37,7 +37,7 @@ impl<T: ?Sized> std::fmt::Debug for Stub<T> {
     }
 }
 
-impl<T: Interface + ?Sized> Stub<T> {
+impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
     pub(crate) fn new(edge: Arc<Edge>) -> Self {
         Self { edge, instance: OnceLock::new() }
     }
@@ -45,7 +45,7 @@ impl<T: Interface + ?Sized> Stub<T> {
     /// Whether the component is in this process.
     #[inline]
     pub fn is_local(this: &Self) -> bool {
-        matches!(this.edge.target, Target::Local(_))
+        matches!(this.edge.location, Location::Local(_))
     }
 
     /// The local component, if it is known to have started.
@@ -61,12 +61,17 @@ impl<T: Interface + ?Sized> Stub<T> {
     }
 
     async fn first_target(this: &Self) -> Result<&T, RemoteError> {
-        let instance =
-            this.edge.unit()?.instance().await?.interface::<T>().ok_or_else(misplaced)?;
+        let instance = this
+            .edge
+            .local_callee()?
+            .implementation()
+            .await?
+            .downcast::<T>()
+            .ok_or_else(misplaced)?;
         Ok(this.instance.get_or_init(|| instance))
     }
 
-    /// Makes a local call, which `body` is.
+    /// Makes a local call. `body` is the future of the method itself.
     #[inline(always)]
     pub fn local<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send>(
         this: &'a Self,
@@ -87,13 +92,13 @@ impl<T: Interface + ?Sized> Stub<T> {
         let (edge, method) = (&*this.edge, &this.edge.methods[method]);
         let meter = Meter::begin(edge, method);
         let served = async {
-            let unit = edge.unit()?;
-            let scope = edge.enter(unit, method, &meter)?;
+            let callee = edge.local_callee()?;
+            let scope = edge.enter(callee, method, &meter)?;
             let deadline = scope.deadline.instant().unwrap_or_else(Instant::now);
-            let (call, is_error, busy) =
-                (edge.call(method, Side::Serving), returns.is_error, unit.busy());
+            let (call, is_error, in_flight) =
+                (edge.call(method, Side::Serving), returns.is_error, callee.count_call());
             let task = tokio::spawn(Guarded::new(scope, false, async move {
-                busy.unit().interceptors.around(call, is_error, body).await
+                in_flight.callee.interceptors.around(call, is_error, body).await
             }));
             match tokio::time::timeout_at(deadline, task).await {
                 Ok(Ok(result)) => result,
@@ -120,14 +125,14 @@ impl<T: Interface + ?Sized> Stub<T> {
                 let (payload, key) = request.finish()?;
                 let (deadline, baggage) = edge.inherit(method, &meter)?;
                 let default = || Instant::now() + edge.limits.call_timeout;
-                let call = Outgoing {
+                let call = EncodedCall {
                     method: index,
                     key,
                     deadline: deadline.instant().unwrap_or_else(default),
                     baggage: baggage.encode(),
                     payload,
                 };
-                returns.decode(&retry::call(edge, call).await?)
+                returns.decode(&remote::call(edge, call).await?)
             };
             let result = edge.intercept(method, returns, sent).await;
             finish(meter, method, returns, result)

@@ -50,7 +50,7 @@ impl<T: DeserializeOwned + Send + Sync + 'static> Param for Config<T> {
     }
 }
 
-/// Passes a value of any type but its own.
+/// A rule for settings of one type. It accepts a value of any other type.
 pub(crate) type Validator = Arc<dyn Fn(&dyn Any) -> Result<(), String> + Send + Sync>;
 
 /// The `T` of a `Config<T>`, erased.

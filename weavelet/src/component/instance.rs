@@ -4,7 +4,7 @@ use std::any::{Any, type_name};
 use std::sync::Arc;
 
 use super::{Component, Hook, Need, Shutdown, Supply};
-use crate::interface::{Args, Dispatched, Interface, no_such_method};
+use crate::call::{Dispatch, Interface};
 
 pub(crate) type Shared = Arc<dyn Any + Send + Sync>;
 
@@ -23,20 +23,11 @@ pub(crate) struct Recipe {
 /// Something that has started.
 pub(crate) struct Instance {
     pub(crate) value: Shared,
-    served: Option<Box<dyn Served>>,
+    /// What takes its calls; `None` for a local value.
+    pub(crate) served: Option<Arc<dyn Dispatch>>,
     pub(crate) run: Option<Box<dyn Fn(Shutdown) -> Hook + Send + Sync>>,
     pub(crate) health: Option<Box<dyn Fn() -> Hook + Send + Sync>>,
     pub(crate) stop: Option<Box<dyn Fn() -> Hook + Send + Sync>>,
-}
-
-trait Served: Any + Send + Sync {
-    fn dispatch(&self, method: usize, args: Args) -> Dispatched;
-}
-
-impl<T: Interface + ?Sized> Served for Arc<T> {
-    fn dispatch(&self, method: usize, args: Args) -> Dispatched {
-        T::dispatch(Arc::clone(self), method, args)
-    }
 }
 
 impl Recipe {
@@ -71,7 +62,7 @@ impl Recipe {
                         .map(|run| Box::new(move |shutdown| run(Arc::clone(&own), shutdown)) as _),
                     health: health.map(bind),
                     stop: stop.map(bind),
-                    served: Some(Box::new(upcast(Arc::clone(&this)))),
+                    served: Some(Arc::new(upcast(Arc::clone(&this)))),
                     value: this,
                 })
             })
@@ -82,7 +73,7 @@ impl Recipe {
     /// A value that exists already, in place of a component.
     pub(crate) fn fake<T: Interface + ?Sized>(fake: Arc<T>) -> Self {
         Self::new("a fake", Vec::new(), move |_| {
-            let served: Box<dyn Served> = Box::new(Arc::clone(&fake));
+            let served: Arc<dyn Dispatch> = Arc::new(Arc::clone(&fake));
             let instance = Instance { served: Some(served), ..Instance::plain(Arc::new(())) };
             Box::pin(std::future::ready(Ok(instance)))
         })
@@ -92,13 +83,5 @@ impl Recipe {
 impl Instance {
     pub(crate) fn plain(value: Shared) -> Self {
         Self { value, served: None, run: None, health: None, stop: None }
-    }
-
-    pub(crate) fn interface<T: Interface + ?Sized>(&self) -> Option<Arc<T>> {
-        (self.served.as_deref()? as &dyn Any).downcast_ref().cloned()
-    }
-
-    pub(crate) fn dispatch(&self, method: usize, args: Args) -> Dispatched {
-        self.served.as_ref().map_or_else(no_such_method, |served| served.dispatch(method, args))
     }
 }

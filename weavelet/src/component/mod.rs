@@ -14,13 +14,13 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 
-use crate::interface::Interface;
+use crate::call::Interface;
 use crate::{Error, Result};
 
 pub use config::Config;
 pub(crate) use config::{SettingsType, Validator};
 pub(crate) use instance::{Instance, Recipe, Shared};
-pub(crate) use listener::Door;
+pub(crate) use listener::Acceptor;
 pub use listener::Listener;
 pub use local::Local;
 pub use node_info::NodeInfo;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::context::Origin;
+use crate::base::context::Origin;
 use crate::{Error, Result};
 
 /// Where a component is running. It is cheap to clone.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Listener, NodeInfo, SettingsType, Shared, Shutdown};
 use crate::call::Edge;
-use crate::interface::InterfaceId;
+use crate::call::InterfaceId;
 use crate::{Error, Result};
 
 /// A type that `start` can take.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Need, Param, Supplied, Supply, Wanted, Which};
 use crate::call::{Edge, Stub};
-use crate::interface::{Interface, InterfaceId};
+use crate::call::{Interface, InterfaceId};
 
 /// A component to call, wherever it runs. It is cheap to clone.
 ///

@@ -5,27 +5,27 @@ use std::time::Duration;
 
 use weavelet_wire::handshake::State;
 
-use super::{Node, Unit};
+use super::{HostedPart, Node};
 use crate::Error;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a lazy component counts as unhealthy after its `start` has failed.
-const SHUNNED: Duration = Duration::from_secs(5);
+const AFTER_FAILED_START: Duration = Duration::from_secs(5);
 
-impl Node {
+impl HostedPart {
     /// Calls the component's `health`, if it has one, and logs any change.
-    pub(super) async fn check_health(&self, unit: &Unit) -> State {
-        let Some(health) = unit.instance.get().and_then(|instance| instance.health.as_ref()) else {
-            *unit.health_error.lock() = None;
+    pub(super) async fn check_health(&self) -> State {
+        let Some(health) = self.instance().and_then(|instance| instance.health.as_ref()) else {
+            *self.health_error.lock() = None;
             return State::Ready;
         };
-        let result = tokio::time::timeout(TIMEOUT, unit.hook(health)).await;
+        let result = tokio::time::timeout(TIMEOUT, self.hook(health)).await;
         let result = result.unwrap_or_else(|_| Err(Error::msg("`health` took more than 2s")));
         let error = result.err().map(|error| error.to_string());
         let was_healthy =
-            std::mem::replace(&mut *unit.health_error.lock(), error.clone()).is_none();
-        let label = &unit.origin.component;
+            std::mem::replace(&mut *self.health_error.lock(), error.clone()).is_none();
+        let label = self.label();
         match &error {
             Some(error) if was_healthy => tracing::warn!("`{label}` is unhealthy: {error}"),
             None if !was_healthy => tracing::info!("`{label}` is healthy again"),
@@ -33,34 +33,36 @@ impl Node {
         }
         if error.is_some() { State::Unhealthy } else { State::Ready }
     }
+}
 
+impl Node {
     /// Steers calls away from a lazy component that has failed to start. Only a call starts it
     /// again, so after a while it must be offered one.
-    pub(super) fn shun(self: &Arc<Self>, unit: &Arc<Unit>, error: &Error) {
-        if unit.health_error.lock().replace(error.to_string()).is_some() {
+    pub(super) fn report_failed_start(self: &Arc<Self>, part: &Arc<HostedPart>, error: &Error) {
+        if part.health_error.lock().replace(error.to_string()).is_some() {
             return;
         }
         tracing::warn!("{error}");
-        self.publish(unit, State::Unhealthy);
-        let (node, unit) = (Arc::clone(self), Arc::clone(unit));
-        self.spawn(async move {
-            tokio::time::sleep(SHUNNED).await;
-            if unit.instance.get().is_none() {
-                node.publish(&unit, node.check_health(&unit).await);
+        self.progress.publish(part, State::Unhealthy);
+        let (node, part) = (Arc::clone(self), Arc::clone(part));
+        self.tasks.spawn(async move {
+            tokio::time::sleep(AFTER_FAILED_START).await;
+            if part.instance().is_none() {
+                node.progress.publish(&part, part.check_health().await);
             }
         });
     }
 
-    pub(super) async fn watch_health(self: Arc<Self>, unit: Arc<Unit>) {
+    pub(super) async fn watch_health(self: Arc<Self>, part: Arc<HostedPart>) {
         let watch = async {
             loop {
                 tokio::time::sleep(INTERVAL).await;
-                let state = self.check_health(&unit).await;
-                if state != unit.state() {
-                    self.publish(&unit, state);
+                let state = part.check_health().await;
+                if state != part.state() {
+                    self.progress.publish(&part, state);
                 }
             }
         };
-        unit.shutdown.run_until_cancelled(watch).await;
+        part.lifecycle.shutdown.run_until_cancelled(watch).await;
     }
 }

@@ -3,10 +3,13 @@
 use std::io::Read;
 use std::sync::LazyLock;
 
+use tokio::time::Instant;
 use weavelet_wire::control::{ComponentStatus, ListenerStatus, NodeStatus};
-use weavelet_wire::handshake::{Offer, State};
+use weavelet_wire::handshake::State;
+use weavelet_wire::status_line::StatusLine;
 
 use super::{Node, identity};
+use crate::base::hostname;
 
 /// A hash of the running binary. `/proc/self/exe` is that even if its file has been replaced.
 static BUILD: LazyLock<String> = LazyLock::new(|| {
@@ -22,71 +25,69 @@ static BUILD: LazyLock<String> = LazyLock::new(|| {
     hash().unwrap_or_else(|_| "unknown".to_owned())
 });
 
-pub(crate) fn hostname() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+/// One run of a node.
+pub(crate) struct Incarnation {
+    /// Tells this node from every other, and from its own restarts.
+    pub(crate) id: u64,
+    began: Instant,
+}
+
+impl Incarnation {
+    pub(super) fn new() -> Self {
+        Self { id: fastrand::u64(..), began: Instant::now() }
+    }
 }
 
 impl Node {
     /// The worst state among the components.
     pub(crate) fn state(&self) -> State {
-        match self.progress.read(|progress| (progress.draining, progress.started)) {
-            (true, _) => State::Draining,
-            (_, false) => State::Starting,
-            _ if self.components().any(|unit| unit.state() == State::Unhealthy) => State::Unhealthy,
-            _ => State::Ready,
+        if self.progress.is_draining() {
+            State::Draining
+        } else if !self.progress.has_started() {
+            State::Starting
+        } else if self.graph.components().any(|part| part.state() == State::Unhealthy) {
+            State::Unhealthy
+        } else {
+            State::Ready
         }
     }
 
-    /// One line for systemd. A rollout waits for it to be just `ready`, before the `;`.
-    pub(crate) fn status_line(&self) -> String {
-        let mut line = self.state().to_string();
-        if let Some(peer) = self.network.unreachable().first() {
-            line += &format!(
-                ", but cannot reach node `{}` at {} ({})",
-                peer.node, peer.address, peer.reason
-            );
+    pub(crate) fn status_line(&self) -> StatusLine {
+        let peer = self.supplier.network.unreachable().into_iter().next();
+        StatusLine {
+            state: self.state(),
+            unreachable: peer
+                .map(|peer| format!("node `{}` at {} ({})", peer.node, peer.address, peer.reason)),
+            live: self.progress.is_live(),
+            id: self.graph.plan.id.to_string(),
         }
-        let role = if self.is_live() { "live" } else { "standing by" };
-        format!("{line}; {role} with id {}", self.plan.id)
-    }
-
-    /// What the node hosts, in the plan's order.
-    pub(crate) fn offers(&self) -> Vec<Offer> {
-        let offer = |&id: &usize| Offer {
-            name: self.assembly.manifest.components[id].name.clone(),
-            methods: self.assembly.parts[id]
-                .methods()
-                .iter()
-                .map(|method| method.offer())
-                .collect(),
-        };
-        self.plan.components.iter().map(offer).collect()
     }
 
     pub(crate) async fn status(&self) -> NodeStatus {
         let build = tokio::task::spawn_blocking(|| BUILD.clone()).await.unwrap_or_default();
-        let known = &self.assembly.manifest.components;
-        let components = self.components().map(|unit| ComponentStatus {
-            name: known[unit.id].name.clone(),
-            state: unit.state(),
-            error: unit.health_error.lock().clone(),
-            calls: self.assembly.callees(&[unit.id]).map(|id| known[id].name.clone()).collect(),
+        let name = |id| self.graph.full_name(id).to_owned();
+        let components = self.graph.components().map(|part| ComponentStatus {
+            name: name(part.id),
+            state: part.state(),
+            error: part.health_error.lock().clone(),
+            calls: self.graph.assembly.callees(&[part.id]).map(name).collect(),
         });
-        let listeners = self.listeners.iter();
+        let listeners = self.listeners().iter().map(|(name, acceptor)| ListenerStatus {
+            name: name.clone(),
+            address: acceptor.address,
+        });
         NodeStatus {
-            identity: identity(&self.plan),
-            incarnation: format!("{:016x}", self.incarnation),
+            identity: identity(&self.graph.plan),
+            incarnation: format!("{:016x}", self.incarnation.id),
             state: self.state(),
-            live: self.is_live(),
+            live: self.progress.is_live(),
             build,
             hostname: hostname(),
             pid: std::process::id(),
-            uptime_secs: self.born.elapsed().as_secs(),
+            uptime_secs: self.incarnation.began.elapsed().as_secs(),
             components: components.collect(),
-            listeners: listeners
-                .map(|(name, door)| ListenerStatus { name: name.clone(), address: door.address })
-                .collect(),
-            unreachable: self.network.unreachable(),
+            listeners: listeners.collect(),
+            unreachable: self.supplier.network.unreachable(),
         }
     }
 }

@@ -111,7 +111,7 @@ fn finish(
     let help = "run `weaver certs`, and copy this node's files here";
     let tls = plan.tls.clone().map(|files| Tls::load(files, plan.node.as_str())).transpose();
     let tls = tls.map_err(|cause| report.add(Problem::error(cause, help))).ok()?;
-    // It may be renewed while the node runs.
+    // This is only a warning, since the certificate may be renewed while the node runs.
     if let Some(flaw) = tls.as_ref().and_then(Tls::flaw) {
         report.add(Problem::error(format!("peers will refuse this node: {flaw}"), help).warning());
     }
@@ -126,7 +126,7 @@ fn finish(
             &Arc::new(settings),
             plan,
             &state_dir,
-            &crate::logs::process_sink(),
+            &crate::telemetry::logs::process_sink(),
         )
     };
     Some(Prepared { options, supervised: node.supervised })

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use weaver_topology::DeploymentId;
 
-use crate::component::Door;
+use crate::component::Acceptor;
 use crate::node::Node;
 
 /// Whether a line of `file` is `id`. The sockets queue connections while no release is live.
@@ -16,14 +16,14 @@ pub(super) fn names(file: &Path, id: &DeploymentId) -> std::io::Result<bool> {
     Ok(ids.lines().any(|live| live.trim() == id.as_str().trim()))
 }
 
-pub(super) async fn follow(file: PathBuf, node: Arc<Node>, admin: Option<Arc<Door>>) {
+pub(super) async fn follow(file: PathBuf, node: Arc<Node>, admin: Option<Arc<Acceptor>>) {
     loop {
         tokio::time::sleep(Duration::from_millis(100)).await;
         // Failing to read the file, as when descriptors run out, changes nothing.
-        let Ok(live) = names(&file, &node.plan.id) else { continue };
-        if live != node.is_live() {
+        let Ok(live) = names(&file, &node.graph.plan.id) else { continue };
+        if live != node.progress.is_live() {
             tracing::info!("this release is {}", if live { "live" } else { "standing by" });
-            admin.iter().for_each(|door| door.set_paused(!live));
+            admin.iter().for_each(|acceptor| acceptor.set_paused(!live));
             node.set_live(live);
         }
     }

@@ -1,8 +1,8 @@
 //! A node as a Unix process: its launch, its signals, its supervisor and its exit code.
 
+mod bound;
 mod launch;
 mod live;
-mod running;
 mod sockets;
 mod stop;
 mod supervisor;
@@ -11,20 +11,30 @@ use std::process::ExitCode;
 
 use weaver_topology::{EXIT_CONFIG, Report};
 
-use crate::{App, Result, logs};
+use crate::telemetry::logs;
+use crate::{App, Result};
 use stop::StopRequest;
 
+pub(crate) use bound::{BoundNode, Options};
 pub(crate) use launch::Prepared;
-pub(crate) use running::{Options, Running};
 
-pub(crate) async fn main(app: App) -> ExitCode {
-    let mut report = Report::default();
-    let prepared = launch::prepare(app, &mut report);
-    report.print();
-    match prepared {
-        _ if report.has_errors() => ExitCode::from(EXIT_CONFIG),
-        Some(prepared) => run(prepared).await,
-        None => ExitCode::SUCCESS,
+impl App {
+    /// Runs this process's share of the app until it is told to stop.
+    ///
+    /// Under `weaver exec` that is one node. Otherwise it is every component, with the `weaver.toml`
+    /// named by `SERVICEWEAVER_CONFIG`, if that is set. `weaver check` starts the binary too, only to
+    /// have this describe the app: leave all real work to the components.
+    ///
+    /// The code is 0 after a clean stop, 78 for a bad configuration, and 1 for any other failure.
+    pub async fn run(self) -> ExitCode {
+        let mut report = Report::default();
+        let prepared = launch::prepare(self, &mut report);
+        report.print();
+        match prepared {
+            _ if report.has_errors() => ExitCode::from(EXIT_CONFIG),
+            Some(prepared) => run(prepared).await,
+            None => ExitCode::SUCCESS,
+        }
     }
 }
 
@@ -32,8 +42,9 @@ pub(crate) async fn main(app: App) -> ExitCode {
 pub(crate) async fn run(prepared: Prepared) -> ExitCode {
     logs::install(crate::node::origin(&prepared.options.plan));
     #[cfg(feature = "otlp")]
-    let exporter =
-        crate::otlp::Exporter::from_environment(crate::node::origin(&prepared.options.plan));
+    let exporter = crate::telemetry::otlp::Exporter::from_environment(crate::node::origin(
+        &prepared.options.plan,
+    ));
     #[cfg(not(feature = "otlp"))]
     if std::env::vars_os()
         .any(|(name, _)| name.to_str().is_some_and(|n| n.starts_with("OTEL_EXPORTER_OTLP")))
@@ -58,29 +69,31 @@ pub(crate) async fn run(prepared: Prepared) -> ExitCode {
 async fn serve(Prepared { options, supervised }: Prepared) -> Result<()> {
     let drain_timeout = options.plan.limits.drain_timeout;
     let request = StopRequest::watch(drain_timeout, supervised)?;
-    let Some(running) = request.token().run_until_cancelled(Running::bind(options)).await else {
-        request.fulfilled();
+    let Some(bound) = request.token().run_until_cancelled(BoundNode::bind(options)).await else {
+        request.mark_stopped();
         return Ok(());
     };
-    let running = running.inspect_err(|_| request.fulfilled())?;
-    let node = &running.node;
-    node.spawn(supervisor::keep_informed(std::sync::Arc::clone(node)));
+    let bound = bound.inspect_err(|_| request.mark_stopped())?;
+    let node = &bound.node;
+    node.tasks.spawn(supervisor::keep_informed(std::sync::Arc::clone(node)));
 
     let life = async {
         node.start().await?;
-        supervisor::ready(&running, supervised);
-        node.ended().await;
+        supervisor::ready(&bound, supervised);
+        node.progress.ended().await;
         Ok(())
     };
     let started: Option<Result<()>> = request.token().run_until_cancelled(life).await;
-    // Said at once, since the stop may be cut short.
-    if let Some(Err(cause)) = started.clone().filter(Result::is_err).or_else(|| node.ending()) {
+    // The cause is logged now, since a signal may end the process before the stop is over.
+    if let Some(Err(cause)) =
+        started.clone().filter(Result::is_err).or_else(|| node.progress.ending())
+    {
         tracing::warn!("stopping, because {cause}");
     }
     request.begin();
     supervisor::stopping();
-    let stopped = running.stop_within(drain_timeout).await?;
-    request.fulfilled();
+    let stopped = bound.stop_within(drain_timeout).await?;
+    request.mark_stopped();
     tracing::info!("stopped");
     started.unwrap_or(Ok(())).and(stopped)
 }

@@ -13,7 +13,7 @@ use weaver_topology::{BindAddress, Host, NodeName, Plan, Problem, Report};
 use crate::Error;
 
 /// How long an address may take to appear, as early in a boot.
-const PATIENCE: Duration = Duration::from_secs(60);
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The sockets that systemd or `weaver` passed in, by name. No child will inherit them.
 pub(super) fn inherited(
@@ -45,7 +45,7 @@ pub(super) fn inherited(
             sockets.insert(name, socket.into());
             continue;
         }
-        // The app may have a use for it.
+        // The descriptor stays open, since the app itself may have a use for it.
         std::mem::forget(socket);
         let message =
             format!("node `{}` was passed a socket `{name}` that it does not use", plan.node);
@@ -56,7 +56,7 @@ pub(super) fn inherited(
 }
 
 pub(super) async fn bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> {
-    let deadline = tokio::time::Instant::now() + PATIENCE;
+    let deadline = tokio::time::Instant::now() + ADDRESS_TIMEOUT;
     let mut has_warned = false;
     loop {
         match try_bind(address).await {
@@ -90,7 +90,7 @@ async fn try_bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> 
             let mut ips: Vec<IpAddr> = found.map(|address| address.ip()).collect();
             // Debian lists a machine's own name under 127.0.1.1, where no peer would find it.
             if ips.iter().all(IpAddr::is_loopback) {
-                crate::logs::warn_once(
+                crate::telemetry::logs::warn_once(
                     format!(
                         "here `{name}` is a loopback address; to serve other hosts, listen on \":{}\"",
                         address.port
@@ -105,7 +105,7 @@ async fn try_bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> 
     let mut failure = ErrorKind::AddrNotAvailable.into();
     for ip in choices {
         match listen(SocketAddr::new(ip, address.port)) {
-            // Another family would hide the clash.
+            // Trying the other IP family after these two errors would hide them from the user.
             Err(error)
                 if !matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied) =>
             {

@@ -9,7 +9,8 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Result, logs};
+use crate::Result;
+use crate::telemetry::logs;
 
 /// How long after `drain_timeout` the process is ended by force.
 const GRACE: Duration = Duration::from_secs(3);
@@ -17,7 +18,7 @@ const GRACE: Duration = Duration::from_secs(3);
 #[derive(Clone, Default)]
 pub(super) struct StopRequest {
     requested: CancellationToken,
-    fulfilled: Arc<AtomicBool>,
+    stopped: Arc<AtomicBool>,
 }
 
 impl StopRequest {
@@ -31,7 +32,10 @@ impl StopRequest {
         let (signals, runtime) =
             (Signals::new([SIGTERM, SIGINT])?, tokio::runtime::Handle::current());
         spawn("weavelet-signal", Box::new(|request| request.on_signals(signals)))?;
-        spawn("weavelet-watch", Box::new(move |request| request.oversee(&runtime, drain_timeout)))?;
+        spawn(
+            "weavelet-watch",
+            Box::new(move |request| request.enforce_deadline(&runtime, drain_timeout)),
+        )?;
         if supervised {
             spawn("weavelet-stdin", Box::new(Self::on_stdin))?;
         }
@@ -48,21 +52,21 @@ impl StopRequest {
     }
 
     /// Says that the node has stopped, so that the rest of `main` may take its time.
-    pub(super) fn fulfilled(&self) {
-        self.fulfilled.store(true, SeqCst);
+    pub(super) fn mark_stopped(&self) {
+        self.stopped.store(true, SeqCst);
     }
 
     /// A supervisor at the far end of ssh can vanish without stdin closing, and so sends a byte each
     /// second. Once one has come, silence counts as the end too.
     fn on_stdin(self) {
         use rustix::event::{PollFd, PollFlags, Timespec, poll};
-        let (stdin, mut patience) = (std::io::stdin(), None);
+        let (stdin, mut timeout) = (std::io::stdin(), None);
         loop {
-            let ready = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], patience.as_ref());
+            let ready = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], timeout.as_ref());
             match ready.and_then(|ready| {
                 if ready == 0 { Ok(0) } else { rustix::io::read(&stdin, &mut [0; 64]) }
             }) {
-                Ok(1..) => patience = Some(Timespec { tv_sec: 10, tv_nsec: 0 }),
+                Ok(1..) => timeout = Some(Timespec { tv_sec: 10, tv_nsec: 0 }),
                 Err(rustix::io::Errno::INTR) => {}
                 _ => return self.begin(),
             }
@@ -71,18 +75,18 @@ impl StopRequest {
 
     fn on_signals(self, mut signals: Signals) {
         for (earlier, signal) in signals.forever().enumerate() {
-            if earlier > 0 && !self.fulfilled.load(SeqCst) {
+            if earlier > 0 && !self.stopped.load(SeqCst) {
                 give_up("a second signal has cut the stop short");
-            } else if self.fulfilled.load(SeqCst) {
+            } else if self.stopped.load(SeqCst) {
                 let _ = signal_hook::low_level::emulate_default_handler(signal);
             }
             self.begin();
         }
     }
 
-    fn oversee(self, runtime: &tokio::runtime::Handle, drain_timeout: Duration) {
+    fn enforce_deadline(self, runtime: &tokio::runtime::Handle, drain_timeout: Duration) {
         let mut since = None;
-        while !self.fulfilled.load(SeqCst) {
+        while !self.stopped.load(SeqCst) {
             std::thread::sleep(Duration::from_millis(250));
             // One method that blocks its thread can leave all of tokio's sockets unwatched, while the
             // other workers sleep (tokio#4730). Pings would go unanswered, so this wakes a worker.

@@ -6,24 +6,24 @@ use std::sync::Arc;
 use sd_notify::NotifyState;
 use weaver_topology::launch::READY_PREFIX;
 
-use super::Running;
+use super::BoundNode;
 use crate::node::Node;
 
 fn notify(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
-        crate::logs::warn_once(format!("cannot notify systemd: {error}"), None);
+        crate::telemetry::logs::warn_once(format!("cannot notify systemd: {error}"), None);
     }
 }
 
-pub(super) fn ready(running: &Running, supervised: bool) {
-    for (name, door) in &running.node.listeners {
-        tracing::info!("listener `{name}` is on {}", door.address);
+pub(super) fn ready(bound: &BoundNode, supervised: bool) {
+    for (name, acceptor) in bound.node.listeners() {
+        tracing::info!("listener `{name}` is on {}", acceptor.address);
     }
-    let hosted: Vec<&str> = running.node.components().map(|unit| &*unit.origin.component).collect();
+    let hosted: Vec<&str> = bound.node.graph.components().map(|part| part.label()).collect();
     tracing::info!(components = hosted.join(" "), "ready");
     notify(&[NotifyState::Ready]);
     if supervised {
-        let json = serde_json::to_string(&running.addresses()).unwrap_or_default();
+        let json = serde_json::to_string(&bound.addresses()).unwrap_or_default();
         // If the supervisor has gone, stdin says so.
         let _ = writeln!(std::io::stdout(), "{READY_PREFIX}{json}");
     }
@@ -45,7 +45,7 @@ pub(super) async fn keep_informed(node: Arc<Node>) {
     let report = async {
         let mut told = String::new();
         while std::env::var_os("NOTIFY_SOCKET").is_some() {
-            let status = node.status_line();
+            let status = node.status_line().to_string();
             if status != told {
                 notify(&[NotifyState::Status(&status)]);
                 told = status;

@@ -17,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::body::Body;
 use weaver_topology::NodeName;
 
-use crate::crew::Crew;
+use crate::executor::Executor;
 use crate::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use crate::tls::Tls;
 
@@ -31,7 +31,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Channel {
     sender: SendRequest<Body>,
     origin: http::Uri,
-    crew: Crew,
+    executor: Executor,
     /// Owned here, so that a frozen peer cannot keep it alive.
     _task: Arc<AbortOnDropHandle<()>>,
 }
@@ -59,9 +59,9 @@ impl Channel {
     where
         Io: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        let (crew, work) = Crew::new();
+        let (executor, work) = Executor::new();
         let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(work)));
-        let (sender, connection) = Builder::new(crew.clone())
+        let (sender, connection) = Builder::new(executor.clone())
             .timer(TokioTimer::new())
             .keep_alive_interval(PING_AFTER)
             .keep_alive_timeout(PING_TIMEOUT)
@@ -73,14 +73,14 @@ impl Channel {
             .handshake(TokioIo::new(io))
             .await
             .map_err(io::Error::other)?;
-        crew.spawn(connection);
+        executor.spawn(connection);
         let origin = format!("{scheme}://weaver").parse().map_err(io::Error::other)?;
-        Ok(Self { sender, origin, crew, _task: task })
+        Ok(Self { sender, origin, executor, _task: task })
     }
 
     /// What runs the connection.
-    pub fn crew(&self) -> &Crew {
-        &self.crew
+    pub fn executor(&self) -> &Executor {
+        &self.executor
     }
 
     /// Runs `future` on the connection's own task. `None` if the runtime is shutting down.
@@ -89,7 +89,7 @@ impl Channel {
         future: impl Future<Output = T> + Send + 'static,
     ) -> Option<T> {
         let (sender, output) = tokio::sync::oneshot::channel();
-        self.crew.spawn(async { sender.send(future.await) });
+        self.executor.spawn(async { sender.send(future.await) });
         output.await.ok()
     }
 

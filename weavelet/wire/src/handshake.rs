@@ -59,7 +59,8 @@ pub struct Welcome {
     /// Tells this process from every other, so that one reached at two addresses counts once.
     pub incarnation: u64,
     /// Stays the same when this replica restarts, so that its routed keys come back to it.
-    pub seat: u64,
+    #[serde(rename = "seat")]
+    pub routing_id: u64,
     /// What it hosts. A call names its target by indices into these.
     pub components: Vec<Offer>,
 }

@@ -121,7 +121,7 @@ impl Tls {
         let stream = connecting.await.map_err(explain)?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         if !chain.first().is_some_and(|own| Credentials::of(own).is(node.as_str())) {
-            return Err(io::Error::other("TLS: a wildcard certificate names no node"));
+            return Err(refusal("a wildcard certificate names no node"));
         }
         Ok(stream)
     }
@@ -135,18 +135,18 @@ impl Tls {
             TlsAcceptor::from(self.configs().server).accept(socket).await.map_err(explain)?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         let credentials = chain.first().map(Credentials::of);
-        Ok((
-            stream,
-            credentials.ok_or_else(|| io::Error::other("TLS: the peer showed no certificate"))?,
-        ))
+        Ok((stream, credentials.ok_or_else(|| refusal("the peer showed no certificate"))?))
     }
+}
+
+/// An error of the kind that [`is_tls_refusal`](crate::is_tls_refusal) looks for.
+fn refusal(cause: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("TLS: {cause}"))
 }
 
 fn explain(error: io::Error) -> io::Error {
     match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
-        Some(cause) => {
-            io::Error::new(io::ErrorKind::InvalidData, format!("TLS: {}", describe(cause)))
-        }
+        Some(cause) => refusal(&describe(cause)),
         None => error,
     }
 }

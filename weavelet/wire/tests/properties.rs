@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
 use weavelet_wire::codec::{MAX_DEPTH, decode, encode, shape};
-use weavelet_wire::stream::{CHUNK, Frame, Outbox, Outcome, Reassembly};
+use weavelet_wire::stream::{CHUNK, Frame, Outbox, Reassembly, ReplyStatus};
 
 /// Every kind of value in serde's model. Floats are compared by their `Debug`, for NaN's sake.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -99,7 +99,7 @@ fn deliver(sizes: &[usize]) -> Vec<(usize, usize)> {
         (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
     let payload = |id: u64| Bytes::from(vec![id as u8; sizes[id as usize]]);
     (0..sizes.len() as u64)
-        .for_each(|id| assert!(outbox.send(Frame::Reply(id, Outcome::Returned, payload(id)))));
+        .for_each(|id| assert!(outbox.send(Frame::Reply(id, ReplyStatus::Returned, payload(id)))));
     let frames = std::iter::from_fn(|| outgoing.next().now_or_never().flatten());
     let whole = frames.filter_map(|frame| reassembly.push(frame).expect("a frame was refused"));
     let check = |(frame, _)| match frame {
@@ -149,7 +149,7 @@ fn a_withdrawn_payload_frees_its_lane() {
     let mut next =
         || outgoing.next().now_or_never().flatten().map(|frame| reassembly.push(frame).unwrap());
     for id in 0..20 {
-        outbox.send(Frame::Reply(id, Outcome::Returned, vec![0; 3 * CHUNK].into()));
+        outbox.send(Frame::Reply(id, ReplyStatus::Returned, vec![0; 3 * CHUNK].into()));
         assert_eq!(next(), Some(None));
         assert!(outbox.withdraw(id) && !outbox.withdraw(id));
         assert_eq!((next(), next()), (Some(Some((Frame::Cancel(id), false))), None));

@@ -11,8 +11,9 @@ use weavelet_wire::control::GetLogs;
 use weavelet_wire::telemetry::LogEntry;
 use weaver_topology::has_colour;
 
-use crate::cli::block_on;
+use crate::error::Exit;
 use crate::remote::{Access, Fleet, Follower};
+use crate::runtime::block_on;
 use query::Query;
 
 const EXAMPLES: &str = r#"Examples:
@@ -137,7 +138,7 @@ impl<'a> View<'a> {
             .transpose();
         let query = query.map_err(|cause| {
             note!("error: {cause}");
-            crate::Exit(2)
+            Exit(2)
         })?;
         Ok(Self { options, query })
     }

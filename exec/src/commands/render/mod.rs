@@ -3,7 +3,6 @@
 mod kube;
 mod prometheus;
 mod systemd;
-mod yaml;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -11,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use crate::app::Check;
-use crate::cli::Files;
+use crate::commands::args::Files;
 use crate::file::{Mode, write_file};
 
 #[derive(clap::Subcommand)]

@@ -6,8 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 use weaver_topology::{Deployment, DialAddress, Problem};
 
-use super::yaml::yaml;
-use crate::app::checked;
+use crate::error::checked;
 
 pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>> {
     let (app, mut jobs) = (&deployment.config.name, Vec::new());
@@ -76,5 +75,5 @@ pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>
         Some(())
     })?;
     let config = json!({ "global": { "scrape_interval": "15s" }, "scrape_configs": jobs });
-    Ok(BTreeMap::from([("prometheus.yml".to_owned(), yaml(&config))]))
+    Ok(BTreeMap::from([("prometheus.yml".to_owned(), serde_saphyr::to_string(&config)?)]))
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use weaver_topology::launch::Overrides;
 use weaver_topology::{Deployment, Host, suggest};
 
-use crate::app::mistake;
+use crate::error::mistake;
 use crate::units::{self, Install, Names, Units};
 
 #[derive(clap::Args)]

@@ -3,6 +3,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use weavelet_wire::handshake::State;
+use weavelet_wire::status_line::StatusLine;
 use weaver_topology::NodeName;
 
 use super::{Host, systemd};
@@ -15,7 +17,7 @@ const EARLY: Duration = Duration::from_secs(3);
 enum Fitness {
     Ready,
     /// Ready, but cut off from a peer.
-    Lonely(String),
+    PeerUnreachable(String),
     NotReady(String),
     Crashed,
 }
@@ -24,16 +26,16 @@ fn fitness(unit: &str) -> Result<Fitness> {
     let properties = systemd::properties(unit)?;
     let [active, sub, status, restarts] = ["ActiveState", "SubState", "StatusText", "NRestarts"]
         .map(|key| properties.get(key).map_or("", String::as_str));
-    // The node's status line is its state, then `;` and its role.
-    let state = status.split_once(';').map_or("not running", |(state, _)| state);
-    Ok(match state {
-        _ if active == "failed" || sub.starts_with("auto-restart") || restarts != "0" => {
-            Fitness::Crashed
-        }
-        _ if active != "active" => Fitness::NotReady(format!("{active} ({state})")),
-        "ready" => Fitness::Ready,
-        _ if state.starts_with("ready") => Fitness::Lonely(state.to_owned()),
-        _ => Fitness::NotReady(state.to_owned()),
+    if active == "failed" || sub.starts_with("auto-restart") || restarts != "0" {
+        return Ok(Fitness::Crashed);
+    }
+    let line = StatusLine::parse(status);
+    let condition = line.as_ref().map_or_else(|| "not running".to_owned(), StatusLine::condition);
+    Ok(match line {
+        _ if active != "active" => Fitness::NotReady(format!("{active} ({condition})")),
+        Some(StatusLine { state: State::Ready, unreachable: None, .. }) => Fitness::Ready,
+        Some(StatusLine { state: State::Ready, .. }) => Fitness::PeerUnreachable(condition),
+        _ => Fitness::NotReady(condition),
     })
 }
 
@@ -66,7 +68,7 @@ impl Host {
                         return Err(self.failure(of, &service.node, "failed to start"));
                     }
                     Fitness::NotReady(_) => std::thread::sleep(POLL),
-                    Fitness::Ready | Fitness::Lonely(_) => break,
+                    Fitness::Ready | Fitness::PeerUnreachable(_) => break,
                 }
             }
         }
@@ -86,8 +88,8 @@ impl Host {
                 match fitness(&self.names.service(node, Some(of.slot)))? {
                     Fitness::Crashed => return Err(self.failure(of, node, "failed to start")),
                     Fitness::Ready => {}
-                    Fitness::Lonely(_) if only.is_some() => {}
-                    Fitness::Lonely(state) | Fitness::NotReady(state) => {
+                    Fitness::PeerUnreachable(_) if only.is_some() => {}
+                    Fitness::PeerUnreachable(state) | Fitness::NotReady(state) => {
                         waiting = waiting.or(Some((node, state)))
                     }
                 }
@@ -123,7 +125,7 @@ impl Host {
                     Fitness::Crashed => {
                         return Err(self.failure(of, node, "crashed while it was watched"));
                     }
-                    Fitness::Lonely(state) | Fitness::NotReady(state) => {
+                    Fitness::PeerUnreachable(state) | Fitness::NotReady(state) => {
                         return Err(self.failure(of, node, &format!("has become {state}")));
                     }
                 }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use weaver_topology::{NodeName, Slot};
 
-use super::{Action, Deployed, Facts, History, Service, Step, Target};
+use super::{Action, Deployed, Facts, History, Placement, Service, Step};
 
 /// A failure on one host is acted on only when all have ended their step.
 const WATCH_SLICE_MILLIS: u64 = 3000;
@@ -16,7 +16,7 @@ pub(crate) struct Request {
     pub(crate) goal: Goal,
     pub(crate) strategy: Strategy,
     /// For [`Goal::Deploy`].
-    pub(crate) target: Option<Target>,
+    pub(crate) target: Option<Placement>,
     /// For every host of the inventory.
     pub(crate) facts: BTreeMap<String, Facts>,
     #[serde(deserialize_with = "number")]
@@ -117,7 +117,7 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
 }
 
 /// `target` in the slot that is free, under an id of its own.
-fn successor(target: Target, old: Option<&Deployed>) -> Result<Deployed> {
+fn successor(target: Placement, old: Option<&Deployed>) -> Result<Deployed> {
     let slot = old.map_or(Slot::A, |old| old.slot.other());
     let mut id = format!("{}-{}", target.topology_id, target.release);
     if old.is_some_and(|old| old.id.as_str() == id) {
@@ -160,7 +160,7 @@ impl Planner<'_> {
     fn rollback_target(
         &self,
         History { current, previous, is_rollback }: &History,
-    ) -> Result<Target> {
+    ) -> Result<Placement> {
         let is_known = |service: &Service| {
             current.matches(service)
                 || previous.as_ref().is_some_and(|old| old.target.release == service.release)

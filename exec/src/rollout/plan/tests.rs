@@ -4,12 +4,12 @@ use super::*;
 
 type Hosts = BTreeMap<String, Facts>;
 
-fn target(release: &str, placement: &[(&str, &str)]) -> Target {
+fn target(release: &str, placement: &[(&str, &str)]) -> Placement {
     let mut hosts: BTreeMap<String, Vec<NodeName>> = BTreeMap::new();
     for (host, node) in placement {
         hosts.entry((*host).to_owned()).or_default().push(node.parse().unwrap());
     }
-    Target {
+    Placement {
         release: release.to_owned(),
         topology_id: "v1".parse().unwrap(),
         authority: String::new(),
@@ -18,15 +18,15 @@ fn target(release: &str, placement: &[(&str, &str)]) -> Target {
     }
 }
 
-fn old() -> Target {
+fn old() -> Placement {
     target("old", &[("h1", "front"), ("h2", "back")])
 }
 
-fn moved() -> Target {
+fn moved() -> Placement {
     target("new", &[("h1", "front"), ("h3", "back")])
 }
 
-fn steps(hosts: &Hosts, goal: Goal, strategy: Strategy, target: Option<Target>) -> Vec<Step> {
+fn steps(hosts: &Hosts, goal: Goal, strategy: Strategy, target: Option<Placement>) -> Vec<Step> {
     plan(&Request {
         goal,
         strategy,
@@ -188,7 +188,7 @@ fn cut_off(before: &Hosts, steps: &[Step]) -> Vec<Hosts> {
     (1..parts).map(cut).collect()
 }
 
-fn reach(hosts: &mut Hosts, goal: Goal, target: Option<Target>) -> Vec<String> {
+fn reach(hosts: &mut Hosts, goal: Goal, target: Option<Placement>) -> Vec<String> {
     let steps = steps(hosts, goal, Strategy::Atomic, target);
     run(hosts, &steps, usize::MAX);
     running(hosts)
@@ -228,7 +228,7 @@ fn a_restore_keeps_what_serves_on_a_host_that_was_renamed() {
 
 #[test]
 fn a_rolling_upgrade_goes_on_only_past_the_nodes_that_it_has_seen_ready() {
-    let (mut hosts, new) = (deployed(), Some(Target { release: "new".to_owned(), ..old() }));
+    let (mut hosts, new) = (deployed(), Some(Placement { release: "new".to_owned(), ..old() }));
     let first = steps(&hosts, Goal::Deploy, Strategy::Rolling, new.clone());
     run(&mut hosts, &first, 1);
     let second = steps(&hosts, Goal::Deploy, Strategy::Rolling, new);

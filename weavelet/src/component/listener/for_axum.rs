@@ -20,9 +20,9 @@ impl axum::serve::Listener for Listener {
         let Some((stream, from)) = Self::accept(self).await else {
             return std::future::pending().await;
         };
-        let door = Arc::clone(&self.door);
+        let acceptor = Arc::clone(&self.acceptor);
         let given_up = Box::pin(async move {
-            door.state.until(|state| state.socket.is_none()).await;
+            acceptor.closed().await;
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;
         });
         (

@@ -19,11 +19,11 @@ pub enum Frame {
     /// A [`State`](crate::handshake::State) for each component of the `Welcome`.
     States(Bytes),
     /// A call to a method.
-    Call(Call),
+    Call(CallFrame),
     /// The caller no longer waits for this call.
     Cancel(u64),
     /// How a call ended, with its result or its error.
-    Reply(u64, Outcome, Bytes),
+    Reply(u64, ReplyStatus, Bytes),
     /// A leading part of the payload of a `Call` or `Reply`, which itself carries the last part.
     Chunk(u64, Bytes),
     /// The callee's last frame: no call that is still unanswered has started, or will.
@@ -32,7 +32,7 @@ pub enum Frame {
 
 /// A call to a method.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Call {
+pub struct CallFrame {
     /// Unique on its stream.
     pub id: u64,
     /// The component's index in the `Welcome`.
@@ -52,7 +52,7 @@ pub struct Call {
 /// How a call ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
-pub enum Outcome {
+pub enum ReplyStatus {
     /// The method returned, with a value or an error of its own.
     Returned,
     /// Did not start: the component is starting or draining.
@@ -63,7 +63,7 @@ pub enum Outcome {
     Failed,
 }
 
-impl Outcome {
+impl ReplyStatus {
     const ALL: [Self; 4] = [Self::Returned, Self::NotServing, Self::Overloaded, Self::Failed];
 }
 
@@ -71,7 +71,7 @@ impl Frame {
     /// The id and the payload of a frame that may be cut into chunks.
     pub(super) fn payload_mut(&mut self) -> Option<(u64, &mut Bytes)> {
         match self {
-            Self::Call(Call { id, payload, .. }) | Self::Reply(id, _, payload) => {
+            Self::Call(CallFrame { id, payload, .. }) | Self::Reply(id, _, payload) => {
                 Some((*id, payload))
             }
             _ => None,
@@ -116,9 +116,9 @@ impl Frame {
                 fields.put_u64(*id);
                 (5, none, none)
             }
-            Self::Reply(id, outcome, payload) => {
+            Self::Reply(id, status, payload) => {
                 fields.put_u64(*id);
-                fields.put_u8(*outcome as u8);
+                fields.put_u8(*status as u8);
                 (6, none, &payload[..])
             }
             Self::Chunk(id, part) => {
@@ -157,7 +157,7 @@ impl Frame {
                     len if len <= bytes.len() => bytes.split_to(len),
                     _ => return Ok(None),
                 };
-                Self::Call(Call {
+                Self::Call(CallFrame {
                     id,
                     component,
                     method,
@@ -168,10 +168,13 @@ impl Frame {
                 })
             }
             5 => Self::Cancel(bytes.try_get_u64()?),
-            6 => match (bytes.try_get_u64()?, Outcome::ALL.get(usize::from(bytes.try_get_u8()?))) {
-                (id, Some(&outcome)) => Self::Reply(id, outcome, bytes),
-                (_, None) => return Ok(None),
-            },
+            6 => {
+                match (bytes.try_get_u64()?, ReplyStatus::ALL.get(usize::from(bytes.try_get_u8()?)))
+                {
+                    (id, Some(&status)) => Self::Reply(id, status, bytes),
+                    (_, None) => return Ok(None),
+                }
+            }
             7 => Self::Chunk(bytes.try_get_u64()?, bytes),
             8 => Self::Goodbye,
             _ => return Ok(None),

@@ -11,7 +11,7 @@ mod frame;
 mod inbox;
 mod outbox;
 
-pub use frame::{Call, Frame, FrameCodec, Outcome};
+pub use frame::{CallFrame, Frame, FrameCodec, ReplyStatus};
 pub use inbox::{Inbox, Reassembly};
 pub use outbox::{Outbox, Outgoing};
 

@@ -10,9 +10,9 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use weaver_topology::{Deployment, Node, Report};
 
-use super::yaml::yaml;
-use crate::app::{Platform, checked, mistake};
+use crate::app::Platform;
 use crate::derive::{self, NodeSketch};
+use crate::error::{checked, mistake};
 use crate::file::{Mode, write_file};
 use crate::release::{self, Release};
 use names::{Names, Ports};
@@ -104,11 +104,10 @@ pub(super) fn render(
         write_file(&image.join(&file.path), contents, file.mode)?;
     }
     pod::explain_secrets(deployment, &names);
-    let documents =
-        |objects: Vec<Value>| objects.iter().map(yaml).collect::<Vec<_>>().join("---\n");
+    let documents = |objects: Vec<Value>| serde_saphyr::to_string_multiple(&objects);
     let files = [
-        ("release.yaml", documents(objects)),
-        ("traffic.yaml", documents(listeners.into_values().collect())),
+        ("release.yaml", documents(objects)?),
+        ("traffic.yaml", documents(listeners.into_values().collect())?),
         ("Containerfile", CONTAINERFILE.to_owned()),
     ];
     Ok(files

@@ -1,0 +1,72 @@
+//! The nodes' output, each line with its node's label.
+
+use std::cell::RefCell;
+use std::io::Write;
+use std::path::Path;
+
+use weavelet_wire::telemetry::LogEntry;
+use weaver_topology::{has_colour, printable};
+
+use super::Supervised;
+use crate::runs::LogFile;
+
+/// If the output has gone, the nodes still run and must still be stopped, so errors are ignored.
+pub(crate) struct Console {
+    labels: Vec<String>,
+    colour: bool,
+    /// Whether entries are passed on as the JSON that they came in.
+    json: bool,
+    saved: RefCell<Option<LogFile>>,
+}
+
+impl Console {
+    pub(crate) fn new(members: &[Supervised<'_>], log_dir: Option<&Path>) -> Self {
+        Self {
+            labels: members.iter().map(|member| member.label.clone()).collect(),
+            colour: has_colour(&std::io::stderr()),
+            json: std::env::var("WEAVER_LOG_FORMAT").is_ok_and(|format| format == "json"),
+            saved: RefCell::new(log_dir.map(LogFile::new)),
+        }
+    }
+
+    fn labelled(&self, label: &str, text: &str, colour: bool) -> String {
+        let width = self.labels.iter().map(String::len).fold("weaver".len(), usize::max);
+        let index = self.labels.iter().position(|own| own == label);
+        match index.map_or(1, |index| [36, 35, 34, 33, 32, 96, 95, 94][index % 8]) {
+            code if colour => format!("\x1b[{code}m{label:width$} |\x1b[0m {text}\n"),
+            _ => format!("{label:width$} | {text}\n"),
+        }
+    }
+
+    pub(super) fn stdout(&self, label: &str, line: &str) {
+        let line = self.labelled(label, line, has_colour(&std::io::stdout()));
+        let _ = std::io::stdout().write_all(line.as_bytes());
+    }
+
+    pub(super) fn stderr(&self, label: &str, line: &str) {
+        let entry = serde_json::from_str::<LogEntry>(line).ok();
+        if let Some(saved) = self.saved.borrow_mut().as_mut().filter(|_| entry.is_some()) {
+            saved.append(line);
+        }
+        match entry {
+            Some(_) if self.json => note!("{line}"),
+            Some(entry) => {
+                let line = LogEntry { node: String::new(), ..entry }.line(self.colour);
+                crate::output::write_note(&self.labelled(label, &line, self.colour));
+            }
+            None => crate::output::write_note(&self.labelled(
+                label,
+                &printable(&line.replace('\t', "    ")),
+                self.colour,
+            )),
+        }
+    }
+
+    pub(super) fn say(&self, text: &str) {
+        crate::output::write_note(&self.labelled("weaver", text, self.colour));
+    }
+
+    pub(super) fn announce(&self, text: &str) {
+        let _ = writeln!(std::io::stdout(), "{text}");
+    }
+}

@@ -1,0 +1,174 @@
+//! Keeps every node running in the foreground, and stops them in order.
+
+mod console;
+mod process;
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::Result;
+use backon::{BackoffBuilder, ExponentialBuilder};
+use futures_util::future::join_all;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use weaver_topology::launch::Addresses;
+use weaver_topology::{EXIT_CONFIG, count};
+
+use crate::error::Exit;
+
+pub(crate) use console::Console;
+pub(crate) use process::Supervised;
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// Before each restart of a node. They begin anew after a process that has outlasted the longest.
+const RESTART_PAUSES: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(100))
+    .with_max_delay(LONGEST_PAUSE)
+    .without_max_times();
+
+struct Supervisor<'a> {
+    members: &'a [Supervised<'a>],
+    console: &'a Console,
+    /// For each member, where it listens, once it has been ready.
+    ready: RefCell<Vec<Option<Addresses>>>,
+    /// For each member: asks it to stop, and says that it has.
+    tokens: Vec<(CancellationToken, CancellationToken)>,
+    ending: CancellationToken,
+    code: RefCell<u8>,
+}
+
+pub(crate) async fn supervise(
+    members: &[Supervised<'_>],
+    console: &Console,
+    drain_timeout: Duration,
+) -> Result<()> {
+    let mut signals = [
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::hangup())?,
+    ];
+    let mut next_signal = async || {
+        drop(futures_util::future::select_all(signals.iter_mut().map(|s| Box::pin(s.recv()))).await)
+    };
+    let supervisor = Supervisor {
+        members,
+        console,
+        ready: RefCell::new(vec![None; members.len()]),
+        tokens: members.iter().map(|_| Default::default()).collect(),
+        ending: CancellationToken::new(),
+        code: RefCell::new(0),
+    };
+    let stop = async {
+        supervisor.ending.run_until_cancelled(next_signal()).await;
+        supervisor.ending.cancel();
+        console.say("stopping; press Ctrl-C to kill");
+        tokio::select! {
+            () = supervisor.stop_in_order(drain_timeout + Duration::from_secs(5)) => {}
+            () = next_signal() => {}
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = join_all((0..members.len()).map(|index| supervisor.keep_running(index))) => {}
+        // Dropping the other branch kills what is left.
+        () = stop => supervisor.fail(1),
+    }
+    match supervisor.code.take() {
+        0 => Ok(()),
+        code => Err(Exit(code).into()),
+    }
+}
+
+impl Supervisor<'_> {
+    fn fail(&self, code: u8) {
+        self.code.replace_with(|&mut earlier| if earlier == 0 { code } else { earlier });
+        self.ending.cancel();
+    }
+
+    /// Returns only if some node has not stopped in time.
+    async fn stop_in_order(&self, timeout: Duration) {
+        let mut all_stopped = true;
+        for order in self.members.iter().map(|member| member.order).collect::<BTreeSet<_>>() {
+            let turn =
+                self.members.iter().zip(&self.tokens).filter(|(member, _)| member.order == order);
+            let stops = turn.map(|(_, (stop, stopped))| {
+                stop.cancel();
+                stopped.cancelled()
+            });
+            all_stopped &= tokio::time::timeout(timeout, join_all(stops)).await.is_ok();
+        }
+        if all_stopped {
+            std::future::pending().await
+        }
+    }
+
+    async fn keep_running(&self, index: usize) {
+        let (member, (stop, stopped)) = (&self.members[index], &self.tokens[index]);
+        let (label, mut pauses) = (&member.label, RESTART_PAUSES.build());
+        let _stopped = stopped.drop_guard_ref();
+        while !self.ending.is_cancelled() {
+            let since = Instant::now();
+            let status = match member
+                .run(self.console, stop, |addresses| self.on_ready(index, addresses))
+                .await
+            {
+                Ok(status) => status,
+                Err(error) => {
+                    self.console.say(&format!("{error:#}"));
+                    return self.fail(1);
+                }
+            };
+            if status.success()
+                && (self.ending.is_cancelled() || self.ready.borrow()[index].is_some())
+            {
+                if !self.ending.is_cancelled() {
+                    self.console.say(&format!("node `{label}` has finished"));
+                }
+                return self.ending.cancel();
+            }
+            let is_misconfigured = status.code() == Some(EXIT_CONFIG.into());
+            if is_misconfigured
+                || self.ending.is_cancelled()
+                || self.ready.borrow()[index].is_none()
+            {
+                self.console.say(&format!("node `{label}` failed ({status})"));
+                return self.fail(if is_misconfigured { EXIT_CONFIG } else { 1 });
+            }
+            if since.elapsed() > LONGEST_PAUSE {
+                pauses = RESTART_PAUSES.build();
+            }
+            let pause =
+                Duration::from_millis(pauses.next().unwrap_or(LONGEST_PAUSE).as_millis() as u64);
+            self.console
+                .say(&format!("node `{label}` ended ({status}); restarting it in {pause:?}"));
+            self.ending.run_until_cancelled(tokio::time::sleep(pause)).await;
+        }
+    }
+
+    fn on_ready(&self, index: usize, addresses: Addresses) {
+        let mut ready = self.ready.borrow_mut();
+        if ready[index].replace(addresses).is_some() || ready.iter().any(Option::is_none) {
+            return;
+        }
+        let mut urls = BTreeSet::new();
+        for (member, addresses) in self.members.iter().zip(ready.iter().flatten()) {
+            for (name, address) in &addresses.listeners {
+                let (host, port) = (member.host.as_deref(), address.port());
+                urls.insert(match host {
+                    _ if address.ip().is_unspecified() => {
+                        format!("  {name}: http://{}:{port}", host.unwrap_or("localhost"))
+                    }
+                    Some(host) if address.ip().is_loopback() => {
+                        format!("  {name}: http://{address} on {host}")
+                    }
+                    _ => format!("  {name}: http://{address}"),
+                });
+            }
+        }
+        let lines =
+            [format!("ready: {}", count(self.members.len(), "node"))].into_iter().chain(urls);
+        self.console.announce(&lines.collect::<Vec<_>>().join("\n"));
+    }
+}

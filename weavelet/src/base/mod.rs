@@ -1,0 +1,12 @@
+//! What all other layers build on: errors, a call's context, and small containers.
+
+pub(crate) mod clock;
+pub(crate) mod context;
+pub(crate) mod error;
+pub(crate) mod ring;
+pub(crate) mod watched;
+
+/// This machine's name.
+pub(crate) fn hostname() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}

@@ -1,0 +1,74 @@
+//! A component in this process, as its calls see it.
+
+use std::any::Any;
+use std::sync::{Arc, OnceLock};
+
+use futures_util::future::BoxFuture;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+use weaver_topology::ByteSize;
+
+use super::intake::{Intake, stopped};
+use super::intercept::Chain;
+use super::method::{Args, Dispatched, MethodSpec};
+use crate::base::context::Origin;
+use crate::policy::{Permit, Refusal};
+use crate::{RemoteError, RemoteErrorKind, Result};
+
+pub(crate) struct Callee {
+    pub(crate) origin: &'static Origin,
+    pub(crate) methods: &'static [MethodSpec],
+    /// Those of the serving side.
+    pub(crate) interceptors: Chain,
+    pub(crate) max_message: ByteSize,
+    pub(crate) intake: Intake,
+    /// Set once the component has started.
+    pub(crate) implementation: OnceLock<Arc<dyn Dispatch>>,
+    pub(crate) start: Box<dyn Start>,
+}
+
+/// How a call starts a lazy component. The node implements it.
+pub(crate) trait Start: Send + Sync {
+    /// Ends when the component has started, or has failed to. `None` if its node is gone.
+    fn start(&self) -> Option<BoxFuture<'static, Result<()>>>;
+}
+
+/// A component that has started, with its interface erased.
+pub(crate) trait Dispatch: Any + Send + Sync {
+    /// Decodes the arguments, runs the method with this index, and encodes its result.
+    fn dispatch(&self, method: usize, args: Args) -> Dispatched;
+}
+
+impl dyn Dispatch {
+    pub(super) fn downcast<T: ?Sized + 'static>(&self) -> Option<Arc<T>> {
+        (self as &dyn Any).downcast_ref().cloned()
+    }
+}
+
+/// A call under way. Its callee does not stop until this is dropped.
+pub(crate) struct InFlight {
+    pub(super) callee: Arc<Callee>,
+    _counted: TaskTrackerToken,
+}
+
+impl Callee {
+    /// The component itself, which is started first if it is lazy.
+    pub(super) async fn implementation(&self) -> Result<&dyn Dispatch, RemoteError> {
+        if self.implementation.get().is_none() {
+            let started = self.start.start().ok_or_else(stopped)?.await;
+            started.map_err(|error| RemoteError::refused(RemoteErrorKind::Unavailable, error))?;
+        }
+        self.implementation.get().map(Arc::as_ref).ok_or_else(stopped)
+    }
+
+    /// Counts a local call that may outlive its caller.
+    pub(super) fn count_call(self: &Arc<Self>) -> InFlight {
+        InFlight { callee: Arc::clone(self), _counted: self.intake.count_call() }
+    }
+
+    /// Lets in a call of `bytes` from another process, if the policy allows it.
+    pub(crate) fn admit(self: &Arc<Self>, bytes: usize) -> Result<(InFlight, Permit), Refusal> {
+        // Counting first means that a drain either sees this call, or is seen by it.
+        let in_flight = self.count_call();
+        Ok((in_flight, self.intake.admit(bytes)?))
+    }
+}

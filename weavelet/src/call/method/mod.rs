@@ -1,0 +1,63 @@
+//! A method of an interface: what the macro says of it, and how its values are encoded.
+
+mod codecs;
+mod message;
+
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use weavelet_wire::handshake::MethodOffer;
+
+use crate::{RemoteError, RemoteErrorKind};
+use codecs::{ArgSpec, ReturnSpec};
+
+pub use codecs::{Borrowed, Optional, Owned, Returns, borrowed, keep, optional, owned, returns};
+pub(crate) use message::Reply;
+pub use message::{Args, Request};
+
+/// A method of a trait.
+pub struct MethodSpec {
+    /// Its name.
+    pub name: &'static str,
+    /// As written, without `&self`.
+    pub signature: &'static str,
+    /// Its arguments, by name.
+    pub args: &'static [(&'static str, ArgSpec)],
+    /// Its result.
+    pub returns: ReturnSpec,
+    /// Whether its arguments choose the replica.
+    pub routed: bool,
+    /// Whether it runs at most once.
+    pub no_retry: bool,
+    /// Its own limit on time.
+    pub timeout: Option<Duration>,
+}
+
+/// A method's timeout, where 0 is none.
+pub const fn timeout(micros: u64) -> Option<Duration> {
+    if micros == 0 { None } else { Some(Duration::from_micros(micros)) }
+}
+
+impl MethodSpec {
+    /// What a peer compares with its own build before it calls the method.
+    pub(crate) fn offer(&self) -> MethodOffer {
+        let args = self.args.iter().map(|(name, arg)| format!("{name}={};", (arg.shape)()));
+        // Two builds that differ on `no_retry` would disagree on what may be sent again.
+        let result = format!("{};{}", (self.returns.shape)(), self.no_retry);
+        let shape: String = args.chain([result]).collect();
+        MethodOffer {
+            name: self.name.to_owned(),
+            signature: self.signature.to_owned(),
+            fingerprint: xxhash_rust::xxh3::xxh3_64(shape.as_bytes()),
+        }
+    }
+}
+
+/// A method at work on encoded arguments.
+pub type Dispatched = BoxFuture<'static, Result<Reply, RemoteError>>;
+
+/// What a dispatcher answers to an index that it lacks.
+pub fn no_such_method() -> Dispatched {
+    let error = RemoteError::refused(RemoteErrorKind::Incompatible, "there is no such method");
+    Box::pin(std::future::ready(Err(error)))
+}

@@ -1,7 +1,0 @@
-//! How to do things that take several parts of the library. This module holds only documentation.
-
-#[doc = include_str!("docs/splitting.md")]
-pub mod splitting {}
-
-#[doc = include_str!("docs/wiring.md")]
-pub mod wiring {}

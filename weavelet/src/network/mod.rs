@@ -1,0 +1,4 @@
+//! The two ends of a connection between nodes: [`peers`] calls, and [`server`] answers.
+
+pub(crate) mod peers;
+pub(crate) mod server;

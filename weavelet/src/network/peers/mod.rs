@@ -1,0 +1,107 @@
+//! Connections to the nodes that host what this node calls.
+//!
+//! A [`Discovery`] follows one dial address, and keeps a [`Link`] to each replica behind it. Each
+//! link joins the [`Pool`] of every component that it offers, and a call goes to one of a pool's
+//! replicas.
+
+mod backoff;
+mod connect;
+mod discovery;
+mod link;
+mod pool;
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use tokio_util::sync::{CancellationToken, DropGuard};
+use weavelet_wire::control::Unreachable;
+use weavelet_wire::handshake::Identity;
+use weavelet_wire::resolve::Resolver;
+use weavelet_wire::tls::Tls;
+use weaver_topology::{ComponentId, Limits, Plan};
+
+use crate::app::Assembly;
+use crate::base::watched::Watched;
+use crate::call::Transport;
+use crate::node::{self, Network};
+use discovery::Discovery;
+use link::Link;
+use pool::Pool;
+
+/// Keeps connecting until it is dropped.
+pub(crate) struct Peers {
+    pools: BTreeMap<ComponentId, Arc<Pool>>,
+    discoveries: Vec<Arc<Discovery>>,
+    _stop: DropGuard,
+}
+
+/// What all of a node's connections share.
+struct Dialler {
+    identity: Identity,
+    /// The full names of the app's components.
+    components: Vec<String>,
+    tls: Option<Arc<Tls>>,
+    resolver: Resolver,
+    limits: Limits,
+    port_shift: u16,
+    /// The incarnations that are connected, so that a replica with two addresses counts once.
+    linked: Watched<HashSet<u64>>,
+}
+
+impl Peers {
+    /// Begins to connect to the nodes that host any of `wanted`, unless this node does.
+    pub(crate) fn connect(
+        plan: &Plan,
+        assembly: &Assembly,
+        wanted: impl IntoIterator<Item = ComponentId>,
+        tls: Option<Arc<Tls>>,
+    ) -> Self {
+        let dialler = Arc::new(Dialler {
+            identity: node::identity(plan),
+            components: assembly.manifest.components.iter().map(|c| c.name.clone()).collect(),
+            tls,
+            resolver: Resolver::new(plan.dns.clone()),
+            limits: plan.limits,
+            port_shift: plan.port_shift,
+            linked: Watched::default(),
+        });
+        let mut pools = BTreeMap::new();
+        for id in
+            wanted.into_iter().filter(|&id| !plan.components.contains(&id) && plan.is_placed(id))
+        {
+            let (name, methods) = (&dialler.components[id], assembly.parts[id].methods());
+            pools
+                .entry(id)
+                .or_insert_with(|| Arc::new(Pool::new(name.clone(), methods, plan.limits)));
+        }
+
+        let mut discoveries = Vec::new();
+        for peer in &plan.peers {
+            let served: Vec<Arc<Pool>> =
+                peer.components.iter().filter_map(|id| pools.get(id).cloned()).collect();
+            for address in peer.dial.iter().filter(|_| !served.is_empty()) {
+                discoveries.push(Discovery::new(
+                    peer.name.clone(),
+                    address.clone(),
+                    served.clone(),
+                    Arc::clone(&dialler),
+                ));
+            }
+        }
+        let stop = CancellationToken::new();
+        for discovery in &discoveries {
+            tokio::spawn(stop.clone().run_until_cancelled_owned(Arc::clone(discovery).follow()));
+        }
+        Self { pools, discoveries, _stop: stop.drop_guard() }
+    }
+}
+
+impl Network for Peers {
+    fn transport(&self, component: ComponentId) -> Option<Arc<dyn Transport>> {
+        Some(Arc::clone(self.pools.get(&component)?) as _)
+    }
+
+    fn unreachable(&self) -> Vec<Unreachable> {
+        self.discoveries.iter().filter_map(|discovery| discovery.unreachable()).collect()
+    }
+}

@@ -1,0 +1,130 @@
+//! Accepts connections, and bounds what unknown clients can hold.
+//!
+//! A connection is idle unless a request that was understood and allowed is under way on it. Idle
+//! ones are closed after a while, and the oldest make room for new ones, so that no number of them
+//! keeps a peer out.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::base::watched::Watched;
+use crate::component::Acceptor;
+use crate::telemetry::logs::warn_once;
+
+const MAX_IDLE: usize = 256;
+const MAX_CONNECTIONS: usize = 8192;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The idle connections, oldest first.
+#[derive(Default)]
+struct Idle {
+    connections: BTreeMap<u64, CancellationToken>,
+    last_turn: u64,
+}
+
+impl Idle {
+    fn evict_oldest(&mut self) {
+        if let Some((_, evict)) = self.connections.pop_first() {
+            evict.cancel();
+        }
+    }
+}
+
+/// The requests on one connection.
+#[derive(Clone, Default)]
+pub(super) struct Activity(Arc<Watched<Requests>>);
+
+#[derive(Default)]
+struct Requests {
+    begun: u64,
+    ended: u64,
+}
+
+/// Keeps a connection from counting as idle.
+pub(super) struct ActiveRequest(Activity);
+
+impl Activity {
+    pub(super) fn begin_request(&self) -> ActiveRequest {
+        self.0.change(|requests| requests.begun += 1);
+        ActiveRequest(self.clone())
+    }
+
+    /// Ends when the connection has been idle for too long, or must make room.
+    async fn idle_for_too_long(&self, idle: &Mutex<Idle>, most_idle: usize) {
+        struct Listed<'a>(&'a Mutex<Idle>, u64);
+        impl Drop for Listed<'_> {
+            fn drop(&mut self) {
+                self.0.lock().connections.remove(&self.1);
+            }
+        }
+        let mut seen = 0;
+        loop {
+            let evict = CancellationToken::new();
+            let listed = {
+                let mut all = idle.lock();
+                if all.connections.len() >= most_idle {
+                    all.evict_oldest();
+                }
+                all.last_turn += 1;
+                let turn = all.last_turn;
+                all.connections.insert(turn, evict.clone());
+                Listed(idle, turn)
+            };
+            tokio::select! {
+                biased;
+                () = self.0.until(|requests| requests.begun > seen) => drop(listed),
+                _ = tokio::time::timeout(IDLE_TIMEOUT, evict.cancelled()) => return,
+            }
+            seen = self
+                .0
+                .wait(|requests| (requests.begun == requests.ended).then_some(requests.begun))
+                .await;
+        }
+    }
+}
+
+impl Drop for ActiveRequest {
+    fn drop(&mut self) {
+        self.0.0.change(|requests| requests.ended += 1);
+    }
+}
+
+/// Dropping the future closes every connection.
+pub(super) async fn accept_all<Served>(
+    acceptor: Arc<Acceptor>,
+    serve: impl Fn(TcpStream, SocketAddr, Activity) -> Served,
+) where
+    Served: Future<Output = ()> + Send + 'static,
+{
+    // Most descriptors are left for the app, and for this node's own connections.
+    let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    let most_idle =
+        descriptors.map_or(MAX_IDLE, |limit| (limit / 4).clamp(4, MAX_IDLE as u64) as usize);
+    let idle = Arc::new(Mutex::new(Idle::default()));
+    let mut connections = JoinSet::new();
+    while let Some((socket, address)) = acceptor.accept(|| idle.lock().evict_oldest()).await {
+        while connections.try_join_next().is_some() {}
+        if connections.len() >= MAX_CONNECTIONS {
+            warn_once(format!("refused a connection: {MAX_CONNECTIONS} are open"), Some(address));
+            continue;
+        }
+        let (activity, idle) = (Activity::default(), Arc::clone(&idle));
+        let served = serve(socket, address, activity.clone());
+        connections.spawn(async move {
+            tokio::select! {
+                () = served => {}
+                () = activity.idle_for_too_long(&idle, most_idle) => {}
+            }
+        });
+        // Lets the new task evict an old one before the next is accepted.
+        tokio::task::yield_now().await;
+    }
+    while connections.join_next().await.is_some() {}
+}

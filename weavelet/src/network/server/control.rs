@@ -1,0 +1,77 @@
+//! Answers the CLI.
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use http_body_util::{BodyStream, StreamBody};
+use tonic::Status;
+use weavelet_wire::control::{
+    self, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus, Request as _,
+};
+use weavelet_wire::grpc::RawCodec;
+
+use super::{Client, HttpRequest, HttpResponse};
+use crate::node::Node;
+use crate::telemetry::{logs, metrics, profile, trace};
+
+pub(super) async fn serve(
+    node: &Node,
+    request: HttpRequest,
+    client: &Client,
+) -> Result<HttpResponse, Status> {
+    let path = request.uri().path().to_owned();
+    let body = read(request, 4096, |_| Ok(())).await?;
+    let _active = client.activity.begin_request();
+    let answer = match path.as_str() {
+        GetStatus::PATH => answer(&body, async |GetStatus {}| Ok(node.status().await)).await,
+        GetMethods::PATH => answer(&body, async |GetMethods {}| Ok(node.graph.offers())).await,
+        GetMetrics::PATH => answer(&body, async |GetMetrics {}| Ok(metrics::snapshot())).await,
+        GetLogs::PATH => answer(&body, async |GetLogs { from }| Ok(logs::recent(from))).await,
+        GetSpans::PATH => answer(&body, async |GetSpans { from }| Ok(trace::recent(from))).await,
+        GetProfile::PATH => {
+            let take = async |GetProfile { cpu_millis }| {
+                profile::take(cpu_millis).await.map_err(Status::failed_precondition)
+            };
+            answer(&body, take).await
+        }
+        _ => Err(Status::unimplemented("this node's build does not know that request")),
+    };
+    Ok(respond(answer?))
+}
+
+async fn answer<R: control::Request, Answered: Future<Output = Result<R::Response, Status>>>(
+    body: &[u8],
+    handle: impl FnOnce(R) -> Answered,
+) -> Result<Bytes, Status> {
+    let request = serde_json::from_slice(body)
+        .map_err(|error| Status::invalid_argument(error.to_string()))?;
+    let response = serde_json::to_vec(&handle(request).await?);
+    response.map(Bytes::from).map_err(|error| Status::internal(error.to_string()))
+}
+
+/// The one message of a unary request. `admit` is told the size of each part as it arrives.
+pub(super) async fn read(
+    request: HttpRequest,
+    limit: usize,
+    mut admit: impl FnMut(usize) -> Result<(), Status> + Send + 'static,
+) -> Result<Bytes, Status> {
+    let parts = BodyStream::new(request.into_body()).map(move |part| {
+        let part = part.map_err(|error| Status::from_error(error.into()))?;
+        admit(part.data_ref().map_or(0, Bytes::len)).map(|()| part)
+    });
+    let mut messages =
+        tonic::Streaming::new_request(RawCodec, StreamBody::new(parts), None, Some(limit));
+    messages
+        .message()
+        .await?
+        .ok_or_else(|| Status::invalid_argument("the request holds no message"))
+}
+
+/// The response that holds one message.
+pub(super) fn respond(message: Bytes) -> HttpResponse {
+    let messages = futures_util::stream::iter([Ok(message)]);
+    let body =
+        tonic::codec::EncodeBody::new_server(RawCodec, messages, None, Default::default(), None);
+    let mut response = HttpResponse::new(tonic::body::Body::new(body));
+    response.headers_mut().insert(http::header::CONTENT_TYPE, tonic::metadata::GRPC_CONTENT_TYPE);
+    response
+}

@@ -1,0 +1,182 @@
+//! A node's own address: calls from peers, and requests from the operator.
+
+mod admin;
+mod calls;
+mod connections;
+mod control;
+mod external;
+mod handshake;
+mod health;
+mod reflection;
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::server::conn::http2;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::Status;
+use tonic::body::Body;
+use weavelet_wire::executor::Executor;
+use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
+use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
+use weavelet_wire::{is_tls_refusal, root_cause, stream};
+
+use crate::component::Acceptor;
+use crate::node::Node;
+use crate::policy::Budget;
+use crate::telemetry::logs::warn_once;
+use connections::Activity;
+
+pub(crate) use admin::serve_admin;
+
+/// The size of a request for health or reflection. It also bounds how deep prost recurses, whose own
+/// limit any crate in an app can turn off.
+const MAX_PROTOBUF: usize = 1024;
+
+/// When the node stops, a client that reads nothing for this long is left behind.
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(300);
+
+type HttpRequest = http::Request<hyper::body::Incoming>;
+type HttpResponse = http::Response<Body>;
+
+pub(crate) struct Server {
+    node: Arc<Node>,
+    tls: Option<Arc<Tls>>,
+    /// For calls from outside that are still arriving, so that stalled ones cost peers nothing.
+    uploads: Arc<Budget>,
+    /// Tells the streams of calls to say goodbye.
+    closing: CancellationToken,
+    streams: TaskTracker,
+}
+
+/// The other end of a connection.
+struct Client {
+    address: SocketAddr,
+    /// `None` without TLS, when anyone may do anything.
+    credentials: Option<Credentials>,
+    activity: Activity,
+    /// Runs what belongs to the connection.
+    executor: Executor,
+}
+
+impl Client {
+    fn require_operator(&self) -> Result<(), Status> {
+        let Some(shown) = self.credentials.as_ref().filter(|shown| !shown.is(OPERATOR)) else {
+            return Ok(());
+        };
+        let cause = format!("this request needs the operator's certificate, not one for {shown}");
+        warn_once(format!("refused a request: {cause}"), Some(self.address));
+        Err(Status::permission_denied(cause))
+    }
+}
+
+impl Server {
+    /// Serves until the node is abandoned.
+    pub(crate) fn spawn(
+        node: &Arc<Node>,
+        acceptor: Arc<Acceptor>,
+        tls: Option<Arc<Tls>>,
+    ) -> Arc<Self> {
+        let server = Arc::new(Self {
+            node: Arc::clone(node),
+            tls,
+            uploads: Budget::new(node.graph.plan.limits),
+            closing: CancellationToken::new(),
+            streams: TaskTracker::new(),
+        });
+        let own = Arc::clone(&server);
+        node.tasks.spawn(connections::accept_all(acceptor, move |socket, address, activity| {
+            Arc::clone(&own).connection(socket, address, activity)
+        }));
+        server
+    }
+
+    /// Sends the last replies and a goodbye to each peer that is still reading. Call this only once
+    /// no call is running, since a goodbye says that no unanswered one ever started.
+    pub(crate) async fn close(&self) {
+        self.closing.cancel();
+        self.streams.close();
+        self.streams.wait().await;
+    }
+
+    async fn connection(
+        self: Arc<Self>,
+        socket: TcpStream,
+        address: SocketAddr,
+        activity: Activity,
+    ) {
+        let (executor, work) = Executor::new();
+        let client = |credentials| Client { address, credentials, activity, executor };
+        let Some(tls) = &self.tls else {
+            return self.http2(socket, client(None), work).await;
+        };
+        match Box::pin(tls.accept(socket)).await {
+            Ok((stream, credentials)) => self.http2(stream, client(Some(credentials)), work).await,
+            Err(error) if is_tls_refusal(&error) => {
+                warn_once(format!("refused a connection: {}", root_cause(&error)), Some(address));
+            }
+            // Probes connect and hang up all the time, which is not worth logging.
+            Err(_) => {}
+        }
+    }
+
+    async fn http2(
+        self: Arc<Self>,
+        io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        client: Client,
+        work: impl Future<Output = ()>,
+    ) {
+        let (executor, client) = (client.executor.clone(), Arc::new(client));
+        let service = hyper::service::service_fn(move |request| {
+            let routed = Arc::clone(&self).route(request, Arc::clone(&client));
+            async { Ok::<_, Infallible>(routed.await.unwrap_or_else(Status::into_http)) }
+        });
+        let connection = http2::Builder::new(executor.clone())
+            .timer(TokioTimer::new())
+            .keep_alive_interval(Duration::from_secs(5))
+            .keep_alive_timeout(Duration::from_secs(10))
+            .initial_stream_window_size(WINDOW)
+            .initial_connection_window_size(2 * WINDOW)
+            .max_frame_size(MAX_HTTP2_FRAME)
+            .max_send_buf_size(SEND_BUFFER)
+            .max_concurrent_streams(32)
+            .serve_connection(TokioIo::new(io), service);
+        let (sender, ended) = tokio::sync::oneshot::channel();
+        executor.spawn(async { sender.send(connection.await) });
+        tokio::select! {
+            biased;
+            () = work => {}
+            ended = ended => if let Ok(Err(error)) = ended {
+                tracing::debug!("a connection ended: {}", root_cause(&error));
+            }
+        }
+    }
+
+    async fn route(
+        self: Arc<Self>,
+        request: HttpRequest,
+        client: Arc<Client>,
+    ) -> Result<HttpResponse, Status> {
+        let path = request.uri().path();
+        if path == stream::PATH {
+            return Ok(self.calls(request, client).await);
+        }
+        if path.starts_with("/grpc.health.") {
+            return Ok(health::serve(Arc::clone(&self.node), request, &client).await);
+        }
+        client.require_operator()?;
+        if path.starts_with("/weaver.v1.Control/") {
+            control::serve(&self.node, request, &client).await
+        } else if path.starts_with("/grpc.reflection.") {
+            reflection::serve(&self.node, request).await
+        } else {
+            self.external(request, &client).await
+        }
+    }
+}

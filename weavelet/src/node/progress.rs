@@ -1,0 +1,99 @@
+//! How far a node has come between its start and its stop.
+
+use weavelet_wire::handshake::State;
+
+use super::HostedPart;
+use crate::Result;
+use crate::base::watched::Watched;
+
+pub(crate) struct Progress(Watched<Milestones>);
+
+#[derive(Default)]
+struct Milestones {
+    /// Rises whenever the state of the node or of a component changes.
+    version: u64,
+    started: bool,
+    draining: bool,
+    live: bool,
+    /// Set when `Main::run` has returned, or any `run` has failed.
+    ended: Option<Result<()>>,
+}
+
+impl Progress {
+    pub(super) fn new(live: bool) -> Self {
+        Self(Watched::new(Milestones { live, ..Milestones::default() }))
+    }
+
+    /// A number that stays the same until some state changes.
+    pub(crate) fn version(&self) -> u64 {
+        self.0.read(|now| now.version)
+    }
+
+    pub(crate) async fn changed_since(&self, version: u64) {
+        self.0.until(|now| now.version != version).await;
+    }
+
+    /// Changes a component's state. Once the node drains, nothing makes one ready again.
+    pub(super) fn publish(&self, part: &HostedPart, state: State) {
+        self.0.change(|now| {
+            if !now.draining || matches!(state, State::Finishing | State::Draining) {
+                part.callee.intake.set_state(state);
+                now.version += 1;
+            }
+        });
+    }
+
+    /// From now on, a component's `run` begins as soon as it has started.
+    pub(crate) fn set_started(&self) {
+        self.0.change(|now| (now.started, now.version) = (true, now.version + 1));
+    }
+
+    pub(super) fn has_started(&self) -> bool {
+        self.0.read(|now| now.started)
+    }
+
+    pub(super) async fn started(&self) {
+        self.0.until(|now| now.started).await;
+    }
+
+    pub(super) fn set_draining(&self) {
+        self.0.change(|now| now.draining = true);
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.0.read(|now| now.draining)
+    }
+
+    pub(super) fn set_live(&self, live: bool) {
+        self.0.change(|now| (now.live, now.version) = (live, now.version + 1));
+    }
+
+    pub(crate) fn is_live(&self) -> bool {
+        self.0.read(|now| now.live)
+    }
+
+    /// Waits until this release is live. On a node that drains, it never ends.
+    pub(super) async fn live(&self) {
+        self.0.until(|now| now.live && !now.draining).await;
+    }
+
+    /// Records the result of a `run` that ends the node.
+    pub(super) fn end(&self, result: Result<()>) {
+        self.0.change(|now| match (&now.ended, result) {
+            // The first failure is the node's, and is logged as it exits.
+            (Some(Err(_)), Err(later)) => tracing::error!("{later}"),
+            (Some(Err(_)), Ok(())) => {}
+            (_, result) => now.ended = Some(result),
+        });
+    }
+
+    /// Waits until `Main::run` has returned, or any `run` has failed.
+    pub(crate) async fn ended(&self) {
+        self.0.until(|now| now.ended.is_some()).await;
+    }
+
+    /// How the node has ended, if it has.
+    pub(crate) fn ending(&self) -> Option<Result<()>> {
+        self.0.read(|now| now.ended.clone())
+    }
+}

@@ -1,0 +1,28 @@
+//! The lock that lets only one process on a host run a singleton.
+
+use std::fs::{File, TryLockError};
+use std::path::Path;
+use std::time::Duration;
+
+use crate::{Error, Result};
+
+/// Waits for the lock. It lasts as long as the file is open, so a crash frees it.
+///
+/// `name` is the component's full name, since the shortest can differ between two releases.
+pub(super) async fn lock(state_dir: &Path, name: &str) -> Result<File> {
+    let path = state_dir.join(format!(".singleton-{name}.lock"));
+    let failed = |error| Error::from(error).context(format_args!("cannot lock {}", path.display()));
+    let file = File::create(&path).map_err(failed)?;
+    let mut has_logged = false;
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::Error(error)) => return Err(failed(error)),
+            Err(TryLockError::WouldBlock) => {}
+        }
+        if !std::mem::replace(&mut has_logged, true) {
+            tracing::info!("`{name}` will run once another process lets go of {}", path.display());
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}

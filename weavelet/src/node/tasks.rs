@@ -1,0 +1,37 @@
+//! The tasks of a node, and the two ways to end them.
+
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
+
+#[derive(Default)]
+pub(crate) struct Tasks {
+    starts: CancellationToken,
+    all: CancellationToken,
+}
+
+impl Tasks {
+    /// Spawns a task that ends when the node is abandoned.
+    pub(crate) fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<Option<T>> {
+        tokio::spawn(self.all.clone().run_until_cancelled_owned(task))
+    }
+
+    /// Runs the start of a part, unless starts are aborted first.
+    pub(super) async fn unless_starts_aborted<T>(
+        &self,
+        start: impl Future<Output = T>,
+    ) -> Option<T> {
+        self.starts.run_until_cancelled(start).await
+    }
+
+    /// Ends the `start` of every part that is starting, and of any that would start later.
+    pub(super) fn abort_starts(&self) {
+        self.starts.cancel();
+    }
+
+    pub(super) fn abort_all(&self) {
+        self.all.cancel();
+    }
+}

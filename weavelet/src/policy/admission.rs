@@ -1,0 +1,107 @@
+//! Whether a call is let in.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use weavelet_wire::handshake::State;
+use weaver_topology::{ByteSize, Limits};
+
+/// Why a call from another process was not let in. It has not started.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Refusal {
+    NotServing(State),
+    Overloaded(Limit),
+}
+
+/// The limit of a [`Budget`] that was reached.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Limit {
+    Calls(usize),
+    Bytes(ByteSize),
+}
+
+/// Decides on a call of `bytes` to a component that is in `state`.
+pub(crate) fn admit(state: State, budget: &Arc<Budget>, bytes: usize) -> Result<Permit, Refusal> {
+    if !state.takes_calls() {
+        return Err(Refusal::NotServing(state));
+    }
+    budget.take(bytes).map_err(Refusal::Overloaded)
+}
+
+/// A bound on the calls under way, and on their bytes.
+pub(crate) struct Budget {
+    calls: AtomicUsize,
+    bytes: AtomicUsize,
+    limits: Limits,
+}
+
+/// One call's part of a [`Budget`], given back when it is dropped.
+pub(crate) struct Permit {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
+
+impl Budget {
+    pub(crate) fn new(limits: Limits) -> Arc<Self> {
+        Arc::new(Self { calls: AtomicUsize::new(0), bytes: AtomicUsize::new(0), limits })
+    }
+
+    pub(crate) fn take(self: &Arc<Self>, bytes: usize) -> Result<Permit, Limit> {
+        let mut permit = Permit { budget: Arc::clone(self), bytes: 0 };
+        if self.calls.fetch_add(1, Relaxed) >= self.limits.max_calls {
+            return Err(Limit::Calls(self.limits.max_calls));
+        }
+        permit.grow(bytes).map(|()| permit)
+    }
+}
+
+impl Permit {
+    pub(crate) fn grow(&mut self, bytes: usize) -> Result<(), Limit> {
+        let max_bytes = self.budget.limits.max_call_bytes();
+        self.bytes += bytes;
+        if self.budget.bytes.fetch_add(bytes, Relaxed) + bytes > max_bytes {
+            return Err(Limit::Bytes(ByteSize(max_bytes)));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.budget.calls.fetch_sub(1, Relaxed);
+        self.budget.bytes.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+/// It reads as the end of a sentence about a node.
+impl fmt::Display for Limit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("has reached its limit of ")?;
+        match self {
+            Self::Calls(calls) => write!(f, "{calls} calls under way (`max_calls`)"),
+            Self::Bytes(bytes) => write!(f, "{bytes} of requests under way"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_needs_a_component_that_serves_and_room_in_the_budget() {
+        let budget = Budget::new(Limits { max_calls: 1, ..Limits::default() });
+        let refusal = |state, bytes| admit(state, &budget, bytes).err();
+        assert_eq!(refusal(State::Draining, 0), Some(Refusal::NotServing(State::Draining)));
+        assert!(matches!(
+            refusal(State::Ready, 1 << 40),
+            Some(Refusal::Overloaded(Limit::Bytes(_)))
+        ));
+        let permit = admit(State::Unhealthy, &budget, 1).unwrap();
+        assert_eq!(refusal(State::Ready, 0), Some(Refusal::Overloaded(Limit::Calls(1))));
+        drop(permit);
+        assert_eq!(refusal(State::Ready, 0), None);
+    }
+}

@@ -1,0 +1,16 @@
+//! The decisions about a call: who takes it, whether it is admitted, and whether it is sent again.
+//!
+//! Nothing here has a socket, a task or a clock. Where time matters, it is an argument. Real nodes
+//! and the simulation therefore run the same code, and its tests need not wait.
+
+mod admission;
+mod balance;
+mod circuit;
+mod rate;
+mod retry;
+
+pub(crate) use admission::{Budget, Limit, Permit, Refusal, admit};
+pub(crate) use balance::{Candidate, RoutingId, choose};
+pub(crate) use circuit::Circuit;
+pub(crate) use rate::Rate;
+pub(crate) use retry::{AttemptError, Retries};

@@ -1,0 +1,162 @@
+//! A node with its sockets: what a process and a test both run.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use weavelet_wire::tls::Tls;
+use weaver_topology::launch::Addresses;
+use weaver_topology::settings::Settings;
+use weaver_topology::{BindAddress, Plan};
+
+use super::{live, sockets};
+use crate::app::Assembly;
+use crate::component::Acceptor;
+use crate::network::peers::Peers;
+use crate::network::server::{Server, serve_admin};
+use crate::node::{Node, Setup};
+use crate::telemetry::logs::Sink;
+use crate::{Error, Result};
+
+pub(crate) struct Options {
+    pub(crate) plan: Plan,
+    pub(crate) assembly: Arc<Assembly>,
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) tls: Option<Arc<Tls>>,
+    /// Sockets that are listening already, by the name of a listener or `admin`.
+    pub(crate) sockets: BTreeMap<String, TcpListener>,
+    pub(crate) state_dir: PathBuf,
+    pub(crate) locks_singletons: bool,
+    pub(crate) live_file: Option<PathBuf>,
+    pub(crate) logs: Arc<Sink>,
+}
+
+impl Options {
+    /// For a node with no TLS, no inherited sockets and no other release beside it.
+    pub(crate) fn plain(
+        assembly: &Arc<Assembly>,
+        settings: &Arc<Settings>,
+        plan: Plan,
+        state_dir: &Path,
+        logs: &Arc<Sink>,
+    ) -> Self {
+        Self {
+            plan,
+            assembly: Arc::clone(assembly),
+            settings: Arc::clone(settings),
+            tls: None,
+            sockets: BTreeMap::new(),
+            state_dir: state_dir.to_owned(),
+            locks_singletons: false,
+            live_file: None,
+            logs: Arc::clone(logs),
+        }
+    }
+}
+
+/// Dropping it abandons the node.
+pub(crate) struct BoundNode {
+    pub(crate) node: Arc<Node>,
+    /// Where peers reach it.
+    address: Option<SocketAddr>,
+    server: Option<Arc<Server>>,
+}
+
+impl BoundNode {
+    /// Binds every socket, begins to serve peers and to dial them, and starts no component.
+    pub(crate) async fn bind(options: Options) -> Result<Self> {
+        let Options {
+            plan,
+            assembly,
+            settings,
+            tls,
+            mut sockets,
+            state_dir,
+            locks_singletons,
+            live_file,
+            logs,
+        } = options;
+        let live =
+            live_file.as_ref().is_none_or(|file| live::names(file, &plan.id).unwrap_or(false));
+        let mut open =
+            async |name: Option<&str>, purpose: String, address: &BindAddress, paused| {
+                let socket = match name.and_then(|name| sockets.remove(name)) {
+                    Some(socket) => socket
+                        .set_nonblocking(true)
+                        .and_then(|()| tokio::net::TcpListener::from_std(socket)),
+                    None => sockets::bind(address).await,
+                };
+                let acceptor = socket.and_then(|socket| Acceptor::new(socket, paused));
+                acceptor.map_err(|error| sockets::explain(&error, &plan.node, &purpose, address))
+            };
+        let (mut own, mut admin, mut listeners) = (None, None, BTreeMap::new());
+        if let Some(address) = &plan.address {
+            own = Some(open(None, "its peers".to_owned(), address, false).await?);
+        }
+        if let Some(address) = &plan.admin {
+            admin = Some(open(Some("admin"), "`admin`".to_owned(), address, !live).await?);
+        }
+        for (name, address) in &plan.listeners {
+            listeners.insert(
+                name.clone(),
+                open(Some(name), format!("listener `{name}`"), address, !live).await?,
+            );
+        }
+
+        let network = Arc::new(Peers::connect(
+            &plan,
+            &assembly,
+            assembly.callees(&plan.components),
+            tls.clone(),
+        ));
+        let node = Node::new(Setup {
+            plan,
+            assembly,
+            settings,
+            network,
+            listeners,
+            state_dir,
+            live,
+            locks_singletons,
+        });
+        logs.add_sources(node.graph.log_sources());
+        if let Some(acceptor) = &admin {
+            serve_admin(&node, Arc::clone(acceptor));
+        }
+        if let Some(file) = live_file {
+            node.tasks.spawn(live::follow(file, Arc::clone(&node), admin));
+        }
+        let address = own.as_ref().map(|acceptor| acceptor.address);
+        Ok(Self { server: own.map(|acceptor| Server::spawn(&node, acceptor, tls)), address, node })
+    }
+
+    pub(crate) fn addresses(&self) -> Addresses {
+        let listeners =
+            self.node.listeners().iter().map(|(name, acceptor)| (name.clone(), acceptor.address));
+        Addresses { peers: self.address, listeners: listeners.collect() }
+    }
+
+    /// Drains the node, then takes leave of its peers. The outer error says that time ran out, and
+    /// the inner that a `run` failed.
+    pub(crate) async fn stop_within(&self, timeout: Duration) -> Result<Result<()>> {
+        let deadline = tokio::time::Instant::now() + timeout;
+        let result = tokio::time::timeout_at(deadline, self.node.stop()).await.map_err(|_| {
+            let late = self.node.holding_up().join(", ");
+            Error::msg(format_args!(
+                "`drain_timeout` ({timeout:?}) has passed while waiting for {late}"
+            ))
+        })?;
+        if let Some(server) = &self.server {
+            let _ = tokio::time::timeout_at(deadline, server.close()).await;
+        }
+        Ok(result)
+    }
+}
+
+impl Drop for BoundNode {
+    fn drop(&mut self) {
+        self.node.abandon();
+    }
+}

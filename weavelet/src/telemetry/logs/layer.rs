@@ -1,0 +1,138 @@
+//! Turns `tracing`'s events into entries.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use tracing::field::{Field, Visit};
+use tracing::{Event, Subscriber, span};
+use tracing_subscriber::layer::Context;
+use tracing_subscriber::registry::LookupSpan;
+use weavelet_wire::telemetry::{Level, LogEntry};
+
+use super::{Sink, output};
+use crate::base::context::{Origin, Scope};
+
+/// The most that is kept of a message, or of a field.
+const MAX_TEXT: usize = 8 << 10;
+
+/// A layer for a `tracing` subscriber. See [`layer`](super::layer()).
+pub struct LogLayer {
+    sink: Arc<Sink>,
+    writes: bool,
+}
+
+impl LogLayer {
+    pub(crate) fn new(sink: Arc<Sink>) -> Self {
+        Self { sink, writes: true }
+    }
+
+    /// Leaves the writing of events to another layer.
+    #[must_use]
+    pub fn without_output(self) -> Self {
+        Self { writes: false, ..self }
+    }
+}
+
+impl fmt::Debug for LogLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LogLayer").finish_non_exhaustive()
+    }
+}
+
+#[derive(Default)]
+struct Fields(BTreeMap<String, String>);
+
+impl Visit for Fields {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.0.insert(
+            field.name().to_owned(),
+            value[..value.floor_char_boundary(MAX_TEXT)].to_owned(),
+        );
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        let mut text = String::new();
+        // A `Debug` that fails has still written something.
+        let _ = write!(text, "{value:?}");
+        self.record_str(field, &text);
+    }
+}
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for LogLayer {
+    fn on_new_span(
+        &self,
+        attributes: &span::Attributes<'_>,
+        id: &span::Id,
+        context: Context<'_, S>,
+    ) {
+        let mut fields = Fields::default();
+        attributes.record(&mut fields);
+        if let Some(span) = context.span(id) {
+            span.extensions_mut().replace(fields);
+        }
+    }
+
+    fn on_record(&self, id: &span::Id, values: &span::Record<'_>, context: Context<'_, S>) {
+        if let Some(span) = context.span(id)
+            && let Some(fields) = span.extensions_mut().get_mut::<Fields>()
+        {
+            values.record(fields);
+        }
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
+        let mut fields = Fields::default();
+        for span in context.event_scope(event).into_iter().flat_map(|scope| scope.from_root()) {
+            fields.0.extend(
+                span.extensions().get::<Fields>().map(|own| own.0.clone()).unwrap_or_default(),
+            );
+        }
+        event.record(&mut fields);
+        let Fields(mut attrs) = fields;
+
+        // An event from the `log` crate carries its file, line and module as fields.
+        let metadata = event.metadata();
+        let mut place =
+            |key: &str, own: Option<String>| attrs.remove(key).or(own).unwrap_or_default();
+        let file = place("log.file", metadata.file().map(str::to_owned));
+        let line = place("log.line", metadata.line().map(|line| line.to_string()));
+        let module = place("log.module_path", metadata.module_path().map(str::to_owned));
+        let target = place("log.target", Some(metadata.target().to_owned()));
+        let origin = self.sink.origin(&module);
+        let label = |part: fn(&Origin) -> &String| origin.map(part).cloned().unwrap_or_default();
+        let entry = LogEntry {
+            time: SystemTime::now(),
+            level: level(*metadata.level()),
+            app: label(|origin| &origin.app),
+            deployment: label(|origin| &origin.deployment),
+            node: label(|origin| &origin.node),
+            component: label(|origin| &origin.component),
+            source: format!("{file}:{line}"),
+            msg: attrs.remove("message").unwrap_or_default(),
+            trace_id: Scope::with(|scope| scope.baggage.trace)
+                .map(|trace| trace.trace_hex())
+                .unwrap_or_default(),
+            system: matches!(
+                target.split("::").next(),
+                Some("weavelet" | "weavelet_wire" | "pprof")
+            ),
+            attrs,
+        };
+        if self.writes {
+            output::write(entry.clone());
+        }
+        self.sink.push(entry);
+    }
+}
+
+fn level(level: tracing::Level) -> Level {
+    match level {
+        tracing::Level::TRACE => Level::Trace,
+        tracing::Level::DEBUG => Level::Debug,
+        tracing::Level::INFO => Level::Info,
+        tracing::Level::WARN => Level::Warn,
+        tracing::Level::ERROR => Level::Error,
+    }
+}

@@ -1,0 +1,114 @@
+//! Logging with `tracing`.
+//!
+//! Use `tracing`'s macros as anywhere. Each event gets the app, deployment, node, component, source
+//! line and trace id. `RUST_LOG` filters them (the default is `info`), and `WEAVER_LOG_FORMAT` is
+//! `text`, `json` or `journald`; the default is `journald` under systemd and otherwise `text`.
+//!
+//! Events are written by a thread of their own. If their reader stalls, they are dropped and
+//! counted, and no call waits. Panics are logged too, in place of the panic hook.
+//!
+//! An app may set a subscriber of its own before [`App::run`](crate::App::run), and then keeps its
+//! panic hook as well. With [`layer`] in it, `weaver logs` still works:
+//!
+//! ```
+//! use tracing_subscriber::prelude::*;
+//!
+//! tracing_subscriber::registry()
+//!     .with(tracing_subscriber::filter::LevelFilter::INFO)
+//!     .with(weavelet::logs::layer().without_output())
+//!     .with(tracing_subscriber::fmt::layer())
+//!     .init();
+//! ```
+
+mod journald;
+mod layer;
+mod output;
+mod sink;
+
+use std::backtrace::{Backtrace, BacktraceStatus};
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing_subscriber::filter::EnvFilter;
+use tracing_subscriber::prelude::*;
+use weavelet_wire::control::Page;
+use weavelet_wire::telemetry::LogEntry;
+
+use crate::base::context::Origin;
+use crate::base::error::panic_message;
+
+pub use layer::LogLayer;
+pub(crate) use output::flush;
+pub(crate) use sink::{LogSource, Sink};
+
+static PROCESS: LazyLock<Arc<Sink>> = LazyLock::new(|| Arc::new(Sink::new(2 << 20)));
+
+/// The layer that labels events, keeps the recent ones for `weaver logs`, and writes them out.
+pub fn layer() -> LogLayer {
+    LogLayer::new(process_sink())
+}
+
+pub(crate) fn process_sink() -> Arc<Sink> {
+    Arc::clone(&PROCESS)
+}
+
+pub(crate) fn filter() -> EnvFilter {
+    // Left to itself, `EnvFilter` turns off every target that is not named, and takes a misspelt
+    // level for a target. A node would then fail without a word. A later level replaces this one.
+    match std::env::var("RUST_LOG").unwrap_or_default().trim() {
+        "" => EnvFilter::new("info"),
+        directives => EnvFilter::new(format!("warn,{directives}")),
+    }
+}
+
+/// Sets the process's subscriber, unless the app has.
+pub(crate) fn install(node: &'static Origin) {
+    PROCESS.set_node(node);
+    if !tracing::dispatcher::has_been_set() {
+        let _ = tracing_subscriber::registry().with(filter()).with(layer()).try_init();
+        log_panics();
+    }
+}
+
+/// The standard hook writes to stderr itself, and so would hold up a call if nothing reads that.
+fn log_panics() {
+    let standard = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !tracing::enabled!(target: "panic", tracing::Level::ERROR) {
+            return standard(panic);
+        }
+        let backtrace =
+            Some(Backtrace::capture()).filter(|b| b.status() == BacktraceStatus::Captured);
+        tracing::error!(
+            target: "panic",
+            at = panic.location().map(tracing::field::display),
+            backtrace = backtrace.map(tracing::field::display),
+            "panicked: {}",
+            panic_message(panic.payload())
+        );
+        // The process may be about to end.
+        if cfg!(panic = "abort") || std::thread::current().name() == Some("main") {
+            flush();
+        }
+    }));
+}
+
+pub(crate) fn recent(from: u64) -> Page<LogEntry> {
+    PROCESS.page(from)
+}
+
+/// Warns of something that others can make happen without end: once a minute for each message, and
+/// for no more than 64 messages in that time.
+pub(crate) fn warn_once(message: String, from: Option<SocketAddr>) {
+    static SAID: LazyLock<Mutex<HashMap<String, Instant>>> = LazyLock::new(Mutex::default);
+    let mut said = SAID.lock();
+    said.retain(|_, when| when.elapsed() < Duration::from_secs(60));
+    if said.len() < 64 && !said.contains_key(&message) {
+        said.insert(message.clone(), Instant::now());
+        drop(said);
+        tracing::warn!(from = from.map(tracing::field::display), "{message}");
+    }
+}
