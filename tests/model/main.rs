@@ -6,10 +6,6 @@ mod components;
 mod intercept;
 mod kit;
 mod lifecycle;
+mod misuse;
 mod simulation;
 mod values;
-
-#[test]
-fn misuse_is_a_compile_error_that_says_what_to_write() {
-    trybuild::TestCases::new().compile_fail("model/fail/*.rs");
-}
