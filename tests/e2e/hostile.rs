@@ -8,6 +8,7 @@ use bytes::Bytes;
 use harness::{Process, Site, eventually};
 use weavelet_wire::codec::encode;
 use weavelet_wire::dial::Channel;
+use weavelet_wire::grpc::WINDOW;
 use weavelet_wire::handshake::{Hello, Identity, PROTOCOL};
 use weavelet_wire::stream::{self, CallFrame, Frame, FrameCodec, Inbox, Outbox, ReplyStatus};
 
@@ -29,10 +30,19 @@ fn junk_is_shrugged_off() {
     assert!(nodes.iter().all(|node| !node.log().contains("panicked")));
 }
 
-async fn greet(site: &Site, protocol: u32) -> (Channel, Outbox, Inbox) {
-    let back = "back".parse().unwrap();
-    let channel =
-        Channel::connect(site.address("back").parse().unwrap(), &back, None).await.unwrap();
+/// A connection to `back` that never pings. A [`Channel`] gives up on a node that is too busy to
+/// answer a ping in time, as one is that encodes many megabytes unoptimised on a loaded machine.
+async fn connect(site: &Site) -> tonic::transport::Channel {
+    let endpoint = tonic::transport::Endpoint::try_from(format!("http://{}", site.address("back")));
+    let endpoint = endpoint
+        .unwrap()
+        .initial_stream_window_size(WINDOW)
+        .initial_connection_window_size(2 * WINDOW);
+    endpoint.connect().await.unwrap()
+}
+
+async fn greet(site: &Site, protocol: u32) -> (tonic::transport::Channel, Outbox, Inbox) {
+    let (back, channel) = ("back".parse().unwrap(), connect(site).await);
     let from = Identity {
         protocol,
         app: "probe".to_owned(),
@@ -43,7 +53,7 @@ async fn greet(site: &Site, protocol: u32) -> (Channel, Outbox, Inbox) {
     outbox.send(Frame::Hello(
         serde_json::to_vec(&Hello { from, to: back, components: Vec::new() }).unwrap().into(),
     ));
-    let mut grpc = channel.grpc();
+    let mut grpc = tonic::client::Grpc::new(channel.clone());
     grpc.ready().await.unwrap();
     let frames = grpc
         .streaming(tonic::Request::new(outgoing), stream::PATH.try_into().unwrap(), FrameCodec)

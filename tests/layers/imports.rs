@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use proc_macro2::{Ident, TokenStream, TokenTree};
+use proc_macro2::{Delimiter, Ident, TokenStream, TokenTree};
 use quote::ToTokens;
 use syn::{Item, UseTree};
 
@@ -63,7 +63,11 @@ fn add_uses(tree: &UseTree, first: Option<&Ident>, owners: &mut BTreeMap<String,
         UseTree::Group(all) => return all.items.iter().for_each(|t| add_uses(t, first, owners)),
         UseTree::Name(leaf) => (&leaf.ident, &leaf.ident),
         UseTree::Rename(leaf) => (&leaf.ident, &leaf.rename),
-        UseTree::Glob(_) => panic!("a crate's root must name what it imports"),
+        UseTree::Glob(_) => {
+            return drop(
+                first.map(|first| owners.insert(format!("{first}::*"), first.to_string())),
+            );
+        }
     };
     owners.entry(visible.to_string()).or_insert_with(|| first.unwrap_or(name).to_string());
 }
@@ -98,6 +102,8 @@ fn read(root: &Path) -> (Vec<Source>, BTreeMap<String, String>) {
     }
     // What the root takes from other crates belongs to no module.
     owners.retain(|_, owner| sources.iter().any(|source| source.module == *owner));
+    let glob = owners.keys().find(|name| name.ends_with('*'));
+    assert_eq!(glob, None, "{} must name what it takes from its modules", root.display());
     (sources, owners)
 }
 
@@ -115,6 +121,22 @@ fn after<'a>(tokens: &'a [TokenTree], word: &str) -> Option<&'a [TokenTree]> {
     (is_word(first, word) && is_punct(a, ':') && is_punct(b, ':')).then_some(rest)
 }
 
+/// Whether the token at `at` begins the name of an item, as opposed to a variable or a field.
+fn begins_path(tokens: &[TokenTree], at: usize) -> bool {
+    let TokenTree::Ident(word) = &tokens[at] else { return false };
+    let word = word.to_string();
+    let is_first = match &tokens[..at] {
+        [.., a, b] if is_punct(a, ':') && is_punct(b, ':') => false,
+        [.., dot] => !is_punct(dot, '.'),
+        [] => true,
+    };
+    let is_called = matches!(tokens.get(at + 1), Some(TokenTree::Group(group)) if group.delimiter() == Delimiter::Parenthesis);
+    is_first
+        && (word.starts_with(char::is_uppercase)
+            || is_called
+            || after(&tokens[at..], &word).is_some())
+}
+
 /// Adds the first token of each path that is taken from the crate's root.
 fn add_root_names(tokens: TokenStream, depth: usize, names: &mut Vec<TokenTree>) {
     let tokens: Vec<TokenTree> = tokens.into_iter().collect();
@@ -124,12 +146,10 @@ fn add_root_names(tokens: TokenStream, depth: usize, names: &mut Vec<TokenTree>)
             add_root_names(group.stream(), depth + usize::from(is_module), names);
             continue;
         }
-        // In the root itself, any path may begin with a module.
-        let is_first =
-            at == 0 || !is_punct(&tokens[at - 1], ':') && !is_punct(&tokens[at - 1], '.');
-        let upwards = (0..depth).try_fold(&tokens[at..], |rest, _| after(rest, "super"));
-        let upwards =
-            upwards.filter(|_| depth > 0 || is_first && matches!(token, TokenTree::Ident(_)));
+        let upwards = match depth {
+            0 => begins_path(&tokens, at).then(|| &tokens[at..]),
+            _ => (0..depth).try_fold(&tokens[at..], |rest, _| after(rest, "super")),
+        };
         match after(&tokens[at..], "crate").or(upwards).and_then(<[_]>::first) {
             Some(TokenTree::Group(list)) => {
                 let list: Vec<TokenTree> = list.stream().into_iter().collect();
