@@ -7,8 +7,8 @@ use clap::{Args, CommandFactory, Parser};
 
 use crate::commands::deployer::{self, Deployer};
 use crate::commands::{
-    call, certs, check, dashboard, describe, exec, graph, logs, manual, metrics, new, profile,
-    render, rollout, status, topology, up,
+    call, certs, check, dashboard, deploy, describe, exec, graph, logs, manual, metrics, new,
+    profile, releases, render, rollout, status, topology, up,
 };
 use crate::remote::{Access, Fleet};
 use crate::runtime::block_on;
@@ -19,6 +19,7 @@ Examples:
   weaver check weaver.toml topology.toml       report every mistake
   weaver up weaver.toml topology.toml          run all nodes here
   weaver exec weaver.toml topology.toml front  run one node
+  weaver deploy weaver.toml topology.toml      roll out to the hosts
   weaver status topology.toml                  see how they are
 
 Exit codes: 0 success, 1 failure at run time, 2 usage, 78 bad configuration.";
@@ -30,6 +31,10 @@ pub(crate) enum Cli {
     Exec(exec::Args),
     Check(check::Args),
     Up(up::Args),
+    Deploy(deploy::Deploy),
+    Rollback(deploy::Rollback),
+    Releases(releases::Args),
+    Remove(deploy::Remove),
     Describe(describe::Args),
     Graph(graph::Args),
     Topology(topology::Args),
@@ -104,6 +109,10 @@ impl Cli {
             Self::Exec(args) => exec::run(args),
             Self::Check(args) => check::run(args),
             Self::Up(args) => up::run(args),
+            Self::Deploy(args) => deploy::deploy(args),
+            Self::Rollback(args) => deploy::rollback(args),
+            Self::Releases(args) => releases::run(args),
+            Self::Remove(args) => deploy::remove(args),
             Self::Describe(args) => describe::run(args),
             Self::Graph(args) => graph::run(args),
             Self::Topology(args) => topology::run(args),

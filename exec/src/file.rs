@@ -7,9 +7,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-/// Who may do what with a file. Ansible gets it in octal.
-#[derive(Clone, Copy, PartialEq, serde::Serialize)]
-#[serde(into = "String")]
+/// Who may do what with a file.
+#[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 #[repr(u32)]
 pub(crate) enum Mode {
     Private = 0o600,
@@ -17,9 +16,9 @@ pub(crate) enum Mode {
     Program = 0o755,
 }
 
-impl From<Mode> for String {
-    fn from(mode: Mode) -> Self {
-        format!("{:04o}", mode as u32)
+impl Mode {
+    pub(crate) fn octal(self) -> String {
+        format!("{:04o}", self as u32)
     }
 }
 
@@ -39,4 +38,13 @@ pub(crate) fn write_file(path: &Path, contents: impl AsRef<[u8]>, mode: Mode) ->
         Ok(())
     };
     write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// A temporary directory that only this user can look into.
+pub(crate) fn private_dir() -> Result<tempfile::TempDir> {
+    let dir = tempfile::Builder::new()
+        .prefix("weaver-")
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir();
+    dir.context("cannot make a temporary directory")
 }

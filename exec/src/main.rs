@@ -15,6 +15,7 @@ mod remote;
 mod rollout;
 mod runs;
 mod runtime;
+mod shell;
 mod ssh;
 mod supervisor;
 mod units;

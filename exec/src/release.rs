@@ -1,13 +1,14 @@
 //! A release: all that a host needs to run an app, in one directory named by a hash of it.
 
-use std::io::Read;
+use std::collections::BTreeMap;
+use std::io::{Read, Seek};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use ring::digest::{self, SHA256};
-use serde::Serialize;
-use weaver_topology::{Config, Report, Scope, Topology, credential};
+use serde::{Deserialize, Serialize};
+use weaver_topology::{Config, NodeName, Report, Scope, Topology, credential};
 
 use crate::app::{App, Check, Flaw, Platform};
 use crate::error::{checked, mistake};
@@ -25,7 +26,7 @@ pub(crate) struct Release {
     pub(crate) files: Vec<File>,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct File {
     pub(crate) source: PathBuf,
     /// Within the release.
@@ -67,28 +68,80 @@ fn hex(digest: digest::Digest) -> String {
     digest.as_ref()[..6].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// The two files of an app that is to run on other machines.
+pub(crate) struct Checked {
+    pub(crate) config: Config,
+    pub(crate) topology: Topology,
+    /// For each node, as far as it is known.
+    pub(crate) stop_order: Vec<usize>,
+    /// The credentials of the secrets in files that each node reads, if that is known.
+    pub(crate) secrets: BTreeMap<NodeName, Vec<String>>,
+    pub(crate) has_literal_secrets: bool,
+}
+
 /// Checks all that can be checked here. The hosts' binary may be unable to run on this machine, and
-/// then each host checks the rest. Also gives the nodes' stop order, as far as it is known.
+/// then each host checks the rest.
 pub(crate) fn check_for_hosts(
     config: &Path,
     topology: &Path,
     check: &Check<'_>,
-) -> Result<(Config, Topology, Vec<usize>)> {
+) -> Result<Checked> {
     checked(|report| {
         let binary = Config::read(config, &mut Report::default()).and_then(|config| config.binary);
         if !binary.is_some_and(|binary| App::cannot_run_here(&binary)) {
             let deployment = check.apply(config, topology, report)?;
-            let order = deployment.stop_order();
-            return Some((deployment.config, deployment.topology, order));
+            let all: Vec<String> = deployment
+                .config
+                .secret_files()
+                .iter()
+                .map(|file| credential::for_file(file))
+                .collect();
+            let secrets = deployment.topology.nodes.iter().enumerate().map(|(index, node)| {
+                (
+                    node.name.value.clone(),
+                    all.iter().filter(|name| deployment.reads(index, name)).cloned().collect(),
+                )
+            });
+            return Some(Checked {
+                stop_order: deployment.stop_order(),
+                secrets: secrets.collect(),
+                has_literal_secrets: deployment.manifest.has_literal_secrets,
+                config: deployment.config,
+                topology: deployment.topology,
+            });
         }
         note!("note: the app's binary cannot run on this machine, so the hosts will check it");
         let (config, topology) =
             (Config::read(config, report), check.overrides.read(topology, report)?);
         topology.check_without_app(&Scope::Nodes(Vec::new()), report);
-        let order =
+        let stop_order =
             topology.nodes.iter().map(|node| usize::from(node.listeners.is_empty())).collect();
-        Some((config?, topology, order))
+        Some(Checked {
+            config: config?,
+            topology,
+            stop_order,
+            secrets: BTreeMap::new(),
+            has_literal_secrets: false,
+        })
     })
+}
+
+/// Writes `files` to `to` as a tar archive, and rewinds it.
+pub(crate) fn archive(files: &[File], to: std::fs::File) -> Result<std::fs::File> {
+    let mut archive = tar::Builder::new(to);
+    for file in files {
+        let source = std::fs::File::open(&file.source).map_err(|error| file.unreadable(&error))?;
+        let mut header = tar::Header::new_gnu();
+        header.set_size(source.metadata()?.len());
+        header.set_mode(file.mode as u32);
+        header.set_uid(0);
+        header.set_gid(0);
+        header.set_mtime(1_000_000_000);
+        archive.append_data(&mut header, &file.path, source).context("cannot write an archive")?;
+    }
+    let mut archive = archive.into_inner()?;
+    archive.rewind()?;
+    Ok(archive)
 }
 
 impl Release {
@@ -144,7 +197,7 @@ impl Release {
         let mut all = digest::Context::new(&SHA256);
         all.update(salt);
         for file @ File { source, path, mode } in &files {
-            all.update(format!("{} {}\0", path.display(), String::from(*mode)).as_bytes());
+            all.update(format!("{} {}\0", path.display(), mode.octal()).as_bytes());
             all.update(hash_file(source).map_err(|error| file.unreadable(&error))?.as_ref());
         }
         Ok(Self { hash: hex(all.finish()), files })

@@ -3,9 +3,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
-mod ansible;
 mod kube;
 mod network;
+mod rollout;
 mod ssh;
 mod systemd;
 
@@ -13,7 +13,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use harness::{Load, Output, Site};
+use harness::{Clients, Load, Output, Site};
 
 /// The front on h1, and the rest on both h2 and h3.
 const SPREAD: &str = r#"
@@ -55,6 +55,13 @@ fn on(host: &str, script: &str) -> String {
     attempt(host, script).ok().trim().to_owned()
 }
 
+/// The same for a host that cannot be reached.
+#[track_caller]
+fn inside(host: &str, script: &str) -> String {
+    let mut lab = Command::new(harness::root().join("tests/lab/lab.sh"));
+    Output::of(lab.args(["_exec", host, "sh", "-c", script])).ok().trim().to_owned()
+}
+
 /// Copies files of the site into a directory, whose name is given as the shell should see it.
 #[track_caller]
 fn copy(site: &Site, files: &str, host: &str, dir: &str) {
@@ -69,7 +76,7 @@ fn copy(site: &Site, files: &str, host: &str, dir: &str) {
 
 /// Steady, and light enough to leave the cores to Ansible.
 fn load(address: &str, path: &str) -> Load {
-    Load::with_pause(address, path, Duration::from_millis(130))
+    Load::of(Clients { pause: Duration::from_millis(130), ..Clients::default() }, address, path)
 }
 
 /// Drops all packets to and from a host, on the controller's bridge.

@@ -2,7 +2,7 @@
 
 use harness::{Process, Signal, Site, assert_has, eventually, http};
 
-use crate::{SPREAD, on, partition, site};
+use crate::{SPREAD, inside, on, partition, site};
 
 const UP: &str = "up --ssh weaver.toml topology.toml";
 
@@ -46,17 +46,7 @@ fn up_copies_once_and_leaves_nothing_running() {
     // h3 never hears that the controller has gone.
     partition("h3", true);
     drop(up);
-    let lab = harness::root().join("tests/lab/lab.sh");
-    let names = || {
-        harness::Output::of(site.program(&lab).args([
-            "_exec",
-            "h3",
-            "sh",
-            "-c",
-            "cat /proc/[0-9]*/comm; true",
-        ]))
-        .ok()
-    };
+    let names = || inside("h3", "cat /proc/[0-9]*/comm; true");
     assert!(names().contains("probe"));
     eventually("all have stopped", || {
         !is_running("h1") && !is_running("h2") && !names().contains("probe")
@@ -81,4 +71,18 @@ fn ssh_deploy_runs_on_each_location() {
     assert_has(&site.weaver("ssh metrics probe_logged").ok(), &["hello"]);
     deploy.stop().ok();
     assert_eq!(site.weaver("ssh logs level=='error'").ok().lines().count(), 2);
+}
+
+#[test]
+fn up_starts_many_nodes_on_a_host_that_only_the_ssh_config_knows() {
+    let site = site(&["weaver", "probe"]);
+    let config = std::fs::read_to_string("/etc/ssh/ssh_config").unwrap();
+    std::fs::write("/etc/ssh/ssh_config", config + "Host WebBox\nHostName h1\n").unwrap();
+    site.config("weaver.toml", "./probe".as_ref(), "");
+    let backs: String = (1..24).map(|n| format!("nodes.n{n} = {{ address = 'h1:90{n:02}', hosts = ['WebBox'], components = ['Back'] }}\n")).collect();
+    let front = "nodes.front = { address = 'h1:9000', hosts = ['WebBox'], components = ['Main', 'Middle'], listeners.web = ':80' }";
+    site.write("topology.toml", &(backs + front));
+    let up = spawn(&site, UP);
+    up.wait_for("ready: 24 nodes");
+    assert!(!up.stop().ok().contains("logged-in"));
 }

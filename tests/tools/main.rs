@@ -150,10 +150,10 @@ fn chromium_shows_the_shop_and_then_its_dead_node() {
     ]);
     let dashboard = site.spawn(&format!("dashboard topology.toml --port {}", site.port("page")));
     dashboard.wait_for("http://");
-    let _load = Load::with_pause(
+    let _load = Load::of(
+        harness::Clients { pause: std::time::Duration::from_millis(100), ..Default::default() },
         &site.address("web"),
         "/product/mug",
-        std::time::Duration::from_millis(100),
     );
     let browser = Process::spawn(python(&site, "dashboard.py").arg(site.address("page")));
     browser.wait_for("loaded");

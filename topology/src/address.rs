@@ -194,6 +194,24 @@ pub struct SshHost {
     pub user: Option<String>,
     /// The machine.
     pub host: Host,
+    /// `host` as it was written. A `Host` line of an ssh config matches only in the same case.
+    spelling: String,
+}
+
+impl SshHost {
+    /// The default login at `host`, spelled as in the first of the `addresses` that names it.
+    pub(crate) fn at(host: &Host, addresses: &[String]) -> Self {
+        let plain = host.to_string();
+        let mut names =
+            addresses.iter().filter_map(|address| Some(address.rsplit_once(':')?.0.trim()));
+        let spelling = names.find(|name| name.eq_ignore_ascii_case(&plain)).unwrap_or(&plain);
+        Self { user: None, host: host.clone(), spelling: spelling.to_owned() }
+    }
+
+    /// The machine's name, as it was written.
+    pub fn name(&self) -> &str {
+        &self.spelling
+    }
 }
 
 impl FromStr for SshHost {
@@ -206,8 +224,11 @@ impl FromStr for SshHost {
             let legal = user.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
             legal && !user.is_empty() && !user.starts_with('-')
         };
+        let spelling = host.trim_matches(['[', ']']).to_owned();
         match host.parse() {
-            Ok(host) if user.is_none_or(is_login) => Ok(Self { user: user.map(Into::into), host }),
+            Ok(host) if user.is_none_or(is_login) => {
+                Ok(Self { user: user.map(Into::into), host, spelling })
+            }
             _ => Err(Invalid::new(
                 format!("`{text}` is not a host to log in to"),
                 "write HOST or USER@HOST; a port belongs in your ssh config",
@@ -219,8 +240,8 @@ impl FromStr for SshHost {
 impl fmt::Display for SshHost {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.user {
-            Some(user) => write!(f, "{user}@{}", self.host),
-            None => self.host.fmt(f),
+            Some(user) => write!(f, "{user}@{}", self.spelling),
+            None => self.spelling.fmt(f),
         }
     }
 }

@@ -36,7 +36,9 @@ pub use quantity::{ByteSize, parse_duration};
 pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
 pub use text::{count, has_colour, printable};
-pub use topology::{Autoscale, Dns, Kube, Limits, Node, Slot, TlsDir, TlsFiles, Topology};
+pub use topology::{
+    Autoscale, Dns, HttpCheck, Kube, Limits, Node, Rollout, Slot, TlsDir, TlsFiles, Topology,
+};
 
 /// The exit code for a bad configuration: `EX_CONFIG`, on which systemd must not restart.
 pub const EXIT_CONFIG: u8 = 78;

@@ -35,6 +35,10 @@ pub struct ComponentInfo {
     pub singleton: bool,
     /// Whether it starts on first use.
     pub lazy: bool,
+    /// The credentials that its settings name, and those of its local values. `None` from a build
+    /// that does not tell.
+    #[serde(default)]
+    pub credentials: Option<Vec<String>>,
 }
 
 /// An edge of the app's graph.

@@ -31,6 +31,8 @@ pub struct Plan {
     pub peers: Vec<PeerPlan>,
     /// What to add to the ports in `peers`. SRV records hold ports too, so it is added late.
     pub port_shift: u16,
+    /// How far slot `b` lies from slot `a`.
+    pub slot_offset: u16,
     /// This node's certificate, if nodes use mutual TLS.
     pub tls: Option<TlsFiles>,
     /// Bounds on time and memory.
@@ -68,6 +70,7 @@ impl Plan {
                 .collect(),
             peers: Vec::new(),
             port_shift: 0,
+            slot_offset: 0,
             tls: None,
             limits: Limits::default(),
             dns: None,
@@ -161,6 +164,7 @@ impl Deployment {
                 .collect(),
             peers: peers.collect(),
             port_shift,
+            slot_offset: topology.slot_offset(),
             tls: topology.tls.as_ref().map(|dir| dir.node(&own.name)),
             limits: topology.limits,
             dns: topology.dns.clone(),

@@ -133,6 +133,21 @@ impl<'a> Entry<'a> {
         self.parsed_with(parse, report)
     }
 
+    /// A number from 0 to 100, whole or not.
+    pub(crate) fn percent(&self, report: &mut Report) -> Option<f64> {
+        let text = match &self.value {
+            DeValue::Float(number) => number.as_str().to_owned(),
+            DeValue::Integer(_) | DeValue::String(_) => self.text(report)?.value,
+            _ => return self.mismatch("a number", "5", report),
+        };
+        let percent = text.parse().ok().filter(|percent| (0.0..=100.0).contains(percent));
+        if percent.is_none() {
+            let cause = format!("`{}` cannot be {text}", self.key.value);
+            report.add(self.place.error(cause, "give a number from 0 to 100, with no `%`"));
+        }
+        percent
+    }
+
     pub(crate) fn flag(&self, report: &mut Report) -> Option<bool> {
         self.value.as_bool().or_else(|| self.mismatch("true or false", "true, unquoted", report))
     }

@@ -1,21 +1,27 @@
 //! Runs an app just far enough to have it describe itself.
 
-use std::process::Stdio;
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use weaver_topology::launch::{INSPECTION_PREFIX, Inspection};
-use weaver_topology::{Manifest, Problem, Report};
+use weaver_topology::{Manifest, Problem, Report, credential};
 
-use super::App;
+use super::{App, Check};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
+/// From a range that systemd gives to nobody. Other programs run as the user `nobody`.
+const NOBODY: u32 = 61_000;
 const HELP: &str =
     "`main` must reach `App::run` soon, and on any machine; leave all else to the components";
 
 impl App {
     /// Adds the app's own findings to `report`.
-    pub(crate) fn inspect(&self, check_secrets: bool, report: &mut Report) -> Option<Manifest> {
+    pub(crate) fn inspect(&self, check: &Check<'_>, report: &mut Report) -> Option<Manifest> {
         let asked = crate::runtime::block_on(async {
             let late = || {
                 Problem::error(
@@ -23,9 +29,7 @@ impl App {
                     HELP,
                 )
             };
-            Ok(tokio::time::timeout(TIMEOUT, self.ask(check_secrets))
-                .await
-                .unwrap_or_else(|_| Err(late())))
+            Ok(tokio::time::timeout(TIMEOUT, self.ask(check)).await.unwrap_or_else(|_| Err(late())))
         });
         let asked =
             asked.unwrap_or_else(|error| Err(Problem::error(error.to_string(), "try again")));
@@ -34,10 +38,28 @@ impl App {
         Some(inspection.manifest)
     }
 
-    async fn ask(&self, check_secrets: bool) -> Result<Inspection, Problem> {
-        let command = self
-            .command(None, check_secrets)
+    /// Has `command` run as [`NOBODY`]. The directory holds that user's copy of `weaver.toml`.
+    fn drop_privileges(&self, command: &mut Command) -> std::io::Result<TempDir> {
+        let dir = tempfile::Builder::new()
+            .permissions(Permissions::from_mode(0o700))
+            .tempdir_in("/run")?;
+        std::fs::write(dir.path().join(credential::CONFIG), self.config.text())?;
+        std::os::unix::fs::chown(&dir, Some(NOBODY), Some(NOBODY))?;
+        command
+            .uid(NOBODY)
+            .gid(NOBODY)
+            .current_dir(self.config.dir())
+            .env("CREDENTIALS_DIRECTORY", dir.path());
+        Ok(dir)
+    }
+
+    async fn ask(&self, check: &Check<'_>) -> Result<Inspection, Problem> {
+        let mut command = self
+            .command(None, check.private_files)
             .map_err(|error| Problem::error(error.to_string(), "use paths in UTF-8"))?;
+        let credentials =
+            check.unprivileged.then(|| self.drop_privileges(&mut command)).transpose();
+        let _credentials = credentials.map_err(|error| self.cannot_start(&error))?;
         let mut command = tokio::process::Command::from(command);
         command
             .stdin(Stdio::null())

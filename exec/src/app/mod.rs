@@ -69,6 +69,8 @@ pub(crate) struct Check<'a> {
     pub(crate) binary: Option<&'a Path>,
     /// Whether keys and secrets must be on this machine.
     pub(crate) private_files: bool,
+    /// Whether this process is root, and the binary must be run as a user who owns nothing.
+    pub(crate) unprivileged: bool,
 }
 
 impl Check<'_> {
@@ -80,7 +82,7 @@ impl Check<'_> {
         report: &mut Report,
     ) -> Option<Deployment> {
         let app = App::read(config, self.binary, report);
-        let app = app.and_then(|app| Some((app.inspect(self.private_files, report)?, app.config)));
+        let app = app.and_then(|app| Some((app.inspect(self, report)?, app.config)));
         let topology = self.overrides.read(topology, report)?;
         let scope = if self.private_files { Scope::Everything } else { Scope::Nodes(Vec::new()) };
         let Some((manifest, config)) = app else {
@@ -99,7 +101,7 @@ impl Check<'_> {
 pub(crate) fn manifest(config: &Path) -> Result<(Config, Manifest)> {
     checked(|report| {
         let app = App::read(config, None, report)?;
-        app.inspect(false, report).map(|manifest| (app.config, manifest))
+        app.inspect(&Check::default(), report).map(|manifest| (app.config, manifest))
     })
 }
 

@@ -29,6 +29,7 @@ pub(crate) fn run(Args { files, overrides, no_private_files, json }: Args) -> Re
         overrides: overrides.of_topology(),
         binary: overrides.binary.as_deref(),
         private_files: !no_private_files,
+        unprivileged: false,
     };
     if json {
         let mut report = Report::default();

@@ -1,61 +1,171 @@
-//! `weaver rollout`: the steps of the Ansible role. Each reads and prints JSON.
+//! `weaver rollout`: what the Ansible role runs on the controller, and what any rollout runs on a host.
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
+use serde_json::json;
 
+use crate::file::{self, Mode, write_file};
 use crate::output;
+use crate::rollout::controller::{Controller, Goal, Inventory, Job, Next, Outcome, Printed};
 use crate::rollout::host::Host;
-use crate::rollout::pack::Pack;
-use crate::rollout::{Step, plan};
+use crate::rollout::order::ANSWER_PREFIX;
+use crate::rollout::plan::Options;
 
-/// The parts of a rollout, which the Ansible role runs
+/// A round costs Ansible about a second, so a host may wait this long within one.
+const WAIT_MILLIS: u64 = 3000;
+const STORED: &str = "controller.json";
+
+/// The parts of a rollout, which `deploy` and the Ansible role run
 ///
 /// Their arguments and their JSON belong to the role of the same version, and may change with it.
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// On the controller: check, make certificates and list a release; reads the inventory on stdin
-    Pack {
-        config: PathBuf,
-        topology: Option<PathBuf>,
-        /// The `weaver` for the hosts; without it, only the app is named
-        #[arg(long, requires = "topology")]
-        cli: Option<PathBuf>,
-        /// Make no certificates
-        #[arg(long)]
-        dry_run: bool,
-    },
-    /// On the controller: print the steps that follow from the hosts' facts on stdin
-    Plan,
-    /// On a host: print what is installed and running
-    Facts { app: String },
-    /// On a host: check that a release runs there
-    Check { app: String, release: String },
-    /// On a host: take the step on stdin
-    Step { app: String, host: String },
+    /// On the controller: read the inventory on stdin, and print the first round
+    Begin(Begin),
+    /// On the controller: read what the hosts have printed on stdin, and print the next round
+    Next { dir: PathBuf },
+    /// On a host: carry out the order on stdin
+    Step { app: String },
+    /// On a host: judge the release that is on trial
+    Guard { app: String },
+}
+
+/// The role's variables. An empty one is not set.
+#[derive(clap::Args)]
+pub(crate) struct Begin {
+    #[arg(long, value_enum)]
+    goal: RoleGoal,
+    #[arg(long)]
+    config: PathBuf,
+    #[arg(long)]
+    topology: String,
+    #[arg(long)]
+    cli: PathBuf,
+    #[arg(long)]
+    release: String,
+    #[arg(long, value_delimiter = ',')]
+    without: Vec<String>,
+    #[arg(long, action = clap::ArgAction::Set)]
+    new_authority: bool,
+    #[arg(long, action = clap::ArgAction::Set)]
+    dry_run: bool,
+    /// On how many hosts Ansible works at once
+    #[arg(long)]
+    forks: std::num::NonZeroUsize,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Clone, clap::ValueEnum)]
+enum RoleGoal {
+    Deploy,
+    Rollback,
+    Remove,
+}
+
+/// What Ansible has registered of a task.
+#[derive(Default, serde::Deserialize)]
+#[serde(default)]
+struct TaskResult {
+    stdout: String,
+    stderr: String,
+    msg: serde_json::Value,
+    failed: bool,
+    unreachable: bool,
+}
+
+/// From the results of a round's copy and its script.
+fn printed([copy, script]: [TaskResult; 2]) -> Printed {
+    let cause = |result: &TaskResult| {
+        format!("{}\n{}", result.msg.as_str().unwrap_or("a task has failed"), result.stderr)
+    };
+    let error =
+        [&copy, &script].into_iter().find(|result| result.failed || result.unreachable).map(cause);
+    Printed { output: script.stdout, error: error.unwrap_or_default() }
 }
 
 fn stdin<T: DeserializeOwned>() -> Result<T> {
     serde_json::from_reader(std::io::stdin().lock())
-        .context("cannot read stdin; are the role and `weaver` of one version?")
+        .context("cannot read stdin; are the role and the `weaver` of each machine of one version?")
 }
 
 pub(crate) fn run(command: Command) -> Result<()> {
     match command {
-        Command::Pack { config, topology, cli, dry_run } => {
-            // Read in any case, since Ansible fails if its write finds the pipe closed.
-            let inventory = stdin()?;
-            output::json(&match topology.as_ref().zip(cli) {
-                Some((topology, cli)) => {
-                    Pack::release(&config, topology, &cli, &inventory, dry_run)?
-                }
-                None => Pack::names_only(&config, topology.as_deref())?,
-            })
+        Command::Begin(begin) => {
+            let (job, dir) = (begin.job(stdin()?)?, file::private_dir()?);
+            let controller = Controller::new(job, dir.path().to_owned())?;
+            advance((controller, 0), &dir.keep(), BTreeMap::new())
         }
-        Command::Plan => output::json(&plan::plan(&stdin()?)?),
-        Command::Facts { app } => output::json(&Host::new(&app, String::new()).facts()?),
-        Command::Check { app, release } => Host::new(&app, String::new()).check(&release).map(drop),
-        Command::Step { app, host } => Host::new(&app, host).take(&stdin::<Step>()?.action),
+        Command::Next { dir } => {
+            let (results, path) = (stdin::<BTreeMap<String, [TaskResult; 2]>>()?, dir.join(STORED));
+            let printed =
+                results.into_iter().map(|(host, results)| (host, printed(results))).collect();
+            let stored =
+                std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+            advance(serde_json::from_slice(&stored)?, &dir, printed)
+        }
+        Command::Step { app } => {
+            say!("\n{ANSWER_PREFIX}{}", serde_json::to_string(&Host::new(&app).obey(&stdin()?))?);
+            Ok(())
+        }
+        Command::Guard { app } => Host::new(&app).guard(),
+    }
+}
+
+/// Stores the controller and its count of rounds in `dir` until its next round, or removes `dir` once the run is over.
+fn advance(
+    (mut controller, rounds): (Controller, u64),
+    dir: &Path,
+    printed: BTreeMap<String, Printed>,
+) -> Result<()> {
+    let outcome = match controller.next(printed) {
+        Ok(Next::Round(round)) => {
+            write_file(
+                &dir.join(STORED),
+                serde_json::to_vec(&(controller, rounds + 1))?,
+                Mode::Private,
+            )?;
+            return output::json(
+                &json!({ "weaver": std::env::current_exe()?, "dir": dir, "rounds": rounds, "round": round }),
+            );
+        }
+        Ok(Next::End(outcome)) => Ok(outcome),
+        Err(error) => Err(error),
+    };
+    std::fs::remove_dir_all(dir).with_context(|| format!("cannot remove {}", dir.display()))?;
+    let outcome = outcome?;
+    if let Outcome::Done(words) | Outcome::Planned(words) = &outcome {
+        note!("{words}");
+    }
+    output::json(&json!({ "would_change": matches!(outcome, Outcome::Planned(_)) }))
+}
+
+impl Begin {
+    fn job(self, inventory: Inventory) -> Result<Job> {
+        let set = |text: String| Some(text.trim().to_owned()).filter(|text| !text.is_empty());
+        let release = set(self.release);
+        anyhow::ensure!(
+            release.is_none() || matches!(self.goal, RoleGoal::Rollback),
+            "weaver_release names the release to go back to, so it belongs with rollback.yml"
+        );
+        Ok(Job {
+            goal: match self.goal {
+                RoleGoal::Deploy => Goal::Deploy { new_authority: self.new_authority },
+                RoleGoal::Rollback => Goal::Rollback { release },
+                RoleGoal::Remove => Goal::Remove,
+            },
+            config: self.config,
+            topology: set(self.topology).map(PathBuf::from),
+            cli: self.cli,
+            options: self.options,
+            without: self.without.into_iter().filter_map(set).collect(),
+            dry_run: self.dry_run,
+            // A round must end before the locks run out, however many turns the hosts take in it.
+            wait_millis: WAIT_MILLIS / inventory.len().div_ceil(self.forks.get()).max(1) as u64,
+            inventory: Some(inventory),
+        })
     }
 }

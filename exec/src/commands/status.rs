@@ -1,13 +1,18 @@
 //! `weaver status`.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 use weavelet_wire::control::NodeStatus;
-use weavelet_wire::handshake::State;
-use weaver_topology::{Manifest, Topology, parse_duration, printable, short_name};
+use weavelet_wire::handshake::{Identity, State};
+use weavelet_wire::rollout::Standing;
+use weavelet_wire::tls::expiry_warning;
+use weaver_topology::{
+    DeploymentId, Manifest, NodeName, Topology, parse_duration, printable, short_name,
+};
 
 use crate::error::Exit;
 use crate::output;
@@ -23,30 +28,96 @@ pub(crate) struct Options {
     json: bool,
 }
 
+/// A deployment at one moment.
+struct View {
+    live: Vec<Replica>,
+    /// Those of another release, during a rollout or after one that went wrong.
+    others: Vec<Replica>,
+    /// What is wrong with the releases that run.
+    faults: BTreeSet<String>,
+}
+
 pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     let deadline = Instant::now() + options.wait.unwrap_or_default();
-    let mut replicas = fleet.replicas().await;
-    while !all_ready(&replicas) && Instant::now() < deadline {
+    let mut view = View::of(&fleet).await;
+    while !view.is_well() && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_millis(100)).await;
-        replicas = fleet.replicas().await;
+        view = View::of(&fleet).await;
+    }
+    if let Some(warning) = fleet.certificate_expires().and_then(expiry_warning) {
+        note!("warning: the operator's certificate {warning}");
     }
     if options.json {
+        let [live, others] =
+            [&view.live, &view.others].map(|all| all.iter().map(as_json).collect::<Vec<_>>());
         output::json(
-            &json!({ "ready": all_ready(&replicas), "replicas": replicas.iter().map(as_json).collect::<Vec<_>>() }),
+            &json!({ "ready": view.is_well(), "replicas": live, "other_slot": others, "faults": view.faults }),
         )?;
     } else {
-        show(&replicas, &fleet.topology);
+        show(&view, &fleet.topology);
     }
-    if all_ready(&replicas) { Ok(()) } else { Err(Exit(1).into()) }
+    if view.is_well() { Ok(()) } else { Err(Exit(1).into()) }
+}
+
+impl View {
+    async fn of(fleet: &Fleet) -> Self {
+        let live = fleet.replicas().await;
+        let others = fleet.other_slot(&live).await;
+        let statuses: Vec<&NodeStatus> =
+            live.iter().chain(&others).filter_map(Replica::status).collect();
+        Self { faults: faults(&statuses), live, others }
+    }
+
+    fn is_well(&self) -> bool {
+        all_ready(&self.live) && self.faults.is_empty()
+    }
+}
+
+fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
+    let replaced = |node: &NodeName, host: &str, id: &DeploymentId| {
+        format!(
+            "node `{node}` on {host} still runs {id}, which has been replaced; deploy again, with that host"
+        )
+    };
+    let mut faults = BTreeSet::new();
+    for status in statuses {
+        let Identity { node, id, .. } = &status.identity;
+        faults.extend(match status.standing {
+            Some(Standing::Replaced) => Some(replaced(node, &status.hostname, id)),
+            Some(Standing::Abandoned) => Some(format!(
+                "a rollout was abandoned, and has left {id} running; deploy again, or roll back"
+            )),
+            _ => None,
+        });
+        faults.extend(
+            status
+                .strays
+                .iter()
+                .map(|stray| replaced(&stray.node, &stray.hostname, &stray.committed.id)),
+        );
+    }
+    let is_rolling_out = statuses
+        .iter()
+        .any(|status| matches!(status.standing, Some(Standing::OnTrial | Standing::Outgoing)));
+    let ids: BTreeSet<&str> = statuses
+        .iter()
+        .filter(|status| status.live)
+        .map(|status| status.identity.id.as_str())
+        .collect();
+    if ids.len() > 1 && !is_rolling_out {
+        faults.insert(format!(
+            "the ids are mixed, and nodes call only their own: {}",
+            Vec::from_iter(ids).join(", ")
+        ));
+    }
+    faults
 }
 
 /// A node that cannot reach its peers cannot do its work either.
 fn all_ready(replicas: &[Replica]) -> bool {
     let is_ready =
         |status: &NodeStatus| status.state == State::Ready && status.unreachable.is_empty();
-    replicas
-        .iter()
-        .all(|replica| replica.contact.as_ref().is_ok_and(|contact| is_ready(&contact.status)))
+    replicas.iter().all(|replica| replica.status().is_some_and(is_ready))
 }
 
 pub(crate) fn as_json(replica: &Replica) -> Value {
@@ -59,7 +130,8 @@ pub(crate) fn as_json(replica: &Replica) -> Value {
     json
 }
 
-fn show(replicas: &[Replica], topology: &Topology) {
+fn show(view: &View, topology: &Topology) {
+    let replicas = &[view.live.as_slice(), &view.others].concat();
     let heading =
         ["NODE", "ADDRESS", "STATE", "ID", "BUILD", "PID", "UPTIME", "COMPONENTS", "LISTENERS"];
     let (mut rows, mut remarks) = (vec![heading.map(str::to_owned).to_vec()], Vec::new());
@@ -83,6 +155,8 @@ fn show(replicas: &[Replica], topology: &Topology) {
                         contact.status.identity.app
                     )
                 }));
+                let expiry = contact.status.certificate_expires.and_then(expiry_warning);
+                remarks.extend(expiry.map(|warning| format!("{label}: its certificate {warning}")));
                 let cut_off = contact.status.unreachable.iter();
                 remarks.extend(cut_off.map(|p| {
                     format!("{label} cannot reach `{}` at {}: {}", p.node, p.address, p.reason)
@@ -95,6 +169,7 @@ fn show(replicas: &[Replica], topology: &Topology) {
         }
         rows.push(row);
     }
+    remarks.extend(view.faults.iter().cloned());
     output::write(&output::table(&rows));
     if !remarks.is_empty() {
         say!("\n{}", remarks.iter().map(|remark| printable(remark)).collect::<Vec<_>>().join("\n"));
@@ -120,8 +195,16 @@ fn columns(status: &NodeStatus) -> [String; 7] {
     let listeners =
         status.listeners.iter().map(|listener| format!("{}={}", listener.name, listener.address));
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_secs)).to_string();
+    let role = match status.standing {
+        Some(Standing::OnTrial) => " (on trial)",
+        Some(Standing::Outgoing) => " (outgoing)",
+        Some(Standing::Abandoned) => " (abandoned)",
+        Some(Standing::Replaced) => " (replaced)",
+        _ if status.live => "",
+        _ => " (standby)",
+    };
     [
-        format!("{}{}", status.state, if status.live { "" } else { " (standby)" }),
+        format!("{}{role}", status.state),
         status.identity.id.to_string(),
         status.build.clone(),
         status.pid.to_string(),

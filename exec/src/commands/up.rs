@@ -57,7 +57,7 @@ pub(crate) fn here(
             .collect();
         Supervised {
             label: name.clone(),
-            host: None,
+            remote: None,
             order,
             command: Box::new(move || {
                 let mut command = std::process::Command::new(weaver);

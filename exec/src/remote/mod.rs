@@ -92,9 +92,31 @@ impl Fleet {
         let second = self.probe_slot(Slot::B).await;
         if score(&second) > score(&first) { second } else { first }
     }
+
+    /// What runs in the other slot than `live`, where rollouts are at work.
+    pub(crate) async fn other_slot(&self, live: &[Replica]) -> Vec<Replica> {
+        let is_rolled_out =
+            |replica: &&Replica| replica.status().is_some_and(|status| status.standing.is_some());
+        let Some(replica) = live.iter().find(is_rolled_out).filter(|_| self.slot.is_none()) else {
+            return Vec::new();
+        };
+        let mut others = self.probe_slot(replica.slot.other()).await;
+        others.retain(|other| other.contact.is_ok());
+        others
+    }
+
+    /// When the operator's certificate expires, in seconds since 1970.
+    pub(crate) fn certificate_expires(&self) -> Option<u64> {
+        self.tls.as_ref()?.expires()
+    }
 }
 
 impl Replica {
+    /// `None` if it is down.
+    pub(crate) fn status(&self) -> Option<&NodeStatus> {
+        self.contact.as_ref().ok().map(|contact| &contact.status)
+    }
+
     /// Its node's name, and its address too if the node has several replicas among `all`.
     pub(crate) fn label(&self, all: &[Self]) -> String {
         match all.iter().filter(|other| other.node == self.node).count() {

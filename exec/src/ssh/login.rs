@@ -1,25 +1,22 @@
-//! Runs scripts on a host, with the system's ssh and the user's own settings for it.
+//! Runs scripts on a host, each over a connection of its own.
 
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use indicatif::ProgressBar;
+use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::process::ChildStdin;
 use weaver_topology::{SshHost, printable};
 
-use crate::release::File;
+use crate::release::{self, File};
+use crate::shell::quote;
 
 /// How long a script may take, or a copy may stand still.
-const TIMEOUT: Duration = Duration::from_secs(60);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) struct Login {
     pub(super) host: SshHost,
-}
-
-/// One word for a POSIX shell.
-pub(super) fn quote(text: &str) -> String {
-    format!("'{}'", text.replace('\'', r"'\''"))
 }
 
 impl Login {
@@ -59,40 +56,35 @@ impl Login {
     pub(super) async fn copy(&self, files: &[File], dir: &str, bar: &ProgressBar) -> Result<()> {
         let unpack = "umask 077 && rm -rf \"$d.new\" && mkdir -p \"$d.new\" && tar -xf - -C \"$d.new\" && rm -rf \"$d\" && mv \"$d.new\" \"$d\"";
         let mut ssh = self.spawn(&format!("d={} && {unpack}", quote(dir)))?;
-        let mut archive = tar::Builder::new(tempfile::tempfile()?);
-        for File { source, path, mode } in files {
-            let file = std::fs::File::open(source)
-                .with_context(|| format!("cannot read {}", source.display()))?;
-            let mut header = tar::Header::new_gnu();
-            header.set_size(file.metadata()?.len());
-            header.set_mode(*mode as u32);
-            header.set_uid(0);
-            header.set_gid(0);
-            header.set_mtime(1_000_000_000);
-            archive.append_data(&mut header, path, file)?;
-        }
-        let mut archive = archive.into_inner()?;
-        std::io::Seek::rewind(&mut archive)?;
-
-        let (mut archive, mut stdin, mut buffer) = (
-            tokio::fs::File::from_std(archive),
-            ssh.stdin.take().context("ssh has no stdin")?,
-            vec![0; 1 << 18],
-        );
-        while let len @ 1.. = archive.read(&mut buffer).await? {
-            // If ssh has ended, it says why.
-            if tokio::time::timeout(TIMEOUT, stdin.write_all(&buffer[..len]))
-                .await
-                .context("the copy has stalled")?
-                .is_err()
-            {
-                break;
-            }
-            bar.inc(len as u64);
-        }
-        drop(stdin);
+        let archive = release::archive(files, tempfile::tempfile()?)?;
+        let size = archive.metadata()?.len();
+        send(archive, size, &mut ssh.stdin.take().context("ssh has no stdin")?, bar).await?;
         finish(ssh).await.map(drop)
     }
+}
+
+/// Sends no more than `size` bytes. It stops early if ssh has ended, which then says why.
+pub(super) async fn send(
+    file: std::fs::File,
+    size: u64,
+    stdin: &mut ChildStdin,
+    bar: &ProgressBar,
+) -> Result<()> {
+    let (mut file, mut buffer) = (tokio::fs::File::from_std(file).take(size), vec![0; 1 << 18]);
+    while let len @ 1.. = file.read(&mut buffer).await? {
+        let written = tokio::time::timeout(TIMEOUT, stdin.write_all(&buffer[..len])).await;
+        if written.context("the copy has stalled")?.is_err() {
+            break;
+        }
+        bar.inc(len as u64);
+    }
+    Ok(())
+}
+
+/// A bar that shows a copy to `host`, on a terminal.
+pub(super) fn progress(bars: &MultiProgress, host: &SshHost, size: u64) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template("{prefix} {wide_bar} {bytes}/{total_bytes}")?;
+    Ok(bars.add(ProgressBar::new(size).with_style(style).with_prefix(host.to_string())))
 }
 
 async fn finish(ssh: tokio::process::Child) -> Result<String> {

@@ -19,7 +19,7 @@ use weaver_topology::{EXIT_CONFIG, count};
 use crate::error::Exit;
 
 pub(crate) use console::Console;
-pub(crate) use process::Supervised;
+pub(crate) use process::{LOGGED_IN, Remote, Supervised};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// Before each restart of a node. They begin anew after a process that has outlasted the longest.
@@ -155,7 +155,8 @@ impl Supervisor<'_> {
         let mut urls = BTreeSet::new();
         for (member, addresses) in self.members.iter().zip(ready.iter().flatten()) {
             for (name, address) in &addresses.listeners {
-                let (host, port) = (member.host.as_deref(), address.port());
+                let (host, port) =
+                    (member.remote.as_ref().map(|remote| remote.host.as_str()), address.port());
                 urls.insert(match host {
                     _ if address.ip().is_unspecified() => {
                         format!("  {name}: http://{}:{port}", host.unwrap_or("localhost"))

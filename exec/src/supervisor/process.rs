@@ -1,5 +1,6 @@
 //! One node's process, from its start to its end.
 
+use std::cell::RefCell;
 use std::os::unix::process::CommandExt;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
@@ -8,6 +9,7 @@ use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::ChildStdin;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use weaver_topology::launch::{Addresses, READY_PREFIX};
 
@@ -16,14 +18,22 @@ use super::Console;
 /// A longer line is shown in pieces.
 const MAX_LINE: u64 = 1 << 20;
 
+pub(crate) const LOGGED_IN: &str = "weaver-logged-in";
+
 /// One replica of a node.
 pub(crate) struct Supervised<'a> {
     pub(crate) label: String,
-    /// The machine that `command` logs in to, if it does.
-    pub(crate) host: Option<String>,
+    pub(crate) remote: Option<Remote<'a>>,
     /// Those with lower numbers are stopped first.
     pub(crate) order: usize,
     pub(crate) command: Box<dyn Fn() -> Result<std::process::Command> + 'a>,
+}
+
+/// The machine that a command logs in to. The command prints [`LOGGED_IN`] once it has.
+pub(crate) struct Remote<'a> {
+    pub(crate) host: String,
+    /// For the logins that may be under way there at once.
+    pub(crate) logins: &'a Semaphore,
 }
 
 /// Kills a process group when it is dropped, so that what a node has started goes with it.
@@ -44,6 +54,10 @@ impl Supervised<'_> {
         stop: &CancellationToken,
         ready: impl Fn(Addresses),
     ) -> Result<ExitStatus> {
+        let login = match &self.remote {
+            Some(remote) => RefCell::new(Some(remote.logins.acquire().await?)),
+            None => RefCell::default(),
+        };
         let mut command = (self.command)()?;
         // In a group of its own, it does not see the terminal's Ctrl-C, and can be stopped in turn.
         command
@@ -63,11 +77,12 @@ impl Supervised<'_> {
                 .and_then(|(_, json)| serde_json::from_str(json).ok())
             {
                 Some(addresses) => ready(addresses),
+                None if line.ends_with(LOGGED_IN) && login.take().is_some() => {}
                 None => console.stdout(&self.label, line),
             }
         });
         let stderr = each_line(child.stderr.take(), |line| console.stderr(&self.label, line));
-        let keep_alive = stop.run_until_cancelled(hold(child.stdin.take(), self.host.is_some()));
+        let keep_alive = stop.run_until_cancelled(hold(child.stdin.take(), self.remote.is_some()));
         let mut output = std::pin::pin!(async { tokio::join!(stdout, stderr) });
         let mut exit = std::pin::pin!(async {
             tokio::select! {

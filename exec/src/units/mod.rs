@@ -4,9 +4,10 @@ mod text;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use weavelet_wire::rollout::handoff;
 use weaver_topology::launch::Overrides;
 use weaver_topology::{
     BindAddress, Deployment, Host, Node, NodeName, Slot, TlsDir, credential, graph,
@@ -36,14 +37,46 @@ pub(crate) struct Install {
     pub(crate) secrets: Vec<(String, PathBuf)>,
     pub(crate) overrides: Overrides,
     pub(crate) live_file: Option<PathBuf>,
+    /// How long a rollout waits for a node. systemd must not give up on it sooner.
+    pub(crate) ready_timeout_secs: Option<u64>,
 }
 
 /// The names of one app's units. No part of a name holds a dot, so none can clash.
 pub(crate) struct Names(String);
 
+const PREFIX: &str = "weaver-";
+
 impl Names {
     pub(crate) fn of(app: &str) -> Self {
-        Self(format!("weaver-{}", slug(app)))
+        Self(format!("{PREFIX}{}", slug(app)))
+    }
+
+    /// The app's name, as far as it is part of these.
+    fn app(&self) -> &str {
+        &self.0[PREFIX.len()..]
+    }
+
+    /// Relative to `/var/lib`.
+    pub(crate) fn state_directory(&self) -> String {
+        format!("weaver/{}", self.app())
+    }
+
+    /// Relative to `/run`. It is short, since the path of a Unix socket must be.
+    fn runtime_directory(&self, node: &NodeName, slot: Slot) -> String {
+        format!("{}.{}.{slot}", self.0, slug(node.as_str()))
+    }
+
+    pub(crate) fn handoff_socket(&self, node: &NodeName, slot: Slot) -> PathBuf {
+        Path::new("/run").join(self.runtime_directory(node, slot)).join("handoff")
+    }
+
+    pub(crate) fn guard(&self) -> String {
+        format!("{}.rollout.guard.service", self.0)
+    }
+
+    /// The listener whose socket unit this is.
+    pub(crate) fn listener_of(socket: &str) -> &str {
+        socket.split('.').nth(1).unwrap_or_default()
     }
 
     pub(crate) fn owns(&self, unit: &str) -> bool {
@@ -83,6 +116,19 @@ impl Names {
             (format!("{}.hold@.service", self.0), HOLD.to_owned()),
         ])
     }
+}
+
+/// The unit that judges a release while the file `trial` is there.
+pub(crate) fn guard(names: &Names, weaver: &Path, trial: &Path) -> Result<String> {
+    let command =
+        command_line(&[utf8(weaver)?, "rollout", "guard", "--", names.app()].map(str::to_owned))?;
+    Ok(format!(
+        "[Unit]\nDescription=Guards the rollout of {} (Weaver)\nConditionPathExists={}\nStartLimitIntervalSec=0\n\n\
+         [Service]\nType=exec\nExecStart={command}\nRestart=on-failure\n\n\
+         [Install]\nWantedBy=multi-user.target\n",
+        names.app(),
+        raw(utf8(trial)?)?
+    ))
 }
 
 /// A node's listeners and its `admin`, each with its `ListenStream=` if systemd can bind it.
@@ -141,6 +187,9 @@ pub(crate) fn of_node(
         .map(|path| word(utf8(&path)?))
         .collect::<Result<_>>()?;
 
+    let in_rollouts = slot.filter(|_| install.live_file.is_some());
+    let handoff = in_rollouts.map(|slot| names.handoff_socket(&own.name, slot));
+
     let mut service = Template::new(SERVICE);
     service
         .set("Description", [raw(&format!("Node {} of {app} (Weaver)", own.name.value))?])
@@ -156,9 +205,15 @@ pub(crate) fn of_node(
             [(deployment.topology.limits.drain_timeout.as_secs() + 6).to_string()],
         )
         .set("Sockets", units.keys().cloned())
-        .set("LoadCredential", credentials(deployment, &own.name, install)?)
+        .set("LoadCredential", credentials(deployment, node, install)?)
         .set("User", [names.0.clone()])
-        .set("StateDirectory", [format!("weaver/{}", slug(app))])
+        .set("StateDirectory", [names.state_directory()])
+        .set("RuntimeDirectory", in_rollouts.map(|slot| names.runtime_directory(&own.name, slot)))
+        .set("Environment", handoff.map(|path| format!("{}={}", handoff::VARIABLE, path.display())))
+        .set(
+            "TimeoutStartSec",
+            install.ready_timeout_secs.map(|secs| (secs + 30).max(90).to_string()),
+        )
         .set("ProtectHome", [if hidden.is_empty() { "yes" } else { "tmpfs" }.to_owned()])
         .set("BindReadOnlyPaths", hidden)
         .set("WantedBy", [names.target()]);
@@ -190,12 +245,14 @@ fn exec(node: &NodeName, install: &Install) -> Result<Vec<String>> {
     Ok(words)
 }
 
-fn credentials(deployment: &Deployment, node: &NodeName, install: &Install) -> Result<Vec<String>> {
+fn credentials(deployment: &Deployment, node: usize, install: &Install) -> Result<Vec<String>> {
     let mut files = vec![
         (credential::CONFIG.to_owned(), install.config.clone()),
         (credential::TOPOLOGY.to_owned(), install.topology.clone()),
     ];
-    if let Some(tls) = install.tls_dir.clone().map(|dir| TlsDir(dir).node(node)) {
+    if let Some(tls) =
+        install.tls_dir.clone().map(|dir| TlsDir(dir).node(&deployment.topology.nodes[node].name))
+    {
         files.extend(
             [
                 (credential::TLS_CA, tls.ca),
@@ -205,10 +262,14 @@ fn credentials(deployment: &Deployment, node: &NodeName, install: &Install) -> R
             .map(|(n, p)| (n.to_owned(), p)),
         );
     }
-    files.extend(
-        install.secrets.iter().map(|(written, path)| (credential::for_file(written), path.clone())),
-    );
-    let files = files.iter().map(|(name, path)| raw(&format!("{name}:{}", utf8(path)?)));
-    // With no path, systemd looks in /etc/credstore.
-    files.chain(deployment.config.secret_credentials().iter().map(|name| raw(name))).collect()
+    let in_files =
+        install.secrets.iter().map(|(written, path)| (credential::for_file(written), path.clone()));
+    // Only later versions of systemd look in this directory by themselves.
+    let stored = deployment
+        .config
+        .secret_credentials()
+        .into_iter()
+        .map(|name| (name.clone(), Path::new("/etc/credstore").join(name)));
+    files.extend(in_files.chain(stored).filter(|(name, _)| deployment.reads(node, name)));
+    files.iter().map(|(name, path)| raw(&format!("{name}:{}", utf8(path)?))).collect()
 }

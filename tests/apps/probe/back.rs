@@ -68,6 +68,7 @@ pub(crate) trait Back {
 pub(crate) struct Settings {
     /// `fail`, `panic` or `hang`.
     start: String,
+    work: String,
     stop: String,
     sicken_after_ms: Option<u64>,
     code: String,
@@ -181,7 +182,7 @@ impl Back for Worker {
         } else if job.fail {
             "fail"
         } else {
-            ""
+            &self.settings.work
         })
         .await?;
         Ok(stamp)

@@ -1,5 +1,7 @@
 //! What the binary's arguments add to the app.
 
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use weavelet::{App, NodeInfo, Ref, Result, Shutdown};
@@ -13,6 +15,13 @@ pub(crate) fn add(app: App, argument: &str) -> App {
         "missing" => app.add::<Hen>(),
         "twice" => app.add::<Worker>(),
         "namesake" => app.add::<Namesake>(),
+        "whoami" => {
+            let user = std::fs::metadata("/proc/self").map(|own| own.uid());
+            // Only a test that wants to know makes this file.
+            let users = std::fs::File::options().append(true).open("/dev/shm/users");
+            let _ = users.and_then(|mut users| writeln!(users, "{}", user?));
+            app
+        }
         _ => panic!("no such argument: {argument}"),
     }
 }

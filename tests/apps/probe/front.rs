@@ -1,5 +1,6 @@
 //! `GET /METHOD?…` makes a call, and answers with the stamp of each hop or with the error.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use axum::extract::{Path, Query, State};
@@ -18,6 +19,10 @@ pub(crate) struct Settings {
     call_at_start: bool,
     /// `return` or `fail`.
     run: String,
+    /// The per cent of requests that get a 500.
+    error_percent: usize,
+    /// Leaves out `HttpLayer`.
+    bare: bool,
 }
 
 #[derive(Clone)]
@@ -51,10 +56,8 @@ impl Server {
             "fail" => return Err(Error::msg("told to fail")),
             _ => {}
         }
-        let router = axum::Router::new()
-            .route("/{method}", get(serve))
-            .layer(HttpLayer::new())
-            .with_state(self.clone());
+        let router = axum::Router::new().route("/{method}", get(serve)).with_state(self.clone());
+        let router = if self.settings.bare { router } else { router.layer(HttpLayer::new()) };
         Ok(axum::serve(self.web.clone(), router).with_graceful_shutdown(shutdown).await?)
     }
 
@@ -108,6 +111,11 @@ async fn serve(
     Query(job): Query<Job>,
     Query(how): Query<How>,
 ) -> (StatusCode, String) {
+    static REQUESTS: AtomicUsize = AtomicUsize::new(0);
+    let percent = server.settings.error_percent;
+    if REQUESTS.fetch_add(percent, Ordering::Relaxed) % 100 < percent {
+        return (StatusCode::INTERNAL_SERVER_ERROR, "told to fail".to_owned());
+    }
     let one = async || {
         let mut context = CallContext::current();
         if let Some(millis) = how.timeout {

@@ -1,7 +1,8 @@
-//! Just enough of HTTP: one request on each connection.
+//! Just enough of HTTP.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Instant;
 
 /// What a server answered.
 #[derive(Clone, Debug)]
@@ -12,6 +13,8 @@ pub struct Response {
     pub head: String,
     /// The body.
     pub body: String,
+    /// When the request began, and when it had been answered.
+    pub times: [Instant; 2],
 }
 
 impl Response {
@@ -39,7 +42,7 @@ pub fn request(
     headers: &[&str],
     body: &str,
 ) -> io::Result<Response> {
-    let mut stream = TcpStream::connect(address)?;
+    let (began, mut stream) = (Instant::now(), TcpStream::connect(address)?);
     stream.set_read_timeout(Some(crate::PATIENCE))?;
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
     stream.write_all(
@@ -48,11 +51,42 @@ pub fn request(
     )?;
     let mut text = String::new();
     stream.read_to_string(&mut text)?;
+    parse(&text, began)
+}
+
+/// A client that keeps its connection for as long as the server lets it, as a reverse proxy does.
+#[derive(Default)]
+pub struct KeptConnection(Option<BufReader<TcpStream>>);
+
+impl KeptConnection {
+    /// Makes a GET request. It is not made again if the connection turns out to have been closed.
+    pub fn get(&mut self, address: &str, path: &str) -> io::Result<Response> {
+        let began = Instant::now();
+        let mut stream = match self.0.take() {
+            Some(stream) => stream,
+            None => BufReader::new(TcpStream::connect(address)?),
+        };
+        stream.get_ref().set_read_timeout(Some(crate::PATIENCE))?;
+        stream
+            .get_mut()
+            .write_all(format!("GET {path} HTTP/1.1\r\nhost: localhost\r\n\r\n").as_bytes())?;
+        let mut text = String::new();
+        while !text.ends_with("\r\n\r\n") && stream.read_line(&mut text)? > 0 {}
+        let head = parse(&text, began)?;
+        let length = head.header("content-length").and_then(|length| length.parse().ok());
+        (&mut stream).take(length.unwrap_or(0)).read_to_string(&mut text)?;
+        self.0 = (head.header("connection") != Some("close")).then_some(stream);
+        parse(&text, began)
+    }
+}
+
+fn parse(text: &str, began: Instant) -> io::Result<Response> {
     let parsed = text.split_once("\r\n\r\n").and_then(|(head, body)| {
         Some(Response {
             status: head.split(' ').nth(1)?.parse().ok()?,
             head: head.to_owned(),
             body: body.to_owned(),
+            times: [began, Instant::now()],
         })
     });
     parsed.ok_or_else(|| io::Error::other(format!("not a response: {text:?}")))

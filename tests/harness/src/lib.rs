@@ -13,7 +13,7 @@ use std::process::Command;
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
-pub use load::Load;
+pub use load::{Clients, Load};
 pub use process::{Output, Process, cpu_of};
 pub use rustix::process::Signal;
 pub use shopper::Shopper;

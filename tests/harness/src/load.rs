@@ -16,6 +16,23 @@ pub struct Load {
     clients: Vec<JoinHandle<()>>,
 }
 
+/// Who makes the requests.
+#[derive(Clone, Copy)]
+pub struct Clients {
+    /// How many there are.
+    pub count: usize,
+    /// After each request.
+    pub pause: Duration,
+    /// Whether each keeps its connection.
+    pub keep_connections: bool,
+}
+
+impl Default for Clients {
+    fn default() -> Self {
+        Self { count: 4, pause: Duration::from_millis(10), keep_connections: false }
+    }
+}
+
 #[derive(Default)]
 struct Shared {
     stop: AtomicBool,
@@ -27,25 +44,35 @@ struct Shared {
 impl Load {
     /// Four clients that get `path`, in which `{n}` is the number of the request.
     pub fn start(address: &str, path: &str) -> Self {
-        Self::with_pause(address, path, Duration::from_millis(10))
+        Self::of(Clients::default(), address, path)
     }
 
-    /// The same, with this pause after each request.
-    pub fn with_pause(address: &str, path: &str, pause: Duration) -> Self {
+    /// The same, with other clients.
+    pub fn of(
+        Clients { count, pause, keep_connections }: Clients,
+        address: &str,
+        path: &str,
+    ) -> Self {
         let shared = Arc::<Shared>::default();
         let client = |_| {
             let (shared, address, path) =
                 (Arc::clone(&shared), address.to_owned(), path.to_owned());
             std::thread::spawn(move || {
+                let mut kept = http::KeptConnection::default();
                 while !shared.stop.load(SeqCst) {
                     let n = shared.begun.fetch_add(1, SeqCst);
-                    let outcome = http::get(&address, &path.replace("{n}", &n.to_string()));
+                    let path = path.replace("{n}", &n.to_string());
+                    let outcome = if keep_connections {
+                        kept.get(&address, &path)
+                    } else {
+                        http::get(&address, &path)
+                    };
                     shared.outcomes.lock().push((n, outcome.map_err(|error| error.to_string())));
                     std::thread::sleep(pause);
                 }
             })
         };
-        let load = Self { clients: (0..4).map(client).collect(), shared };
+        let load = Self { clients: (0..count).map(client).collect(), shared };
         load.go_on(8);
         load
     }

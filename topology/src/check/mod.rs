@@ -70,6 +70,12 @@ impl Deployment {
         (0..self.placement.len()).filter(move |&node| self.placement[node].contains(&component))
     }
 
+    /// Whether the node with index `node` may read the secret that is passed as this credential.
+    pub fn reads(&self, node: usize, credential: &str) -> bool {
+        let mut hosted = self.placement[node].iter().map(|&id| &self.manifest.components[id]);
+        hosted.any(|c| c.credentials.as_ref().is_none_or(|own| own.iter().any(|c| c == credential)))
+    }
+
     /// For each node, the nodes that it calls.
     pub fn node_edges(&self) -> Vec<Vec<usize>> {
         let hosts: Vec<Vec<usize>> =

@@ -118,6 +118,16 @@ impl Settings {
         value
     }
 
+    /// The credentials that stand for the owner's secrets under systemd.
+    pub fn credentials(&self, owner: usize) -> Vec<String> {
+        let (mut files, mut names) = (Vec::new(), Vec::new());
+        if let Some(table) = &self.sections[owner].written {
+            table.references("file", &mut files);
+            table.references("credential", &mut names);
+        }
+        files.iter().map(|file| crate::credential::for_file(file)).chain(names).collect()
+    }
+
     /// Reports any settings given to an owner that takes none.
     pub fn expect_none(&self, owner: usize, report: &mut Report) {
         let section = &self.sections[owner];

@@ -3,6 +3,7 @@
 mod addresses;
 mod kube;
 mod node;
+mod rollout;
 mod tables;
 
 use std::path::Path;
@@ -17,6 +18,7 @@ use crate::source::{Kind, Located, Place, Source};
 
 pub use kube::{Autoscale, Kube};
 pub use node::Node;
+pub use rollout::{HttpCheck, Rollout};
 pub use tables::{Dns, Limits, TlsDir, TlsFiles};
 
 /// The contents of `topology.toml`.
@@ -34,6 +36,8 @@ pub struct Topology {
     pub limits: Limits,
     /// `[dns]`; without it, the system's settings apply.
     pub dns: Option<Dns>,
+    /// `[rollout]`.
+    pub rollout: Rollout,
     slot_offset: Option<u16>,
 }
 
@@ -103,8 +107,8 @@ impl Topology {
         let id = root.take("id").and_then(|entry| entry.parsed(report));
         let slot_offset = root.take("slot_offset").and_then(|entry| entry.count(60_000, report));
         let mut table = |name: &'static str| root.take(name).and_then(|entry| entry.table(report));
-        let (nodes, tls, limits, dns) =
-            (table("nodes"), table("tls"), table("limits"), table("dns"));
+        let [nodes, tls, limits, dns, rollout] =
+            ["nodes", "tls", "limits", "dns", "rollout"].map(&mut table);
         root.finish(report);
 
         let Some(nodes) = nodes.filter(|nodes| !nodes.entries.is_empty()) else {
@@ -112,10 +116,12 @@ impl Topology {
             report.add(source.place(0..0).error("the topology has no nodes", help));
             return None;
         };
+        let (place, nodes) = (nodes.key.place, node::read_all(nodes.entries, report));
         let topology = Self {
-            place: nodes.key.place,
+            place,
             id: id.map(|id| id.value).unwrap_or_default(),
-            nodes: node::read_all(nodes.entries, report),
+            rollout: rollout.map(|table| Rollout::read(table, &nodes, report)).unwrap_or_default(),
+            nodes,
             tls: tls.and_then(|table| TlsDir::read(table, report)),
             limits: limits.map(|table| Limits::read(table, report)).unwrap_or_default(),
             dns: dns.map(|table| Dns::read(table, report)),

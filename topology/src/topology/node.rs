@@ -54,6 +54,7 @@ pub(super) fn read_all(entries: Vec<Entry<'_>>, report: &mut Report) -> Vec<Node
 
 impl Node {
     fn read(name: Located<NodeName>, mut table: Table<'_>, report: &mut Report) -> Self {
+        let written = addresses_as_written(&table);
         let address = table.require("address", "\"localhost:9000\"", report);
         let address: Option<Located<BindAddress>> = address.and_then(|entry| entry.parsed(report));
         if let Some(address) = address.as_ref().filter(|address| address.port == 0) {
@@ -77,7 +78,7 @@ impl Node {
         if hosts.is_empty() {
             for host in dial.iter().filter_map(|address| address.host()) {
                 if !hosts.iter().any(|known| known.host == *host) {
-                    hosts.push(SshHost { user: None, host: host.clone() });
+                    hosts.push(SshHost::at(host, &written));
                 }
             }
         }
@@ -108,6 +109,15 @@ impl Node {
     pub fn replicas(&self) -> usize {
         self.dial.len().max(self.hosts.len())
     }
+}
+
+fn addresses_as_written(table: &Table<'_>) -> Vec<String> {
+    let entries = table.entries.iter().filter(|entry| entry.key.ends_with("address"));
+    let values = entries.flat_map(|entry| match entry.value.as_array() {
+        Some(items) => items.iter().map(toml::Spanned::get_ref).collect(),
+        None => vec![&entry.value],
+    });
+    values.filter_map(|value| Some(value.as_str()?.to_owned())).collect()
 }
 
 /// Reads a list that is optional, but neither empty nor repetitive.

@@ -63,6 +63,7 @@ impl Part {
             no_retry: method.no_retry,
         };
         ComponentInfo {
+            credentials: None,
             name,
             implementation: self.recipe.implementation.to_owned(),
             dependencies: dependencies.collect(),

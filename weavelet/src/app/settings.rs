@@ -41,6 +41,16 @@ impl Assembly {
         settings
     }
 
+    /// The credentials that a node needs in order to host `component`.
+    pub(crate) fn credentials(&self, settings: &Settings, component: PartId) -> Vec<String> {
+        let held = self.parts.iter().zip(self.held_for(&[component])).filter(|(_, held)| *held);
+        let of_binding = |binding: &Binding| match binding {
+            Binding::Settings { owner, .. } => settings.credentials(*owner),
+            _ => Vec::new(),
+        };
+        held.flat_map(|(part, _)| &part.bindings).flat_map(of_binding).collect()
+    }
+
     /// Reads all settings, to report their mistakes. Secrets are fetched only for the parts that
     /// are `held` here.
     pub(crate) fn check_settings(

@@ -7,6 +7,7 @@ mod graph;
 mod health;
 mod part;
 mod progress;
+mod release;
 mod singleton;
 mod start;
 mod status;
@@ -19,15 +20,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use weavelet_wire::control::Unreachable;
+use weavelet_wire::rollout::LiveFile;
 use weaver_topology::settings::Settings;
 use weaver_topology::{ComponentId, Plan};
 
 use crate::NodeInfo;
 use crate::app::Assembly;
+use crate::base::watched::Watched;
 use crate::call::{Edge, Transport};
 use crate::component::Acceptor;
 use graph::Graph;
 use progress::Progress;
+use release::Release;
 use status::Incarnation;
 use supply::Supplier;
 use tasks::Tasks;
@@ -42,6 +46,11 @@ pub(crate) trait Network: Send + Sync {
     fn transport(&self, component: ComponentId) -> Option<Arc<dyn Transport>>;
 
     fn unreachable(&self) -> Vec<Unreachable>;
+
+    /// The components of which no replica is connected.
+    fn lacking(&self) -> Vec<ComponentId> {
+        Vec::new()
+    }
 }
 
 /// What a node is made from.
@@ -52,8 +61,8 @@ pub(crate) struct Setup {
     pub(crate) network: Arc<dyn Network>,
     pub(crate) listeners: BTreeMap<String, Arc<Acceptor>>,
     pub(crate) state_dir: PathBuf,
-    /// False while another release is live.
-    pub(crate) live: bool,
+    /// `None` for a node that shares its sockets with no other release.
+    pub(crate) live_file: Option<LiveFile>,
     /// Whether a singleton's `run` must first have the lock that all processes on the host share.
     pub(crate) locks_singletons: bool,
 }
@@ -74,7 +83,7 @@ impl Setup {
             network,
             listeners: BTreeMap::new(),
             state_dir: state_dir.to_owned(),
-            live: true,
+            live_file: None,
             locks_singletons: false,
         }
     }
@@ -87,6 +96,7 @@ pub(crate) struct Node {
     supplier: Supplier,
     /// How far it has come.
     pub(crate) progress: Progress,
+    pub(crate) release: Watched<Release>,
     pub(crate) tasks: Tasks,
     pub(crate) incarnation: Incarnation,
     locks_singletons: bool,
@@ -99,7 +109,8 @@ impl Node {
         Arc::new_cyclic(|node| Self {
             graph: Graph::new(plan, assembly, |id| start::on_first_call(node, id)),
             supplier: Supplier { settings, network, listeners, info },
-            progress: Progress::new(setup.live),
+            progress: Progress::default(),
+            release: Watched::new(Release::new(setup.live_file)),
             tasks: Tasks::default(),
             incarnation: Incarnation::new(),
             locks_singletons: setup.locks_singletons,
@@ -115,10 +126,15 @@ impl Node {
         self.supplier.edge(&self.graph, None, callee)
     }
 
-    /// Lets listeners accept and singletons run, or makes listeners wait again.
-    pub(crate) fn set_live(&self, live: bool) {
-        self.listeners().values().for_each(|acceptor| acceptor.set_paused(!live));
-        self.progress.set_live(live);
+    /// The names of the components that it calls, and of which it reaches no replica.
+    pub(crate) fn lacking(&self) -> Vec<String> {
+        let lacking = self.supplier.network.lacking().into_iter();
+        lacking.map(|id| self.graph.label(id).to_owned()).collect()
+    }
+
+    /// False while another release accepts from its listeners.
+    pub(crate) fn is_live(&self) -> bool {
+        self.release.read(|release| release.is_live(&self.graph.plan))
     }
 
     /// Ends all the node's tasks where they stand, as a crash would.

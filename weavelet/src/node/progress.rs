@@ -6,6 +6,7 @@ use super::HostedPart;
 use crate::Result;
 use crate::base::watched::Watched;
 
+#[derive(Default)]
 pub(crate) struct Progress(Watched<Milestones>);
 
 #[derive(Default)]
@@ -14,16 +15,11 @@ struct Milestones {
     version: u64,
     started: bool,
     draining: bool,
-    live: bool,
     /// Set when `Main::run` has returned, or any `run` has failed.
     ended: Option<Result<()>>,
 }
 
 impl Progress {
-    pub(super) fn new(live: bool) -> Self {
-        Self(Watched::new(Milestones { live, ..Milestones::default() }))
-    }
-
     /// A number that stays the same until some state changes.
     pub(crate) fn version(&self) -> u64 {
         self.0.read(|now| now.version)
@@ -62,19 +58,6 @@ impl Progress {
 
     pub(super) fn is_draining(&self) -> bool {
         self.0.read(|now| now.draining)
-    }
-
-    pub(super) fn set_live(&self, live: bool) {
-        self.0.change(|now| (now.live, now.version) = (live, now.version + 1));
-    }
-
-    pub(crate) fn is_live(&self) -> bool {
-        self.0.read(|now| now.live)
-    }
-
-    /// Waits until this release is live. On a node that drains, it never ends.
-    pub(super) async fn live(&self) {
-        self.0.until(|now| now.live && !now.draining).await;
     }
 
     /// Records the result of a `run` that ends the node.

@@ -1,5 +1,6 @@
 //! Starts each part once, after what it depends on, and then runs it.
 
+use std::convert::Infallible;
 use std::fs::File;
 use std::sync::{Arc, Weak};
 
@@ -94,7 +95,11 @@ impl Node {
         let shutdown = &part.lifecycle.shutdown;
         let result = match shutdown.run_until_cancelled(self.wait_to_run(part.id)).await {
             None => return,
-            Some(Ok(_lock)) => part.hook(|| run(Shutdown::new(shutdown.clone()))).await,
+            Some(Ok(_lock)) => tokio::select! {
+                biased;
+                result = part.hook(|| run(Shutdown::new(shutdown.clone()))) => result,
+                never = self.end_if_replaced(&part) => match never {},
+            },
             Some(Err(error)) => Err(error),
         };
         let result = result
@@ -104,14 +109,28 @@ impl Node {
         }
     }
 
-    /// Waits until the node has started. A singleton also waits until this release is live, and
-    /// until it has the lock that this returns.
+    /// Tells a singleton to end its `run` once another release has taken the place of this one.
+    async fn end_if_replaced(&self, part: &HostedPart) -> Infallible {
+        if self.graph.assembly.parts[part.id].recipe.singleton {
+            self.release.until(|release| release.ends_singletons(&self.graph.plan)).await;
+            tracing::warn!("stopping `{}`, since this release has been replaced", part.label());
+            self.release.change(|release| release.has_stopped_singleton = true);
+            part.lifecycle.shutdown.cancel();
+        }
+        std::future::pending().await
+    }
+
+    /// Waits until the node has started. A singleton also waits until this release is the current
+    /// one, and until it has the lock that this returns.
     async fn wait_to_run(&self, id: PartId) -> Result<Option<File>> {
         self.progress.started().await;
         if !self.graph.assembly.parts[id].recipe.singleton {
             return Ok(None);
         }
-        self.progress.live().await;
+        self.release.until(|release| release.lets_singletons_begin(&self.graph.plan)).await;
+        if self.progress.is_draining() {
+            std::future::pending::<()>().await;
+        }
         if !self.locks_singletons {
             return Ok(None);
         }

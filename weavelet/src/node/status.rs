@@ -58,12 +58,12 @@ impl Node {
             state: self.state(),
             unreachable: peer
                 .map(|peer| format!("node `{}` at {} ({})", peer.node, peer.address, peer.reason)),
-            live: self.progress.is_live(),
+            live: self.is_live(),
             id: self.graph.plan.id.to_string(),
         }
     }
 
-    pub(crate) async fn status(&self) -> NodeStatus {
+    pub(crate) async fn status(&self, certificate_expires: Option<u64>) -> NodeStatus {
         let build = tokio::task::spawn_blocking(|| BUILD.clone()).await.unwrap_or_default();
         let name = |id| self.graph.full_name(id).to_owned();
         let components = self.graph.components().map(|part| ComponentStatus {
@@ -80,7 +80,7 @@ impl Node {
             identity: identity(&self.graph.plan),
             incarnation: format!("{:016x}", self.incarnation.id),
             state: self.state(),
-            live: self.progress.is_live(),
+            live: self.is_live(),
             build,
             hostname: hostname(),
             pid: std::process::id(),
@@ -88,6 +88,9 @@ impl Node {
             components: components.collect(),
             listeners: listeners.collect(),
             unreachable: self.supplier.network.unreachable(),
+            standing: self.release.read(|release| release.standing(&self.graph.plan)),
+            strays: self.release.read(super::Release::strays),
+            certificate_expires,
         }
     }
 }

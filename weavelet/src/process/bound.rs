@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use weavelet_wire::rollout::LiveFile;
 use weavelet_wire::tls::Tls;
 use weaver_topology::launch::Addresses;
 use weaver_topology::settings::Settings;
 use weaver_topology::{BindAddress, Plan};
 
-use super::{live, sockets};
+use super::{certificate, rollout, sockets};
 use crate::app::Assembly;
 use crate::component::Acceptor;
 use crate::network::peers::Peers;
@@ -78,8 +79,8 @@ impl BoundNode {
             live_file,
             logs,
         } = options;
-        let live =
-            live_file.as_ref().is_none_or(|file| live::names(file, &plan.id).unwrap_or(false));
+        let read = live_file.as_ref().map(|path| LiveFile::read(path).unwrap_or_default());
+        let live = read.as_ref().is_none_or(|file| file.is_live(&plan.id, &plan.node));
         let mut open =
             async |name: Option<&str>, purpose: String, address: &BindAddress, paused| {
                 let socket = match name.and_then(|name| sockets.remove(name)) {
@@ -118,7 +119,7 @@ impl BoundNode {
             network,
             listeners,
             state_dir,
-            live,
+            live_file: read,
             locks_singletons,
         });
         logs.add_sources(node.graph.log_sources());
@@ -126,7 +127,10 @@ impl BoundNode {
             serve_admin(&node, Arc::clone(acceptor));
         }
         if let Some(file) = live_file {
-            node.tasks.spawn(live::follow(file, Arc::clone(&node), admin));
+            rollout::take_part(&node, file, admin, tls.clone());
+        }
+        if let Some(tls) = &tls {
+            node.tasks.spawn(certificate::watch(Arc::clone(tls)));
         }
         let address = own.as_ref().map(|acceptor| acceptor.address);
         Ok(Self { server: own.map(|acceptor| Server::spawn(&node, acceptor, tls)), address, node })

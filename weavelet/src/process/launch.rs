@@ -81,12 +81,16 @@ fn assemble(app: App, config: &Config, report: &mut Report) -> (Assembly, Settin
 }
 
 fn inspect(app: App, config: &Path, check_secrets: bool) {
-    let (mut report, mut manifest) = (Report::default(), Default::default());
+    let (mut report, mut manifest) = (Report::default(), Manifest::default());
     // `weaver` has read the file too, and shows its mistakes.
     if let Some(config) = Config::read(config, &mut Report::default()) {
         let (assembly, settings) = assemble(app, &config, &mut report);
         assembly.check_settings(&settings, |_| check_secrets, Secrets::Files, &mut report);
-        manifest = Manifest { has_literal_secrets: has_met_literal_secret(), ..assembly.manifest };
+        manifest =
+            Manifest { has_literal_secrets: has_met_literal_secret(), ..assembly.manifest.clone() };
+        for (id, component) in manifest.components.iter_mut().enumerate() {
+            component.credentials = Some(assembly.credentials(&settings, id));
+        }
     }
     let json = serde_json::to_string(&Inspection { manifest, report }).unwrap_or_default();
     // If `weaver` has gone, nobody needs the answer.

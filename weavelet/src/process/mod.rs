@@ -1,8 +1,9 @@
 //! A node as a Unix process: its launch, its signals, its supervisor and its exit code.
 
 mod bound;
+mod certificate;
 mod launch;
-mod live;
+mod rollout;
 mod sockets;
 mod stop;
 mod supervisor;

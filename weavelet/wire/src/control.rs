@@ -11,12 +11,13 @@ use weaver_topology::NodeName;
 use crate::dial::Channel;
 use crate::grpc::RawCodec;
 use crate::handshake::{Identity, Offer, State};
+use crate::rollout::{Committed, Standing};
 use crate::telemetry::{Family, LogEntry, Span};
 
 /// The largest answer that the CLI accepts.
 const MAX_RESPONSE: usize = 256 << 20;
 
-/// A question for a node. Under TLS only the operator may ask it.
+/// A question for a node. Under TLS only the operator may ask any but [`CompareRelease`].
 pub trait Request: Serialize + DeserializeOwned {
     /// The path of its RPC.
     const PATH: &'static str;
@@ -83,6 +84,13 @@ requests! {
         /// How long to sample the CPU. Without it, the heap is profiled.
         pub cpu_millis: Option<u64>,
     } => Vec<Stack>, at "Profile";
+    /// Asks, from node to node, which release the other's host has committed to.
+    CompareRelease {
+        /// The asker's app.
+        pub app: String,
+        /// The asker.
+        pub from: Stray,
+    } => Option<Committed>, at "Release";
 }
 
 /// Part of a sequence of which a node keeps only the end.
@@ -131,6 +139,27 @@ pub struct NodeStatus {
     pub listeners: Vec<ListenerStatus>,
     /// The peers that it needs and cannot reach.
     pub unreachable: Vec<Unreachable>,
+    /// `None` unless rollouts manage it.
+    #[serde(default)]
+    pub standing: Option<Standing>,
+    /// The nodes of replaced releases that it has just heard from.
+    #[serde(default)]
+    pub strays: Vec<Stray>,
+    /// When its certificate expires, in seconds since 1970.
+    #[serde(default)]
+    pub certificate_expires: Option<u64>,
+}
+
+/// A node whose host may have missed a rollout.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stray {
+    /// Its name.
+    pub node: NodeName,
+    /// Its machine's name.
+    pub hostname: String,
+    /// What its host has committed to.
+    #[serde(flatten)]
+    pub committed: Committed,
 }
 
 /// A hosted component.

@@ -14,6 +14,7 @@ pub mod external;
 pub mod grpc;
 pub mod handshake;
 pub mod resolve;
+pub mod rollout;
 pub mod status_line;
 pub mod stream;
 pub mod telemetry;

@@ -25,6 +25,13 @@ pub fn certificate_name(holder: &str) -> String {
     format!("{}.weaver", holder.to_ascii_lowercase())
 }
 
+/// A warning about a certificate that `expires` within 30 days, as the end of a sentence about it.
+pub fn expiry_warning(expires: u64) -> Option<String> {
+    let days = expires.checked_sub(UnixTime::now().as_secs())? / (24 * 3600);
+    let left = weaver_topology::count(days as usize, "day");
+    (days < 30).then(|| format!("expires in {left}; renew it with `weaver certs`, or by deploying"))
+}
+
 /// The cryptography: ring. The other choice, aws-lc, has post-quantum key exchange but is far slower
 /// to build.
 #[allow(deprecated, reason = "only some versions of rustls deprecate ring")]
@@ -75,6 +82,8 @@ struct Configs {
     server: Arc<ServerConfig>,
     /// Why peers will refuse this certificate.
     flaw: Option<String>,
+    /// In seconds since 1970.
+    expires: Option<u64>,
 }
 
 impl Tls {
@@ -89,6 +98,11 @@ impl Tls {
     /// Why peers will refuse this party's certificate, if they will.
     pub fn flaw(&self) -> Option<String> {
         self.configs().flaw
+    }
+
+    /// When this party's certificate expires, in seconds since 1970.
+    pub fn expires(&self) -> Option<u64> {
+        self.configs().expires
     }
 
     fn configs(&self) -> Configs {
@@ -226,6 +240,16 @@ impl Configs {
             }
         };
 
+        // rustls tells the end of a certificate's life only in this error.
+        let never = UnixTime::since_unix_epoch(Duration::from_secs(1 << 40));
+        let expires = match verifier.verify_client_cert(&chain[0], &chain[1..], never) {
+            Err(rustls::Error::InvalidCertificate(rustls::CertificateError::ExpiredContext {
+                not_after,
+                ..
+            })) => Some(not_after.as_secs()),
+            _ => None,
+        };
+
         // Resumption would let a peer skip the check of its certificate.
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])
@@ -243,6 +267,6 @@ impl Configs {
         client.resumption = rustls::client::Resumption::disabled();
         client.alpn_protocols = vec![b"h2".to_vec()];
         let flaw = flaw.map(|flaw| format!("{}: {flaw}", files.cert.display()));
-        Ok(Self { client: Arc::new(client), server: Arc::new(server), flaw })
+        Ok(Self { client: Arc::new(client), server: Arc::new(server), flaw, expires })
     }
 }

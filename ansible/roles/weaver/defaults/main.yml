@@ -5,3 +5,6 @@ weaver_topology: ""
 weaver_controller_cli: ""
 weaver_ready_timeout: 60
 weaver_spare_releases: 1
+weaver_without: []
+weaver_release: ""
+weaver_new_authority: false

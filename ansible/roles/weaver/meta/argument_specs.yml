@@ -11,7 +11,7 @@ argument_specs:
         type: str
         required: true
       weaver_topology:
-        description: The topology. A removal does not need it.
+        description: The topology. Only a deploy needs it.
         type: str
         default: ""
       weaver_cli:
@@ -40,3 +40,16 @@ argument_specs:
         description: How many releases a host keeps besides the current and the previous one.
         type: int
         default: 1
+      weaver_without:
+        description: Hosts that are down and are left out, as a list or as names with commas.
+        type: list
+        elements: str
+        default: []
+      weaver_release:
+        description: For a rollback, the release to return to. By default the one before the current one.
+        type: str
+        default: ""
+      weaver_new_authority:
+        description: Whether the controller's certificate authority may replace the hosts'. One is made if there is none.
+        type: bool
+        default: false

@@ -1,6 +1,6 @@
 //! `weaver render systemd`.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use anyhow::Result;
 use weaver_topology::launch::Overrides;
@@ -44,11 +44,12 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
     let installed = |path: &Path| {
         let path = std::path::absolute(path)?;
         anyhow::Ok(match options.install_dir.as_ref().zip(path.strip_prefix(config.dir()).ok()) {
-            Some((dir, below)) => Path::new("/").join(dir).join(below),
-            None => path,
+            Some((dir, below)) => without_parents(&Path::new("/").join(dir).join(below), false),
+            None => without_parents(&path, true),
         })
     };
-    let written = installed(config.binary.as_ref().map_or(Path::new(""), |binary| binary))?;
+    let in_config = config.binary.as_ref().map_or(Path::new(""), |binary| binary);
+    let written = installed(in_config)?;
     // The sandbox may hide the directories that a path with `..` or a link passes through.
     let binary = written
         .canonicalize()
@@ -56,10 +57,14 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         .filter(|_| options.install_dir.is_none())
         .unwrap_or_else(|| written.clone());
     let install = Install {
-        weaver: options.cli.as_ref().map_or_else(std::env::current_exe, std::path::absolute)?,
+        weaver: without_parents(
+            &options.cli.as_ref().map_or_else(std::env::current_exe, std::path::absolute)?,
+            false,
+        ),
         config: installed(config.path())?,
         topology: installed(topology.path())?,
-        binary_moved: binary != written,
+        binary_moved: binary != written
+            || in_config.components().any(|part| part == Component::ParentDir),
         binary,
         working_dir: (!config.files.is_empty()).then(|| installed(config.dir())).transpose()?,
         tls_dir: topology.tls.as_ref().map(|dir| installed(&dir.0)).transpose()?,
@@ -70,6 +75,7 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
             .collect::<Result<_>>()?,
         overrides: Overrides::default(),
         live_file: None,
+        ready_timeout_secs: None,
     };
 
     let names = Names::of(&config.name);
@@ -86,4 +92,18 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         units.retain(|unit, _| !unit.contains('@'));
     }
     Ok(units)
+}
+
+/// systemd ignores a setting whose path holds `..`. For a path that `is_here`, links are followed.
+fn without_parents(path: &Path, is_here: bool) -> PathBuf {
+    let mut plain = PathBuf::new();
+    for part in path.components() {
+        if part == Component::ParentDir {
+            plain = plain.canonicalize().ok().filter(|_| is_here).unwrap_or(plain);
+            plain.pop();
+        } else {
+            plain.push(part);
+        }
+    }
+    plain
 }

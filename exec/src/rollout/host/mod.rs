@@ -1,210 +1,166 @@
-//! One host's part in a rollout. It runs as root, and every step can be taken again.
+//! One host's part in a rollout. It runs as root, and every action can be taken again.
 
-mod gate;
+mod checks;
+mod guard;
 mod home;
+mod install;
+mod lock;
+mod nodes;
+mod ports;
+mod survey;
 mod systemd;
+mod unpack;
 
-use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use weaver_topology::launch::Overrides;
-use weaver_topology::{Config, Deployment, NodeName, Report, credential};
+use anyhow::{Context, Result, bail};
 
-use super::{Action, Deployed, Facts, History, Service};
-use crate::app::Check;
-use crate::file::{Mode, write_file};
-use crate::release;
-use crate::units::{self, Install, Names};
+use super::order::{Action, Answer, Locking, Order, Pace};
+use super::state::Run;
+use crate::units::Names;
+use lock::{Claim, Lock};
 
 pub(crate) use home::Home;
+pub(crate) use unpack::{ARCHIVE_KEYS, ARCHIVE_RELEASE, ARCHIVE_SECRETS};
+
+const POLL: Duration = Duration::from_millis(50);
 
 pub(crate) struct Host {
-    /// Its name in the inventory.
-    name: String,
     home: Home,
     names: Names,
+    lock: Lock,
+}
+
+/// How long an action may go on waiting.
+struct Wait {
+    until: Instant,
+    is_last: bool,
+}
+
+impl Wait {
+    /// Whether `is_done` has come true in time.
+    fn poll(&self, mut is_done: impl FnMut() -> Result<bool>) -> Result<bool> {
+        loop {
+            if is_done()? {
+                return Ok(true);
+            }
+            match self.until.checked_duration_since(Instant::now()) {
+                Some(left) => std::thread::sleep(left.min(POLL)),
+                None => return Ok(false),
+            }
+        }
+    }
+
+    /// Calls `look` for as long as it may. Returns whether the step's time is up.
+    fn watch(&self, mut look: impl FnMut() -> Result<()>) -> Result<bool> {
+        self.poll(|| look().map(|()| false)).map(|_| self.is_last)
+    }
 }
 
 impl Host {
-    pub(crate) fn new(app: &str, name: String) -> Self {
-        Self { name, home: Home::of(app), names: Names::of(app) }
+    pub(crate) fn new(app: &str) -> Self {
+        // The nodes must be able to read what is written, whatever `sudo` has set.
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
+        Self { home: Home::of(app), names: Names::of(app), lock: Lock::of(app) }
     }
 
-    pub(crate) fn facts(&self) -> Result<Facts> {
-        let with_state = |service: Service| Ok((service.clone(), self.is_up(&service)?));
-        Ok(Facts {
-            history: self.home.history()?,
-            live: self.home.live(),
-            services: systemd::services(&self.names)?
-                .into_iter()
-                .map(with_state)
-                .collect::<Result<_>>()?,
-            releases: self.home.releases(),
-            unfinished: self.home.unfinished().exists(),
-        })
+    pub(crate) fn obey(&self, order: &Order) -> Answer {
+        self.try_to_obey(order).unwrap_or_else(|error| Answer::Failed(format!("{error:#}")))
     }
 
-    /// Runs the release's binary far enough to check it against the two files.
-    pub(crate) fn check(&self, release: &str) -> Result<Deployment> {
-        let dir = self.home.release(release);
-        let mut report = Report::default();
-        let config = Config::read(&dir.join(release::CONFIG), &mut report).ok_or(report)?;
-        let binary = dir.join(release::binary(&config));
-        Check { binary: Some(&binary), ..Check::default() }
-            .deployment(config.path(), &dir.join(release::TOPOLOGY))
-    }
-
-    pub(crate) fn take(&self, action: &Action) -> Result<()> {
-        if !self.home.unfinished().exists() {
-            // Restarts are counted against a rollout, so those from before it are forgotten.
-            systemd::services(&self.names)?
-                .iter()
-                .for_each(|service| systemd::forget_failures(&self.unit(service)));
-            write_file(&self.home.unfinished(), "", Mode::Public)?;
+    fn try_to_obey(&self, Order { run, host, locking, actions, pace }: &Order) -> Result<Answer> {
+        let Pace { wait_millis, is_last, heeds_guard } = *pace;
+        let wait = Wait { until: Instant::now() + Duration::from_millis(wait_millis), is_last };
+        if let Some(refusal) = self.claim(run, *locking, &wait)? {
+            return Ok(refusal);
         }
-        match action {
-            Action::Start { of, only } => self.start(of, only.as_ref()),
-            Action::Await { of, only, timeout_secs } => {
-                self.await_ready(of, only.as_ref(), *timeout_secs)
-            }
-            Action::Switch { to, gently } => self.switch(to, *gently),
-            Action::Watch { of, millis, singletons_only } => {
-                self.watch(of, *millis, *singletons_only)
-            }
-            Action::Commit(history) => self.home.commit(history),
-            Action::Retire { keep, order } => self.retire(|s| {
-                s.order == *order && !keep.as_ref().is_some_and(|k| k.claims(&self.name, s))
-            }),
-            Action::Clean { keep, spare } => self.clean(keep.as_ref(), *spare),
-            Action::Purge => {
-                self.retire(|_| true)?;
-                std::fs::remove_dir_all(&self.home.dir)
-                    .with_context(|| format!("cannot remove {}", self.home.dir.display()))
-            }
+        if *locking == Locking::Take {
+            self.home.take_name(host)?;
         }
+        if heeds_guard {
+            self.heed_guard()?;
+        }
+        let (mut done, mut facts) = (0, None);
+        for action in actions {
+            if let Action::Survey(wanted) = action {
+                facts = Some(Box::new(self.survey(host, wanted.as_ref())?));
+            } else if !self.take(action, run, &wait)? {
+                break;
+            }
+            done += 1;
+        }
+        Ok(Answer::Done { actions: done, facts })
     }
 
-    fn unit(&self, service: &Service) -> String {
-        self.names.service(&service.node, Some(service.slot))
-    }
-
-    fn start(&self, of: &Deployed, only: Option<&NodeName>) -> Result<()> {
-        let deployment = self.check(&of.target.release)?;
-        let find = |node: &NodeName| {
-            deployment
-                .topology
-                .find_node(node.as_str())
-                .map_err(|problem| Report::from(problem).into())
-        };
-        let own: Vec<usize> = of.nodes(&self.name).iter().map(find).collect::<Result<_>>()?;
-        let (install, order, mut started) =
-            (self.install(of, &deployment.config), deployment.stop_order(), Vec::new());
-        for (node, &index) in of
-            .nodes(&self.name)
-            .iter()
-            .zip(&own)
-            .filter(|(node, _)| only.is_none_or(|only| only == *node))
-        {
-            // One name can stand for several of the inventory's hosts, which `check` cannot see.
-            let (has_singleton, hosts) =
-                (deployment.has_singleton(index), of.target.hosts.values());
-            ensure!(
-                !has_singleton || hosts.filter(|nodes| nodes.contains(node)).count() == 1,
-                "node `{node}` holds a singleton, but matches several hosts; name one in its `hosts`"
-            );
-            let mut units = units::of_node(&deployment, index, &own, &install)?;
-            let sockets = units.keys().filter(|unit| unit.ends_with(".socket")).cloned().collect();
-            let service = Service {
-                node: node.clone(),
-                release: of.target.release.clone(),
-                id: of.id.clone(),
-                slot: of.slot,
-                order: order[index],
-                sockets,
-                has_singleton,
+    /// Takes or renews the lock, or gives the answer that says why not.
+    fn claim(&self, run: &Run, locking: Locking, wait: &Wait) -> Result<Option<Answer>> {
+        let mut refusal = None;
+        wait.poll(|| {
+            if locking == Locking::None {
+                return Ok(true);
+            }
+            let mut exclusive = self.lock.exclusive()?;
+            refusal = match exclusive.claim(run, locking == Locking::Take)? {
+                Claim::Renewed => None,
+                Claim::Taken => self.give_up_trial(&exclusive).map(|()| None)?,
+                Claim::HeldBy(other) => Some(Answer::Busy(other)),
+                Claim::Lost => Some(Answer::LockLost),
             };
-            *units.entry(self.unit(&service)).or_default() += &systemd::record(&service)?;
-            systemd::write(&units)?;
-            started.push(service);
-        }
-        systemd::reload(&self.names)?;
-        for service in &started {
-            let unit = self.unit(service);
-            if !self.is_up(service)? {
-                systemd::systemctl(&["stop", &unit])?;
+            Ok(refusal.is_none() || locking == Locking::Renew)
+        })?;
+        Ok(refusal)
+    }
+
+    /// Returns false if the action must be ordered again.
+    fn take(&self, action: &Action, run: &Run, wait: &Wait) -> Result<bool> {
+        match action {
+            Action::Await { of, nodes, peers } => return self.await_ready(of, nodes, *peers, wait),
+            Action::Watch => return wait.watch(|| self.require_trial().map(drop)),
+            Action::WatchSingletons => return self.watch_singletons(wait),
+            Action::Retire(units) => return self.retire(units, wait),
+            Action::Survey(_) => bail!("a survey is no action to take"),
+            Action::Unpack(wanted) => self.unpack(run, wanted),
+            Action::Begin => self.begin(run),
+            Action::BeginTrial(trial) => self.begin_trial(trial, run),
+            Action::Start { of, nodes, timeout_secs } => {
+                self.note_restart(of, nodes)?;
+                self.start(of, nodes, *timeout_secs)
             }
-            systemd::forget_failures(&unit);
+            Action::Check { of, nodes } => self.ask_checks(of, nodes),
+            Action::Admit(percent) => self.admit(*percent),
+            Action::Withdraw => self.withdraw(),
+            Action::Pass(history) => self.commit(history, true),
+            Action::Commit(history) => self.commit(history, false),
+            Action::EndTrial => self.end_trial(),
+            Action::Clean { spare } => self.clean(*spare),
+            Action::Purge => self.purge(),
+            Action::Leave(outcome) => {
+                self.home.note_outcome(&run.id, outcome)?;
+                self.lock.exclusive()?.release()
+            }
         }
-        // A socket that a restarted node no longer uses may hold the port of its new one.
+        .map(|()| true)
+    }
+
+    fn begin(&self, run: &Run) -> Result<()> {
+        // Restarts are counted against a rollout, so those from before it are forgotten.
+        systemd::forget_failures(&self.units(&systemd::services(&self.names)?));
+        self.home.begin(run)
+    }
+
+    fn clean(&self, spare: usize) -> Result<()> {
+        self.remove_guard()?;
         systemd::remove_unused_sockets(&self.names)?;
-        // Together, so that systemd orders them. The target starts whatever else it wants.
-        let units: Vec<String> =
-            started.iter().map(|service| self.unit(service)).chain([self.names.target()]).collect();
-        systemd::systemctl(
-            &[&["start", "--no-block"], &*units.iter().map(String::as_str).collect::<Vec<_>>()]
-                .concat(),
-        )?;
-        self.catch_early_crash(of, &started)
+        systemd::reload(&self.names)?;
+        self.home.prune(spare, &systemd::services(&self.names)?)?;
+        self.home.finish()
     }
 
-    fn install(&self, of: &Deployed, config: &Config) -> Install {
-        let dir = self.home.release(&of.target.release);
-        let secret = |written: String| {
-            (written.clone(), dir.join(release::CREDENTIALS).join(credential::for_file(&written)))
-        };
-        Install {
-            weaver: dir.join(release::CLI),
-            config: dir.join(release::CONFIG),
-            topology: dir.join(release::TOPOLOGY),
-            binary: dir.join(release::binary(config)),
-            binary_moved: true,
-            tls_dir: Some(self.home.pki()),
-            secrets: config.secret_files().into_iter().map(secret).collect(),
-            overrides: Overrides {
-                id: Some(of.id.clone()),
-                slot: Some(of.slot),
-                tls_dir: Some(self.home.pki()),
-            },
-            live_file: Some(self.home.live_file()),
-            working_dir: Some(dir.clone()),
-        }
-    }
-
-    fn switch(&self, to: &Deployed, gently: bool) -> Result<()> {
-        let (new, old): (Vec<_>, Vec<_>) =
-            systemd::services(&self.names)?.into_iter().partition(|service| service.id == to.id);
-        let is_orphan =
-            |socket: &String| !new.iter().any(|service| service.sockets.contains(socket));
-        let was_live = self.home.live();
-        let staying = old.iter().filter(|s| {
-            gently && was_live.contains(&s.id.to_string()) && s.sockets.iter().any(is_orphan)
-        });
-        let ids: BTreeSet<String> = staying
-            .map(|service| &service.id)
-            .chain([&to.id])
-            .map(|id| format!("{id}\n"))
-            .collect();
-        write_file(&self.home.live_file(), ids.into_iter().collect::<String>(), Mode::Public)
-    }
-
-    fn retire(&self, is_retired: impl Fn(&Service) -> bool) -> Result<()> {
-        let units: Vec<String> = systemd::services(&self.names)?
-            .iter()
-            .filter(|s| is_retired(s))
-            .map(|s| self.unit(s))
-            .collect();
-        systemd::remove(&units)?;
+    fn purge(&self) -> Result<()> {
+        self.remove_guard()?;
         systemd::remove_unused_sockets(&self.names)?;
-        systemd::reload(&self.names)
-    }
-
-    fn clean(&self, keep: Option<&History>, spare: usize) -> Result<()> {
-        self.retire(|_| false)?;
-        if let Some(history) = keep {
-            self.switch(&history.current, false)?;
-        }
-        let nodes: Vec<_> = systemd::services(&self.names)?.into_iter().map(|s| s.node).collect();
-        self.home.prune(keep, spare, &nodes)?;
-        Ok(std::fs::remove_file(self.home.unfinished())?)
+        systemd::reload(&self.names)?;
+        std::fs::remove_dir_all(&self.home.dir)
+            .with_context(|| format!("cannot remove {}", self.home.dir.display()))
     }
 }

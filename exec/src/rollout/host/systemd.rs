@@ -1,50 +1,91 @@
 //! An app's units on this host. The unit files are the record of what is installed.
 
-use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, ensure};
 
 use crate::file::{Mode, write_file};
-use crate::rollout::Service;
+use crate::rollout::state::Service;
 use crate::units::{Names, Units};
 
 const DIR: &str = "/etc/systemd/system";
 const RECORD: &str = "\n[X-Weaver]\nRecord=";
 
-pub(super) fn systemctl(args: &[&str]) -> Result<String> {
-    let output = Command::new("systemctl").args(args).output().context("cannot run systemctl")?;
-    ensure!(
-        output.status.success(),
-        "systemctl {} failed: {}",
-        args.join(" "),
-        String::from_utf8_lossy(&output.stderr).trim()
-    );
+/// What `systemctl show` says of a service.
+pub(super) struct Properties {
+    pub(super) active_state: String,
+    pub(super) sub_state: String,
+    pub(super) status_text: String,
+    pub(super) restarts: String,
+    pub(super) main_pid: String,
+}
+
+/// With no units it does nothing, where `systemctl` would fail or take all.
+pub(super) fn systemctl(args: &[&str], units: &[String]) -> Result<String> {
+    if units.is_empty() {
+        Ok(String::new())
+    } else {
+        run(Command::new("systemctl").args(args).args(units))
+    }
+}
+
+fn run(command: &mut Command) -> Result<String> {
+    let output = command.output().context("cannot run systemctl; does this host run systemd?")?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{command:?} failed: {}", said.trim());
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-/// Also sets the unit's count of restarts to 0.
-pub(super) fn forget_failures(unit: &str) {
+pub(super) fn version() -> Result<u32> {
+    let text = run(Command::new("systemctl").arg("--version"))?;
+    let number = text.split(|c: char| !c.is_ascii_digit()).find(|digits| !digits.is_empty());
+    number.and_then(|number| number.parse().ok()).context("cannot tell the version of systemd")
+}
+
+/// Also sets the units' counts of restarts to 0.
+pub(super) fn forget_failures(units: &[String]) {
     // It fails for a unit that systemd has not loaded, which has none.
-    let _ = systemctl(&["reset-failed", unit]);
+    let _ = systemctl(&["reset-failed"], units);
 }
 
-pub(super) fn properties(unit: &str) -> Result<BTreeMap<String, String>> {
-    let shown =
-        systemctl(&["show", "--property=ActiveState,SubState,StatusText,NRestarts,MainPID", unit])?;
-    Ok(shown
-        .lines()
-        .filter_map(|line| line.split_once('='))
-        .map(|(key, value)| (key.to_owned(), value.to_owned()))
-        .collect())
+pub(super) fn properties(units: &[String]) -> Result<Vec<Properties>> {
+    let shown = systemctl(
+        &["show", "--property=ActiveState,SubState,StatusText,NRestarts,MainPID"],
+        units,
+    )?;
+    let of_unit = |lines: &str| {
+        let value = |key: &str| {
+            lines
+                .lines()
+                .find_map(|line| line.strip_prefix(key)?.strip_prefix('='))
+                .unwrap_or_default()
+                .to_owned()
+        };
+        Properties {
+            active_state: value("ActiveState"),
+            sub_state: value("SubState"),
+            status_text: value("StatusText"),
+            restarts: value("NRestarts"),
+            main_pid: value("MainPID"),
+        }
+    };
+    let all: Vec<Properties> = shown.split_terminator("\n\n").map(of_unit).collect();
+    ensure!(all.len() == units.len(), "cannot read what systemctl shows of {}", units.join(", "));
+    Ok(all)
 }
 
+/// Those since the unit was written, which each start by a rollout does.
 pub(super) fn last_lines(unit: &str) -> String {
+    let written = Path::new(DIR).join(unit).metadata().and_then(|file| file.modified());
+    let since =
+        written.ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
     // A node's last words may not have reached the journal's files yet.
     let _ = Command::new("journalctl").arg("--sync").output();
     let output = Command::new("journalctl")
         .args(["--unit", unit, "--lines=25", "--no-pager", "--quiet"])
+        .arg(format!("--since=@{}.{:06}", since.as_secs(), since.subsec_micros()))
         .output();
     output.map(|output| String::from_utf8_lossy(&output.stdout).into_owned()).unwrap_or_default()
 }
@@ -70,9 +111,12 @@ fn installed(names: &Names) -> Result<Vec<String>> {
 pub(super) fn services(names: &Names) -> Result<Vec<Service>> {
     let mut services = Vec::new();
     for unit in installed(names)?.iter().filter(|unit| unit.ends_with(".service")) {
-        if let Some((_, record)) =
-            std::fs::read_to_string(Path::new(DIR).join(unit))?.split_once(RECORD)
-        {
+        let text = match std::fs::read_to_string(Path::new(DIR).join(unit)) {
+            // The guard reads while a unit is being retired.
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
+            text => text?,
+        };
+        if let Some((_, record)) = text.split_once(RECORD) {
             services.push(
                 serde_json::from_str(record)
                     .with_context(|| format!("cannot read the record in {unit}"))?,
@@ -92,22 +136,36 @@ pub(super) fn write(units: &Units) -> Result<()> {
         .try_for_each(|(unit, text)| write_file(&Path::new(DIR).join(unit), text, Mode::Public))
 }
 
+/// Writes a unit that no other names, and has it start at boot.
+pub(super) fn install(unit: &str, text: &str) -> Result<()> {
+    write_file(&Path::new(DIR).join(unit), text, Mode::Public)?;
+    systemctl(&["enable", "--no-reload"], &[unit.to_owned()]).map(drop)
+}
+
+/// Undoes [`install`], if that was done.
+pub(super) fn uninstall(unit: &str) -> Result<()> {
+    let units = Vec::from_iter(Path::new(DIR).join(unit).exists().then(|| unit.to_owned()));
+    systemctl(&["disable", "--no-reload"], &units)?;
+    remove(&units)
+}
+
 /// Stops the units, all at once, and deletes them.
 pub(super) fn remove(units: &[String]) -> Result<()> {
-    let units: Vec<&str> = units.iter().map(String::as_str).collect();
-    if !units.is_empty() {
-        systemctl(&[&["stop"], &*units].concat())?;
-        units.iter().for_each(|unit| forget_failures(unit));
-    }
+    systemctl(&["stop"], units)?;
+    forget_failures(units);
     units.iter().try_for_each(|unit| Ok(std::fs::remove_file(Path::new(DIR).join(unit))?))
 }
 
-pub(super) fn remove_unused_sockets(names: &Names) -> Result<()> {
-    let services = services(names)?;
-    let is_unused = |unit: &String| {
+pub(super) fn unused_sockets(names: &Names) -> Result<Vec<String>> {
+    let (services, mut units) = (services(names)?, installed(names)?);
+    units.retain(|unit| {
         unit.ends_with(".socket") && !services.iter().any(|service| service.sockets.contains(unit))
-    };
-    remove(&installed(names)?.into_iter().filter(is_unused).collect::<Vec<_>>())
+    });
+    Ok(units)
+}
+
+pub(super) fn remove_unused_sockets(names: &Names) -> Result<()> {
+    remove(&unused_sockets(names)?)
 }
 
 /// Has the target want the installed services, or removes it if there are none, and tells systemd.
@@ -119,14 +177,14 @@ pub(super) fn reload(names: &Names) -> Result<()> {
     let (shared, target) = (names.shared_units(&services), names.target());
     if !services.is_empty() {
         write(&shared)?;
-        systemctl(&["enable", "--no-reload", &target])?;
+        systemctl(&["enable", "--no-reload"], &[target])?;
     } else {
         if Path::new(DIR).join(&target).exists() {
-            systemctl(&["disable", "--now", "--no-reload", &target])?;
+            systemctl(&["disable", "--now", "--no-reload"], &[target])?;
         }
         let present =
             shared.keys().map(|unit| Path::new(DIR).join(unit)).filter(|path| path.exists());
         present.into_iter().try_for_each(std::fs::remove_file)?;
     }
-    systemctl(&["daemon-reload"]).map(drop)
+    run(Command::new("systemctl").arg("daemon-reload")).map(drop)
 }

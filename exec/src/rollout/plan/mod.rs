@@ -1,373 +1,145 @@
 //! Decides the steps of a rollout. Nothing here touches a file, a clock or a socket.
 
+mod planner;
+mod target;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use weaver_topology::{NodeName, Slot};
+use weaver_topology::Slot;
 
-use super::{Action, Deployed, Facts, History, Placement, Service, Step};
+use super::order::{Action, Facts, committed};
+use super::state::{Deployed, History, Placement};
+use planner::Planner;
 
-/// A failure on one host is acted on only when all have ended their step.
-const WATCH_SLICE_MILLIS: u64 = 3000;
+pub(crate) use target::{check_rest_can_serve, rollback_target, warnings};
 
-#[derive(Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Request {
-    pub(crate) goal: Goal,
-    pub(crate) strategy: Strategy,
-    /// For [`Goal::Deploy`].
+    /// `None` removes the app.
     pub(crate) target: Option<Placement>,
-    /// For every host of the inventory.
+    pub(crate) is_rollback: bool,
+    pub(crate) options: Options,
+    /// Of every host that takes part, by its name.
     pub(crate) facts: BTreeMap<String, Facts>,
-    #[serde(deserialize_with = "number")]
-    pub(crate) timeout_secs: u64,
-    #[serde(deserialize_with = "number")]
-    pub(crate) spare_releases: usize,
+    /// The hosts that do not.
+    pub(crate) left_out: BTreeSet<String>,
+    /// In seconds since 1970.
+    pub(crate) now: u64,
 }
 
-/// Ansible passes a number that was given with `-e` as text.
-fn number<'de, D: serde::Deserializer<'de>, T: std::str::FromStr>(from: D) -> Result<T, D::Error> {
-    let text = serde_json::Value::deserialize(from)?.to_string();
-    text.trim_matches('"')
-        .parse()
-        .map_err(|_| serde::de::Error::custom(format!("{text} is not a whole number")))
+#[derive(Clone, Copy, Serialize, Deserialize, clap::Args)]
+#[group(skip)]
+pub(crate) struct Options {
+    /// Whether the new release starts beside the old, or each node restarts in place
+    #[arg(long, value_enum, default_value = "atomic")]
+    pub(crate) strategy: Strategy,
+    /// How many seconds a node may take to be ready and to reach its peers
+    #[arg(long, value_name = "SECONDS", default_value_t = Self::default().ready_timeout, value_parser = clap::value_parser!(u64).range(..=86_400))]
+    pub(crate) ready_timeout: u64,
+    /// How many releases a host keeps besides the current and the previous one
+    #[arg(long, value_name = "N", default_value_t = Self::default().spare_releases)]
+    pub(crate) spare_releases: u8,
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Goal {
-    Deploy,
-    Rollback,
-    /// Undo a rollout that has not been committed.
-    Restore,
-    Remove,
+impl Default for Options {
+    fn default() -> Self {
+        Self { strategy: Strategy::Atomic, ready_timeout: 60, spare_releases: 1 }
+    }
 }
 
-#[derive(Clone, Copy, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
 pub(crate) enum Strategy {
     Atomic,
     Rolling,
 }
 
-#[derive(Serialize)]
+/// Something that hosts do at once. All have done it before the next step begins.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub(crate) name: String,
+    /// What is left to do, for each host that has something.
+    pub(crate) actions: BTreeMap<String, Vec<Action>>,
+    /// How long a watch lasts, or how long anything else may take.
+    pub(crate) millis: u64,
+}
+
 pub(crate) struct Plan {
-    /// What will be running at the end.
-    pub(crate) result: Option<Deployed>,
+    /// What is on trial, if anything is.
+    pub(crate) candidate: Option<Deployed>,
+    /// Empty if all is as it should be.
     pub(crate) steps: Vec<Step>,
 }
 
-struct Planner<'a> {
-    request: &'a Request,
-    steps: Vec<Step>,
-}
-
 pub(crate) fn plan(request: &Request) -> Result<Plan> {
-    let histories = request.facts.values().filter_map(|facts| facts.history.as_ref());
-    let committed = histories.max_by_key(|history| history.current.generation);
-    let mut planner = Planner { request, steps: Vec::new() };
-    let target = match request.goal {
-        Goal::Deploy => request.target.clone().context("there is no release to deploy")?,
-        Goal::Rollback => {
-            planner.rollback_target(committed.context("nothing is deployed on these hosts")?)?
-        }
-        Goal::Restore => {
-            planner.settle(committed, true);
-            return Ok(Plan {
-                result: committed.map(|history| history.current.clone()),
-                steps: planner.steps,
-            });
-        }
-        Goal::Remove => {
-            planner.retire(None);
-            planner.add("remove the app", planner.hosts(|_, facts| is_used(facts)), Action::Purge);
-            return Ok(Plan { result: None, steps: planner.steps });
-        }
+    let (old, mut planner) = (committed(request.facts.values()), Planner::new(request));
+    let Some(target) = request.target.clone() else {
+        planner.remove();
+        return Ok(Plan { candidate: None, steps: planner.finish() });
     };
-
-    let is_rollback = request.goal == Goal::Rollback;
-    let history = match committed {
-        Some(history) if history.current.target == target => {
-            planner.roll(&history.current, true);
-            history.clone()
+    let next = match old.map(|old| (old, &old.current)) {
+        Some((old, current)) if current.target == target => {
+            planner.repair(old);
+            return Ok(Plan { candidate: None, steps: planner.finish() });
         }
-        Some(History { current, .. }) if request.strategy == Strategy::Rolling => {
-            let (old, new) = (&current.target.topology_id, &target.topology_id);
+        Some((_, current)) if request.options.strategy == Strategy::Rolling => {
+            let (was, is) = (&current.target.topology_id, &target.topology_id);
             ensure!(
-                old == new,
-                "the id has changed from `{old}` to `{new}`, so old and new nodes could not talk; use the atomic strategy"
+                was == is,
+                "the id has changed from `{was}` to `{is}`, so old and new nodes could not talk; use the atomic strategy"
             );
             ensure!(
-                is_rollback || current.target.authority == target.authority,
-                "the certificate authority has changed, so old and new nodes could not talk; restore the old `pki` directory, or use the atomic strategy"
+                current.target.authority == target.authority,
+                "the certificate authority has changed, so old and new nodes could not talk; use the atomic strategy"
             );
-            let next = Deployed { target, generation: current.generation + 1, ..current.clone() };
-            planner.roll(&next, false);
-            History { current: next, previous: Some(current.clone()), is_rollback }
+            Deployed {
+                target,
+                generation: request.generation_after(Some(current)),
+                ..current.clone()
+            }
         }
-        _ => {
-            let previous = committed.map(|history| history.current.clone());
-            let next = successor(target, previous.as_ref())?;
-            planner.atomic(committed, &next);
-            History { current: next, previous, is_rollback }
-        }
+        _ => request.successor(target, old.map(|old| &old.current))?,
     };
-    planner.settle(Some(&history), false);
-    Ok(Plan { result: Some(history.current), steps: planner.steps })
+    let spare = request.options.spare_releases.into();
+    planner.replace(old, &History::after(old, next.clone(), request.is_rollback, spare));
+    Ok(Plan { candidate: Some(next), steps: planner.finish() })
 }
 
-/// `target` in the slot that is free, under an id of its own.
-fn successor(target: Placement, old: Option<&Deployed>) -> Result<Deployed> {
-    let slot = old.map_or(Slot::A, |old| old.slot.other());
-    let mut id = format!("{}-{}", target.topology_id, target.release);
-    if old.is_some_and(|old| old.id.as_str() == id) {
-        id += &slot.to_string();
-    }
-    let id = id.parse().context("the topology's id is too long to have a release's hash added")?;
-    Ok(Deployed { target, id, slot, generation: old.map_or(1, |old| old.generation + 1) })
+/// What a run that has failed knows, beyond the hosts' facts.
+pub(crate) struct Failure<'a> {
+    /// What was committed when the run began.
+    pub(crate) old: Option<&'a History>,
+    pub(crate) candidate: &'a Deployed,
+    /// Whether some host may have committed the candidate.
+    pub(crate) may_have_passed: bool,
+    /// Whether a host that cannot be asked may be serving with the candidate.
+    pub(crate) may_be_in_use: bool,
 }
 
-fn is_used(facts: &Facts) -> bool {
-    facts.history.is_some()
-        || facts.unfinished
-        || !facts.services.is_empty()
-        || !facts.releases.is_empty()
+/// The steps back to the old release. Every host in `request` has withdrawn the candidate.
+pub(crate) fn undo(request: &Request, failure: &Failure<'_>) -> Vec<Step> {
+    let mut planner = Planner::new(request);
+    planner.undo(failure);
+    planner.finish()
 }
 
-impl Planner<'_> {
-    fn hosts(&self, mut chosen: impl FnMut(&str, &Facts) -> bool) -> Vec<String> {
-        self.request
-            .facts
-            .iter()
-            .filter(|(host, facts)| chosen(host, facts))
-            .map(|(host, _)| host.clone())
-            .collect()
+impl Request {
+    /// A host that is left out may have committed something that no other has heard of. The time
+    /// makes this generation later than that one too.
+    fn generation_after(&self, old: Option<&Deployed>) -> u64 {
+        old.map_or(0, |old| old.generation + 1).max(self.now)
     }
 
-    fn services(&self) -> impl Iterator<Item = (&str, &Service)> {
-        self.request.facts.iter().flat_map(|(host, facts)| {
-            facts.services.iter().map(move |(service, _)| (&**host, service))
-        })
-    }
-
-    fn add(&mut self, name: impl Into<String>, hosts: Vec<String>, action: Action) {
-        if !hosts.is_empty() {
-            self.steps.push(Step { name: name.into(), hosts, action });
+    /// `target` in the slot that is free, under an id of its own.
+    fn successor(&self, target: Placement, old: Option<&Deployed>) -> Result<Deployed> {
+        let slot = old.map_or(Slot::A, |old| old.slot.other());
+        let mut id = format!("{}-{}", target.topology_id, target.release);
+        if old.is_some_and(|old| old.id.as_str() == id) {
+            id += &slot.to_string();
         }
-    }
-
-    /// A rollout that is half done is undone, and a rollback that is half done is finished.
-    fn rollback_target(
-        &self,
-        History { current, previous, is_rollback }: &History,
-    ) -> Result<Placement> {
-        let is_known = |service: &Service| {
-            current.matches(service)
-                || previous.as_ref().is_some_and(|old| old.target.release == service.release)
-        };
-        let is_unfinished = self.request.facts.values().any(|facts| facts.unfinished);
-        if (*is_rollback && is_unfinished) || !self.services().all(|(_, service)| is_known(service))
-        {
-            return Ok(current.target.clone());
-        }
-        let target =
-            &previous.as_ref().context("there is no earlier release to go back to")?.target;
-        for host in target.hosts.keys() {
-            let has_it = self
-                .request
-                .facts
-                .get(host)
-                .is_some_and(|facts| facts.releases.contains(&target.release));
-            ensure!(
-                has_it,
-                "host {host} is not in the inventory, or no longer has the release {}; deploy it afresh",
-                target.release
-            );
-        }
-        Ok(target.clone())
-    }
-
-    fn atomic(&mut self, committed: Option<&History>, next: &Deployed) {
-        // What an earlier run left in the free slot goes first, unless it is this very release.
-        if self
-            .services()
-            .any(|(host, s)| s.slot == next.slot && !(next.matches(s) && next.claims(host, s)))
-        {
-            self.settle(committed, true);
-        }
-        let (id, own) = (&next.id, Vec::from_iter(next.target.hosts.keys().cloned()));
-        self.add(
-            format!("start {id} in slot {}", next.slot),
-            own.clone(),
-            Action::Start { of: next.clone(), only: None },
-        );
-        self.await_all(next);
-        self.add(
-            format!("give the listeners to {id}"),
-            own.clone(),
-            Action::Switch { to: next.clone(), gently: true },
-        );
-        let mut left = next.target.watch_millis;
-        loop {
-            let millis = left.min(WATCH_SLICE_MILLIS);
-            self.add(
-                format!("watch {id} ({}s to go)", left.div_ceil(1000)),
-                own.clone(),
-                Action::Watch { of: next.clone(), millis, singletons_only: false },
-            );
-            left -= millis;
-            if left == 0 {
-                break;
-            }
-        }
-    }
-
-    fn await_all(&mut self, of: &Deployed) {
-        let action =
-            Action::Await { of: of.clone(), only: None, timeout_secs: self.request.timeout_secs };
-        self.add(
-            "wait until all nodes are ready and reach their peers",
-            of.target.hosts.keys().cloned().collect(),
-            action,
-        );
-    }
-
-    /// Brings each node to `next` in its place: at once where none is up, and otherwise in turn.
-    fn roll(&mut self, next: &Deployed, is_committed: bool) {
-        let [mut absent, mut unproven, mut outdated]: [Vec<(&String, &NodeName)>; 3] =
-            Default::default();
-        for (host, node) in next
-            .target
-            .hosts
-            .iter()
-            .flat_map(|(host, nodes)| nodes.iter().map(move |node| (host, node)))
-        {
-            let services = self.request.facts.get(host).map_or(&[][..], |facts| &facts.services);
-            match services
-                .iter()
-                .find(|(service, _)| service.slot == next.slot && service.node == *node)
-            {
-                // An earlier run may have stopped at this very node.
-                Some((service, true)) if next.matches(service) => {
-                    unproven.extend((!is_committed).then_some((host, node)))
-                }
-                Some((_, true)) => outdated.push((host, node)),
-                _ => absent.push((host, node)),
-            }
-        }
-        let start = |node: &NodeName| Action::Start { of: next.clone(), only: Some(node.clone()) };
-        let timeout_secs = self.request.timeout_secs;
-        let ready = |node: &NodeName| Action::Await {
-            of: next.clone(),
-            only: Some(node.clone()),
-            timeout_secs,
-        };
-        for &(host, node) in &absent {
-            self.add(format!("start {node} on {host}"), vec![host.clone()], start(node));
-        }
-        let newcomers = self.hosts(|host, facts| {
-            absent.iter().any(|node| node.0 == host) && !facts.live.contains(&next.id.to_string())
-        });
-        self.add(
-            format!("give the listeners to {}", next.id),
-            newcomers,
-            Action::Switch { to: next.clone(), gently: true },
-        );
-        for (&(host, node), restart) in absent
-            .iter()
-            .chain(&unproven)
-            .map(|node| (node, false))
-            .chain(outdated.iter().map(|node| (node, true)))
-        {
-            if restart {
-                self.add(format!("restart {node} on {host}"), vec![host.clone()], start(node));
-            }
-            self.add(format!("wait for {node} on {host}"), vec![host.clone()], ready(node));
-        }
-        if !is_committed || !absent.is_empty() || !outdated.is_empty() {
-            self.await_all(next);
-        }
-    }
-
-    /// Makes `history` what every host has committed, and leaves nothing else running.
-    fn settle(&mut self, history: Option<&History>, undoing: bool) {
-        let current = history.map(|history| &history.current);
-        if let Some(history @ History { current, .. }) = history {
-            let is_involved =
-                |host: &str, facts: &Facts| is_used(facts) || !current.nodes(host).is_empty();
-            // Once committed anywhere, a release is rolled forward, so that comes first.
-            let behind = self.hosts(|host, facts| {
-                is_involved(host, facts) && facts.history.as_ref() != Some(history)
-            });
-            self.add(format!("commit {}", current.id), behind, Action::Commit(history.clone()));
-            let is_switched = self
-                .steps
-                .iter()
-                .any(|step| matches!(&step.action, Action::Switch { to, .. } if to == current));
-            let astray = self.hosts(|host, facts| {
-                is_involved(host, facts)
-                    && facts.live != [current.id.to_string()]
-                    && (undoing || !is_switched)
-            });
-            self.add(
-                format!("give the listeners to {}", current.id),
-                astray,
-                Action::Switch { to: current.clone(), gently: false },
-            );
-        }
-        // Undoing never touches the slot that serves, even if the inventory has renamed its hosts.
-        let kept = history.map(|history| {
-            if undoing { self.with_its_slot(history) } else { history.current.clone() }
-        });
-        let has_retired = self.retire(kept.as_ref());
-        if let Some(of) = current.filter(|_| has_retired && !undoing) {
-            let millis = of.target.watch_millis.min(WATCH_SLICE_MILLIS);
-            self.add(
-                "watch the singletons, which have only now begun to run",
-                of.target.hosts.keys().cloned().collect(),
-                Action::Watch { of: of.clone(), millis, singletons_only: true },
-            );
-        }
-        let touched: BTreeSet<&String> = self.steps.iter().flat_map(|step| &step.hosts).collect();
-        let untidy =
-            self.hosts(|host, facts| facts.unfinished || touched.contains(&host.to_owned()));
-        if !undoing || self.request.goal == Goal::Restore {
-            self.add(
-                "clean up",
-                untidy,
-                Action::Clean { keep: history.cloned(), spare: self.request.spare_releases },
-            );
-        }
-    }
-
-    /// The current deployment, with every service in its slot as its own.
-    fn with_its_slot(&self, history: &History) -> Deployed {
-        let mut deployed = history.current.clone();
-        for (host, service) in self.services().filter(|(_, s)| s.slot == history.current.slot) {
-            deployed.target.hosts.entry(host.to_owned()).or_default().push(service.node.clone());
-        }
-        deployed
-    }
-
-    /// Returns whether there is anything to retire.
-    fn retire(&mut self, keep: Option<&Deployed>) -> bool {
-        let is_retired =
-            |host: &str, service: &Service| !keep.is_some_and(|keep| keep.claims(host, service));
-        let orders: BTreeSet<usize> =
-            self.services().filter(|(host, s)| is_retired(host, s)).map(|(_, s)| s.order).collect();
-        for &order in &orders {
-            let hosts = self.hosts(|host, facts| {
-                facts.services.iter().any(|(s, _)| s.order == order && is_retired(host, s))
-            });
-            self.add(
-                format!("drain the retired nodes at depth {order}"),
-                hosts,
-                Action::Retire { keep: keep.cloned(), order },
-            );
-        }
-        !orders.is_empty()
+        let id =
+            id.parse().context("the topology's id is too long to have a release's hash added")?;
+        Ok(Deployed { target, id, slot, generation: self.generation_after(old) })
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -1,15 +1,23 @@
 //! The runtime's side of a listening socket, which it can pause and close.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::Instant;
+use weavelet_wire::rollout::{Tally, handoff};
 
 use crate::base::watched::Watched;
+
+/// As many as the kernel queues for the socket itself.
+const MAX_HANDED_IN: usize = 4096;
 
 pub(super) type Accepted = (TcpStream, SocketAddr);
 
@@ -17,6 +25,11 @@ pub(crate) struct Acceptor {
     pub(crate) address: SocketAddr,
     state: Watched<SocketState>,
     last_accept: Mutex<Option<Instant>>,
+    diversion: Mutex<Option<Diversion>>,
+    /// Whether clients should connect anew, because another release takes some or all connections.
+    is_yielding: AtomicBool,
+    requests: AtomicU64,
+    failed_requests: AtomicU64,
 }
 
 struct SocketState {
@@ -24,21 +37,88 @@ struct SocketState {
     socket: Option<Arc<TcpListener>>,
     /// True while another release, which shares the socket, is live.
     paused: bool,
+    /// Connections that another process has accepted. They are served even while it is paused.
+    handed_in: VecDeque<Accepted>,
+}
+
+/// A share of the connections, which goes to another release.
+pub(crate) struct Diversion {
+    listener: String,
+    percent: u8,
+    socket: PathBuf,
+    /// Grows by `percent` with each connection, and one that is diverted takes a hundred of it.
+    due: u16,
+}
+
+impl Diversion {
+    pub(crate) fn new(listener: &str, percent: u8, socket: PathBuf) -> Self {
+        Self { listener: listener.to_owned(), percent, socket, due: 0 }
+    }
+
+    /// Whether the other release has taken `stream`. If it cannot, this one serves it.
+    fn takes(&mut self, stream: &TcpStream) -> bool {
+        self.due = self.due % 100 + u16::from(self.percent);
+        self.due >= 100 && handoff::send(&self.socket, &self.listener, stream).is_ok()
+    }
 }
 
 impl Acceptor {
     pub(crate) fn new(socket: TcpListener, paused: bool) -> io::Result<Arc<Self>> {
-        let address = socket.local_addr()?;
-        let state = Watched::new(SocketState { socket: Some(Arc::new(socket)), paused });
-        Ok(Arc::new(Self { address, state, last_accept: Mutex::new(None) }))
+        Ok(Arc::new(Self {
+            address: socket.local_addr()?,
+            state: Watched::new(SocketState {
+                socket: Some(Arc::new(socket)),
+                paused,
+                handed_in: VecDeque::new(),
+            }),
+            last_accept: Mutex::new(None),
+            diversion: Mutex::new(None),
+            is_yielding: AtomicBool::new(paused),
+            requests: AtomicU64::new(0),
+            failed_requests: AtomicU64::new(0),
+        }))
     }
 
-    pub(crate) fn set_paused(&self, paused: bool) {
+    /// Leaves all connections to another release, or some, or none.
+    pub(crate) fn yield_to_other(&self, paused: bool, diversion: Option<Diversion>) {
+        self.is_yielding.store(paused || diversion.is_some(), Relaxed);
+        *self.diversion.lock() = diversion;
         self.state.change(|state| state.paused = paused);
+    }
+
+    /// Takes a connection that another process has accepted.
+    pub(crate) fn hand_in(&self, stream: std::net::TcpStream) -> io::Result<()> {
+        stream.set_nonblocking(true)?;
+        let (from, stream) = (stream.peer_addr()?, TcpStream::from_std(stream)?);
+        self.state.change(|state| {
+            if state.socket.is_none() || state.handed_in.len() >= MAX_HANDED_IN {
+                return Err(io::ErrorKind::ConnectionRefused.into());
+            }
+            state.handed_in.push_back((stream, from));
+            Ok(())
+        })
     }
 
     pub(crate) fn close(&self) {
         self.state.change(|state| state.socket = None);
+    }
+
+    /// The HTTP/1 requests that axum has served from it.
+    pub(crate) fn requests(&self) -> Tally {
+        Tally { failed: self.failed_requests.load(Relaxed), total: self.requests.load(Relaxed) }
+    }
+
+    #[cfg(feature = "axum")]
+    pub(super) fn count_request(&self, has_failed: bool) {
+        self.requests.fetch_add(1, Relaxed);
+        if has_failed {
+            self.failed_requests.fetch_add(1, Relaxed);
+        }
+    }
+
+    #[cfg(feature = "axum")]
+    pub(super) fn is_yielding(&self) -> bool {
+        self.is_yielding.load(Relaxed)
     }
 
     #[cfg(feature = "axum")]
@@ -59,16 +139,7 @@ impl Acceptor {
     pub(crate) async fn accept(&self, make_room: impl Fn()) -> Option<Accepted> {
         let mut has_warned = false;
         loop {
-            let open = |state: &SocketState| {
-                (!state.paused || state.socket.is_none()).then(|| state.socket.clone())
-            };
-            let socket = self.state.wait(open).await?;
-            let accepted = tokio::select! {
-                biased;
-                () = self.state.until(|state| state.paused || state.socket.is_none()) => continue,
-                accepted = socket.accept() => accepted,
-            };
-            match accepted {
+            match self.next().await? {
                 Ok((stream, from)) => {
                     // This fails only if the client has gone, which the first read will show.
                     let _ = stream.set_nodelay(true);
@@ -87,4 +158,43 @@ impl Acceptor {
             }
         }
     }
+
+    /// The next connection that is this node's to serve.
+    async fn next(&self) -> Option<io::Result<Accepted>> {
+        let is_open = |state: &SocketState| !state.paused && state.socket.is_some();
+        let has_handed_in = |state: &SocketState| !state.handed_in.is_empty();
+        loop {
+            self.state
+                .until(|state| !state.paused || state.socket.is_none() || has_handed_in(state))
+                .await;
+            if self.state.read(has_handed_in) {
+                match self.state.change(|state| state.handed_in.pop_front()) {
+                    Some(accepted) => return Some(Ok(accepted)),
+                    None => continue,
+                }
+            }
+            let socket = self.state.read(|state| state.socket.clone())?;
+            let accepted = tokio::select! {
+                biased;
+                () = self.state.until(|state| !is_open(state) || has_handed_in(state)) => continue,
+                accepted = accept_without_blocking(&socket) => accepted,
+            };
+            if let (Ok((stream, _)), Some(diversion)) = (&accepted, self.diversion.lock().as_mut())
+                && diversion.takes(stream)
+            {
+                continue;
+            }
+            return Some(accepted);
+        }
+    }
+}
+
+/// Whether a socket blocks is shared among all processes that hold it. Any of them may change it at
+/// any time, as systemd does when it passes the socket to a unit that lacks `NonBlocking=`.
+async fn accept_without_blocking(socket: &TcpListener) -> io::Result<Accepted> {
+    std::future::poll_fn(|cx| {
+        rustix::io::ioctl_fionbio(socket, true)?;
+        socket.poll_accept(cx)
+    })
+    .await
 }

@@ -4,13 +4,14 @@ use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::Listener;
+use super::turns::Turn;
+use super::{Acceptor, Listener};
 
 impl axum::serve::Listener for Listener {
     type Io = Connection;
@@ -25,10 +26,14 @@ impl axum::serve::Listener for Listener {
             acceptor.closed().await;
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;
         });
-        (
-            Connection { stream, first_head: Some(FirstHead { given_up, at_line_start: false }) },
-            from,
-        )
+        let connection = Connection {
+            stream,
+            acceptor: Arc::clone(&self.acceptor),
+            first_head: Some(FirstHead { given_up, at_line_start: false }),
+            turn: Turn::default(),
+            unsent: Vec::new(),
+        };
+        (connection, from)
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
@@ -40,10 +45,17 @@ impl axum::serve::Listener for Listener {
 ///
 /// hyper's graceful shutdown waits for ever on a client that has sent part of its first request's
 /// head. Here such a connection ends a second after the node has begun to stop.
+///
+/// During a rollout its responses say `connection: close`, so that a client that keeps its
+/// connection comes to the release that is live.
 pub struct Connection {
     stream: TcpStream,
+    acceptor: Arc<Acceptor>,
     /// `None` once the head has come.
     first_head: Option<FirstHead>,
+    turn: Turn,
+    /// A status line and the header that was added to it, until they have been written.
+    unsent: Vec<u8>,
 }
 
 struct FirstHead {
@@ -66,9 +78,10 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, first_head } = self.get_mut();
+        let Self { stream, first_head, turn, .. } = self.get_mut();
         let known = buf.filled().len();
         let read = Pin::new(stream).poll_read(cx, buf);
+        *turn = turn.after_read(&buf.filled()[known..]);
         if let Some(head) = first_head {
             if head.ends_in(&buf.filled()[known..]) {
                 *first_head = None;
@@ -81,13 +94,25 @@ impl AsyncRead for Connection {
     }
 }
 
+impl Connection {
+    fn poll_unsent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.unsent.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.unsent))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => drop(self.unsent.drain(..written)),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
 impl AsyncWrite for Connection {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, buf)
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
     fn poll_write_vectored(
@@ -95,7 +120,22 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
+        ready!(self.poll_unsent(cx))?;
+        let first: &[u8] = bufs.iter().find(|buf| !buf.is_empty()).map_or(&[], |buf| buf);
+        let line = self.turn.status_line(first);
+        let last = line.as_ref().filter(|line| line.status >= 200);
+        let written = match last.filter(|line| line.keeps_alive && self.acceptor.is_yielding()) {
+            Some(line) => {
+                self.unsent = [&first[..line.len], b"connection: close\r\n"].concat();
+                line.len
+            }
+            None => ready!(Pin::new(&mut self.stream).poll_write_vectored(cx, bufs))?,
+        };
+        if let Some(line) = last {
+            self.acceptor.count_request(line.status >= 500);
+        }
+        self.turn = self.turn.after_write(line.as_ref());
+        Poll::Ready(Ok(written))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -103,10 +143,21 @@ impl AsyncWrite for Connection {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_unsent(cx))?;
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_unsent(cx))?;
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        // The handler has panicked, or the client has given up waiting for it.
+        if self.turn == Turn::Server && self.first_head.is_none() {
+            self.acceptor.count_request(true);
+        }
     }
 }

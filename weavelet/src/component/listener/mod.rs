@@ -3,6 +3,8 @@
 mod acceptor;
 #[cfg(feature = "axum")]
 mod for_axum;
+#[cfg(feature = "axum")]
+mod turns;
 
 use std::io;
 use std::net::SocketAddr;
@@ -17,7 +19,7 @@ use tokio::net::TcpStream;
 
 use acceptor::Accepted;
 
-pub(crate) use acceptor::Acceptor;
+pub(crate) use acceptor::{Acceptor, Diversion};
 
 /// A TCP socket on which the outside world reaches a component. Clones share the socket.
 ///

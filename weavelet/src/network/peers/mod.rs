@@ -101,6 +101,10 @@ impl Network for Peers {
         Some(Arc::clone(self.pools.get(&component)?) as _)
     }
 
+    fn lacking(&self) -> Vec<ComponentId> {
+        self.pools.iter().filter(|(_, pool)| pool.is_empty()).map(|(&id, _)| id).collect()
+    }
+
     fn unreachable(&self) -> Vec<Unreachable> {
         self.discoveries.iter().filter_map(|discovery| discovery.unreachable()).collect()
     }

@@ -99,6 +99,10 @@ impl Pool {
             .change(|members| members.replicas.retain(|replica| !Arc::ptr_eq(&replica.link, link)));
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.members.read(|members| members.replicas.is_empty())
+    }
+
     /// Has waiting calls look again, after a replica's state has changed.
     pub(super) fn wake(&self) {
         self.members.change(|_| ());

@@ -5,24 +5,34 @@ use futures_util::StreamExt;
 use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
 use weavelet_wire::control::{
-    self, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus, Request as _,
+    self, CompareRelease, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus,
+    Request as _,
 };
 use weavelet_wire::grpc::RawCodec;
 
-use super::{Client, HttpRequest, HttpResponse};
-use crate::node::Node;
+use super::{Client, HttpRequest, HttpResponse, Server};
 use crate::telemetry::{logs, metrics, profile, trace};
 
 pub(super) async fn serve(
-    node: &Node,
+    server: &Server,
     request: HttpRequest,
     client: &Client,
 ) -> Result<HttpResponse, Status> {
-    let path = request.uri().path().to_owned();
+    let (node, path) = (&server.node, request.uri().path().to_owned());
     let body = read(request, 4096, |_| Ok(())).await?;
     let _active = client.activity.begin_request();
     let answer = match path.as_str() {
-        GetStatus::PATH => answer(&body, async |GetStatus {}| Ok(node.status().await)).await,
+        GetStatus::PATH => {
+            let expires = server.tls.as_ref().and_then(|tls| tls.expires());
+            answer(&body, async |GetStatus {}| Ok(node.status(expires).await)).await
+        }
+        CompareRelease::PATH => {
+            let compare = async |CompareRelease { app, from }| {
+                let is_own = app == node.graph.plan.app;
+                Ok(is_own.then(|| node.release.change(|release| release.compare(from))).flatten())
+            };
+            answer(&body, compare).await
+        }
         GetMethods::PATH => answer(&body, async |GetMethods {}| Ok(node.graph.offers())).await,
         GetMetrics::PATH => answer(&body, async |GetMetrics {}| Ok(metrics::snapshot())).await,
         GetLogs::PATH => answer(&body, async |GetLogs { from }| Ok(logs::recent(from))).await,

@@ -22,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tonic::body::Body;
+use weavelet_wire::control::{CompareRelease, Request as _};
 use weavelet_wire::executor::Executor;
 use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
@@ -170,9 +171,11 @@ impl Server {
         if path.starts_with("/grpc.health.") {
             return Ok(health::serve(Arc::clone(&self.node), request, &client).await);
         }
-        client.require_operator()?;
+        if path != CompareRelease::PATH {
+            client.require_operator()?;
+        }
         if path.starts_with("/weaver.v1.Control/") {
-            control::serve(&self.node, request, &client).await
+            control::serve(&self, request, &client).await
         } else if path.starts_with("/grpc.reflection.") {
             reflection::serve(&self.node, request).await
         } else {

@@ -1,61 +1,11 @@
 //! The playbooks.
 
 use std::collections::BTreeSet;
-use std::path::Path;
-use std::time::{Duration, Instant};
 
-use harness::{Output, Process, Shopper, Site, assert_has, eventually, http};
+use harness::{Output, Shopper, Site, assert_has, eventually, http};
 
-use crate::{SPREAD, attempt, load, on, site};
-
-fn spawn(site: &Site, playbook: &str, args: &str) -> Process {
-    spawn_file(site, &harness::root().join(format!("ansible/{playbook}.yml")), args)
-}
-
-fn spawn_file(site: &Site, playbook: &Path, args: &str) -> Process {
-    let mut command = site.program("ansible-playbook");
-    command.arg(playbook).env("PWD", site.path(""));
-    command
-        .args(["-e", "weaver_config=weaver.toml weaver_topology=topology.toml weaver_cli=weaver"]);
-    Process::spawn(command.args(args.split_whitespace()))
-}
-
-fn play(site: &Site, playbook: &str, args: &str) -> Output {
-    let start = Instant::now();
-    let output = spawn(site, playbook, args).wait_up_to(Duration::from_secs(400));
-    println!("{playbook} {args}: {:.0?}", start.elapsed());
-    output
-}
-
-/// Makes the next release.
-fn release(site: &Site, binary: &str, settings: &str) {
-    let rest = format!(
-        "name = 'probe'\nrollout = '2s'\nargs = ['timer']\n[Back]\napi_key = {{ file = 'key' }}\n{settings}"
-    );
-    site.config("weaver.toml", binary.as_ref(), &rest);
-}
-
-fn probe() -> Site {
-    let site = site(&["weaver", "probe", "probe-v2"]);
-    site.write("key", "hunter2");
-    site.write(
-        "topology.toml",
-        &SPREAD.replace(":8000", ":80").replace("[\"Middle\"]", "[\"Middle\", \"Timer\"]"),
-    );
-    release(&site, "./probe", "");
-    site
-}
-
-#[track_caller]
-fn version() -> String {
-    http::get("h1:80", "/relay").unwrap().json()[2]["version"].as_str().unwrap().to_owned()
-}
-
-fn running(host: &str) -> String {
-    let units =
-        on(host, "systemctl list-units --plain --no-legend --state=running 'weaver-*.service'");
-    units.lines().filter_map(|line| line.split('.').nth(1)).collect::<Vec<_>>().join(" ")
-}
+use super::{LONG, play, probe, release, running, spawn_playbook, start_play, version};
+use crate::{attempt, load, on, site};
 
 #[track_caller]
 fn assert_unchanged(output: Output) {
@@ -91,7 +41,7 @@ fn no_request_fails_or_crosses_releases_in_the_life_of_an_app() {
     }
 
     release(&site, "./probe", "code = 'third'");
-    spawn(&site, "deploy", "").wait_within(Duration::from_secs(400), "Step: watch");
+    start_play(&site, "deploy", "").wait_within(LONG, "Step: watch");
     play(&site, "deploy", "").ok();
     assert_eq!((version(), running("h1")), ("one".to_owned(), "front".to_owned()));
     play(&site, "rollback", "").ok();
@@ -110,7 +60,8 @@ fn no_request_fails_or_crosses_releases_in_the_life_of_an_app() {
     assert_eq!(["h1", "h2"].map(running), ["front middle", "back"]);
     assert_eq!(
         on("h2", "ls /opt/weaver/probe/pki | wc -l; ls /opt/weaver/probe/releases | wc -l"),
-        "3\n3"
+        // The keys of `middle` stay for as long as a rollback can bring it back.
+        "5\n3"
     );
 
     let reboot = |host: &str| {
@@ -167,7 +118,7 @@ fn a_rolling_upgrade_goes_one_host_at_a_time_and_stops_at_a_failure() {
     release(&site, "./probe", "start = 'fail'");
     assert_has(
         &play(&site, "deploy", "-e weaver_strategy=rolling").stdout,
-        &["node `back` on h2 failed to start"],
+        &["h2: node `back` failed to start"],
     );
     assert_eq!((pid(), version()), (before, "two".to_owned()));
     load.finish();
@@ -183,8 +134,13 @@ fn hosts_that_the_released_role_set_up_are_upgraded_and_rolled_back_with_no_fail
     }
     release(&site, "./released-probe", "");
     let playbook = harness::released("tree/ansible/deploy.yml");
-    let first = spawn_file(&site, &playbook, "-e weaver_cli=released-weaver");
-    first.wait_up_to(Duration::from_secs(400)).ok();
+    let first = spawn_playbook(
+        &site,
+        "ansible-playbook".as_ref(),
+        &playbook,
+        "-e weaver_cli=released-weaver",
+    );
+    first.wait_up_to(LONG).ok();
     let id = || http::get("h1:80", "/relay").unwrap().json()[2]["id"].to_string();
     let (released_id, load) = (id(), load("h1:80", "/relay?sleep=20"));
 
@@ -240,7 +196,7 @@ fn orders_survive_an_upgrade_and_a_rollback_from_a_foreign_controller_without_ro
     assert_eq!((on("h1", "ls /opt"), site.path("pki").exists()), (String::new(), false));
 
     let unfit = play(&site, "deploy", &args);
-    assert_has(&unfit.stdout, &["Check that both binaries run here", "failed=1"]);
+    assert_has(&unfit.stdout, &["h1: `weaver` does not run there", "failed=1"]);
     for host in ["h1", "h2", "h3"] {
         assert_eq!(running(host), "");
         on(
@@ -272,4 +228,34 @@ fn orders_survive_an_upgrade_and_a_rollback_from_a_foreign_controller_without_ro
     }
     assert_eq!(http::get("h1:81", "/hello?name=ab").unwrap().body, "Hello, ba!\n");
     load.finish();
+}
+
+#[test]
+fn the_oldest_ansible_deploys_rolls_back_and_removes() {
+    let site = probe();
+    let oldest = std::path::PathBuf::from(std::env::var_os("LAB_OLDEST_ANSIBLE").unwrap());
+    let declared =
+        std::fs::read_to_string(harness::root().join("ansible/roles/weaver/meta/main.yml"))
+            .unwrap();
+    assert_has(&declared, &["min_ansible_version: \"2.16\""]);
+    assert_has(&Output::of(site.program(&oldest).arg("--version")).ok(), &["[core 2.16."]);
+    let play = |name: &str, args: &str| {
+        spawn_playbook(&site, &oldest, &super::playbook(name), args).wait_up_to(LONG).ok()
+    };
+    // No text of the user's is taken for a template.
+    site.write("topology.toml", &site.read("topology.toml").replace("\"v1\"", "\"{{ 1 }} 'v\""));
+    play("deploy", "");
+    let first = super::live_release(&site);
+    release(&site, "./probe-v2", "");
+    super::weaver(&site, "deploy").ok();
+    play("rollback", &format!("-e weaver_release={first}"));
+    assert_eq!(version(), "one");
+
+    let mut without_pwd = site.program("ansible-playbook");
+    without_pwd
+        .arg(super::playbook("remove"))
+        .args(["-e", "weaver_config=weaver.toml weaver_cli=weaver"]);
+    assert_has(&Output::of(without_pwd.env_remove("PWD")).stdout, &["PWD is not set"]);
+    play("remove", "-e weaver_topology=");
+    assert_eq!(on("h2", "ls /opt/weaver"), "");
 }

@@ -1,0 +1,113 @@
+//! `weaver deploy`, `rollback` and `remove`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::args::Files;
+use crate::rollout::controller::{Goal, Job, Outcome};
+use crate::rollout::plan::Options;
+
+/// A round over ssh costs little, so each host is asked this often.
+const WAIT_MILLIS: u64 = 250;
+
+/// Roll a release out to hosts with systemd, over ssh
+///
+/// The new release starts beside the old one and is watched. If it fails, the old one stays. Each
+/// login must be root, or have `sudo` without a password.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  weaver deploy weaver.toml topology.toml\n  weaver deploy weaver.toml topology.toml --without web3"
+)]
+pub(crate) struct Deploy {
+    #[command(flatten)]
+    change: Change,
+    #[command(flatten)]
+    options: Options,
+    /// Let this machine's certificate authority replace the hosts', and make one if there is none
+    #[arg(long)]
+    new_authority: bool,
+}
+
+/// Return to the release before this one, or to the one named
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  weaver rollback weaver.toml topology.toml\n  weaver rollback weaver.toml topology.toml 3fa9c1"
+)]
+pub(crate) struct Rollback {
+    #[command(flatten)]
+    change: Change,
+    /// The release's hash or its beginning, as `weaver releases` shows it
+    release: Option<String>,
+    #[command(flatten)]
+    options: Options,
+}
+
+/// Remove the app from its hosts, all but its state directory
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver remove weaver.toml topology.toml --dry-run")]
+pub(crate) struct Remove {
+    #[command(flatten)]
+    change: Change,
+}
+
+#[derive(clap::Args)]
+struct Change {
+    #[command(flatten)]
+    hosts: Hosts,
+    /// Leave out a host that is down; may be given several times
+    #[arg(long, value_name = "HOST", value_delimiter = ',')]
+    without: Vec<String>,
+    /// Only show the steps
+    #[arg(long)]
+    dry_run: bool,
+}
+
+/// An app on its hosts.
+#[derive(clap::Args)]
+pub(super) struct Hosts {
+    #[command(flatten)]
+    files: Files,
+    /// The `weaver` to run on the hosts [default: this one]
+    #[arg(long, value_name = "PATH")]
+    cli: Option<PathBuf>,
+}
+
+impl Hosts {
+    pub(super) fn job(self, goal: Goal) -> Result<Job> {
+        Ok(Job {
+            goal,
+            config: self.files.config,
+            topology: Some(self.files.topology),
+            cli: self.cli.map_or_else(std::env::current_exe, Ok)?,
+            options: Options::default(),
+            without: Vec::new(),
+            dry_run: false,
+            inventory: None,
+            wait_millis: WAIT_MILLIS,
+        })
+    }
+}
+
+impl Change {
+    fn run(self, goal: Goal, options: Options) -> Result<()> {
+        let job =
+            Job { options, without: self.without, dry_run: self.dry_run, ..self.hosts.job(goal)? };
+        if let Outcome::Done(words) | Outcome::Planned(words) = crate::ssh::drive(job)? {
+            say!("{words}");
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn deploy(Deploy { change, options, new_authority }: Deploy) -> Result<()> {
+    change.run(Goal::Deploy { new_authority }, options)
+}
+
+pub(crate) fn rollback(Rollback { change, release, options }: Rollback) -> Result<()> {
+    change.run(Goal::Rollback { release }, options)
+}
+
+pub(crate) fn remove(Remove { change }: Remove) -> Result<()> {
+    change.run(Goal::Remove, Options::default())
+}

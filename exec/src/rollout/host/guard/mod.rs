@@ -1,0 +1,190 @@
+//! A trial on this host, and the unit that guards it. The guard needs no controller, and outlasts a
+//! reboot.
+
+mod judge;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use weaver_topology::NodeName;
+
+use super::lock::{Exclusive, LEASE};
+use super::{Host, home, systemd};
+use crate::file::{Mode, write_file};
+use crate::rollout::state::{Deployed, History, Run};
+use crate::rollout::trial::{self, Trial};
+use crate::units;
+use judge::Judge;
+
+const INTERVAL: Duration = Duration::from_millis(100);
+
+impl Host {
+    /// The guard's whole life: it ends with the trial.
+    pub(crate) fn guard(&self) -> Result<()> {
+        let mut judge = Judge::default();
+        self.publish(&self.lock.exclusive()?)?;
+        loop {
+            let (run, trial) = {
+                let exclusive = self.lock.exclusive()?;
+                match self.home.trial()? {
+                    Some((run, trial))
+                        if exclusive.holder().is_some_and(|holder| holder.id == run) =>
+                    {
+                        (run, trial)
+                    }
+                    _ => return self.give_up_trial(&exclusive),
+                }
+            };
+            let history = self.home.history()?;
+            if trial.is_exposed()
+                && !trial.has_passed(history.as_ref())
+                && let Some(verdict) = judge.look(self, &trial, history.as_ref())?
+            {
+                note!("turning {} away: {verdict}", trial.of.target.release);
+                self.turn_away(&run, verdict)?;
+            }
+            std::thread::sleep(INTERVAL);
+        }
+    }
+
+    pub(super) fn begin_trial(&self, trial: &Trial, run: &Run) -> Result<()> {
+        // The unit names a link, so that systemd need not load it again for another agent.
+        let link = self.home.dir.join("guard");
+        home::remove(&link)?;
+        std::os::unix::fs::symlink(std::env::current_exe()?, &link)?;
+        let unit = units::guard(&self.names, &link, &self.home.trial_file())?;
+        systemd::install(&self.names.guard(), &unit)?;
+        let exclusive = self.lock.exclusive()?;
+        self.home.set_trial(Some(&(run.id.clone(), trial.clone())))?;
+        self.publish(&exclusive)?;
+        systemd::systemctl(&["restart"], &[self.names.guard()]).map(drop)
+    }
+
+    pub(super) fn remove_guard(&self) -> Result<()> {
+        systemd::uninstall(&self.names.guard())?;
+        home::remove(&self.home.dir.join("guard"))
+    }
+
+    /// Fails if the guard has turned the release away.
+    pub(super) fn heed_guard(&self) -> Result<()> {
+        self.home
+            .trial()?
+            .and_then(|(_, trial)| trial.verdict)
+            .map_or(Ok(()), |verdict| bail!(verdict))
+    }
+
+    pub(super) fn require_trial(&self) -> Result<(String, Trial)> {
+        self.heed_guard()?;
+        self.home
+            .trial()?
+            .with_context(|| format!("the trial was given up, since no order came for {LEASE:?}"))
+    }
+
+    /// Keeps the guard from judging a node while it is restarted in place.
+    pub(super) fn note_restart(&self, of: &Deployed, nodes: &[NodeName]) -> Result<()> {
+        if self.home.trial()?.is_some_and(|(_, trial)| trial.is_in_place && trial.of == *of) {
+            return self.change_trial(|trial| trial.restarting = nodes.to_vec());
+        }
+        Ok(())
+    }
+
+    pub(super) fn admit(&self, percent: u8) -> Result<()> {
+        self.change_trial(|trial| (trial.traffic, trial.restarting) = (percent, Vec::new()))
+    }
+
+    pub(super) fn withdraw(&self) -> Result<()> {
+        let exclusive = self.lock.exclusive()?;
+        let mut own = self.home.trial()?;
+        if let Some((_, trial)) = &mut own {
+            trial.verdict.get_or_insert_with(|| "another host has failed".to_owned());
+        }
+        self.home.set_trial(own.as_ref())?;
+        self.publish(&exclusive)
+    }
+
+    pub(super) fn commit(&self, history: &History, requires_trial: bool) -> Result<()> {
+        let exclusive = self.lock.exclusive()?;
+        if requires_trial {
+            self.require_trial()?;
+        }
+        self.home.commit(history)?;
+        self.publish(&exclusive)
+    }
+
+    pub(super) fn end_trial(&self) -> Result<()> {
+        let exclusive = self.lock.exclusive()?;
+        if self.home.trial()?.is_none() {
+            return Ok(());
+        }
+        self.home.set_trial(None)?;
+        self.publish(&exclusive)
+    }
+
+    /// Ends a trial whose run no longer has the lock.
+    pub(super) fn give_up_trial(&self, exclusive: &Exclusive) -> Result<()> {
+        let Some((run, trial)) = self.home.trial()? else { return Ok(()) };
+        let outcome = match &trial.verdict {
+            _ if trial.has_passed(self.home.history()?.as_ref()) => {
+                "cut off after its commit".to_owned()
+            }
+            Some(verdict) => {
+                format!("cut off, and turned away: {}", verdict.lines().next().unwrap_or_default())
+            }
+            None => "cut off, so the hosts went back".to_owned(),
+        };
+        note!("the trial of {} was {outcome}", trial.of.target.release);
+        let put_back = self.put_back(&trial);
+        self.home.set_trial(None)?;
+        self.publish(exclusive)?;
+        self.home.note_outcome(&run, &outcome).and(put_back)
+    }
+
+    fn turn_away(&self, run: &str, verdict: String) -> Result<()> {
+        let exclusive = self.lock.exclusive()?;
+        let history = self.home.history()?;
+        let is_open =
+            |(own, trial): &(String, Trial)| own == run && !trial.has_passed(history.as_ref());
+        let Some(mut own) = self.home.trial()?.filter(is_open) else { return Ok(()) };
+        own.1.verdict.get_or_insert(verdict);
+        self.home.set_trial(Some(&own))?;
+        self.publish(&exclusive)?;
+        self.put_back(&own.1)
+    }
+
+    /// Restarts as the committed release the nodes that were restarted in place as the one on trial.
+    fn put_back(&self, trial: &Trial) -> Result<()> {
+        let history = self.home.history()?;
+        let Some(History { current, .. }) =
+            history.as_ref().filter(|_| trial.is_in_place && !trial.has_passed(history.as_ref()))
+        else {
+            return Ok(());
+        };
+        let name = self.home.name().unwrap_or_default();
+        let services = systemd::services(&self.names)?.into_iter();
+        let replaced =
+            services.filter(|service| trial.of.matches(service) && current.claims(&name, service));
+        match &replaced.map(|service| service.node).collect::<Vec<_>>()[..] {
+            [] => Ok(()),
+            nodes => self.start(current, nodes, trial.timeout_secs),
+        }
+    }
+
+    fn change_trial(&self, change: impl FnOnce(&mut Trial)) -> Result<()> {
+        let exclusive = self.lock.exclusive()?;
+        let mut own = self.require_trial()?;
+        change(&mut own.1);
+        self.home.set_trial(Some(&own))?;
+        self.publish(&exclusive)
+    }
+
+    /// Tells the nodes what follows from the history and the trial.
+    fn publish(&self, _: &Exclusive) -> Result<()> {
+        let file = trial::live_file(
+            self.home.history()?.as_ref(),
+            self.home.trial()?.map(|(_, trial)| trial).as_ref(),
+            &systemd::services(&self.names)?,
+            |service| self.names.handoff_socket(&service.node, service.slot),
+        );
+        write_file(&self.home.live_file(), file.to_string(), Mode::Public)
+    }
+}

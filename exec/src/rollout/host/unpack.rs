@@ -1,0 +1,55 @@
+//! Installs what a controller has brought in one archive. Nothing here touches what is running.
+
+use std::fs::File;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Host, home};
+use crate::release;
+use crate::rollout::order::Wanted;
+use crate::rollout::state::Run;
+
+/// The directories of an archive. Each may be missing.
+pub(crate) const ARCHIVE_RELEASE: &str = "release";
+pub(crate) const ARCHIVE_SECRETS: &str = "secrets";
+pub(crate) const ARCHIVE_KEYS: &str = "keys";
+
+impl Host {
+    pub(super) fn unpack(&self, run: &Run, wanted: &Wanted) -> Result<()> {
+        let path = self.home.incoming().join(&run.id);
+        let archive = File::open(&path).context("the archive has not arrived")?;
+        home::remove(&path)?;
+        let unpacked = tempfile::tempdir_in(self.home.incoming())?;
+        let mut archive = tar::Archive::new(std::io::BufReader::new(archive));
+        archive.set_preserve_mtime(false);
+        archive.unpack(&unpacked).context("cannot unpack the release")?;
+
+        let (new, dir) =
+            (unpacked.path().join(ARCHIVE_RELEASE), self.home.release(&wanted.release));
+        if new.exists() {
+            // The release's `weaver` is this very program, which need not travel twice.
+            let (own, cli) = (std::env::current_exe()?, new.join(release::CLI));
+            std::fs::hard_link(&own, &cli).or_else(|_| std::fs::copy(&own, &cli).map(drop))?;
+        }
+        // A release counts as whole once it has its name, also after a power cut.
+        let synced = Command::new("sync").arg("-f").arg(unpacked.path()).status();
+        ensure!(synced.context("cannot run sync")?.success(), "cannot write the release to disk");
+        if new.exists() && !dir.exists() {
+            std::fs::create_dir_all(dir.parent().unwrap_or(&dir))?;
+            std::fs::rename(&new, &dir)?;
+        }
+        move_all(&unpacked.path().join(ARCHIVE_SECRETS), &dir.join(release::CREDENTIALS))?;
+        move_all(&unpacked.path().join(ARCHIVE_KEYS), &self.home.keys(&wanted.authority).0)
+    }
+}
+
+fn move_all(from: &Path, to: &Path) -> Result<()> {
+    for file in home::entries(from) {
+        std::fs::create_dir_all(to)?;
+        std::fs::rename(&file, to.join(file.file_name().unwrap_or_default()))
+            .with_context(|| format!("cannot write to {}", to.display()))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,160 @@
+//! What a controller tells a host, and what that answers. Both ends are of one version.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use weavelet_wire::rollout::Figures;
+use weaver_topology::NodeName;
+
+use super::state::{Deployed, History, Placement, Run, Service};
+use super::trial::Trial;
+
+/// Starts the line of a host's output that holds its [`Answer`], as JSON.
+pub(crate) const ANSWER_PREFIX: &str = "weaver-answer: ";
+
+/// One host's part in one round.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Order {
+    pub(crate) run: Run,
+    /// What the host is called, unless it has a name already.
+    pub(crate) host: String,
+    pub(crate) locking: Locking,
+    pub(crate) actions: Vec<Action>,
+    pub(crate) pace: Pace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Locking {
+    /// For an order that only reads.
+    None,
+    /// Takes the lock, unless another run has it.
+    Take,
+    /// Requires that no other run has had the lock since this one took it.
+    Renew,
+}
+
+/// No action takes long, since the other hosts' locks run out meanwhile. One that must wait gives
+/// way after a while, and is ordered again.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Pace {
+    pub(crate) wait_millis: u64,
+    /// Whether the step's time is up after this.
+    pub(crate) is_last: bool,
+    /// Whether the order fails if the guard has turned the release away.
+    pub(crate) heeds_guard: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Action {
+    /// Installs what is in the archive that this run has brought.
+    Unpack(Wanted),
+    /// Answers with the [`Facts`].
+    Survey(Option<Wanted>),
+    /// Notes the run, and that it changes something.
+    Begin,
+    /// Starts the guard.
+    BeginTrial(Box<Trial>),
+    /// Installs these nodes, and starts or restarts those that do not run from this release.
+    Start { of: Box<Deployed>, nodes: Vec<NodeName>, timeout_secs: u64 },
+    /// Waits until they are ready.
+    Await { of: Box<Deployed>, nodes: Vec<NodeName>, peers: Peers },
+    /// Asks the topology's `checks` of them.
+    Check { of: Box<Deployed>, nodes: Vec<NodeName> },
+    /// Gives the release on trial this many per cent of the new connections.
+    Admit(u8),
+    /// Lets the guard judge until the step's time is up.
+    Watch,
+    /// Takes the listeners from the release on trial.
+    Withdraw,
+    /// Commits the release on trial, unless the guard has turned it away or given it up.
+    Pass(Box<History>),
+    /// Commits a release that has passed before.
+    Commit(Box<History>),
+    /// Drains and removes these nodes' services.
+    Retire(Vec<(NodeName, weaver_topology::Slot)>),
+    /// Stops the guard, which lets the committed release's singletons run.
+    EndTrial,
+    /// Fails if a node with a singleton fails before the step's time is up.
+    WatchSingletons,
+    /// Removes the keys that are not needed, and all releases but the history's and the newest few.
+    Clean { spare: usize },
+    /// Removes all that is left of the app but its state directory.
+    Purge,
+    /// Notes how the run has ended, and frees the lock.
+    Leave(String),
+}
+
+/// Which of its peers a node must reach.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Peers {
+    /// Others are being restarted.
+    None,
+    /// Hosts have been left out, so one replica of each component must do.
+    Enough,
+    All,
+}
+
+/// What a host is going to run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Wanted {
+    pub(crate) release: String,
+    pub(crate) authority: String,
+    pub(crate) nodes: Vec<NodeName>,
+}
+
+impl Wanted {
+    /// `None` for a host with no nodes.
+    pub(crate) fn of(target: &Placement, nodes: &[NodeName]) -> Option<Self> {
+        let (release, authority) = (target.release.clone(), target.authority.clone());
+        (!nodes.is_empty()).then(|| Self { release, authority, nodes: nodes.to_vec() })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Answer {
+    /// The `weaver` that takes orders is not on the host. The script gives this answer itself.
+    NoAgent {
+        has_home: bool,
+    },
+    /// Another run has the lock.
+    Busy(Run),
+    /// Another run has had the lock since this one, or the host has restarted.
+    LockLost,
+    Failed(String),
+    /// This many of the actions are done.
+    Done {
+        actions: usize,
+        facts: Option<Box<Facts>>,
+    },
+}
+
+/// What is on one host.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Facts {
+    /// What the history calls it.
+    pub(crate) name: String,
+    pub(crate) history: Option<History>,
+    /// The ids that may accept from the listeners.
+    pub(crate) live: Vec<String>,
+    /// Each with whether it is up, from the release that its unit names.
+    pub(crate) services: Vec<(Service, bool)>,
+    pub(crate) releases: Vec<String>,
+    /// Whether a run that changed something here has not come to its end.
+    pub(crate) unfinished: bool,
+    /// Whether the app has stored anything in its state directory.
+    pub(crate) has_state: bool,
+    /// Of the committed release's nodes: since they started, and lately. `None` if none can tell.
+    pub(crate) figures: Option<[Figures; 2]>,
+    /// The last runs that changed something, oldest first.
+    pub(crate) runs: Vec<Run>,
+    /// The secrets that the wanted release needs here and lacks, by the names of their credentials.
+    pub(crate) lacking_secrets: Vec<String>,
+    /// The wanted authority's certificates that are here with their keys: a hash for each file name.
+    pub(crate) certificates: BTreeMap<String, String>,
+}
+
+/// The latest that any of the hosts has committed. Once committed anywhere, a release counts.
+pub(crate) fn committed<'a>(facts: impl IntoIterator<Item = &'a Facts>) -> Option<&'a History> {
+    let histories = facts.into_iter().filter_map(|facts| facts.history.as_ref());
+    histories.max_by_key(|history| history.current.generation)
+}

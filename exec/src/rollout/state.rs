@@ -1,0 +1,163 @@
+//! What is stored on the hosts. Every later version must read it, so a new field needs a default.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use weaver_topology::{DeploymentId, NodeName, Rollout, Slot};
+
+/// A release, and where it goes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Placement {
+    /// The release's hash.
+    pub(crate) release: String,
+    pub(crate) topology_id: DeploymentId,
+    /// A hash of the certificate of the authority.
+    pub(crate) authority: String,
+    pub(crate) watch_millis: u64,
+    /// The nodes of each host, by the name under which it was first deployed to.
+    pub(crate) hosts: BTreeMap<String, Vec<NodeName>>,
+    /// For each host, what the topology calls it.
+    #[serde(default)]
+    pub(crate) logins: BTreeMap<String, String>,
+    /// The short names of each node's components.
+    #[serde(default)]
+    pub(crate) components: BTreeMap<NodeName, Vec<String>>,
+    #[serde(default)]
+    pub(crate) rollout: Rollout,
+}
+
+/// A release as it runs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Deployed {
+    #[serde(flatten)]
+    pub(crate) target: Placement,
+    pub(crate) id: DeploymentId,
+    pub(crate) slot: Slot,
+    /// Rises with each rollout, so that hosts that disagree can be told apart.
+    pub(crate) generation: u64,
+}
+
+/// What has been committed: written only once a release has passed its trial on every host.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct History {
+    pub(crate) current: Deployed,
+    previous: Option<Deployed>,
+    /// Whether `current` came by a rollback.
+    pub(crate) is_rollback: bool,
+    /// Those before `previous`, newest first. The first version of this file lacks it. There, after
+    /// a rollback, `previous` is the release that was undone.
+    #[serde(default)]
+    earlier: Option<Vec<Deployed>>,
+    #[serde(default)]
+    undone: Option<Deployed>,
+}
+
+/// An installed service. Its unit file holds this record.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Service {
+    pub(crate) node: NodeName,
+    pub(crate) release: String,
+    pub(crate) id: DeploymentId,
+    pub(crate) slot: Slot,
+    /// Those with lower numbers are stopped first.
+    pub(crate) order: usize,
+    pub(crate) sockets: Vec<String>,
+    pub(crate) has_singleton: bool,
+}
+
+/// One run of a controller.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Run {
+    pub(crate) id: String,
+    /// `USER@MACHINE`.
+    pub(crate) who: String,
+    /// In seconds since 1970.
+    pub(crate) began: u64,
+    /// What it set out to do, in words.
+    pub(crate) goal: String,
+    /// How it ended, in words. `None` while it lasts, and if it was cut off.
+    pub(crate) outcome: Option<String>,
+}
+
+impl Run {
+    /// One that this user begins now.
+    pub(crate) fn begin(goal: &str) -> Self {
+        let user = ["USER", "LOGNAME"].iter().find_map(|name| std::env::var(name).ok());
+        let user = user.unwrap_or_else(|| rustix::process::getuid().as_raw().to_string());
+        Self {
+            id: format!("{:016x}", fastrand::u64(..)),
+            who: format!("{user}@{}", rustix::system::uname().nodename().to_string_lossy()),
+            began: std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+            goal: goal.to_owned(),
+            outcome: None,
+        }
+    }
+
+    pub(crate) fn began_at(&self) -> String {
+        // A time beyond the year 9999 could not be shown.
+        let began = std::time::Duration::from_secs(self.began.min(1 << 37));
+        humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + began).to_string()
+    }
+}
+
+impl Placement {
+    pub(crate) fn nodes(&self, host: &str) -> &[NodeName] {
+        self.hosts.get(host).map_or(&[], Vec::as_slice)
+    }
+}
+
+impl Deployed {
+    /// Whether the service's unit is one of this deployment's, whichever release it now holds.
+    pub(crate) fn claims(&self, host: &str, service: &Service) -> bool {
+        service.slot == self.slot && self.target.nodes(host).contains(&service.node)
+    }
+
+    pub(crate) fn matches(&self, service: &Service) -> bool {
+        (service.slot, &service.id, &service.release) == (self.slot, &self.id, &self.target.release)
+    }
+}
+
+impl History {
+    /// `old`, gone on to `next`. Besides the previous release, it keeps `spare` earlier ones.
+    pub(crate) fn after(
+        old: Option<&Self>,
+        next: Deployed,
+        is_rollback: bool,
+        spare: usize,
+    ) -> Self {
+        let is_other = |deployed: &&Deployed| deployed.target.release != next.target.release;
+        let (current, before) =
+            (old.map(|old| &old.current), old.into_iter().flat_map(Self::before));
+        let goes_back = is_rollback && !before.clone().all(|deployed| is_other(&deployed));
+        let mut kept: Vec<Deployed> = if goes_back {
+            before.skip_while(is_other).skip(1).cloned().collect()
+        } else {
+            current.into_iter().chain(before).filter(is_other).cloned().collect()
+        };
+        kept.truncate(1 + spare);
+        Self {
+            previous: (!kept.is_empty()).then(|| kept.remove(0)),
+            earlier: Some(kept),
+            undone: current.filter(|_| goes_back).cloned(),
+            current: next,
+            is_rollback,
+        }
+    }
+
+    /// The releases that rollbacks return to, one after the other.
+    pub(crate) fn before(&self) -> impl Iterator<Item = &Deployed> + Clone {
+        let previous = self.previous.iter().filter(|_| self.earlier.is_some() || !self.is_rollback);
+        previous.chain(self.earlier.iter().flatten())
+    }
+
+    /// The release that the last rollback went away from.
+    pub(crate) fn undone(&self) -> Option<&Deployed> {
+        let in_first_version = self.earlier.is_none() && self.is_rollback;
+        if in_first_version { self.previous.as_ref() } else { self.undone.as_ref() }
+    }
+
+    /// Every release that it tells of, the current one first.
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Deployed> + Clone {
+        std::iter::once(&self.current).chain(self.before()).chain(self.undone())
+    }
+}

@@ -1,0 +1,116 @@
+//! Carries out a rollout's rounds over ssh, on all hosts at once.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use futures_util::future::join_all;
+use indicatif::MultiProgress;
+use tokio::signal::unix::{SignalKind, signal};
+use weaver_topology::{SshHost, printable};
+
+use super::session::Session;
+use crate::rollout::controller::{Controller, Job, Next, Outcome, Printed, Round, Task};
+
+/// How often a host that is still at the same step says so.
+const REMINDER: Duration = Duration::from_secs(15);
+
+struct Driver {
+    began: Instant,
+    hosts: BTreeMap<String, Remote>,
+    bars: MultiProgress,
+}
+
+#[derive(Default)]
+struct Remote {
+    session: Option<Session>,
+    /// What it was last shown to be doing, and when.
+    shown: Option<(String, Instant)>,
+}
+
+pub(crate) fn drive(job: Job) -> Result<Outcome> {
+    let scratch = crate::file::private_dir()?;
+    let mut controller = Controller::new(job, scratch.path().to_owned())?;
+    crate::runtime::block_on(async {
+        let mut driver =
+            Driver { began: Instant::now(), hosts: BTreeMap::new(), bars: MultiProgress::new() };
+        let mut signals = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
+        let (mut printed, mut is_interrupted) = (BTreeMap::new(), false);
+        loop {
+            let round = match controller.next(printed)? {
+                Next::Round(round) => round,
+                Next::End(outcome) => return Ok(outcome),
+            };
+            let mut work = std::pin::pin!(driver.carry_out(&round));
+            printed = loop {
+                let [interrupt, terminate] = &mut signals;
+                tokio::select! {
+                    printed = &mut work => break printed,
+                    _ = interrupt.recv() => {}
+                    _ = terminate.recv() => {}
+                }
+                if std::mem::replace(&mut is_interrupted, true) {
+                    bail!(
+                        "the run was cut off; unless they have committed, the hosts go back by themselves"
+                    );
+                }
+                note!("stopping in good order; press Ctrl-C again to leave that to the hosts");
+                controller.interrupt();
+            };
+        }
+    })
+}
+
+impl Driver {
+    async fn carry_out(&mut self, round: &Round) -> BTreeMap<String, Printed> {
+        for (address, task) in &round.tasks {
+            let shown = &mut self.hosts.entry(address.clone()).or_default().shown;
+            let is_known = shown
+                .as_ref()
+                .is_some_and(|(doing, at)| *doing == task.doing && at.elapsed() < REMINDER);
+            if !task.doing.is_empty() && !is_known {
+                note!(
+                    "{:5.1}s {address}: {}",
+                    self.began.elapsed().as_secs_f32(),
+                    printable(&task.doing)
+                );
+                *shown = Some((task.doing.clone(), Instant::now()));
+            }
+        }
+        let (timeout, bars) = (Duration::from_secs(round.timeout_secs), &self.bars);
+        let all = self.hosts.iter_mut().filter_map(|(address, remote)| {
+            let task = round.tasks.get(address)?;
+            Some(async move {
+                let printed = match remote.carry_out(address, task, timeout, bars).await {
+                    Ok(output) => Printed { output, error: String::new() },
+                    Err(error) => Printed { output: String::new(), error: format!("{error:#}") },
+                };
+                (address.clone(), printed)
+            })
+        });
+        join_all(all).await.into_iter().collect()
+    }
+}
+
+impl Remote {
+    async fn carry_out(
+        &mut self,
+        address: &str,
+        task: &Task,
+        timeout: Duration,
+        bars: &MultiProgress,
+    ) -> Result<String> {
+        let mut session = match self.session.take() {
+            Some(session) => session,
+            None => Session::open(
+                &address.parse::<SshHost>().map_err(|invalid| anyhow!(invalid.cause))?,
+            )?,
+        };
+        if let Some(upload) = &task.upload {
+            session.upload(upload, bars).await?;
+        }
+        let output = session.run(&task.script, timeout).await?;
+        self.session = Some(session);
+        Ok(output)
+    }
+}

@@ -1,0 +1,117 @@
+//! A root shell on a host, which takes one script or file after another over one connection.
+
+use std::os::unix::process::CommandExt;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use indicatif::MultiProgress;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::process::{Child, ChildStdin, ChildStdout};
+use tokio::task::JoinHandle;
+use weaver_topology::SshHost;
+
+use super::login::{self, Login};
+use crate::rollout::controller::Upload;
+use crate::shell::quote;
+
+const ROOT_SHELL: &str = r#"if [ "$(id -u)" = 0 ]; then exec sh; else exec sudo -n sh; fi"#;
+/// The line that ends each script's output.
+const END: &str = "weaver-end-of-output";
+const MAX_OUTPUT: u64 = 16 << 20;
+const MAX_COMPLAINT: u64 = 8 << 10;
+
+pub(super) struct Session {
+    host: SshHost,
+    /// Dropping it ends ssh.
+    _ssh: Child,
+    stdin: ChildStdin,
+    stdout: BufReader<ChildStdout>,
+    /// The beginning of what ssh, `sudo` and the shell write to stderr.
+    complaint: JoinHandle<String>,
+}
+
+impl Session {
+    pub(super) fn open(host: &SshHost) -> Result<Self> {
+        let mut ssh = Login::new(host).command(ROOT_SHELL);
+        // In a group of its own it outlasts a Ctrl-C, after which the run still has work to do.
+        ssh.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut ssh = tokio::process::Command::from(ssh)
+            .kill_on_drop(true)
+            .spawn()
+            .context("cannot run ssh")?;
+        let (Some(stdin), Some(stdout), Some(mut stderr)) =
+            (ssh.stdin.take(), ssh.stdout.take(), ssh.stderr.take())
+        else {
+            bail!("ssh has no pipes");
+        };
+        let complaint = tokio::spawn(async move {
+            // Whatever has been read when either fails is all there is to tell.
+            let mut text = Vec::new();
+            let _ = (&mut stderr).take(MAX_COMPLAINT).read_to_end(&mut text).await;
+            let _ = tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await;
+            String::from_utf8_lossy(&text).trim().to_owned()
+        });
+        Ok(Self { host: host.clone(), _ssh: ssh, stdin, stdout: BufReader::new(stdout), complaint })
+    }
+
+    /// Returns the script's output. After an error, the session is of no more use.
+    pub(super) async fn run(&mut self, script: &str, timeout: Duration) -> Result<String> {
+        self.write(&format!("{{\n{script}\n}} </dev/null; printf '\\n{END}\\n'\n"), timeout)
+            .await?;
+        self.read(timeout).await
+    }
+
+    pub(super) async fn upload(
+        &mut self,
+        Upload { source, dir, mode }: &Upload,
+        bars: &MultiProgress,
+    ) -> Result<()> {
+        let file = std::fs::File::open(source)
+            .with_context(|| format!("cannot read {}", source.display()))?;
+        let size = file.metadata()?.len();
+        let path = quote(&dir.join(source.file_name().unwrap_or_default()).to_string_lossy());
+        // The shell reads ahead, so the file follows only once the shell has said that it has read
+        // this line. If anything fails, the shell ends, and never takes the file for commands.
+        let script = format!(
+            "(umask 022 && mkdir -p {dir} && umask 077 && printf '\\n{END}\\n' && head -c {size} >{path}.$$ \
+             && [ $(wc -c <{path}.$$) -eq {size} ] && chmod {mode} {path}.$$ && mv {path}.$$ {path}) \
+             || {{ rm -f {path}.$$; exit 1; }}; printf '\\n{END}\\n'\n",
+            dir = quote(&dir.to_string_lossy()),
+        );
+        self.write(&script, login::TIMEOUT).await?;
+        self.read(login::TIMEOUT).await?;
+        let bar = login::progress(bars, &self.host, size)?;
+        login::send(file, size, &mut self.stdin, &bar).await?;
+        bar.finish_and_clear();
+        self.read(login::TIMEOUT).await.map(drop)
+    }
+
+    async fn write(&mut self, text: &str, timeout: Duration) -> Result<()> {
+        // If ssh has ended, the next read finds out why.
+        let written = tokio::time::timeout(timeout, self.stdin.write_all(text.as_bytes())).await;
+        written.map(drop).map_err(|_| silence(timeout))
+    }
+
+    async fn read(&mut self, timeout: Duration) -> Result<String> {
+        let read = async {
+            let (mut output, end) = (Vec::new(), format!("\n{END}\n"));
+            let mut stdout = (&mut self.stdout).take(MAX_OUTPUT);
+            while stdout.read_until(b'\n', &mut output).await? > 0 {
+                if let Some(output) = output.strip_suffix(end.as_bytes()) {
+                    return Ok(String::from_utf8_lossy(output).into_owned());
+                }
+            }
+            // A shared ssh connection may keep stderr open.
+            match tokio::time::timeout(Duration::from_secs(2), &mut self.complaint).await {
+                Ok(Ok(complaint)) if !complaint.is_empty() => bail!(complaint),
+                _ => bail!("the connection has ended"),
+            }
+        };
+        tokio::time::timeout(timeout, read).await.map_err(|_| silence(timeout))?
+    }
+}
+
+fn silence(timeout: Duration) -> anyhow::Error {
+    anyhow::anyhow!("it has not answered in {timeout:?}")
+}

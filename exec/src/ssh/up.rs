@@ -1,0 +1,199 @@
+//! `weaver up --ssh`: copies a release to each host, and runs its nodes there while this lasts.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use futures_util::future::join_all;
+use indicatif::{MultiProgress, ProgressBar};
+use tokio::sync::Semaphore;
+use weaver_topology::{Config, Host, Node, SshHost, TlsDir, Topology};
+
+use super::login::{self, Login};
+use crate::app::Check;
+use crate::error::checked;
+use crate::file::Mode;
+use crate::pki;
+use crate::release::{self, Checked, File, Release, slug};
+use crate::runtime::block_on;
+use crate::shell::quote;
+use crate::supervisor::{Console, LOGGED_IN, Remote, Supervised, supervise};
+
+/// By its default `MaxStartups`, sshd drops connections once ten are waiting to log in.
+const LOGINS_AT_ONCE: usize = 4;
+
+/// What goes to the hosts.
+struct Shipment<'a> {
+    config: &'a Config,
+    release: Release,
+    tls: Option<TlsDir>,
+}
+
+pub(crate) fn up(
+    config: &Path,
+    topology: &Path,
+    cli: Option<PathBuf>,
+    tls: bool,
+    log_dir: Option<&Path>,
+) -> Result<()> {
+    let Checked { config, topology, stop_order, .. } =
+        release::check_for_hosts(config, topology, &Check::default())?;
+    let hosts = hosts(&topology)?;
+    let tls = tls.then(|| pki::dir_of(&topology));
+    for change in tls
+        .iter()
+        .map(|dir| pki::ensure(&topology, dir, &pki::Policy::default()))
+        .collect::<Result<Vec<_>>>()?
+        .concat()
+    {
+        note!("{change}");
+    }
+    let mut files =
+        Release::files(&config, &topology, &cli.map_or_else(std::env::current_exe, Ok)?)?;
+    // A derived topology differs in each run, so it travels with the keys and not with the release.
+    files.retain(|file| file.path != Path::new(release::TOPOLOGY));
+    let shipment = Shipment { release: Release::of(files, &[])?, config: &config, tls };
+
+    let logins: BTreeMap<&Host, Semaphore> =
+        hosts.keys().map(|login| (&login.host, Semaphore::new(LOGINS_AT_ONCE))).collect();
+    let mut members = Vec::new();
+    for (node, order) in topology.nodes.iter().zip(stop_order) {
+        for host in &node.hosts {
+            let (script, login) = (
+                shipment.script(host, "exec --supervised", &quote(node.name.as_str())),
+                Login::new(host),
+            );
+            let label = if node.hosts.len() == 1 {
+                node.name.to_string()
+            } else {
+                format!("{}@{}", node.name.value, host.host)
+            };
+            members.push(Supervised {
+                label,
+                remote: Some(Remote { host: host.host.to_string(), logins: &logins[&host.host] }),
+                order,
+                command: Box::new(move || {
+                    Ok(login.command(&format!("echo {LOGGED_IN} && {script}")))
+                }),
+            });
+        }
+    }
+    block_on(async {
+        on_all(hosts.keys(), async |login| login.run("true").await.map(drop)).await?;
+        let bars = MultiProgress::new();
+        on_all(hosts.keys(), async |login| {
+            shipment.deliver(login, &topology, &hosts[&login.host], &bars).await
+        })
+        .await?;
+        supervise(&members, &Console::new(&members, log_dir), topology.limits.drain_timeout).await
+    })
+}
+
+fn hosts(topology: &Topology) -> Result<BTreeMap<SshHost, Vec<&Node>>> {
+    checked(|report| {
+        let mut hosts = BTreeMap::<SshHost, Vec<&Node>>::new();
+        for node in &topology.nodes {
+            if node.hosts.is_empty() {
+                report.add(node.name.place.error(
+                    format!("only DNS knows where node `{}` runs", node.name.value),
+                    "give it `hosts`",
+                ));
+            }
+            node.hosts.iter().for_each(|host| hosts.entry(host.clone()).or_default().push(node));
+        }
+        Some(hosts)
+    })
+}
+
+/// Names every host on which `work` fails.
+async fn on_all(
+    hosts: impl Iterator<Item = &SshHost>,
+    work: impl AsyncFn(&Login) -> Result<()>,
+) -> Result<()> {
+    let logins: Vec<Login> = hosts.map(Login::new).collect();
+    let results = join_all(logins.iter().map(|login| work(login))).await;
+    let failures = logins
+        .iter()
+        .zip(results)
+        .filter_map(|(login, result)| Some(format!("\n  {}: {:#}", login.host, result.err()?)));
+    match failures.collect::<String>() {
+        failures if failures.is_empty() => Ok(()),
+        failures => bail!("nothing was started, since some hosts cannot be used:{failures}"),
+    }
+}
+
+impl Shipment<'_> {
+    /// Relative to the login's home, which other logins may share.
+    fn home(&self, host: &SshHost) -> String {
+        format!(".cache/weaver/{}/{}", slug(&self.config.name), slug(&host.to_string()))
+    }
+
+    /// Runs `weaver` in the release on the two files.
+    fn script(&self, host: &SshHost, command: &str, last: &str) -> String {
+        let binary = quote(&release::binary(self.config).to_string_lossy());
+        let tls = if self.tls.is_some() { "--tls-dir ../run" } else { "" };
+        let environment = format!(
+            "CREDENTIALS_DIRECTORY=\"$PWD/{}\" WEAVER_LOG_FORMAT=json",
+            release::CREDENTIALS
+        );
+        let command = format!(
+            "{} {command} --binary {binary} {tls} {} ../run/{} {last}",
+            release::CLI,
+            release::CONFIG,
+            release::TOPOLOGY
+        );
+        format!("cd {}/{} && {environment} exec {command}", self.home(host), self.release.hash)
+    }
+
+    async fn deliver(
+        &self,
+        login: &Login,
+        topology: &Topology,
+        nodes: &[&Node],
+        bars: &MultiProgress,
+    ) -> Result<()> {
+        let (home, hash) = (self.home(&login.host), &self.release.hash);
+        if login
+            .run(&format!("if [ -d {home}/{hash} ]; then touch {home}/{hash} && echo present; fi"))
+            .await?
+            .contains("present")
+        {
+            note!("{}: has the release {hash} already", login.host);
+        } else {
+            let size = self
+                .release
+                .files
+                .iter()
+                .filter_map(|file| Some(file.source.metadata().ok()?.len()))
+                .sum();
+            note!("{}: copying the release {hash} ({})", login.host, indicatif::HumanBytes(size));
+            let bar = login::progress(bars, &login.host, size)?;
+            login.copy(&self.release.files, &format!("{home}/{hash}"), &bar).await?;
+            bar.finish_and_clear();
+            // The three newest releases stay.
+            login
+                .run(&format!(
+                    "cd {home} && ls -t | grep -E '^[0-9a-f]{{12}}$' | tail -n +4 | xargs rm -rf"
+                ))
+                .await?;
+        }
+
+        let mut own = vec![File {
+            source: topology.path().to_owned(),
+            path: release::TOPOLOGY.into(),
+            mode: Mode::Public,
+        }];
+        let keys = self
+            .tls
+            .iter()
+            .flat_map(|dir| nodes.iter().map(|node| dir.node(&node.name)))
+            .flat_map(|files| [files.ca, files.cert, files.key]);
+        own.extend(keys.map(|source| File {
+            path: source.file_name().unwrap_or_default().into(),
+            source,
+            mode: Mode::Private,
+        }));
+        login.copy(&own, &format!("{home}/run"), &ProgressBar::hidden()).await?;
+        login.run(&self.script(&login.host, "check --no-private-files", "")).await.map(drop)
+    }
+}

@@ -1,0 +1,85 @@
+//! What a node knows of its release's place among the rollouts.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+use weavelet_wire::control::Stray;
+use weavelet_wire::rollout::{Committed, LiveFile, Standing};
+use weaver_topology::Plan;
+
+/// A node that knows that it was replaced says so each second.
+const STRAY_MEMORY: Duration = Duration::from_secs(4);
+const MAX_STRAYS: usize = 64;
+
+#[derive(Default)]
+pub(crate) struct Release {
+    /// `None` for a node that shares its sockets with no other release.
+    pub(crate) file: Option<LiveFile>,
+    /// The latest that any other host has committed to, as far as this node has heard.
+    elsewhere: Option<Committed>,
+    /// Whether the other hosts have been asked at all.
+    has_asked: bool,
+    /// Those that were behind when they asked this node, and when that was.
+    strays: Vec<(Stray, Instant)>,
+    pub(crate) has_stopped_singleton: bool,
+}
+
+impl Release {
+    pub(super) fn new(file: Option<LiveFile>) -> Self {
+        Self { file, ..Self::default() }
+    }
+
+    /// Whether the node accepts from its listeners.
+    pub(crate) fn is_live(&self, plan: &Plan) -> bool {
+        self.file.as_ref().is_none_or(|file| file.is_live(&plan.id, &plan.node))
+    }
+
+    /// What this host has committed to.
+    pub(crate) fn committed(&self) -> Option<&Committed> {
+        self.file.as_ref()?.directive.as_ref()?.committed.as_ref()
+    }
+
+    pub(crate) fn standing(&self, plan: &Plan) -> Option<Standing> {
+        let directive = self.file.as_ref()?.directive.as_ref()?;
+        // Hosts that take part in a rollout commit at slightly different times.
+        let own = self.committed().filter(|_| !directive.is_rolling_out);
+        let is_behind =
+            self.elsewhere.as_ref().zip(own).is_some_and(|(other, own)| other.replaces(own));
+        Some(match directive.standing(&plan.id) {
+            _ if is_behind => Standing::Replaced,
+            // It has become current again, but needs a restart.
+            Standing::Current if self.has_stopped_singleton => Standing::Replaced,
+            standing => standing,
+        })
+    }
+
+    pub(super) fn lets_singletons_begin(&self, plan: &Plan) -> bool {
+        let is_current = |standing| standing == Standing::Current && self.has_asked;
+        self.is_live(plan) && self.standing(plan).is_none_or(is_current)
+    }
+
+    pub(super) fn ends_singletons(&self, plan: &Plan) -> bool {
+        matches!(self.standing(plan), Some(Standing::Abandoned | Standing::Replaced))
+    }
+
+    /// Takes in what the other hosts have answered.
+    pub(crate) fn hear(&mut self, answers: impl Iterator<Item = Committed>) {
+        self.elsewhere = answers.chain(self.elsewhere.take()).max_by_key(|other| other.generation);
+        self.has_asked = true;
+    }
+
+    /// Answers another node, and remembers it if it is behind.
+    pub(crate) fn compare(&mut self, asker: Stray) -> Option<Committed> {
+        let own = self.committed()?.clone();
+        self.strays.retain(|(known, seen)| *known != asker && seen.elapsed() < STRAY_MEMORY);
+        if own.replaces(&asker.committed) && self.strays.len() < MAX_STRAYS {
+            self.strays.push((asker, Instant::now()));
+        }
+        Some(own)
+    }
+
+    pub(super) fn strays(&self) -> Vec<Stray> {
+        let recent = self.strays.iter().filter(|(_, seen)| seen.elapsed() < STRAY_MEMORY);
+        recent.map(|(stray, _)| stray.clone()).collect()
+    }
+}

@@ -1,0 +1,56 @@
+//! A node's part in rollouts. Two releases share a host's listening sockets, and a file says which
+//! of them accepts.
+
+mod compare;
+mod handoff;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use weavelet_wire::rollout::LiveFile;
+use weavelet_wire::tls::Tls;
+
+use crate::component::{Acceptor, Diversion};
+use crate::node::Node;
+
+pub(super) fn take_part(
+    node: &Arc<Node>,
+    file: PathBuf,
+    admin: Option<Arc<Acceptor>>,
+    tls: Option<Arc<Tls>>,
+) {
+    node.tasks.spawn(follow(Arc::clone(node), file, admin));
+    node.tasks.spawn(compare::keep_asking(Arc::clone(node), tls));
+    handoff::serve(node);
+}
+
+async fn follow(node: Arc<Node>, path: PathBuf, admin: Option<Arc<Acceptor>>) {
+    let mut applied = None;
+    loop {
+        // Failing to read the file, as when descriptors run out, changes nothing.
+        if let Some(file) = LiveFile::read(&path).ok().filter(|file| applied.as_ref() != Some(file))
+        {
+            apply(&node, applied.insert(file), admin.as_deref());
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// The sockets queue connections while no release is live.
+fn apply(node: &Node, file: &LiveFile, admin: Option<&Acceptor>) {
+    let was_live = node.is_live();
+    node.release.change(|release| release.file = Some(file.clone()));
+    let live = node.is_live();
+    if live != was_live {
+        tracing::info!("this release is {}", if live { "live" } else { "standing by" });
+    }
+    let share = file.directive.as_ref().and_then(|directive| directive.share.as_ref());
+    for (name, acceptor) in node.listeners() {
+        let diversion = share.filter(|_| live).and_then(|share| {
+            Some(Diversion::new(name, share.percent, share.sockets.get(name)?.clone()))
+        });
+        acceptor.yield_to_other(!live, diversion);
+    }
+    admin.inspect(|acceptor| acceptor.yield_to_other(!live, None));
+}
