@@ -7,6 +7,7 @@ mod footprint;
 mod grpc;
 mod results;
 mod role;
+mod rollouts;
 mod shop;
 
 use std::process::ExitCode;
@@ -40,6 +41,8 @@ enum Part {
     Shop,
     Footprint,
     Build,
+    /// Only if it is named, since it needs the lab
+    Rollouts,
 }
 
 fn main() -> Result<ExitCode> {
@@ -56,6 +59,7 @@ fn main() -> Result<ExitCode> {
     harness::build(&["-p", "weaver-exec", "-p", "collatz"]);
 
     let mut results = Results::default();
+    let mut deployed = only.contains(&Part::Rollouts).then(rollouts::Shop::deploy);
     for round in 1..=rounds {
         eprintln!("round {round} of {rounds}");
         if runs(Part::Calls) {
@@ -66,6 +70,9 @@ fn main() -> Result<ExitCode> {
         }
         if runs(Part::Footprint) {
             footprint::round(window, &mut results);
+        }
+        if let Some(shop) = &mut deployed {
+            shop.round(&mut results);
         }
     }
     if runs(Part::Build) && !quick {

@@ -21,6 +21,8 @@ const RATIOS: &[[&str; 5]] = &[
     ["latency_640_vs_64_callers", "≤ 10", "p50_us", "crowd/weaver", "small/weaver"],
     ["start_100_vs_10_nodes", "≤ 10", "start_cpu_ms", "nodes/100", "nodes/10"],
     ["memory_100_vs_10_nodes", "≤ 10", "front_mib", "nodes/100", "nodes/10"],
+    ["files_vs_plain_ssh", "≤ 1.5", "beyond_watch_s", "files/ssh", "upgrade/ssh"],
+    ["files_vs_plain_ansible", "≤ 1.5", "beyond_watch_s", "files/ansible", "upgrade/ansible"],
 ];
 
 /// For each case and figure, in the order of their first round, a value from each round.

@@ -13,6 +13,7 @@ mod lifecycle;
 mod observe;
 mod render;
 mod replicas;
+mod rollout;
 mod shop;
 mod soak;
 mod tls;

@@ -27,12 +27,29 @@ fn systemd_units_keep_foreign_text_as_text_and_can_be_cut_to_one_host() {
         "Description=Node front of 50%% \"off\"",
         "ExecStart=:/bin/weaver exec \"/srv/it's $5 100%%/weaver.toml\"",
         ".web.80.socket\n",
-        "LoadCredential=file-a_20key:/srv/it's $5 100%%/a key\n",
     ];
     assert_has(&site.read(service), &expected);
-    assert!(!written.contains("back") && written.contains(".target"));
+    assert!(
+        !site.read(service).contains("a key")
+            && !written.contains("back")
+            && written.contains(".target")
+    );
     site.weaver("render systemd weaver.toml topology.toml --out units --host c.test")
         .ends(78, &["no node runs on `c.test`"]);
+}
+
+#[test]
+fn a_unit_loads_the_secrets_that_its_node_reads_by_paths_that_systemd_takes() {
+    let site =
+        probe("[Back]\napi_key = { file = 'a key' }", &format!("tls.dir = '../pki'\n{HOSTS}"));
+    site.weaver("render systemd weaver.toml topology.toml --out units --install-dir /opt/5%/app")
+        .ok();
+    let expected = [
+        "NonBlocking=yes",
+        "LoadCredential=tls-key:/opt/5%%/pki/back.key\n",
+        "LoadCredential=file-a_20key:/opt/5%%/app/a key\n",
+    ];
+    assert_has(&site.read("units/weaver-probe.back.service"), &expected);
 }
 
 #[test]

@@ -161,3 +161,45 @@ impl History {
         std::iter::once(&self.current).chain(self.before()).chain(self.undone())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// As the first version of the role stored it.
+    fn first_version(is_rollback: bool) -> History {
+        let deployed = |release: &str, generation: u64| {
+            serde_json::json!({
+                "release": release, "topology_id": "v1", "authority": "ca", "watch_millis": 5000,
+                "hosts": { "h1": ["front"] }, "id": format!("v1-{release}"), "slot": "a", "generation": generation,
+            })
+        };
+        let json = serde_json::json!({ "current": deployed("b", 1), "previous": deployed("a", 0), "is_rollback": is_rollback });
+        serde_json::from_value(json).unwrap()
+    }
+
+    fn go(old: &History, release: &str, is_rollback: bool) -> History {
+        let mut next = old.current.clone();
+        next.target.release = release.to_owned();
+        History::after(Some(old), next, is_rollback, 1)
+    }
+
+    fn before(history: &History) -> String {
+        history.before().map(|deployed| deployed.target.release.as_str()).collect()
+    }
+
+    #[test]
+    fn rollbacks_go_ever_further_back_and_never_to_what_was_undone() {
+        let history = go(&first_version(false), "c", false);
+        assert_eq!([before(&history), before(&go(&history, "d", false))], ["ba", "cb"]);
+        let once = go(&history, "b", true);
+        assert_eq!([before(&once), before(&go(&once, "a", true))], ["a", ""]);
+        assert_eq!(before(&go(&once, "c", true)), "ba");
+
+        let undone = first_version(true);
+        assert_eq!(
+            (before(&undone).as_str(), undone.undone().unwrap().target.release.as_str()),
+            ("", "a")
+        );
+    }
+}

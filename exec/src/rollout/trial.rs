@@ -21,7 +21,7 @@ pub(crate) struct Trial {
     pub(crate) peers: Peers,
     /// For the units of nodes that are put back.
     pub(crate) timeout_secs: u64,
-    /// The per cent of new connections that it gets.
+    /// The per cent of new connections that it gets. In place, 0 only says that it is not judged.
     pub(crate) traffic: u8,
     /// The nodes that are being restarted in place, and are not judged yet.
     pub(crate) restarting: Vec<NodeName>,
@@ -34,9 +34,23 @@ impl Trial {
         history.is_some_and(|history| history.current == self.of)
     }
 
+    /// The services that were restarted in place as this release, and that the committed one has too.
+    pub(crate) fn to_put_back<'a>(
+        &self,
+        history: Option<&History>,
+        host: &str,
+        services: &'a [Service],
+    ) -> Vec<&'a Service> {
+        let old = history.filter(|_| self.is_in_place && !self.has_passed(history));
+        let is_replaced = |service: &&Service| {
+            self.of.matches(service) && old.is_some_and(|old| old.current.claims(host, service))
+        };
+        services.iter().filter(is_replaced).collect()
+    }
+
     /// Whether users reach it, so that there is something to judge.
     pub(crate) fn is_exposed(&self) -> bool {
-        self.verdict.is_none() && (self.is_in_place || self.traffic > 0)
+        self.verdict.is_none() && self.traffic > 0
     }
 }
 
@@ -70,8 +84,13 @@ pub(crate) fn live_file(
         share = exposed.map(|trial| Share { percent: trial.traffic, sockets: sockets.collect() });
     }
 
-    let is_checked =
-        |trial: &&Trial| trial.verdict.is_none() && !trial.of.target.rollout.checks.is_empty();
+    // A node that has failed its checks is held until it has been put back.
+    let is_held = |trial: &Trial, node: &NodeName| {
+        let is_new = services.iter().any(|own| own.node == *node && trial.of.matches(own));
+        !trial.of.target.rollout.checks.is_empty() && (trial.verdict.is_none() || is_new)
+    };
+    let held =
+        trial.iter().flat_map(|trial| trial.restarting.iter().filter(|node| is_held(trial, node)));
     let directive = Directive {
         committed: current.map(|current| Committed {
             id: current.id.clone(),
@@ -80,7 +99,7 @@ pub(crate) fn live_file(
         }),
         is_rolling_out: trial.is_some(),
         on_trial: beside.map(|trial| trial.of.id.clone()),
-        held: trial.filter(is_checked).map(|trial| trial.restarting.clone()).unwrap_or_default(),
+        held: held.cloned().collect(),
         share,
     };
     LiveFile { ids: ids.iter().map(ToString::to_string).collect(), directive: Some(directive) }

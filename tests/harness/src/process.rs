@@ -53,8 +53,12 @@ pub struct Process {
 impl Process {
     /// Starts a command.
     pub fn spawn(command: &mut Command) -> Self {
-        let spawned =
-            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        Self::with_stdin(command, Stdio::null())
+    }
+
+    /// The same, with something to read.
+    pub fn with_stdin(command: &mut Command, stdin: Stdio) -> Self {
+        let spawned = command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         let texts: [Arc<Mutex<String>>; 2] = Default::default();
         let pipes: [Box<dyn Read + Send>; 2] =

@@ -173,7 +173,14 @@ impl Controller {
                     orders.actions.values().flatten(),
                 );
                 for (name, actions) in orders.actions {
-                    let doing = if actions.is_empty() || !*is_change { "" } else { &orders.name };
+                    let is_opening = |action: &Action| {
+                        matches!(action, Action::Begin | Action::BeginTrial(_) | Action::Admit(0))
+                    };
+                    let doing = if actions.iter().all(is_opening) || !*is_change {
+                        ""
+                    } else {
+                        &orders.name
+                    };
                     let task = self.courier.task(&name, Locking::Renew, actions, orders.pace)?;
                     round.tasks.insert(
                         self.roster.address(&name),

@@ -84,8 +84,15 @@ impl Host {
         for action in actions {
             if let Action::Survey(wanted) = action {
                 facts = Some(Box::new(self.survey(host, wanted.as_ref())?));
-            } else if !self.take(action, run, &wait)? {
-                break;
+            } else {
+                let taken = self.take(action, run, &wait);
+                // What the guard has done about its verdict may be why the action has failed.
+                if taken.is_err() && heeds_guard {
+                    self.heed_guard()?;
+                }
+                if !taken? {
+                    break;
+                }
             }
             done += 1;
         }
@@ -123,8 +130,7 @@ impl Host {
             Action::Begin => self.begin(run),
             Action::BeginTrial(trial) => self.begin_trial(trial, run),
             Action::Start { of, nodes, timeout_secs } => {
-                self.note_restart(of, nodes)?;
-                self.start(of, nodes, *timeout_secs)
+                self.start_guarded(of, nodes, *timeout_secs)
             }
             Action::Check { of, nodes } => self.ask_checks(of, nodes),
             Action::Admit(percent) => self.admit(*percent),

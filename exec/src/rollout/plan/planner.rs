@@ -190,12 +190,17 @@ impl<'a> Planner<'a> {
                     format!("restart {node} as {}", next.target.release),
                     self.ready_millis(),
                     |host, _| {
-                        if host == own { bring_up(std::slice::from_ref(node)) } else { Vec::new() }
+                        // Requests that need the node wait meanwhile, which would skew the figures.
+                        let mut actions = Vec::from_iter(is_on_trial.then_some(Action::Admit(0)));
+                        if host == own {
+                            actions.extend(bring_up(std::slice::from_ref(node)));
+                        }
+                        actions
                     },
                 );
                 if is_on_trial {
                     let millis = next.target.watch_millis.min(NODE_WATCH_MILLIS);
-                    self.add(format!("watch {node} of {own}"), millis, |_, _| vec![Action::Watch]);
+                    self.watch(format!("watch {node} of {own}"), 100, millis);
                 }
             }
         }

@@ -72,11 +72,12 @@ impl Judge {
         }
         let Some(mut samples) = trial.baseline.clone() else { return Ok(None) };
 
-        let before =
-            self.old_before.get_or_insert_with(|| host.figures(old.clone()).unwrap_or_default());
-        samples.extend(before.clone());
         // In place, old nodes call new ones. Their failures then count against the new release.
         if !trial.is_in_place {
+            let before = self
+                .old_before
+                .get_or_insert_with(|| host.figures(old.clone()).unwrap_or_default());
+            samples.extend(before.clone());
             samples.push(self.old.update(host.reports(old)));
         }
         let (all, now) = (self.new.update(host.reports(new)), Instant::now());

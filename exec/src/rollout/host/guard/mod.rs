@@ -43,6 +43,9 @@ impl Host {
                 note!("turning {} away: {verdict}", trial.of.target.release);
                 self.turn_away(&run, verdict)?;
             }
+            if !trial.is_exposed() {
+                judge = Judge::default();
+            }
             std::thread::sleep(INTERVAL);
         }
     }
@@ -80,12 +83,26 @@ impl Host {
             .with_context(|| format!("the trial was given up, since no order came for {LEASE:?}"))
     }
 
-    /// Keeps the guard from judging a node while it is restarted in place.
-    pub(super) fn note_restart(&self, of: &Deployed, nodes: &[NodeName]) -> Result<()> {
-        if self.home.trial()?.is_some_and(|(_, trial)| trial.is_in_place && trial.of == *of) {
-            return self.change_trial(|trial| trial.restarting = nodes.to_vec());
+    /// Starts nodes. The guard does not judge those that are restarted in place for a trial.
+    pub(super) fn start_guarded(
+        &self,
+        of: &Deployed,
+        nodes: &[NodeName],
+        timeout_secs: u64,
+    ) -> Result<()> {
+        let Some((_, trial)) = self.home.trial()?.filter(|(_, trial)| trial.is_in_place) else {
+            return self.start(of, nodes, timeout_secs);
+        };
+        if trial.of == *of {
+            self.change_trial(|trial| trial.restarting = nodes.to_vec())?;
         }
-        Ok(())
+        // The guard may be putting nodes back at this moment.
+        let exclusive = self.lock.exclusive()?;
+        if trial.of == *of {
+            self.heed_guard()?;
+        }
+        self.start(of, nodes, timeout_secs)?;
+        self.publish(&exclusive)
     }
 
     pub(super) fn admit(&self, percent: u8) -> Result<()> {
@@ -148,24 +165,19 @@ impl Host {
         own.1.verdict.get_or_insert(verdict);
         self.home.set_trial(Some(&own))?;
         self.publish(&exclusive)?;
-        self.put_back(&own.1)
+        self.put_back(&own.1)?;
+        self.publish(&exclusive)
     }
 
     /// Restarts as the committed release the nodes that were restarted in place as the one on trial.
     fn put_back(&self, trial: &Trial) -> Result<()> {
-        let history = self.home.history()?;
-        let Some(History { current, .. }) =
-            history.as_ref().filter(|_| trial.is_in_place && !trial.has_passed(history.as_ref()))
-        else {
-            return Ok(());
-        };
-        let name = self.home.name().unwrap_or_default();
-        let services = systemd::services(&self.names)?.into_iter();
+        let (history, services) = (self.home.history()?, systemd::services(&self.names)?);
         let replaced =
-            services.filter(|service| trial.of.matches(service) && current.claims(&name, service));
-        match &replaced.map(|service| service.node).collect::<Vec<_>>()[..] {
-            [] => Ok(()),
-            nodes => self.start(current, nodes, trial.timeout_secs),
+            trial.to_put_back(history.as_ref(), &self.home.name().unwrap_or_default(), &services);
+        let nodes: Vec<NodeName> = replaced.iter().map(|service| service.node.clone()).collect();
+        match history.filter(|_| !nodes.is_empty()) {
+            Some(history) => self.start(&history.current, &nodes, trial.timeout_secs),
+            None => Ok(()),
         }
     }
 
