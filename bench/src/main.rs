@@ -3,6 +3,7 @@
 //! This one binary also plays every peer, so that all have the same compiler, runtime and allocator.
 
 mod echo;
+mod faults;
 mod footprint;
 mod grpc;
 mod results;
@@ -41,6 +42,8 @@ enum Part {
     Shop,
     Footprint,
     Build,
+    /// Only if it is named, since it builds the tests' probe and takes over a minute a round
+    Faults,
     /// Only if it is named, since it needs the lab
     Rollouts,
 }
@@ -56,7 +59,9 @@ fn main() -> Result<ExitCode> {
     let (rounds, window) =
         if quick { (1, Duration::from_millis(100)) } else { (rounds, Duration::from_secs(1)) };
     let runs = |part: Part| only.is_empty() || only.contains(&part);
-    harness::build(&["-p", "weaver-exec", "-p", "collatz"]);
+    let has_faults = only.contains(&Part::Faults);
+    let probe: &[&str] = if has_faults { &["-p", "probe"] } else { &[] };
+    harness::build(&[&["-p", "weaver-exec", "-p", "collatz"], probe].concat());
 
     let mut results = Results::default();
     let mut deployed = only.contains(&Part::Rollouts).then(rollouts::Shop::deploy);
@@ -70,6 +75,9 @@ fn main() -> Result<ExitCode> {
         }
         if runs(Part::Footprint) {
             footprint::round(window, &mut results);
+        }
+        if has_faults {
+            faults::round(&mut results);
         }
         if let Some(shop) = &mut deployed {
             shop.round(&mut results);

@@ -3,7 +3,7 @@
 use harness::{Load, Site, assert_has};
 use serde_json::Value;
 
-use crate::{ONE, THREE, await_journal, probe, served_by};
+use crate::{ONE, THREE, await_journal, failure, probe, served_by};
 
 fn near_and_far(test: impl Fn(&Site)) {
     for topology in [ONE, THREE] {
@@ -13,13 +13,6 @@ fn near_and_far(test: impl Fn(&Site)) {
         site.settle();
         test(&site);
     }
-}
-
-fn failure(answer: &Value) -> (&str, bool) {
-    (
-        answer["kind"].as_str().unwrap_or_else(|| panic!("{answer}")),
-        answer["may_have_run"].as_bool().unwrap(),
-    )
 }
 
 #[test]

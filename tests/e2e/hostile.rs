@@ -92,6 +92,7 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
             method,
             caller: 7,
             deadline,
+            expires: None,
             baggage,
             payload,
         }));
@@ -119,6 +120,7 @@ fn ask_for_blobs(site: &Site, outbox: &Outbox, calls: u64, size: usize) {
             method,
             caller: 0,
             deadline,
+            expires: None,
             baggage,
             payload
         })));

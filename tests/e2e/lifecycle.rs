@@ -1,6 +1,6 @@
 //! How a node starts and stops.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use harness::{Signal, assert_has, eventually};
@@ -148,6 +148,29 @@ fn the_drain_is_cut_short_by_its_timeout_or_a_second_signal() {
     node.signal(Signal::TERM);
     node.wait_for("stopping Back");
     node.stop().ends(1, &["a second signal"]);
+}
+
+#[test]
+fn an_endless_response_is_cut_at_the_timeout_and_every_stop_hook_runs() {
+    let site = probe("[Middle]\nstop = 'hang'", &format!("{ONE}[limits]\ndrain_timeout = '300ms'"));
+    let [node] = site.start(["all"]);
+    let mut events = TcpStream::connect(site.address("web")).unwrap();
+    events.write_all(b"GET /events HTTP/1.1\r\nhost: localhost\r\n\r\n").unwrap();
+    events.read_exact(&mut [0; 12]).unwrap();
+    node.signal(Signal::TERM);
+    let mut rest = String::new();
+    events.read_to_string(&mut rest).unwrap();
+    assert!(!rest.ends_with("\r\n0\r\n\r\n"), "the stream looks complete");
+    node.wait().ends(
+        1,
+        &[
+            "stopping Main",
+            "stopping Middle",
+            "its time was up",
+            "stopping Back",
+            "`drain_timeout`",
+        ],
+    );
 }
 
 #[test]

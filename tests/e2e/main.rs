@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod busy;
 mod calls;
 mod check;
 mod deployers;
@@ -11,10 +12,12 @@ mod examples;
 mod hostile;
 mod lifecycle;
 mod observe;
+mod overload;
 mod render;
 mod replicas;
 mod rollout;
 mod shop;
+mod sick;
 mod soak;
 mod tls;
 mod up;
@@ -75,6 +78,15 @@ fn served_by(site: &Site, path: &str) -> String {
         .and_then(|hops| hops.last()?["node"].as_str())
         .unwrap_or_else(|| panic!("{answer}"))
         .to_owned()
+}
+
+/// The kind of a call's error, and whether the call may have run.
+#[track_caller]
+fn failure(answer: &Value) -> (&str, bool) {
+    (
+        answer["kind"].as_str().unwrap_or_else(|| panic!("{answer}")),
+        answer["may_have_run"].as_bool().unwrap(),
+    )
 }
 
 fn await_journal(site: &Site, line: &str) {

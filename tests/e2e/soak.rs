@@ -14,20 +14,36 @@ fn mixed_faults_give_no_wrong_answer_and_leak_nothing() {
     let site = probe("", &format!("{REPLICATED}[tls]\ndir = 'pki'"));
     site.weaver("certs topology.toml").ok();
     let ([front], mut replicas) = (site.start(["front"]), Vec::from(site.start(["b1", "b2"])));
-    let load = Load::start(&site.address("web"), "/relay?sleep=3&user={n}");
+    let load = Load::start(&site.address("web"), "/relay?sleep=3&hardy=true&user={n}");
 
     let mut faults = |rounds: u64| {
         for _ in 0..rounds {
             let index = random.usize(..2);
             let (name, replica) = (["b1", "b2"][index], replicas.remove(index));
             let restarted = || site.exec(name);
-            let replica = match random.u8(..12) {
+            let replica = match random.u8(..15) {
                 0..4 => (drop(replica), restarted()).1,
                 4..8 => (replica.stop().ok(), restarted()).1,
                 8 => {
                     replica.signal(Signal::STOP);
                     load.go_on(20);
                     replica.signal(Signal::CONT);
+                    replica
+                }
+                illness @ 9..12 => {
+                    let file = format!("state/ill-{name}");
+                    site.write(&file, ["slow", "fail", "hang"][usize::from(illness - 9)]);
+                    let calls = Load::start(&site.address("web"), "/hasty?user={n}");
+                    calls.go_on(100);
+                    std::fs::remove_file(site.path(&file)).unwrap();
+                    for (n, outcome) in calls.outcomes() {
+                        let answer = outcome.unwrap().json();
+                        assert!(answer["error"].is_string() || answer[1]["user"] == n.to_string());
+                    }
+                    replica
+                }
+                12 => {
+                    site.get("/hasty?pooled=true&sleep=20&times=600&per_second=1200");
                     replica
                 }
                 _ => (site.get("/work?sleep=9000&abandon=20&times=200"), replica).1,

@@ -77,8 +77,12 @@ fn each_layer_of_weavelet_uses_only_those_below_it() {
 #[test]
 fn the_policy_has_no_socket_task_or_clock() {
     let forbidden = ["tokio", "std::net", "std::thread", "async", "::now(", ".elapsed(", "Tick"];
-    for file in harness::root().join("weavelet/src/policy").read_dir().unwrap() {
-        let path = file.unwrap().path();
+    let is_policy =
+        |path: &PathBuf| path.iter().any(|part| part == "policy") && !path.ends_with("tests.rs");
+    let mut files = imports::files(&harness::root().join("weavelet/src/lib.rs"));
+    files.retain(is_policy);
+    assert!(!files.is_empty());
+    for path in files {
         let text = std::fs::read_to_string(&path).unwrap();
         let code = text.split("#[cfg(test)]").next().unwrap();
         let found = forbidden.iter().find(|word| code.contains(*word));

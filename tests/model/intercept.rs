@@ -118,3 +118,11 @@ async fn a_breaker_opens_on_failures_and_not_on_answers(test: Test) -> Result<()
     assert_eq!(refusal(door.knock("").await), Some(RemoteErrorKind::Unavailable));
     Ok(())
 }
+
+#[weavelet::test(|| with(Side::Calling, CircuitBreaker::new(1, Duration::from_secs(3600))))]
+async fn a_call_that_was_overdue_already_opens_no_breaker(test: Test) -> Result<()> {
+    let door = test.start()?.get::<dyn Door>().await?;
+    let overdue = CallContext::current().with_timeout(Duration::ZERO).scope(door.knock("")).await;
+    assert_eq!(refusal(overdue), Some(RemoteErrorKind::DeadlineExceeded));
+    door.knock("").await.map(drop)
+}

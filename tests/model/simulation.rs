@@ -146,3 +146,33 @@ fn calls_in_the_background_are_faulted_too() {
     let failure = bank().restarts(false).run::<Deposits<3>>().unwrap_err();
     harness::assert_has(&failure.to_string(), &["the balance is", "#0   Bank.deposit"]);
 }
+
+/// Wrongly takes it that a call which is safe to retry is always answered soon.
+struct Impatient(Ref<dyn Bank>);
+
+#[async_trait]
+impl Workload for Impatient {
+    type Op = ();
+
+    fn generate(_: &mut Random) {}
+
+    async fn start(world: &World) -> Result<Self> {
+        Ok(Self(world.get().await?))
+    }
+
+    async fn apply(&self, (): ()) -> Result<()> {
+        let patience = std::time::Duration::from_secs(20);
+        Ok(tokio::time::timeout(patience, self.0.balance()).await.map(drop)?)
+    }
+
+    async fn check(&self) -> Result<()> {
+        self.0.balance().await.map(drop)
+    }
+}
+
+#[test]
+fn a_replica_may_hang_unless_sickness_is_turned_off() {
+    let failure = bank().run::<Impatient>().unwrap_err();
+    harness::assert_has(&failure.to_string(), &["of Bank hangs", "the reply never comes"]);
+    bank().sickness(false).run::<Impatient>().unwrap();
+}

@@ -157,6 +157,15 @@ fn show(view: &View, topology: &Topology) {
                 }));
                 let expiry = contact.status.certificate_expires.and_then(expiry_warning);
                 remarks.extend(expiry.map(|warning| format!("{label}: its certificate {warning}")));
+                remarks.extend(contact.status.ejected.iter().map(|out| {
+                    format!(
+                        "{label} has ejected `{}` on `{}` at {}: {}",
+                        short_name(&out.component),
+                        out.node,
+                        out.address,
+                        out.reason
+                    )
+                }));
                 let cut_off = contact.status.unreachable.iter();
                 remarks.extend(cut_off.map(|p| {
                     format!("{label} cannot reach `{}` at {}: {}", p.node, p.address, p.reason)

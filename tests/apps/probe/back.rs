@@ -4,6 +4,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
 use weavelet::metrics::{Counter, Labels};
 use weavelet::{CallContext, Config, Error, NodeInfo, Ref, Result, Secret, async_trait};
 
@@ -17,6 +18,11 @@ pub(crate) struct Job {
     hoard: usize,
     panic: bool,
     fail: bool,
+    abort: bool,
+    /// Is spared the illness of its node.
+    hardy: bool,
+    /// Sleeps in one of four slots, as if it held a connection from a pool.
+    pooled: bool,
     /// Notes in the journal when the job begins, and whether it ends or is dropped.
     token: Option<String>,
     log: Option<String>,
@@ -88,6 +94,16 @@ async fn misbehave(how: &str) -> Result<()> {
         "hang" => std::future::pending().await,
         _ => Ok(()),
     }
+}
+
+/// Does as the file `ill-NODE` says, if there is one: `slow`, `fail` or `hang`.
+async fn suffer(node: &NodeInfo) -> Result<()> {
+    let path = node.state_dir()?.join(format!("ill-{}", node.node()));
+    let illness = std::fs::read_to_string(path).unwrap_or_default();
+    if illness == "slow" {
+        tokio::time::sleep(Duration::from_millis(290)).await;
+    }
+    misbehave(&illness).await
 }
 
 pub(crate) fn note(node: &NodeInfo, line: &str) {
@@ -170,6 +186,14 @@ impl Back for Worker {
             tracing::error!(user = stamp.user, "{text}");
             LOGGED.with(&Logged { text: text.chars().take(64).collect() }).inc();
         }
+        if job.abort {
+            std::process::abort();
+        }
+        if !job.hardy {
+            suffer(&self.node).await?;
+        }
+        static POOL: Semaphore = Semaphore::const_new(4);
+        let _slot = if job.pooled { Some(POOL.acquire().await?) } else { None };
         if job.sleep > 0 {
             tokio::time::sleep(Duration::from_millis(job.sleep)).await;
         }
@@ -197,7 +221,7 @@ impl Back for Worker {
     }
 
     async fn owner(&self, _: u8, _: &str) -> Result<Stamp> {
-        Ok(Stamp::new(&self.node))
+        suffer(&self.node).await.map(|()| Stamp::new(&self.node))
     }
 
     async fn blob(&self, data: Vec<u8>, reply: usize) -> Result<Vec<u8>> {

@@ -4,9 +4,10 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
+use weavelet::intercept::{RateLimit, Side};
 use weavelet::{App, NodeInfo, Ref, Result, Shutdown};
 
-use crate::back::{Worker, note};
+use crate::back::{Back, Worker, note};
 
 pub(crate) fn add(app: App, argument: &str) -> App {
     match argument {
@@ -15,6 +16,9 @@ pub(crate) fn add(app: App, argument: &str) -> App {
         "missing" => app.add::<Hen>(),
         "twice" => app.add::<Worker>(),
         "namesake" => app.add::<Namesake>(),
+        "closed" => {
+            app.intercept_component::<dyn Back>(Side::Serving, RateLimit::new(0, Duration::MAX))
+        }
         "whoami" => {
             let user = std::fs::metadata("/proc/self").map(|own| own.uid());
             // Only a test that wants to know makes this file.

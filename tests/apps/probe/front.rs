@@ -1,13 +1,17 @@
 //! `GET /METHOD?…` makes a call, and answers with the stamp of each hop or with the error.
+//! `GET /events` answers without end.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::routing::get;
+use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 use weavelet::http::HttpLayer;
 use weavelet::{CallContext, Config, Error, Listener, NodeInfo, Ref, Result, Shutdown};
 
@@ -56,7 +60,10 @@ impl Server {
             "fail" => return Err(Error::msg("told to fail")),
             _ => {}
         }
-        let router = axum::Router::new().route("/{method}", get(serve)).with_state(self.clone());
+        let router = axum::Router::new()
+            .route("/{method}", get(serve))
+            .route("/events", get(events))
+            .with_state(self.clone());
         let router = if self.settings.bare { router } else { router.layer(HttpLayer::new()) };
         Ok(axum::serve(self.web.clone(), router).with_graceful_shutdown(shutdown).await?)
     }
@@ -102,7 +109,15 @@ struct How {
     size: usize,
     reply: usize,
     /// Makes this many calls at once, and answers with the outcome of each.
-    times: Option<usize>,
+    times: Option<u32>,
+    /// Spreads those calls out at this rate, and says of each how many milliseconds it `took`.
+    per_second: Option<u32>,
+}
+
+async fn events() -> Body {
+    Body::from_stream(
+        stream::iter([std::io::Result::Ok("data: hello\n\n")]).chain(stream::pending()),
+    )
 }
 
 async fn serve(
@@ -132,12 +147,16 @@ async fn serve(
             json!({ "error": error.to_string(), "kind": remote.map(|r| r.kind()), "may_have_run": remote.map(|r| r.may_have_run()) })
         })
     };
+    let start = Instant::now();
+    let nth = async |n: u32| {
+        let Some(rate) = how.per_second else { return one().await.unwrap_or_else(|error| error) };
+        tokio::time::sleep_until(start + Duration::from_secs(n.into()) / rate).await;
+        let began = Instant::now();
+        let outcome = one().await.unwrap_or_else(|error| error);
+        json!({ "took": began.elapsed().as_millis(), "outcome": outcome })
+    };
     let result = match how.times {
-        Some(times) => Ok(futures_util::future::join_all((0..times).map(|_| one()))
-            .await
-            .into_iter()
-            .map(|r| r.unwrap_or_else(|e| e))
-            .collect()),
+        Some(times) => Ok(futures_util::future::join_all((0..times).map(nth)).await.into()),
         None => one().await,
     };
     result.map_or_else(

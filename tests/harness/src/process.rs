@@ -112,6 +112,18 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Sends SIGSTOP, and returns when all of its threads have stopped.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        crate::eventually("the process has stopped", || {
+            let threads = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            let mut states = threads
+                .flatten()
+                .flat_map(|task| std::fs::read_to_string(task.path().join("stat")));
+            states.all(|stat| stat.contains(") T "))
+        });
+    }
+
     /// Kills it, and returns when it has gone.
     pub fn kill(&mut self) {
         let _ = self.child.kill();

@@ -68,6 +68,10 @@ pub struct Limits {
     pub max_message: ByteSize,
     /// How many remote calls a node serves at once, and how many it makes to one component.
     pub max_calls: usize,
+    /// The silence after which a peer counts as lost.
+    pub peer_timeout: Duration,
+    /// How long a component may be away before calls stop waiting for it.
+    pub fail_fast_after: Option<Duration>,
 }
 
 impl Default for Limits {
@@ -77,6 +81,8 @@ impl Default for Limits {
             drain_timeout: Duration::from_secs(10),
             max_message: ByteSize(64 << 20),
             max_calls: 10_000,
+            peer_timeout: Duration::from_millis(2500),
+            fail_fast_after: None,
         }
     }
 }
@@ -103,6 +109,19 @@ impl Limits {
                 *limit = *duration;
             }
         }
+        let silence = |text: &str| match parse_duration(text)? {
+            duration if duration < Duration::from_millis(100) => {
+                Err(Invalid::new("peers that are well would count as lost", "give at least 100ms"))
+            }
+            duration => Ok(duration),
+        };
+        if let Some(duration) =
+            table.take("peer_timeout").and_then(|e| e.parsed_with(silence, report))
+        {
+            limits.peer_timeout = *duration;
+        }
+        limits.fail_fast_after =
+            table.take("fail_fast_after").and_then(|e| Some(*e.parsed_with(timeout, report)?));
         if let Some(size) = table.take("max_message").and_then(|e| e.parsed_with(size, report)) {
             limits.max_message = *size;
         }

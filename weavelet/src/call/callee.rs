@@ -4,6 +4,7 @@ use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
+use tokio::time::Instant;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use weaver_topology::ByteSize;
 
@@ -11,7 +12,7 @@ use super::intake::{Intake, stopped};
 use super::intercept::Chain;
 use super::method::{Args, Dispatched, MethodSpec};
 use crate::base::context::Origin;
-use crate::policy::{Permit, Refusal};
+use crate::policy::{Allowance, Permit, Refusal};
 use crate::{RemoteError, RemoteErrorKind, Result};
 
 pub(crate) struct Callee {
@@ -50,6 +51,31 @@ pub(crate) struct InFlight {
     _counted: TaskTrackerToken,
 }
 
+/// A call from another process that has been let in.
+pub(crate) struct Admitted {
+    pub(super) in_flight: InFlight,
+    method: usize,
+    pub(super) allowance: Allowance,
+    /// `None` once the method has ended.
+    permit: Option<Permit>,
+}
+
+impl Admitted {
+    /// Makes room for the next call.
+    pub(super) fn end(&mut self, is_answered: bool) {
+        if self.permit.take().is_some() {
+            let answered = is_answered.then(|| Instant::now().into_std());
+            self.in_flight.callee.intake.end(self.method, self.allowance, answered);
+        }
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        self.end(false);
+    }
+}
+
 impl Callee {
     /// The component itself, which is started first if it is lazy.
     pub(super) async fn implementation(&self) -> Result<&dyn Dispatch, RemoteError> {
@@ -66,9 +92,15 @@ impl Callee {
     }
 
     /// Lets in a call of `bytes` from another process, if the policy allows it.
-    pub(crate) fn admit(self: &Arc<Self>, bytes: usize) -> Result<(InFlight, Permit), Refusal> {
+    pub(crate) fn admit(
+        self: &Arc<Self>,
+        method: usize,
+        bytes: usize,
+        allowance: Allowance,
+    ) -> Result<Admitted, Refusal> {
         // Counting first means that a drain either sees this call, or is seen by it.
         let in_flight = self.count_call();
-        Ok((in_flight, self.intake.admit(bytes)?))
+        let permit = Some(self.intake.admit(method, bytes, allowance)?);
+        Ok(Admitted { in_flight, method, allowance, permit })
     }
 }

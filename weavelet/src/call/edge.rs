@@ -1,16 +1,18 @@
 //! The way from one component to another, and the steps that local and remote calls have in common.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::time::Instant;
+use weavelet_wire::handshake::State;
 use weaver_topology::Limits;
 
 use super::guard::{self, Guarded};
 use super::intercept::{Call, Chain, Side};
-use super::meter::{Meter, MethodMetrics};
+use super::meter::{Meter, MethodLabels, MethodMetrics};
 use super::{Callee, MethodSpec, Returns, Transport};
 use crate::base::clock::Tick;
 use crate::base::context::{Baggage, Deadline, Metadata, Origin, Scope};
+use crate::policy::RetryBudget;
 use crate::{RemoteError, RemoteErrorKind};
 
 /// The way from one component to another, with all that its calls need resolved once.
@@ -26,6 +28,8 @@ pub(crate) struct Edge {
     pub(crate) methods: Box<[Method]>,
     pub(crate) interceptors: Chain,
     pub(crate) limits: Limits,
+    pub(crate) retries: RetryBudget,
+    pub(crate) standby: Option<Standby>,
 }
 
 /// Where the called component is.
@@ -34,12 +38,41 @@ pub(crate) enum Location {
     Remote(Arc<dyn Transport>),
 }
 
+/// The other replicas of a local component, which take its calls while it is unhealthy.
+pub(crate) struct Standby {
+    transport: Arc<dyn Transport>,
+    /// Made when it is first needed, so that its metrics exist only then.
+    edge: OnceLock<Box<Edge>>,
+}
+
+impl Standby {
+    pub(crate) fn new(transport: Arc<dyn Transport>) -> Self {
+        Self { transport, edge: OnceLock::new() }
+    }
+}
+
 /// One method of an [`Edge`].
 pub(crate) struct Method {
     pub(crate) spec: &'static MethodSpec,
     /// `Component.method`.
     pub(crate) name: String,
     pub(crate) metrics: MethodMetrics,
+}
+
+impl Method {
+    pub(crate) fn new(
+        caller: &'static str,
+        component: &'static str,
+        spec: &'static MethodSpec,
+        remote: bool,
+    ) -> Self {
+        let labels = MethodLabels { caller, component, method: spec.name, remote };
+        Self {
+            spec,
+            name: format!("{component}.{}", spec.name),
+            metrics: MethodMetrics::new(&labels),
+        }
+    }
 }
 
 /// Records how a call has ended, and gives its caller the result.
@@ -80,6 +113,34 @@ pub(super) fn misplaced() -> RemoteError {
 }
 
 impl Edge {
+    /// Whether the next call stays in this process.
+    #[inline]
+    pub(super) fn is_local(&self) -> bool {
+        let Location::Local(callee) = &self.location else { return false };
+        self.standby.as_ref().is_none_or(|standby| {
+            callee.intake.state() != State::Unhealthy || !standby.transport.has_healthy_replica()
+        })
+    }
+
+    /// The edge for a call that leaves this process.
+    pub(super) fn remote(&self) -> &Self {
+        let Some(Standby { transport, edge }) = &self.standby else { return self };
+        edge.get_or_init(|| {
+            Box::new(Self {
+                location: Location::Remote(Arc::clone(transport)),
+                methods: self
+                    .methods
+                    .iter()
+                    .map(|own| Method::new(self.caller, self.callee, own.spec, true))
+                    .collect(),
+                interceptors: self.interceptors.clone(),
+                retries: RetryBudget::new(self.limits.max_calls),
+                standby: None,
+                ..*self
+            })
+        })
+    }
+
     #[inline]
     pub(super) fn local_callee(&self) -> Result<&Arc<Callee>, RemoteError> {
         match &self.location {
@@ -145,6 +206,6 @@ impl Edge {
         }
         let chain =
             self.interceptors.around(self.call(method, Side::Calling), returns.is_error, call);
-        Box::pin(Guarded::new(scope, true, chain)).await
+        Box::pin(Guarded::interceptors(scope, chain)).await
     }
 }

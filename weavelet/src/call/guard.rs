@@ -3,17 +3,22 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use tokio::time::Sleep;
 
+use super::MethodSpec;
+use crate::base::clock::Tick;
 use crate::base::context::{Deadline, Scope};
 use crate::{RemoteError, RemoteErrorKind};
+
+const LONG_POLL: Duration = Duration::from_millis(500);
 
 pin_project_lite::pin_project! {
     pub(super) struct Guarded<F> {
         scope: Scope,
-        // False for a method that must not be cut off halfway.
-        ends_at_deadline: bool,
+        // `None` around interceptors.
+        method: Option<&'static MethodSpec>,
         // Set when the method first waits, which most local ones never do.
         timer: Option<Pin<Box<Sleep>>>,
         #[pin]
@@ -23,8 +28,12 @@ pin_project_lite::pin_project! {
 
 impl<F> Guarded<F> {
     #[inline]
-    pub(super) fn new(scope: Scope, ends_at_deadline: bool, future: F) -> Self {
-        Self { scope, ends_at_deadline, timer: None, future }
+    pub(super) fn method(scope: Scope, method: &'static MethodSpec, future: F) -> Self {
+        Self { scope, method: Some(method), timer: None, future }
+    }
+
+    pub(super) fn interceptors(scope: Scope, future: F) -> Self {
+        Self { scope, method: None, timer: None, future }
     }
 }
 
@@ -34,8 +43,14 @@ impl<R, F: Future<Output = Result<R, RemoteError>>> Future for Guarded<F> {
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        match this.scope.enter(|| poll_caught(this.future, cx)) {
-            Poll::Pending if *this.ends_at_deadline => {
+        let began = Tick::now();
+        let polled = this.scope.enter(|| poll_caught(this.future, cx));
+        if let Some((method, origin)) = this.method.zip(this.scope.origin) {
+            note_poll(&origin.component, method, began.elapsed_nanos());
+        }
+        match polled {
+            // A `no_retry` method must not be cut off halfway.
+            Poll::Pending if this.method.is_none_or(|method| !method.no_retry) => {
                 poll_deadline(this.scope, this.timer, cx).map(Err)
             }
             polled => polled,
@@ -50,6 +65,21 @@ pub(super) fn poll_caught<R>(
 ) -> Poll<Result<R, RemoteError>> {
     catch_unwind(AssertUnwindSafe(|| future.poll(cx)))
         .unwrap_or_else(|panic| Poll::Ready(Err(RemoteError::panicked(&*panic))))
+}
+
+/// Warns if one poll of a method has taken long.
+#[inline(always)]
+pub(super) fn note_poll(component: &str, method: &MethodSpec, nanos: u64) {
+    #[cold]
+    fn warn(component: &str, method: &str) {
+        let message = format!(
+            "`{component}.{method}` has kept its thread for over {LONG_POLL:?}, which holds up other calls; move work that blocks or computes to `spawn_blocking`"
+        );
+        crate::telemetry::logs::warn_once(message, None);
+    }
+    if nanos > LONG_POLL.as_nanos() as u64 {
+        warn(component, method.name);
+    }
 }
 
 fn poll_deadline(

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8};
 
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use weavelet_wire::handshake::State;
 
-use crate::policy::{self, Budget, Permit, Refusal};
+use crate::policy::{self, Allowance, Budget, Limit, Overload, Permit, Refusal};
 use crate::{RemoteError, RemoteErrorKind};
 
 pub(crate) struct Intake {
@@ -19,12 +21,14 @@ pub(crate) struct Intake {
     calls: TaskTracker,
     /// All components of a node share it.
     budget: Arc<Budget>,
+    methods: Box<[Mutex<Overload>]>,
 }
 
 impl Intake {
-    pub(crate) fn new(budget: Arc<Budget>) -> Self {
+    pub(crate) fn new(budget: Arc<Budget>, methods: usize) -> Self {
         let (state, stopped) = (AtomicU8::new(State::Starting as u8), AtomicBool::new(false));
-        Self { state, stopped, calls: TaskTracker::new(), budget }
+        let methods = (0..methods).map(|_| Mutex::default()).collect();
+        Self { state, stopped, calls: TaskTracker::new(), budget, methods }
     }
 
     pub(crate) fn state(&self) -> State {
@@ -56,10 +60,26 @@ impl Intake {
         self.calls.token()
     }
 
-    pub(super) fn admit(&self, bytes: usize) -> Result<Permit, Refusal> {
+    pub(super) fn admit(
+        &self,
+        method: usize,
+        bytes: usize,
+        allowance: Allowance,
+    ) -> Result<Permit, Refusal> {
         // The tracker keeps its count and this flag in one atomic, which orders the two.
         let state = if self.calls.is_closed() { State::Draining } else { self.state() };
-        policy::admit(state, &self.budget, bytes)
+        let (permit, now) = (policy::admit(state, &self.budget, bytes)?, Instant::now().into_std());
+        let is_admitted = self.methods[method].lock().admit(allowance, now);
+        is_admitted.then_some(permit).ok_or(Refusal::Overloaded(Limit::Capacity))
+    }
+
+    pub(super) fn end(
+        &self,
+        method: usize,
+        allowance: Allowance,
+        answered: Option<std::time::Instant>,
+    ) {
+        self.methods[method].lock().end(allowance, answered);
     }
 }
 

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::Returns;
 use super::edge::{check, finish};
-use super::guard::{Guarded, poll_caught};
+use super::guard::{Guarded, note_poll, poll_caught};
 use super::intercept::Side;
 use super::meter::Meter;
 use super::{Edge, Location, Method};
@@ -44,7 +44,7 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
         let Self { method, returns, .. } = *self;
         let (meter, scope) = (Meter::untraced(method, start), Scope::with(Scope::clone));
         Box::pin(async move {
-            let result = Guarded::new(scope, true, body).await;
+            let result = Guarded::method(scope, method.spec, body).await;
             finish(meter, method, returns, result)
         })
     }
@@ -59,8 +59,12 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
                 let callee = edge.local_callee()?;
                 let scope = edge.enter(callee, method, &meter)?;
                 let call = edge.call(method, Side::Serving);
-                Guarded::new(scope, true, callee.interceptors.around(call, returns.is_error, body))
-                    .await
+                Guarded::method(
+                    scope,
+                    method.spec,
+                    callee.interceptors.around(call, returns.is_error, body),
+                )
+                .await
             };
             let result = edge.intercept(method, returns, served).await;
             finish(meter, method, returns, result)
@@ -93,22 +97,26 @@ impl<R: Send, F: Future<Output = Result<R, RemoteError>> + Send> Future for Loca
         let Self { edge, method, returns, .. } = *self;
         if let Some(mut body) = self.body.take() {
             self.rest = Some(match begin_plain(edge, method) {
-                Some((start, entered)) => match poll_caught(body.as_mut(), cx) {
-                    Poll::Ready(Ok(result)) if !(returns.is_error)(&result) => {
-                        method.metrics.record(start, true);
-                        return Poll::Ready(result);
+                Some((start, entered)) => {
+                    let (polled, nanos) = (poll_caught(body.as_mut(), cx), start.elapsed_nanos());
+                    note_poll(edge.callee, method.spec, nanos);
+                    match polled {
+                        Poll::Ready(Ok(result)) if !(returns.is_error)(&result) => {
+                            method.metrics.record(nanos, true);
+                            return Poll::Ready(result);
+                        }
+                        Poll::Ready(result) => {
+                            drop(entered);
+                            return Poll::Ready(finish(
+                                Meter::untraced(method, start),
+                                method,
+                                returns,
+                                result,
+                            ));
+                        }
+                        Poll::Pending => self.waiting(body, start),
                     }
-                    Poll::Ready(result) => {
-                        drop(entered);
-                        return Poll::Ready(finish(
-                            Meter::untraced(method, start),
-                            method,
-                            returns,
-                            result,
-                        ));
-                    }
-                    Poll::Pending => self.waiting(body, start),
-                },
+                }
                 None => self.general(body),
             });
         }

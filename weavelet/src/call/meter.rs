@@ -57,10 +57,10 @@ impl MethodMetrics {
         }
     }
 
-    /// Counts a call that ends now.
+    /// Counts a call that has taken this long.
     #[inline(always)]
-    pub(super) fn record(&self, start: Tick, succeeded: bool) {
-        self.latency.observe_nanos(start.elapsed_nanos());
+    pub(super) fn record(&self, nanos: u64, succeeded: bool) {
+        self.latency.observe_nanos(nanos);
         if !succeeded {
             self.errors.inc();
         }
@@ -109,7 +109,7 @@ fn open_span(edge: &Edge, method: &Method) -> Option<Box<OpenSpan>> {
 impl Drop for Meter<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.method.metrics.record(self.start, self.succeeded);
+        self.method.metrics.record(self.start.elapsed_nanos(), self.succeeded);
         if let Some(span) = self.span.as_mut().filter(|_| self.succeeded) {
             span.succeed();
         }

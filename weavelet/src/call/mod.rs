@@ -20,12 +20,11 @@ mod remote;
 mod serve;
 mod stub;
 
-pub(crate) use callee::{Callee, Dispatch, InFlight, Start};
-pub(crate) use edge::{Edge, Location, Method};
+pub(crate) use callee::{Admitted, Callee, Dispatch, Start};
+pub(crate) use edge::{Edge, Location, Method, Standby};
 pub(crate) use intake::Intake;
 pub(crate) use interface::InterfaceId;
 pub use interface::{Interface, InterfaceSpec, Main};
-pub(crate) use meter::{MethodLabels, MethodMetrics};
 #[cfg(feature = "simulation")]
 pub(crate) use method::Reply;
 pub use method::{

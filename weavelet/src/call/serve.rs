@@ -7,7 +7,7 @@ use weavelet_wire::telemetry::SpanKind;
 use super::guard::{self, Guarded};
 use super::intercept::{Call, Side};
 use super::method::Reply;
-use super::{Args, InFlight, MethodSpec};
+use super::{Admitted, Args, Callee, MethodSpec};
 use crate::base::context::{Baggage, Deadline, Scope};
 use crate::telemetry::trace::OpenSpan;
 use crate::{RemoteError, RemoteErrorKind};
@@ -17,16 +17,20 @@ pub(crate) struct Incoming {
     pub(crate) caller: &'static str,
     pub(crate) method: usize,
     pub(crate) spec: &'static MethodSpec,
-    pub(crate) deadline: Instant,
     pub(crate) baggage: Baggage,
     pub(crate) payload: Bytes,
 }
 
 impl Incoming {
-    /// Runs the method. The caller keeps `in_flight` until it has passed the reply on.
-    pub(crate) async fn serve(self, in_flight: &InFlight) -> Result<Reply, RemoteError> {
-        let Self { caller, method, spec, deadline, mut baggage, payload } = self;
-        let callee = &*in_flight.callee;
+    /// Runs the method. The caller keeps `admitted` until it has passed the reply on.
+    pub(crate) async fn serve(self, admitted: &mut Admitted) -> Result<Reply, RemoteError> {
+        let served = self.run(&admitted.in_flight.callee, admitted.allowance.deadline.into()).await;
+        admitted.end(served.is_ok());
+        served
+    }
+
+    async fn run(self, callee: &Callee, deadline: Instant) -> Result<Reply, RemoteError> {
+        let Self { caller, method, spec, mut baggage, payload } = self;
         if deadline <= Instant::now() {
             return Err(guard::expired());
         }
@@ -42,11 +46,18 @@ impl Incoming {
         baggage.trace = span.as_ref().map(|span| span.context()).or(baggage.trace);
 
         let call = Call { caller, component, method: spec.name, side: Side::Serving, remote: true };
-        let body = async { callee.implementation().await?.dispatch(method, Args(payload)).await };
+        let body = async {
+            let implementation = callee.implementation().await?;
+            // Nothing else keeps it from starting late, after an interceptor or a lazy start.
+            if spec.no_retry && deadline <= Instant::now() {
+                return Err(guard::expired());
+            }
+            implementation.dispatch(method, Args(payload)).await
+        };
         let scope =
             Scope { deadline: Deadline::At(deadline), baggage, origin: Some(callee.origin) };
         let served = callee.interceptors.around(call, |reply: &Reply| reply.is_error, body);
-        let reply = Guarded::new(scope, !spec.no_retry, served).await?;
+        let reply = Guarded::method(scope, spec, served).await?;
 
         if reply.bytes.len() > callee.max_message.0 {
             let (size, limit) = (reply.bytes.len(), callee.max_message);

@@ -12,8 +12,7 @@ use super::intercept::Side;
 use super::local::LocalCall;
 use super::meter::Meter;
 use super::remote::{self, EncodedCall};
-use super::{Edge, Location};
-use super::{Request, Returns};
+use super::{Edge, Request, Returns};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// What a [`Ref`](crate::Ref) points at. The macro implements the interface for it.
@@ -42,10 +41,10 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         Self { edge, instance: OnceLock::new() }
     }
 
-    /// Whether the component is in this process.
+    /// Whether the next call stays in this process.
     #[inline]
     pub fn is_local(this: &Self) -> bool {
-        matches!(this.edge.location, Location::Local(_))
+        this.edge.is_local()
     }
 
     /// The local component, if it is known to have started.
@@ -97,7 +96,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
             let deadline = scope.deadline.instant().unwrap_or_else(Instant::now);
             let (call, is_error, in_flight) =
                 (edge.call(method, Side::Serving), returns.is_error, callee.count_call());
-            let task = tokio::spawn(Guarded::new(scope, false, async move {
+            let task = tokio::spawn(Guarded::method(scope, method.spec, async move {
                 in_flight.callee.interceptors.around(call, is_error, body).await
             }));
             match tokio::time::timeout_at(deadline, task).await {
@@ -118,7 +117,8 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         returns: &'a Returns<R>,
         request: Request,
     ) -> impl Future<Output = R> + Send + 'a {
-        let (edge, method) = (&*this.edge, &this.edge.methods[index]);
+        let edge = this.edge.remote();
+        let method = &edge.methods[index];
         Box::pin(async move {
             let meter = Meter::begin(edge, method);
             let sent = async {

@@ -26,6 +26,8 @@ pub(crate) fn origin(plan: &Plan) -> &'static Origin {
 pub(crate) struct Graph {
     pub(crate) plan: Plan,
     pub(crate) assembly: Arc<Assembly>,
+    /// For all calls that come from other processes.
+    pub(crate) budget: Arc<Budget>,
     pub(super) origin: &'static Origin,
     /// By [`PartId`]; `None` for a part that is on other nodes.
     parts: Vec<Option<Arc<HostedPart>>>,
@@ -44,7 +46,7 @@ impl Graph {
                 methods: assembly.parts[id].methods(),
                 interceptors: assembly.interceptors(Side::Serving, id),
                 max_message: plan.limits.max_message,
-                intake: Intake::new(Arc::clone(&budget)),
+                intake: Intake::new(Arc::clone(&budget), assembly.parts[id].methods().len()),
                 implementation: OnceLock::new(),
                 start: start(id),
             };
@@ -52,7 +54,7 @@ impl Graph {
         };
         let held = assembly.held_for(&plan.components).into_iter().enumerate();
         let parts = held.map(|(id, is_held)| is_held.then(|| host(id))).collect();
-        Self { plan, assembly, origin, parts }
+        Self { plan, assembly, budget, origin, parts }
     }
 
     /// `None` if the part is on other nodes.

@@ -19,7 +19,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use weavelet_wire::control::Unreachable;
+use weavelet_wire::control::{Ejected, Unreachable};
 use weavelet_wire::rollout::LiveFile;
 use weaver_topology::settings::Settings;
 use weaver_topology::{ComponentId, Plan};
@@ -38,6 +38,7 @@ use tasks::Tasks;
 
 pub(crate) use graph::{identity, origin};
 pub(crate) use part::HostedPart;
+pub(crate) use stop::OVERTIME;
 pub(crate) use supply::EXTERNAL;
 
 /// The way to components that a node does not host.
@@ -45,7 +46,19 @@ pub(crate) trait Network: Send + Sync {
     /// `None` if no node hosts the component.
     fn transport(&self, component: ComponentId) -> Option<Arc<dyn Transport>>;
 
+    /// The way to the other replicas of a component that is hosted here, if there may be any.
+    fn standby(&self, _: ComponentId) -> Option<Arc<dyn Transport>> {
+        None
+    }
+
+    /// Connects to those, unless that is done.
+    fn prepare_standby(&self, _: ComponentId) {}
+
     fn unreachable(&self) -> Vec<Unreachable>;
+
+    fn ejected(&self) -> Vec<Ejected> {
+        Vec::new()
+    }
 
     /// The components of which no replica is connected.
     fn lacking(&self) -> Vec<ComponentId> {

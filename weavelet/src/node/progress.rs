@@ -1,5 +1,6 @@
 //! How far a node has come between its start and its stop.
 
+use tokio::time::Instant;
 use weavelet_wire::handshake::State;
 
 use super::HostedPart;
@@ -15,6 +16,8 @@ struct Milestones {
     version: u64,
     started: bool,
     draining: bool,
+    /// When the stop must be over, once it has been cut short.
+    overtime_ends: Option<Instant>,
     /// Set when `Main::run` has returned, or any `run` has failed.
     ended: Option<Result<()>>,
 }
@@ -58,6 +61,16 @@ impl Progress {
 
     pub(super) fn is_draining(&self) -> bool {
         self.0.read(|now| now.draining)
+    }
+
+    pub(super) fn begin_overtime(&self, ends: Instant) {
+        self.0.change(|now| now.overtime_ends = Some(ends));
+    }
+
+    /// Waits until the stop has been cut short, and then for this share of the time that is left.
+    pub(super) async fn overtime(&self, share: f32) {
+        let ends = self.0.wait(|now| now.overtime_ends).await;
+        tokio::time::sleep(ends.duration_since(Instant::now()).mul_f32(share)).await;
     }
 
     /// Records the result of a `run` that ends the node.

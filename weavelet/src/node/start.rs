@@ -79,7 +79,7 @@ impl Node {
         }
         tracing::debug!("started `{label}`");
 
-        self.progress.publish(part, part.check_health().await);
+        self.publish_health(part, part.check_health().await);
         if instance.health.is_some() {
             self.tasks.spawn(Arc::clone(self).watch_health(Arc::clone(part)));
         }

@@ -88,6 +88,7 @@ impl Node {
             components: components.collect(),
             listeners: listeners.collect(),
             unreachable: self.supplier.network.unreachable(),
+            ejected: self.supplier.network.ejected(),
             standing: self.release.read(|release| release.standing(&self.graph.plan)),
             strays: self.release.read(super::Release::strays),
             certificate_expires,

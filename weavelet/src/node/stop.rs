@@ -1,17 +1,23 @@
 //! Stops each part after all that depend on it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
 use weavelet_wire::handshake::State;
 
 use super::part::StopPhase;
 use super::{HostedPart, Node};
-use crate::Result;
+use crate::{Error, Result};
+
+/// How long all `stop` hooks together may take, once a stop has been cut short.
+pub(crate) const OVERTIME: Duration = Duration::from_secs(4);
 
 impl Node {
     /// Takes no more work, finishes what is under way and stops every part. The caller bounds the
-    /// time. The error is that of a `run` that failed.
+    /// time, with [`cut_stop_short`](Self::cut_stop_short). The error is that of a `run` that failed.
     pub(crate) async fn stop(self: &Arc<Self>) -> Result<()> {
         self.progress.set_draining();
         for part in self.graph.components() {
@@ -27,6 +33,22 @@ impl Node {
         join_all(self.graph.parts().map(stop)).await;
         self.tasks.abort_starts();
         self.progress.ending().unwrap_or(Ok(()))
+    }
+
+    /// Closes the listeners' connections, and waits no longer for calls. The stop then ends within
+    /// [`OVERTIME`]. Each `stop` hook gets half of what is left of that, so that none is skipped.
+    pub(crate) fn cut_stop_short(&self) {
+        self.listeners().values().for_each(|acceptor| acceptor.close_connections());
+        self.progress.begin_overtime(Instant::now() + OVERTIME);
+    }
+
+    /// Gives up on `work` after this share of the overtime.
+    async fn within<T>(&self, share: f32, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            done = work => Some(done),
+            () = self.progress.overtime(share) => None,
+        }
     }
 
     /// What a stop that is under way is waiting for.
@@ -52,7 +74,7 @@ impl Node {
         let enter = |next| lifecycle.stop.change(|phase| *phase = next);
         self.progress.publish(&part, State::Draining);
         enter(StopPhase::Calls);
-        part.callee.intake.drain().await;
+        self.within(0.0, part.callee.intake.drain()).await;
 
         let listeners = self.graph.assembly.parts[part.id].listeners();
         for acceptor in listeners.filter_map(|name| self.listeners().get(name)) {
@@ -64,19 +86,22 @@ impl Node {
         let start = lifecycle.start.lock().clone();
         if let Some(start) = start {
             // Whoever asked for the start has its error.
-            let _ = start.await;
+            let _ = self.within(0.0, start).await;
         }
         enter(StopPhase::RunHook);
         let run = lifecycle.run.lock().take();
         if let Some(run) = run {
             // The task records its own result.
-            let _ = run.await;
+            let _ = self.within(0.05, AbortOnDropHandle::new(run)).await;
         }
 
         part.callee.intake.stop();
         enter(StopPhase::StopHook);
         if let Some(stop) = part.instance().and_then(|instance| instance.stop.as_ref())
-            && let Err(error) = part.hook(stop).await
+            && let Err(error) = self
+                .within(0.5, part.hook(stop))
+                .await
+                .unwrap_or_else(|| Err(Error::msg("its time was up")))
         {
             tracing::error!("`{}` failed to stop: {error}", part.label());
         }

@@ -9,8 +9,9 @@ use weaver_topology::{ComponentId, Report};
 use super::{Graph, HostedPart, Network};
 use crate::app::Binding;
 use crate::call::intercept::Side;
-use crate::call::{Edge, Location, Method, MethodLabels, MethodMetrics, MethodSpec};
+use crate::call::{Edge, Location, Method, Standby};
 use crate::component::{Acceptor, Supplied, Supply};
+use crate::policy::RetryBudget;
 use crate::{Error, Listener, NodeInfo, Result, Shutdown};
 
 /// The caller's name in a call that comes from no component.
@@ -75,11 +76,7 @@ impl Supplier {
         let remote = matches!(location, Location::Remote(_));
         let (caller_name, component) =
             (caller.map_or(EXTERNAL, HostedPart::label), graph.label(callee));
-        let method = |spec: &'static MethodSpec| {
-            let labels = MethodLabels { caller: caller_name, component, method: spec.name, remote };
-            let name = format!("{component}.{}", spec.name);
-            Method { spec, name, metrics: MethodMetrics::new(&labels) }
-        };
+        let method = |spec| Method::new(caller_name, component, spec, remote);
         Some(Arc::new(Edge {
             caller: caller_name,
             caller_id: caller.and_then(|part| part.id.try_into().ok()).unwrap_or(u16::MAX),
@@ -89,6 +86,8 @@ impl Supplier {
             methods: graph.assembly.parts[callee].methods().iter().map(method).collect(),
             interceptors: graph.assembly.interceptors(Side::Calling, callee),
             limits: graph.plan.limits,
+            retries: RetryBudget::new(graph.plan.limits.max_calls),
+            standby: self.network.standby(callee).map(Standby::new),
         }))
     }
 }

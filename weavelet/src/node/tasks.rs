@@ -3,6 +3,8 @@
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
+use crate::base::liveness;
+
 #[derive(Default)]
 pub(crate) struct Tasks {
     starts: CancellationToken,
@@ -16,6 +18,11 @@ impl Tasks {
         task: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<Option<T>> {
         tokio::spawn(self.all.clone().run_until_cancelled_owned(task))
+    }
+
+    /// The same, on the thread that runs none of the app's code.
+    pub(crate) fn spawn_for_liveness(&self, task: impl Future<Output = ()> + Send + 'static) {
+        liveness::runtime().spawn(self.all.clone().run_until_cancelled_owned(task));
     }
 
     /// Runs the start of a part, unless starts are aborted first.

@@ -15,11 +15,13 @@ pub(crate) enum Refusal {
     Overloaded(Limit),
 }
 
-/// The limit of a [`Budget`] that was reached.
+/// The limit that was reached.
 #[derive(Debug, PartialEq)]
 pub(crate) enum Limit {
     Calls(usize),
     Bytes(ByteSize),
+    /// That of the calls that the method can answer in time.
+    Capacity,
 }
 
 /// Decides on a call of `bytes` to a component that is in `state`.
@@ -38,7 +40,10 @@ pub(crate) struct Budget {
 }
 
 /// One call's part of a [`Budget`], given back when it is dropped.
-pub(crate) struct Permit {
+pub(crate) struct Permit(Reservation);
+
+/// Some bytes of a [`Budget`], given back when it is dropped.
+pub(crate) struct Reservation {
     budget: Arc<Budget>,
     bytes: usize,
 }
@@ -48,8 +53,13 @@ impl Budget {
         Arc::new(Self { calls: AtomicUsize::new(0), bytes: AtomicUsize::new(0), limits })
     }
 
+    /// With no bytes yet.
+    pub(crate) fn reserve(self: &Arc<Self>) -> Reservation {
+        Reservation { budget: Arc::clone(self), bytes: 0 }
+    }
+
     pub(crate) fn take(self: &Arc<Self>, bytes: usize) -> Result<Permit, Limit> {
-        let mut permit = Permit { budget: Arc::clone(self), bytes: 0 };
+        let mut permit = Permit(self.reserve());
         if self.calls.fetch_add(1, Relaxed) >= self.limits.max_calls {
             return Err(Limit::Calls(self.limits.max_calls));
         }
@@ -59,10 +69,21 @@ impl Budget {
 
 impl Permit {
     pub(crate) fn grow(&mut self, bytes: usize) -> Result<(), Limit> {
-        let max_bytes = self.budget.limits.max_call_bytes();
-        self.bytes += bytes;
-        if self.budget.bytes.fetch_add(bytes, Relaxed) + bytes > max_bytes {
-            return Err(Limit::Bytes(ByteSize(max_bytes)));
+        self.0.resize(self.0.bytes + bytes)
+    }
+}
+
+impl Reservation {
+    /// Counts `bytes` from now on, even if they are too many. Only growth can fail.
+    pub(crate) fn resize(&mut self, bytes: usize) -> Result<(), Limit> {
+        let (before, Budget { bytes: all, limits, .. }) =
+            (std::mem::replace(&mut self.bytes, bytes), &*self.budget);
+        if bytes < before {
+            all.fetch_sub(before - bytes, Relaxed);
+        } else if bytes > before
+            && all.fetch_add(bytes - before, Relaxed) + bytes - before > limits.max_call_bytes()
+        {
+            return Err(Limit::Bytes(ByteSize(limits.max_call_bytes())));
         }
         Ok(())
     }
@@ -70,7 +91,12 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.budget.calls.fetch_sub(1, Relaxed);
+        self.0.budget.calls.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
         self.budget.bytes.fetch_sub(self.bytes, Relaxed);
     }
 }
@@ -82,6 +108,7 @@ impl fmt::Display for Limit {
         match self {
             Self::Calls(calls) => write!(f, "{calls} calls under way (`max_calls`)"),
             Self::Bytes(bytes) => write!(f, "{bytes} of requests under way"),
+            Self::Capacity => f.write_str("calls to this method that it can answer in time"),
         }
     }
 }

@@ -6,11 +6,13 @@
 mod admission;
 mod balance;
 mod circuit;
+mod overload;
 mod rate;
 mod retry;
 
-pub(crate) use admission::{Budget, Limit, Permit, Refusal, admit};
-pub(crate) use balance::{Candidate, RoutingId, choose};
+pub(crate) use admission::{Budget, Limit, Permit, Refusal, Reservation, admit};
+pub(crate) use balance::{Balancer, Candidate, Change, Demand, Ending, RoutingId, Sample, Symptom};
 pub(crate) use circuit::Circuit;
+pub(crate) use overload::{Allowance, Overload};
 pub(crate) use rate::Rate;
-pub(crate) use retry::{AttemptError, Retries};
+pub(crate) use retry::{AttemptError, RetryBudget};

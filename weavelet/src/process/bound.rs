@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use weavelet_wire::rollout::LiveFile;
 use weavelet_wire::tls::Tls;
 use weaver_topology::launch::Addresses;
@@ -14,6 +15,7 @@ use weaver_topology::{BindAddress, Plan};
 
 use super::{certificate, rollout, sockets};
 use crate::app::Assembly;
+use crate::base::liveness;
 use crate::component::Acceptor;
 use crate::network::peers::Peers;
 use crate::network::server::{Server, serve_admin};
@@ -81,28 +83,38 @@ impl BoundNode {
         } = options;
         let read = live_file.as_ref().map(|path| LiveFile::read(path).unwrap_or_default());
         let live = read.as_ref().is_none_or(|file| file.is_live(&plan.id, &plan.node));
-        let mut open =
-            async |name: Option<&str>, purpose: String, address: &BindAddress, paused| {
-                let socket = match name.and_then(|name| sockets.remove(name)) {
-                    Some(socket) => socket
-                        .set_nonblocking(true)
-                        .and_then(|()| tokio::net::TcpListener::from_std(socket)),
-                    None => sockets::bind(address).await,
-                };
-                let acceptor = socket.and_then(|socket| Acceptor::new(socket, paused));
-                acceptor.map_err(|error| sockets::explain(&error, &plan.node, &purpose, address))
+        let mut open = async |name: Option<&str>,
+                              purpose: String,
+                              address: &BindAddress,
+                              paused,
+                              runtime: Handle| {
+            let socket = match name.and_then(|name| sockets.remove(name)) {
+                Some(socket) => socket.set_nonblocking(true).map(|()| socket),
+                None => sockets::bind(address).await.and_then(tokio::net::TcpListener::into_std),
             };
+            let _entered = runtime.enter();
+            let acceptor = socket.and_then(|socket| {
+                Acceptor::new(tokio::net::TcpListener::from_std(socket)?, paused)
+            });
+            acceptor.map_err(|error| sockets::explain(&error, &plan.node, &purpose, address))
+        };
         let (mut own, mut admin, mut listeners) = (None, None, BTreeMap::new());
         if let Some(address) = &plan.address {
-            own = Some(open(None, "its peers".to_owned(), address, false).await?);
+            own = Some(
+                open(None, "its peers".to_owned(), address, false, liveness::runtime()).await?,
+            );
         }
         if let Some(address) = &plan.admin {
-            admin = Some(open(Some("admin"), "`admin`".to_owned(), address, !live).await?);
+            admin = Some(
+                open(Some("admin"), "`admin`".to_owned(), address, !live, liveness::runtime())
+                    .await?,
+            );
         }
         for (name, address) in &plan.listeners {
             listeners.insert(
                 name.clone(),
-                open(Some(name), format!("listener `{name}`"), address, !live).await?,
+                open(Some(name), format!("listener `{name}`"), address, !live, Handle::current())
+                    .await?,
             );
         }
 
@@ -146,12 +158,16 @@ impl BoundNode {
     /// the inner that a `run` failed.
     pub(crate) async fn stop_within(&self, timeout: Duration) -> Result<Result<()>> {
         let deadline = tokio::time::Instant::now() + timeout;
-        let result = tokio::time::timeout_at(deadline, self.node.stop()).await.map_err(|_| {
+        let mut stop = std::pin::pin!(self.node.stop());
+        let Ok(result) = tokio::time::timeout_at(deadline, &mut stop).await else {
             let late = self.node.holding_up().join(", ");
-            Error::msg(format_args!(
+            tracing::warn!("waiting no longer for {late}");
+            self.node.cut_stop_short();
+            stop.await.unwrap_or_else(|error| tracing::error!("{error}"));
+            return Err(Error::msg(format_args!(
                 "`drain_timeout` ({timeout:?}) has passed while waiting for {late}"
-            ))
-        })?;
+            )));
+        };
         if let Some(server) = &self.server {
             let _ = tokio::time::timeout_at(deadline, server.close()).await;
         }

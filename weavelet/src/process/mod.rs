@@ -7,6 +7,7 @@ mod rollout;
 mod sockets;
 mod stop;
 mod supervisor;
+mod workers;
 
 use std::process::ExitCode;
 
@@ -76,7 +77,7 @@ async fn serve(Prepared { options, supervised }: Prepared) -> Result<()> {
     };
     let bound = bound.inspect_err(|_| request.mark_stopped())?;
     let node = &bound.node;
-    node.tasks.spawn(supervisor::keep_informed(std::sync::Arc::clone(node)));
+    supervisor::keep_informed(node);
 
     let life = async {
         node.start().await?;

@@ -9,11 +9,13 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tokio_util::sync::CancellationToken;
 
+use super::workers::Workers;
 use crate::Result;
+use crate::node::OVERTIME;
 use crate::telemetry::logs;
 
 /// How long after `drain_timeout` the process is ended by force.
-const GRACE: Duration = Duration::from_secs(3);
+const GRACE: Duration = OVERTIME.saturating_add(Duration::from_millis(500));
 
 #[derive(Clone, Default)]
 pub(super) struct StopRequest {
@@ -34,7 +36,7 @@ impl StopRequest {
         spawn("weavelet-signal", Box::new(|request| request.on_signals(signals)))?;
         spawn(
             "weavelet-watch",
-            Box::new(move |request| request.enforce_deadline(&runtime, drain_timeout)),
+            Box::new(move |request| request.enforce_deadline(Workers::of(runtime), drain_timeout)),
         )?;
         if supervised {
             spawn("weavelet-stdin", Box::new(Self::on_stdin))?;
@@ -84,13 +86,10 @@ impl StopRequest {
         }
     }
 
-    fn enforce_deadline(self, runtime: &tokio::runtime::Handle, drain_timeout: Duration) {
+    fn enforce_deadline(self, mut workers: Workers, drain_timeout: Duration) {
         let mut since = None;
         while !self.stopped.load(SeqCst) {
-            std::thread::sleep(Duration::from_millis(250));
-            // One method that blocks its thread can leave all of tokio's sockets unwatched, while the
-            // other workers sleep (tokio#4730). Pings would go unanswered, so this wakes a worker.
-            runtime.spawn(async {});
+            std::thread::sleep(workers.keep_sockets_watched());
             if self.requested.is_cancelled()
                 && since.get_or_insert_with(Instant::now).elapsed() > drain_timeout + GRACE
             {

@@ -34,24 +34,27 @@ pub(super) fn stopping() {
     notify(&[NotifyState::Stopping]);
 }
 
-/// Keeps systemd's status line current and feeds its watchdog, as long as the runtime runs.
-pub(super) async fn keep_informed(node: Arc<Node>) {
-    let feed = async {
+/// Keeps systemd's status line current, and feeds its watchdog as long as the app's workers run.
+pub(super) fn keep_informed(node: &Arc<Node>) {
+    node.tasks.spawn(async {
         while let Some(timeout) = sd_notify::watchdog_enabled() {
             notify(&[NotifyState::Watchdog]);
             tokio::time::sleep(timeout / 4).await;
         }
-    };
-    let report = async {
-        let mut told = String::new();
-        while std::env::var_os("NOTIFY_SOCKET").is_some() {
-            let status = node.status_line().to_string();
-            if status != told {
-                notify(&[NotifyState::Status(&status)]);
-                told = status;
-            }
-            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    });
+    if std::env::var_os("NOTIFY_SOCKET").is_some() {
+        node.tasks.spawn_for_liveness(report_status(Arc::clone(node)));
+    }
+}
+
+async fn report_status(node: Arc<Node>) {
+    let mut told = String::new();
+    loop {
+        let status = node.status_line().to_string();
+        if status != told {
+            notify(&[NotifyState::Status(&status)]);
+            told = status;
         }
-    };
-    tokio::join!(feed, report);
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    }
 }

@@ -139,6 +139,9 @@ pub struct NodeStatus {
     pub listeners: Vec<ListenerStatus>,
     /// The peers that it needs and cannot reach.
     pub unreachable: Vec<Unreachable>,
+    /// The replicas that it does not call at present, since they are sick.
+    #[serde(default)]
+    pub ejected: Vec<Ejected>,
     /// `None` unless rollouts manage it.
     #[serde(default)]
     pub standing: Option<Standing>,
@@ -148,6 +151,19 @@ pub struct NodeStatus {
     /// When its certificate expires, in seconds since 1970.
     #[serde(default)]
     pub certificate_expires: Option<u64>,
+}
+
+/// A replica that a node has taken out of use.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ejected {
+    /// The component's full name.
+    pub component: String,
+    /// The replica's node.
+    pub node: NodeName,
+    /// Where that is reached.
+    pub address: std::net::SocketAddr,
+    /// Why, in words.
+    pub reason: String,
 }
 
 /// A node whose host may have missed a rollout.

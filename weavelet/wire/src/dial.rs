@@ -15,16 +15,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::body::Body;
-use weaver_topology::NodeName;
+use weaver_topology::{Limits, NodeName};
 
 use crate::executor::Executor;
 use crate::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use crate::tls::Tls;
-
-/// A peer that has sent nothing for this long is pinged…
-const PING_AFTER: Duration = Duration::from_millis(500);
-/// …and is given up if it has not answered in this long: 2.5 s of silence in all.
-const PING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// One HTTP/2 connection to a node. It closes when the last clone is dropped.
 #[derive(Clone)]
@@ -37,34 +32,39 @@ pub struct Channel {
 }
 
 impl Channel {
-    /// Connects to `node` at `address`. The caller bounds the time.
+    /// Connects to `node` at `address`, with the default patience. The caller bounds the time.
     pub async fn connect(
         address: SocketAddr,
         node: &NodeName,
         tls: Option<&Tls>,
     ) -> io::Result<Self> {
+        Self::with_patience(address, node, tls, Limits::default().peer_timeout).await
+    }
+
+    /// The same, for a connection that ends once the node has been silent for `patience`.
+    pub async fn with_patience(
+        address: SocketAddr,
+        node: &NodeName,
+        tls: Option<&Tls>,
+        patience: Duration,
+    ) -> io::Result<Self> {
         let socket = connect_tcp(address).await?;
-        // With nothing listening, a port in the ephemeral range can connect to itself.
-        if socket.local_addr()? == address {
-            return Err(io::ErrorKind::ConnectionRefused.into());
-        }
-        socket.set_nodelay(true)?;
         match tls {
-            Some(tls) => Self::over(tls.connect(socket, node).await?, "https").await,
-            None => Self::over(socket, "http").await,
+            Some(tls) => Self::over(tls.connect(socket, node).await?, "https", patience).await,
+            None => Self::over(socket, "http", patience).await,
         }
     }
 
-    async fn over<Io>(io: Io, scheme: &str) -> io::Result<Self>
+    async fn over<Io>(io: Io, scheme: &str, patience: Duration) -> io::Result<Self>
     where
         Io: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        let (executor, work) = Executor::new();
+        let ((executor, work), (ping_after, ping_timeout)) = (Executor::new(), divide(patience));
         let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(work)));
         let (sender, connection) = Builder::new(executor.clone())
             .timer(TokioTimer::new())
-            .keep_alive_interval(PING_AFTER)
-            .keep_alive_timeout(PING_TIMEOUT)
+            .keep_alive_interval(ping_after)
+            .keep_alive_timeout(ping_timeout)
             .keep_alive_while_idle(true)
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(2 * WINDOW)
@@ -99,9 +99,15 @@ impl Channel {
     }
 }
 
+/// How a wait of `patience` for a peer is divided: the silence before it is asked, and the rest.
+pub(crate) fn divide(patience: Duration) -> (Duration, Duration) {
+    let interval = (patience / 5).min(Duration::from_millis(500));
+    (interval, patience - interval)
+}
+
 /// The kernel resends a lost SYN only after a second or more. Starting a fresh attempt beside the
 /// old ones finds a healed network sooner, and still gives a slow one its time.
-async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
+pub(crate) async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
     const STAGGER: Duration = Duration::from_millis(300);
     const ATTEMPTS: usize = 16;
     let mut attempts = FuturesUnordered::new();
@@ -110,7 +116,12 @@ async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
             attempts.push(TcpStream::connect(address));
         }
         if let Ok(Some(result)) = tokio::time::timeout(STAGGER, attempts.next()).await {
-            return result;
+            let socket = result?;
+            // With nothing listening, a port in the ephemeral range can connect to itself.
+            if socket.local_addr()? == address {
+                return Err(io::ErrorKind::ConnectionRefused.into());
+            }
+            return socket.set_nodelay(true).map(|()| socket);
         }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! A node's address speaks gRPC. Calls between nodes are [`stream`] frames on one long-lived
 //! bidirectional RPC, with arguments in the [`codec`]; the CLI makes unary [`control`] requests.
+//! Beside each stream of calls, a node keeps a [`pulse`] connection.
 //!
 //! Apps depend on `weavelet`, not on this crate, whose API is not stable.
 
@@ -13,6 +14,7 @@ pub mod executor;
 pub mod external;
 pub mod grpc;
 pub mod handshake;
+pub mod pulse;
 pub mod resolve;
 pub mod rollout;
 pub mod status_line;

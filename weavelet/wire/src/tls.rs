@@ -13,6 +13,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use weaver_topology::{NodeName, TlsFiles, credential};
@@ -141,10 +142,10 @@ impl Tls {
     }
 
     /// Runs the server's side of the handshake. The caller bounds the time.
-    pub async fn accept(
+    pub async fn accept<Io: AsyncRead + AsyncWrite + Unpin>(
         &self,
-        socket: TcpStream,
-    ) -> io::Result<(server::TlsStream<TcpStream>, Credentials)> {
+        socket: Io,
+    ) -> io::Result<(server::TlsStream<Io>, Credentials)> {
         let stream =
             TlsAcceptor::from(self.configs().server).accept(socket).await.map_err(explain)?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
 use weavelet_wire::codec::{MAX_DEPTH, decode, encode, shape};
-use weavelet_wire::stream::{CHUNK, Frame, Outbox, Reassembly, ReplyStatus};
+use weavelet_wire::stream::{CHUNK, Dropped, Frame, Outbox, Reassembly, ReplyStatus};
 
 /// Every kind of value in serde's model. Floats are compared by their `Debug`, for NaN's sake.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,13 +73,13 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..10u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
+    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..11u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
         if let Some(frame) = Frame::read([&[tag], &rest[..]].concat().into()) {
             let mut bytes = Vec::new();
             frame.write(&mut bytes);
             match (Frame::read(bytes.into()), frame) {
                 // A deadline is reckoned anew each time.
-                (Some(Frame::Call(a)), Frame::Call(b)) => prop_assert_eq!((a.id, a.method, a.baggage, a.payload), (b.id, b.method, b.baggage, b.payload)),
+                (Some(Frame::Call(a)), Frame::Call(b)) => prop_assert_eq!((a.id, a.expires, a.method, a.baggage, a.payload), (b.id, b.expires, b.method, b.baggage, b.payload)),
                 (again, frame) => prop_assert_eq!(again, Some(frame)),
             }
         }
@@ -101,7 +101,8 @@ fn deliver(sizes: &[usize]) -> Vec<(usize, usize)> {
     (0..sizes.len() as u64)
         .for_each(|id| assert!(outbox.send(Frame::Reply(id, ReplyStatus::Returned, payload(id)))));
     let frames = std::iter::from_fn(|| outgoing.next().now_or_never().flatten());
-    let whole = frames.filter_map(|frame| reassembly.push(frame).expect("a frame was refused"));
+    let whole =
+        frames.filter_map(|frame| reassembly.push(frame, |_| true).expect("a frame was refused"));
     let check = |(frame, _)| match frame {
         Frame::Reply(id, _, bytes) if bytes == payload(id) => (id as usize, bytes.len()),
         _ => panic!("a payload has changed"),
@@ -146,12 +147,46 @@ fn a_shape_sees_past_types_that_parse_their_text() {
 fn a_withdrawn_payload_frees_its_lane() {
     let ((outbox, mut outgoing), mut reassembly) =
         (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
-    let mut next =
-        || outgoing.next().now_or_never().flatten().map(|frame| reassembly.push(frame).unwrap());
+    let mut next = || {
+        outgoing
+            .next()
+            .now_or_never()
+            .flatten()
+            .map(|frame| reassembly.push(frame, |_| true).unwrap())
+    };
     for id in 0..20 {
         outbox.send(Frame::Reply(id, ReplyStatus::Returned, vec![0; 3 * CHUNK].into()));
         assert_eq!(next(), Some(None));
         assert!(outbox.withdraw(id) && !outbox.withdraw(id));
-        assert_eq!((next(), next()), (Some(Some((Frame::Cancel(id), false))), None));
+        assert_eq!((next(), next()), (Some(Some((Frame::Cancel(id), None))), None));
     }
+}
+
+#[test]
+fn a_payload_that_finds_no_room_is_dropped_and_gives_back_what_it_held() {
+    let (mut reassembly, mut held) = (Reassembly::new(usize::MAX), Vec::new());
+    let chunk = || Frame::Chunk(1, vec![0; 10].into());
+    let frames = [chunk(), chunk(), chunk(), Frame::Reply(1, ReplyStatus::Returned, Bytes::new())];
+    let mut has_room = |bytes| (held.push(bytes), bytes < 20).1;
+    let [.., last] = frames.map(|frame| reassembly.push(frame, &mut has_room).unwrap());
+    assert_eq!((last.unwrap().1, held), (Some(Dropped::NoRoom), vec![10, 20, 0, 0]));
+}
+
+#[test]
+fn a_call_that_is_cancelled_before_it_has_left_never_leaves() {
+    let (outbox, mut outgoing) = Outbox::new(1);
+    let (deadline, [baggage, payload]) = (tokio::time::Instant::now(), Default::default());
+    let call = weavelet_wire::stream::CallFrame {
+        id: 7,
+        component: 0,
+        method: 0,
+        caller: 0,
+        deadline,
+        expires: None,
+        baggage,
+        payload,
+    };
+    assert!(outbox.send(Frame::Call(call)) && outbox.is_full() && !outbox.withdraw_unsent(8));
+    assert!(outbox.withdraw_unsent(7) && !outbox.is_full());
+    assert_eq!(outgoing.next().now_or_never(), None);
 }

@@ -14,6 +14,7 @@ use crate::policy::Circuit;
 ///
 /// It belongs on the calling side, and keeps count for each component apart. A call has failed if
 /// it was unavailable, overloaded, late or panicked; an error that the method returned is an answer.
+/// A call that was overdue before it was made does not count.
 #[derive(Debug)]
 pub struct CircuitBreaker {
     /// What each component's circuit begins as.
@@ -36,7 +37,12 @@ impl CircuitBreaker {
 #[async_trait::async_trait]
 impl Interceptor for CircuitBreaker {
     async fn intercept(&self, call: &Call, next: Next<'_>) -> Outcome {
-        if !self.with_circuit(call, |circuit| circuit.admit(Instant::now().into_std())) {
+        // A call that is overdue already says nothing about the component.
+        let now = Instant::now().into_std();
+        if crate::CallContext::current().deadline().is_some_and(|deadline| deadline <= now) {
+            return next.run().await;
+        }
+        if !self.with_circuit(call, |circuit| circuit.admit(now)) {
             return next.refuse(Unavailable, "the circuit breaker is open");
         }
         let outcome = next.run().await;

@@ -93,3 +93,10 @@ pub struct Reply {
     pub(crate) bytes: Bytes,
     pub(crate) is_error: bool,
 }
+
+impl Reply {
+    /// Whether these bytes of a reply are of an error that the method has returned.
+    pub(crate) fn holds_error(bytes: &[u8]) -> bool {
+        Decoder::new(bytes).read().unwrap_or(true)
+    }
+}

@@ -12,6 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use weavelet_wire::rollout::{Tally, handoff};
 
 use crate::base::watched::Watched;
@@ -28,6 +29,8 @@ pub(crate) struct Acceptor {
     diversion: Mutex<Option<Diversion>>,
     /// Whether clients should connect anew, because another release takes some or all connections.
     is_yielding: AtomicBool,
+    /// Ends the connections that are still open, where that is in the runtime's power.
+    pub(super) cut_off: CancellationToken,
     requests: AtomicU64,
     failed_requests: AtomicU64,
 }
@@ -74,6 +77,7 @@ impl Acceptor {
             last_accept: Mutex::new(None),
             diversion: Mutex::new(None),
             is_yielding: AtomicBool::new(paused),
+            cut_off: CancellationToken::new(),
             requests: AtomicU64::new(0),
             failed_requests: AtomicU64::new(0),
         }))
@@ -101,6 +105,10 @@ impl Acceptor {
 
     pub(crate) fn close(&self) {
         self.state.change(|state| state.socket = None);
+    }
+
+    pub(crate) fn close_connections(&self) {
+        self.cut_off.cancel();
     }
 
     /// The HTTP/1 requests that axum has served from it.

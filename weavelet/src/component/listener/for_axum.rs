@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::turns::Turn;
 use super::{Acceptor, Listener};
@@ -30,6 +31,8 @@ impl axum::serve::Listener for Listener {
             stream,
             acceptor: Arc::clone(&self.acceptor),
             first_head: Some(FirstHead { given_up, at_line_start: false }),
+            // With a token of its own, it shares no lock with other connections.
+            cut_off: Box::pin(self.acceptor.cut_off.child_token().cancelled_owned()),
             turn: Turn::default(),
             unsent: Vec::new(),
         };
@@ -53,6 +56,7 @@ pub struct Connection {
     acceptor: Arc<Acceptor>,
     /// `None` once the head has come.
     first_head: Option<FirstHead>,
+    cut_off: Pin<Box<WaitForCancellationFutureOwned>>,
     turn: Turn,
     /// A status line and the header that was added to it, until they have been written.
     unsent: Vec<u8>,
@@ -78,7 +82,9 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, first_head, turn, .. } = self.get_mut();
+        let this = self.get_mut();
+        this.check_cut_off(cx)?;
+        let Self { stream, first_head, turn, .. } = this;
         let known = buf.filled().len();
         let read = Pin::new(stream).poll_read(cx, buf);
         *turn = turn.after_read(&buf.filled()[known..]);
@@ -95,6 +101,14 @@ impl AsyncRead for Connection {
 }
 
 impl Connection {
+    /// Fails once `drain_timeout` has passed. An event stream, say, would never end by itself.
+    fn check_cut_off(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        match self.cut_off.as_mut().poll(cx) {
+            Poll::Ready(()) => Err(io::ErrorKind::ConnectionAborted.into()),
+            Poll::Pending => Ok(()),
+        }
+    }
+
     fn poll_unsent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.unsent.is_empty() {
             match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.unsent))? {
@@ -120,6 +134,7 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.check_cut_off(cx)?;
         ready!(self.poll_unsent(cx))?;
         let first: &[u8] = bufs.iter().find(|buf| !buf.is_empty()).map_or(&[], |buf| buf);
         let line = self.turn.status_line(first);

@@ -8,8 +8,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use weavelet_wire::executor::Executor;
 use weavelet_wire::handshake::{State, Welcome};
+use weavelet_wire::pulse::PeerClock;
 use weavelet_wire::root_cause;
 use weavelet_wire::stream::{CallFrame, Frame, Inbox, Outbox, ReplyStatus};
 use weaver_topology::{NodeName, printable};
@@ -22,8 +24,10 @@ type AttemptResult = Result<Bytes, AttemptError>;
 
 pub(super) struct Link {
     pub(super) node: NodeName,
+    pub(super) address: SocketAddr,
     pub(super) incarnation: u64,
     pub(super) routing_id: RoutingId,
+    clock: Option<PeerClock>,
     states: Box<[AtomicU8]>,
     outbox: Outbox,
     executor: Executor,
@@ -49,11 +53,14 @@ impl Link {
     pub(super) fn new(
         welcome: &Welcome,
         address: SocketAddr,
+        clock: Option<PeerClock>,
         outbox: Outbox,
         executor: Executor,
     ) -> Self {
         Self {
             node: welcome.from.node.clone(),
+            address,
+            clock,
             incarnation: welcome.incarnation,
             routing_id: RoutingId {
                 announced: welcome.routing_id,
@@ -94,7 +101,10 @@ impl Link {
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
                 let Self(link, id) = *self;
-                if link.take(id).is_some() && !link.outbox.withdraw(id) {
+                if link.take(id).is_some()
+                    && !link.outbox.withdraw_unsent(id)
+                    && !link.outbox.withdraw(id)
+                {
                     link.outbox.send(Frame::Cancel(id));
                 }
             }
@@ -114,8 +124,18 @@ impl Link {
         };
         let Attempt { caller, deadline, .. } = *attempt;
         let (baggage, payload) = (attempt.baggage.clone(), attempt.payload.clone());
-        let call =
-            CallFrame { id: waiting.1, component, method, caller, deadline, baggage, payload };
+        let expires =
+            self.clock.as_ref().map(|clock| clock.after(deadline.duration_since(Instant::now())));
+        let call = CallFrame {
+            id: waiting.1,
+            component,
+            method,
+            caller,
+            deadline,
+            expires,
+            baggage,
+            payload,
+        };
         if !self.outbox.send(Frame::Call(call)) {
             return Err(AttemptError::NotStarted);
         }
@@ -133,10 +153,7 @@ impl Link {
     }
 
     fn shed(&self, cause: &str) -> AttemptError {
-        AttemptError::Shed {
-            replica: self.incarnation,
-            cause: format!("node `{}` {cause}", self.node),
-        }
+        AttemptError::shed(self.incarnation, format!("node `{}` {cause}", self.node))
     }
 
     fn lost(&self, cause: &str) -> AttemptError {
@@ -147,10 +164,10 @@ impl Link {
     pub(super) async fn read(&self, mut inbox: Inbox, states_changed: impl Fn()) -> End {
         loop {
             match inbox.next().await {
-                Ok((Frame::Reply(id, status, payload), oversized)) => {
+                Ok((Frame::Reply(id, status, payload), dropped)) => {
                     if let Some(sender) = self.take(id) {
                         // The caller may have gone just now.
-                        let _ = sender.send(self.answer(status, payload, oversized));
+                        let _ = sender.send(self.answer(status, payload, dropped.is_some()));
                     }
                 }
                 Ok((Frame::States(states), _)) => {
@@ -177,7 +194,9 @@ impl Link {
             ReplyStatus::Overloaded => {
                 Err(self.shed(&printable(&String::from_utf8_lossy(&payload))))
             }
-            ReplyStatus::Failed => Err(AttemptError::Final(RemoteError::from_payload(&payload))),
+            ReplyStatus::Failed => {
+                Err(AttemptError::answered(self.incarnation, RemoteError::from_payload(&payload)))
+            }
         }
     }
 

@@ -8,13 +8,14 @@ mod backoff;
 mod connect;
 mod discovery;
 mod link;
+mod outliers;
 mod pool;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use tokio_util::sync::{CancellationToken, DropGuard};
-use weavelet_wire::control::Unreachable;
+use weavelet_wire::control::{Ejected, Unreachable};
 use weavelet_wire::handshake::Identity;
 use weavelet_wire::resolve::Resolver;
 use weavelet_wire::tls::Tls;
@@ -49,7 +50,8 @@ struct Dialler {
 }
 
 impl Peers {
-    /// Begins to connect to the nodes that host any of `wanted`, unless this node does.
+    /// Begins to connect to the nodes that host any of `wanted`. For a component that this node hosts
+    /// too, that waits until its own replica is unhealthy.
     pub(crate) fn connect(
         plan: &Plan,
         assembly: &Assembly,
@@ -66,13 +68,19 @@ impl Peers {
             linked: Watched::default(),
         });
         let mut pools = BTreeMap::new();
-        for id in
-            wanted.into_iter().filter(|&id| !plan.components.contains(&id) && plan.is_placed(id))
+        for id in wanted
+            .into_iter()
+            .filter(|id| plan.peers.iter().any(|peer| peer.components.contains(id)))
         {
             let (name, methods) = (&dialler.components[id], assembly.parts[id].methods());
-            pools
-                .entry(id)
-                .or_insert_with(|| Arc::new(Pool::new(name.clone(), methods, plan.limits)));
+            pools.entry(id).or_insert_with(|| {
+                Arc::new(Pool::new(
+                    name.clone(),
+                    methods,
+                    plan.components.contains(&id),
+                    plan.limits,
+                ))
+            });
         }
 
         let mut discoveries = Vec::new();
@@ -101,11 +109,33 @@ impl Network for Peers {
         Some(Arc::clone(self.pools.get(&component)?) as _)
     }
 
+    fn standby(&self, component: ComponentId) -> Option<Arc<dyn Transport>> {
+        Some(Arc::clone(self.pools.get(&component).filter(|pool| pool.is_standby)?) as _)
+    }
+
+    fn prepare_standby(&self, component: ComponentId) {
+        if let Some(pool) = self.pools.get(&component) {
+            self.discoveries.iter().for_each(|discovery| discovery.begin_for(pool));
+        }
+    }
+
+    fn ejected(&self) -> Vec<Ejected> {
+        self.pools.values().flat_map(|pool| pool.ejected()).collect()
+    }
+
     fn lacking(&self) -> Vec<ComponentId> {
-        self.pools.iter().filter(|(_, pool)| pool.is_empty()).map(|(&id, _)| id).collect()
+        self.pools
+            .iter()
+            .filter(|(_, pool)| !pool.is_standby && pool.is_empty())
+            .map(|(&id, _)| id)
+            .collect()
     }
 
     fn unreachable(&self) -> Vec<Unreachable> {
-        self.discoveries.iter().filter_map(|discovery| discovery.unreachable()).collect()
+        self.discoveries
+            .iter()
+            .filter(|discovery| discovery.is_needed())
+            .filter_map(|discovery| discovery.unreachable())
+            .collect()
     }
 }

@@ -1,18 +1,20 @@
 //! The replicas of one component.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use weavelet_wire::handshake::{MethodOffer, Offer};
+use weavelet_wire::control::Ejected;
+use weavelet_wire::handshake::{MethodOffer, Offer, State};
 use weaver_topology::{Limits, printable};
 
-use super::{Discovery, Link};
+use super::{Discovery, Link, outliers};
 use crate::base::watched::Watched;
 use crate::call::{Attempt, MethodSpec, Transport};
-use crate::policy::{self, AttemptError, Budget, Candidate};
+use crate::policy::{AttemptError, Balancer, Budget, Candidate, Change, Sample, Symptom};
 use crate::{RemoteError, RemoteErrorKind};
 
 pub(super) struct Pool {
@@ -20,9 +22,14 @@ pub(super) struct Pool {
     name: String,
     /// Its methods in this build.
     methods: Vec<MethodOffer>,
+    /// Whether this node hosts the component too, and so needs no other replica while that is well.
+    pub(super) is_standby: bool,
     members: Watched<Members>,
+    /// It is locked after `members`, where both are.
+    balancer: Mutex<Balancer>,
     discoveries: Mutex<Vec<Weak<Discovery>>>,
     budget: Arc<Budget>,
+    fail_fast_after: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -30,6 +37,8 @@ struct Members {
     replicas: Vec<Replica>,
     /// How many discoveries have not been tried yet. Until then, a key might go to the wrong replica.
     unsettled: usize,
+    /// Since when no replica has taken calls.
+    away_since: Option<Instant>,
 }
 
 struct Replica {
@@ -41,14 +50,24 @@ struct Replica {
 }
 
 impl Pool {
-    pub(super) fn new(name: String, methods: &[MethodSpec], limits: Limits) -> Self {
-        let methods = methods.iter().map(MethodSpec::offer).collect();
+    pub(super) fn new(
+        name: String,
+        methods: &[MethodSpec],
+        is_standby: bool,
+        limits: Limits,
+    ) -> Self {
         Self {
             name,
-            methods,
-            members: Watched::default(),
+            methods: methods.iter().map(MethodSpec::offer).collect(),
+            is_standby,
+            members: Watched::new(Members {
+                away_since: Some(Instant::now()),
+                ..Members::default()
+            }),
+            balancer: Mutex::new(Balancer::new(methods.len())),
             discoveries: Mutex::default(),
             budget: Budget::new(limits),
+            fail_fast_after: limits.fail_fast_after,
         }
     }
 
@@ -66,8 +85,13 @@ impl Pool {
     /// Adds the link if it offers the component, and otherwise says so.
     pub(super) fn join(&self, link: &Arc<Link>, offers: &[Offer]) -> Result<(), String> {
         let found = (0..=u16::MAX).zip(offers).find(|(_, offer)| offer.name == self.name);
-        let (component, offer) =
-            found.ok_or_else(|| format!("it does not host `{}`", self.name))?;
+        let Some((component, offer)) = found else {
+            return if self.is_standby {
+                Ok(())
+            } else {
+                Err(format!("it does not host `{}`", self.name))
+            };
+        };
         let node = &link.node;
         let find = |ours: &MethodOffer| match (0..=u16::MAX)
             .zip(&offer.methods)
@@ -90,13 +114,16 @@ impl Pool {
             component,
             methods: self.methods.iter().map(find).collect(),
         };
-        self.members.change(|members| members.replicas.push(replica));
+        self.change(|members| members.replicas.push(replica));
         Ok(())
     }
 
     pub(super) fn leave(&self, link: &Arc<Link>) {
-        self.members
-            .change(|members| members.replicas.retain(|replica| !Arc::ptr_eq(&replica.link, link)));
+        self.change(|members| {
+            members.replicas.retain(|replica| !Arc::ptr_eq(&replica.link, link));
+            self.balancer.lock().leave(link.incarnation);
+        });
+        outliers::report_count(&self.name, self.ejected().len());
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -105,34 +132,115 @@ impl Pool {
 
     /// Has waiting calls look again, after a replica's state has changed.
     pub(super) fn wake(&self) {
-        self.members.change(|_| ());
+        self.change(|_| ());
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Members)) {
+        self.members.change(|members| {
+            change(members);
+            let (now, mut balancer) = (Instant::now(), self.balancer.lock());
+            let serving = members.replicas.iter().filter(|replica| replica.state().takes_calls());
+            let serving = serving
+                .map(|replica| balancer.join(replica.link.incarnation, now.into_std()))
+                .count();
+            members.away_since = (serving == 0).then(|| members.away_since.unwrap_or(now));
+        });
+    }
+
+    pub(super) fn ejected(&self) -> Vec<Ejected> {
+        let ejected: Vec<_> = self.balancer.lock().ejected().collect();
+        let links = ejected
+            .into_iter()
+            .filter_map(|(replica, symptom)| Some((self.link(replica)?, symptom)));
+        links.map(|(link, symptom)| self.describe(&link, symptom)).collect()
+    }
+
+    fn describe(&self, link: &Link, symptom: Symptom) -> Ejected {
+        let reason = symptom.describe(|method| &self.methods[method].name);
+        Ejected {
+            component: self.name.clone(),
+            node: link.node.clone(),
+            address: link.address,
+            reason,
+        }
+    }
+
+    fn link(&self, incarnation: u64) -> Option<Arc<Link>> {
+        self.members.read(|members| {
+            members
+                .replicas
+                .iter()
+                .map(|replica| &replica.link)
+                .find(|link| link.incarnation == incarnation)
+                .cloned()
+        })
+    }
+
+    fn record(&self, link: &Link, sample: &Sample) {
+        let Some(change) = self.balancer.lock().record(sample) else { return };
+        match change {
+            Change::Ejected(symptom) => outliers::report_ejection(&self.describe(link, symptom)),
+            Change::Returned => outliers::report_return(&self.name, link),
+        }
+        outliers::report_count(&self.name, self.ejected().len());
+    }
+
+    /// `None` if the call must wait for a replica. The error says how the replicas' builds differ.
+    fn choose(&self, members: &Members, attempt: &Attempt) -> Option<Result<Choice, String>> {
+        let method = attempt.demand.method;
+        let mut fitting =
+            members.replicas.iter().filter_map(|r| Some((r, *r.methods[method].as_ref().ok()?)));
+        let candidates = fitting.clone().map(|(replica, _)| Candidate {
+            replica: replica.link.incarnation,
+            state: replica.state(),
+            load: replica.link.load(),
+            id: replica.link.routing_id,
+        });
+        let mut balancer = self.balancer.lock();
+        match balancer.choose(candidates, attempt.demand, Instant::now().into_std(), fastrand::f64)
+        {
+            Some(index) => fitting.nth(index).map(|(Replica { link, component, .. }, method)| {
+                Ok(Choice {
+                    link: Arc::clone(link),
+                    component: *component,
+                    method,
+                    has_fellows: balancer.wants_samples(),
+                })
+            }),
+            None if members.unsettled > 0 || fitting.next().is_some() => None,
+            None => members.replicas.first()?.methods[method].clone().err().map(Err),
+        }
+    }
+
+    /// Ends once no replica has taken calls for `fail_fast_after`, with the error to give.
+    async fn away_for_too_long(&self) -> RemoteError {
+        let Some(limit) = self.fail_fast_after else { return std::future::pending().await };
+        loop {
+            let since = self.members.wait(|members| members.away_since).await;
+            if since.elapsed() >= limit {
+                let cause = format!(
+                    "it has been away for {limit:?} (`fail_fast_after`): {}",
+                    self.why_unavailable()
+                );
+                return RemoteError::refused(RemoteErrorKind::Unavailable, cause);
+            }
+            tokio::time::sleep_until(since + limit).await;
+        }
+    }
+}
+
+impl Replica {
+    fn state(&self) -> State {
+        self.link.state(self.component)
     }
 }
 
 /// A link, with the indices of the component and the method there.
-type Choice = (Arc<Link>, u16, u16);
-
-impl Members {
-    /// `None` if the call must wait for a replica. The error says how the replicas' builds differ.
-    fn choose(&self, attempt: &Attempt) -> Option<Result<Choice, String>> {
-        let mut fitting = self
-            .replicas
-            .iter()
-            .filter_map(|r| Some((r, *r.methods[attempt.method].as_ref().ok()?)));
-        let candidates = fitting.clone().map(|(Replica { link, component, .. }, _)| Candidate {
-            state: link.state(*component),
-            load: link.load(),
-            id: link.routing_id,
-            avoided: attempt.avoid == Some(link.incarnation),
-        });
-        match policy::choose(candidates, attempt.key, || fastrand::u64(..)) {
-            Some(index) => {
-                fitting.nth(index).map(|(r, method)| Ok((Arc::clone(&r.link), r.component, method)))
-            }
-            None if self.unsettled > 0 || fitting.next().is_some() => None,
-            None => self.replicas.first()?.methods[attempt.method].clone().err().map(Err),
-        }
-    }
+struct Choice {
+    link: Arc<Link>,
+    component: u16,
+    method: u16,
+    has_fellows: bool,
 }
 
 impl Transport for Pool {
@@ -142,24 +250,36 @@ impl Transport for Pool {
             let _permit = self.budget.take(attempt.payload.len()).map_err(|limit| {
                 refuse(RemoteErrorKind::Overloaded, format!("this node {limit}"))
             })?;
-            if attempt.key.is_some() && self.members.read(|members| members.unsettled > 0) {
+            if attempt.demand.key.is_some() && self.members.read(|members| members.unsettled > 0) {
                 // A silent replica must not use up the whole deadline.
                 let longest = attempt.deadline.duration_since(Instant::now()) / 4;
                 let settled = self.members.until(|members| members.unsettled == 0);
                 let _ = Box::pin(tokio::time::timeout(longest, settled)).await;
             }
-            let chosen = self.members.wait(|members| members.choose(attempt)).await;
-            let (link, component, method) =
+            let chosen = tokio::select! {
+                biased;
+                chosen = self.members.wait(|members| self.choose(members, attempt)) => chosen,
+                error = async { Box::pin(self.away_for_too_long()).await } => return Err(AttemptError::Final(error)),
+            };
+            let Choice { link, component, method, has_fellows } =
                 chosen.map_err(|cause| refuse(RemoteErrorKind::Incompatible, cause))?;
-            link.call(component, method, attempt).await
+            let call = link.call(component, method, attempt);
+            if has_fellows {
+                attempt.observed(link.incarnation, call, |sample| self.record(&link, sample)).await
+            } else {
+                call.await.map_err(AttemptError::with_no_other_replica)
+            }
         })
+    }
+
+    fn has_healthy_replica(&self) -> bool {
+        self.members
+            .read(|members| members.replicas.iter().any(|replica| replica.state() == State::Ready))
     }
 
     fn why_unavailable(&self) -> String {
         let mut causes: Vec<String> = self.members.read(|members| {
-            let state = |r: &Replica| {
-                format!("on node `{}` it is {}", r.link.node, r.link.state(r.component))
-            };
+            let state = |r: &Replica| format!("on node `{}` it is {}", r.link.node, r.state());
             members.replicas.iter().map(state).collect()
         });
         let discoveries: Vec<Arc<Discovery>> =

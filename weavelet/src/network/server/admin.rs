@@ -2,9 +2,11 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use http::{HeaderValue, Method, StatusCode, header};
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use weavelet_wire::handshake::State;
 use weavelet_wire::telemetry::prometheus_text;
 
@@ -13,13 +15,18 @@ use crate::component::Acceptor;
 use crate::node::Node;
 use crate::telemetry::metrics;
 
+/// A node whose workers have all been blocked for this long is not merely busy.
+const STUCK: Duration = Duration::from_secs(20);
+
 pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
-    let own = Arc::clone(node);
-    node.tasks.spawn(connections::accept_all(acceptor, move |socket, _, activity| {
-        let node = Arc::clone(&own);
+    let (own, workers_ran) = (Arc::clone(node), Arc::new(Mutex::new(Instant::now())));
+    node.tasks.spawn(keep_current(Arc::clone(&workers_ran)));
+    node.tasks.spawn_for_liveness(connections::accept_all(acceptor, move |socket, _, activity| {
+        let (node, workers_ran) = (Arc::clone(&own), Arc::clone(&workers_ran));
         let service = hyper::service::service_fn(move |request| {
             let _active = activity.begin_request();
-            std::future::ready(Ok::<_, Infallible>(respond(&node, &request)))
+            let is_stuck = workers_ran.lock().elapsed() > STUCK;
+            std::future::ready(Ok::<_, Infallible>(respond(&node, is_stuck, &request)))
         });
         async move {
             let mut builder = hyper::server::conn::http1::Builder::new();
@@ -32,12 +39,22 @@ pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
     }));
 }
 
-fn respond(node: &Node, request: &HttpRequest) -> http::Response<String> {
+async fn keep_current(time: Arc<Mutex<Instant>>) {
+    loop {
+        *time.lock() = Instant::now();
+        tokio::time::sleep(STUCK / 10).await;
+    }
+}
+
+fn respond(node: &Node, is_stuck: bool, request: &HttpRequest) -> http::Response<String> {
     let (status, body) = match request.uri().path() {
         _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
             (StatusCode::METHOD_NOT_ALLOWED, "read-only\n".to_owned())
         }
         "/metrics" => (StatusCode::OK, prometheus_text(&metrics::snapshot())),
+        "/healthz" | "/readyz" if is_stuck => {
+            (StatusCode::SERVICE_UNAVAILABLE, "stuck\n".to_owned())
+        }
         "/healthz" => (StatusCode::OK, "alive\n".to_owned()),
         "/readyz" => match node.state() {
             State::Ready => (StatusCode::OK, "ready\n".to_owned()),

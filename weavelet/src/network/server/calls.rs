@@ -7,14 +7,19 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use rustc_hash::FxHashMap;
 use tokio::task::AbortHandle;
+use tokio::time::Instant;
 use tonic::Streaming;
-use weavelet_wire::stream::{self, CallFrame, Frame, FrameCodec, Inbox, Outbox, ReplyStatus};
+use weavelet_wire::pulse;
+use weavelet_wire::stream::{
+    self, CallFrame, Dropped, Frame, FrameCodec, Inbox, Outbox, ReplyStatus,
+};
+use weaver_topology::ByteSize;
 
 use super::handshake::{self, PeerAccess};
 use super::{Client, FLUSH_TIMEOUT, HttpRequest, HttpResponse, Server};
 use crate::base::context::Baggage;
 use crate::call::Incoming;
-use crate::policy::Refusal;
+use crate::policy::{Allowance, Limit, Refusal, Reservation};
 use crate::telemetry::logs::warn_once;
 use crate::{RemoteError, RemoteErrorKind};
 
@@ -69,12 +74,13 @@ impl Server {
             access,
             outbox: &outbox,
             cancellable: Cancellable::default(),
+            max_bytes: self.node.graph.plan.limits.max_call_bytes(),
         };
         tokio::select! {
             // The states must follow the welcome before any reply does.
             biased;
             () = self.announce(&outbox) => {}
-            () = session.read(inbox) => {}
+            () = session.read(inbox, self.node.graph.budget.reserve()) => {}
         }
         outbox.abort();
     }
@@ -117,17 +123,21 @@ struct Session<'a> {
     access: PeerAccess,
     outbox: &'a Outbox,
     cancellable: Cancellable,
+    /// Of all the requests that the node holds.
+    max_bytes: usize,
 }
 
 impl Session<'_> {
-    async fn read(&mut self, mut inbox: Inbox) {
+    /// `partial` counts the requests that have arrived only in part.
+    async fn read(&mut self, mut inbox: Inbox, mut partial: Reservation) {
+        self.client.relocation.to_workers().await;
         loop {
             // A peer that does not read its replies gets to make no more calls.
             self.outbox.room().await;
-            match inbox.next().await {
-                Ok((Frame::Call(call), oversized)) => {
+            match inbox.next_within(|bytes| partial.resize(bytes).is_ok()).await {
+                Ok((Frame::Call(call), dropped)) => {
                     let id = call.id;
-                    if let Err((status, payload)) = self.begin(call, oversized) {
+                    if let Err((status, payload)) = self.begin(call, dropped) {
                         self.outbox.send(Frame::Reply(id, status, payload));
                     }
                 }
@@ -141,10 +151,15 @@ impl Session<'_> {
     }
 
     /// Starts the call in a task of its own, or fails with the reply that refuses it.
-    fn begin(&mut self, call: CallFrame, oversized: bool) -> Result<(), (ReplyStatus, Bytes)> {
+    fn begin(
+        &mut self,
+        call: CallFrame,
+        dropped: Option<Dropped>,
+    ) -> Result<(), (ReplyStatus, Bytes)> {
         use RemoteErrorKind::{Denied, Encoding, Incompatible, Overloaded, TooLarge};
         let refuse = |kind, cause: &str| failure(&RemoteError::refused(kind, cause));
-        let CallFrame { id, deadline, payload, .. } = call;
+        let allowance = allowance(&call).ok_or((ReplyStatus::NotServing, Bytes::new()))?;
+        let CallFrame { id, payload, .. } = call;
         let component = self.access.components.get(usize::from(call.component));
         let component =
             component.ok_or_else(|| refuse(Incompatible, "there is no such component"))?;
@@ -157,7 +172,10 @@ impl Session<'_> {
             .methods
             .get(method)
             .ok_or_else(|| refuse(Incompatible, "there is no such method"))?;
-        if oversized {
+        if dropped == Some(Dropped::NoRoom) {
+            return Err(shed(&Limit::Bytes(ByteSize(self.max_bytes))));
+        }
+        if dropped == Some(Dropped::TooLarge) {
             let cause = format!(
                 "the request is larger than the callee's `max_message` of {}",
                 callee.max_message
@@ -166,10 +184,10 @@ impl Session<'_> {
         }
         let baggage = Baggage::decode(&call.baggage)
             .ok_or_else(|| refuse(Encoding, "cannot decode the metadata"))?;
-        let admitted = callee.admit(payload.len() + call.baggage.len());
-        let (in_flight, permit) = admitted.map_err(|refusal| match refusal {
+        let admitted = callee.admit(method, payload.len() + call.baggage.len(), allowance);
+        let mut admitted = admitted.map_err(|refusal| match refusal {
             Refusal::NotServing(_) => (ReplyStatus::NotServing, Bytes::new()),
-            Refusal::Overloaded(limit) => (ReplyStatus::Overloaded, limit.to_string().into()),
+            Refusal::Overloaded(limit) => shed(&limit),
         })?;
 
         let caller = self
@@ -178,10 +196,10 @@ impl Session<'_> {
             .get(usize::from(call.caller))
             .copied()
             .unwrap_or(self.access.unknown_caller);
-        let incoming = Incoming { caller, method, spec, deadline, baggage, payload };
+        let incoming = Incoming { caller, method, spec, baggage, payload };
         let (outbox, counted) = (self.outbox.clone(), self.client.executor.count_call());
         let task = tokio::spawn(async move {
-            let (status, payload) = match incoming.serve(&in_flight).await {
+            let (status, payload) = match incoming.serve(&mut admitted).await {
                 // Small requests can ask for large replies, which no budget has counted.
                 Ok(reply) if reply.bytes.len() > stream::CHUNK && outbox.is_full() => {
                     failure(&RemoteError::interrupted(
@@ -192,7 +210,7 @@ impl Session<'_> {
                 Ok(reply) => (ReplyStatus::Returned, reply.bytes),
                 Err(error) => failure(&error),
             };
-            drop((permit, counted));
+            drop(counted);
             outbox.send(Frame::Reply(id, status, payload));
         });
         if !spec.no_retry {
@@ -200,6 +218,24 @@ impl Session<'_> {
         }
         Ok(())
     }
+}
+
+/// `None` for a call that has used up its time on its way, as it does in the socket of a frozen
+/// node. Should the caller have misjudged this node's clock, it will send the call again.
+fn allowance(call: &CallFrame) -> Option<Allowance> {
+    let now = Instant::now();
+    let total = call.deadline.duration_since(now);
+    let left = match call.expires {
+        Some(expires) => {
+            Duration::from_micros(expires.checked_sub(pulse::clock())?.try_into().ok()?).min(total)
+        }
+        None => total,
+    };
+    Some(Allowance { deadline: (now + left).into_std(), total })
+}
+
+fn shed(limit: &Limit) -> (ReplyStatus, Bytes) {
+    (ReplyStatus::Overloaded, limit.to_string().into())
 }
 
 fn failure(error: &RemoteError) -> (ReplyStatus, Bytes) {

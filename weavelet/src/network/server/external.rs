@@ -17,7 +17,7 @@ use crate::base::context::{Baggage, TraceContext};
 use crate::call::Incoming;
 use crate::call::MethodSpec;
 use crate::node::EXTERNAL;
-use crate::policy::{Limit, Refusal};
+use crate::policy::{Allowance, Limit, Refusal};
 use crate::{RemoteError, RemoteErrorKind};
 
 impl Server {
@@ -38,7 +38,8 @@ impl Server {
             found.ok_or_else(|| Status::unimplemented("this node has no such method"))?;
 
         let timeout = [grpc_timeout(request.headers()), spec.timeout].into_iter().flatten().min();
-        let deadline = Instant::now() + timeout.unwrap_or(limits.call_timeout);
+        let total = timeout.unwrap_or(limits.call_timeout);
+        let allowance = Allowance { deadline: (Instant::now() + total).into_std(), total };
         let baggage = baggage(request.headers());
         let full = |limit: Limit| Status::resource_exhausted(format!("the node {limit}"));
         let mut upload = self.uploads.take(0).map_err(full)?;
@@ -54,13 +55,14 @@ impl Server {
                 spec.signature
             ))
         })?;
-        let (in_flight, permit) =
-            part.callee.admit(message.len()).map_err(|refusal| match refusal {
+        let mut admitted = part.callee.admit(method, message.len(), allowance).map_err(
+            |refusal| match refusal {
                 Refusal::NotServing(state) => {
                     Status::unavailable(format!("the component is {state}"))
                 }
                 Refusal::Overloaded(limit) => full(limit),
-            })?;
+            },
+        )?;
 
         // Keeps the node until the answer has had time to leave, or the client has hung up.
         let (tracked, (_answered, answer)) = (self.streams.token(), oneshot::channel::<()>());
@@ -71,11 +73,8 @@ impl Server {
         });
 
         let incoming =
-            Incoming { caller: EXTERNAL, method, spec, deadline, baggage, payload: payload.into() };
-        let task = tokio::spawn(async move {
-            let _permit = permit;
-            incoming.serve(&in_flight).await
-        });
+            Incoming { caller: EXTERNAL, method, spec, baggage, payload: payload.into() };
+        let task = tokio::spawn(async move { incoming.serve(&mut admitted).await });
         let served = if spec.no_retry { task.await } else { AbortOnDropHandle::new(task).await };
         let reply = served
             .map_err(|error| Status::internal(error.to_string()))?

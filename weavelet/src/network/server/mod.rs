@@ -1,4 +1,6 @@
 //! A node's own address: calls from peers, and requests from the operator.
+//!
+//! It is served on the liveness thread. Only a connection that carries calls moves to the app's workers.
 
 mod admin;
 mod calls;
@@ -8,6 +10,7 @@ mod external;
 mod handshake;
 mod health;
 mod reflection;
+mod relocation;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -16,8 +19,9 @@ use std::time::Duration;
 
 use hyper::server::conn::http2;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpStream;
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::Status;
@@ -26,13 +30,14 @@ use weavelet_wire::control::{CompareRelease, Request as _};
 use weavelet_wire::executor::Executor;
 use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
-use weavelet_wire::{is_tls_refusal, root_cause, stream};
+use weavelet_wire::{is_tls_refusal, pulse, root_cause, stream};
 
 use crate::component::Acceptor;
 use crate::node::Node;
 use crate::policy::Budget;
 use crate::telemetry::logs::warn_once;
 use connections::Activity;
+use relocation::Relocation;
 
 pub(crate) use admin::serve_admin;
 
@@ -64,6 +69,7 @@ struct Client {
     activity: Activity,
     /// Runs what belongs to the connection.
     executor: Executor,
+    relocation: Relocation,
 }
 
 impl Client {
@@ -91,10 +97,16 @@ impl Server {
             closing: CancellationToken::new(),
             streams: TaskTracker::new(),
         });
-        let own = Arc::clone(&server);
-        node.tasks.spawn(connections::accept_all(acceptor, move |socket, address, activity| {
-            Arc::clone(&own).connection(socket, address, activity)
-        }));
+        let (own, workers) = (Arc::clone(&server), Handle::current());
+        node.tasks.spawn_for_liveness(connections::accept_all(
+            acceptor,
+            move |socket, address, activity| {
+                let relocation = Relocation::default();
+                let connection =
+                    Arc::clone(&own).connection(socket, address, activity, relocation.clone());
+                relocation.run(connection, workers.clone())
+            },
+        ));
         server
     }
 
@@ -111,19 +123,41 @@ impl Server {
         socket: TcpStream,
         address: SocketAddr,
         activity: Activity,
+        relocation: Relocation,
     ) {
-        let (executor, work) = Executor::new();
-        let client = |credentials| Client { address, credentials, activity, executor };
+        let (socket, (executor, work)) = (relocation.socket(socket), Executor::new());
+        let client = |credentials| Client { address, credentials, activity, executor, relocation };
         let Some(tls) = &self.tls else {
-            return self.http2(socket, client(None), work).await;
+            return self.by_protocol(socket, client(None), work).await;
         };
         match Box::pin(tls.accept(socket)).await {
-            Ok((stream, credentials)) => self.http2(stream, client(Some(credentials)), work).await,
+            Ok((stream, credentials)) => {
+                self.by_protocol(stream, client(Some(credentials)), work).await
+            }
             Err(error) if is_tls_refusal(&error) => {
                 warn_once(format!("refused a connection: {}", root_cause(&error)), Some(address));
             }
             // Probes connect and hang up all the time, which is not worth logging.
             Err(_) => {}
+        }
+    }
+
+    async fn by_protocol(
+        self: Arc<Self>,
+        io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        client: Client,
+        work: impl Future<Output = ()>,
+    ) {
+        // Reads that are larger than its buffer go past it.
+        let mut io = BufReader::with_capacity(1, io);
+        match io.fill_buf().await {
+            // However it ends, the peer has gone.
+            Ok([pulse::MARK]) => drop(
+                pulse::answer(io, self.node.incarnation.id, || client.activity.begin_request())
+                    .await,
+            ),
+            Ok([_]) => Box::pin(self.http2(io, client, work)).await,
+            _ => {}
         }
     }
 
@@ -179,6 +213,7 @@ impl Server {
         } else if path.starts_with("/grpc.reflection.") {
             reflection::serve(&self.node, request).await
         } else {
+            client.relocation.to_workers().await;
             self.external(request, &client).await
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::network::Cluster;
+use super::cluster::Cluster;
 use super::schedule::{Action, Event, Schedule};
 use super::{Failure, Workload, World};
 use crate::test_kit::blueprint::Blueprint;
@@ -61,6 +61,10 @@ async fn play<W: Workload>(cluster: Arc<Cluster>, schedule: Schedule<W::Op>) -> 
             match action {
                 Action::Restart { replica, down_millis } => {
                     cluster.restart(replica, Duration::from_millis(down_millis)).await
+                }
+                Action::Sicken { replica, sickness, millis } => {
+                    cluster.sicken(replica, sickness, Duration::from_millis(millis)).await;
+                    Ok(())
                 }
                 Action::Apply(None, conditions) => {
                     cluster.set_background(conditions);

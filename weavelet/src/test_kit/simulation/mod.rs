@@ -1,5 +1,6 @@
 #![doc = include_str!("../../guide/simulation.md")]
 
+mod cluster;
 mod execute;
 mod network;
 mod schedule;
@@ -12,8 +13,8 @@ use std::sync::Arc;
 use crate::call::InterfaceId;
 use crate::test_kit::blueprint::Blueprint;
 use crate::{App, Interface, Ref, Result};
-use network::Cluster;
-use schedule::Schedule;
+use cluster::Cluster;
+use schedule::{ReplicaFaults, Schedule};
 
 /// Operations on an app, and what must hold of it.
 ///
@@ -85,7 +86,7 @@ pub struct Simulation {
     changes: Vec<Adjustment>,
     replicas: usize,
     operations: usize,
-    restarts: bool,
+    faults: ReplicaFaults,
     seeds: Range<u64>,
 }
 
@@ -98,7 +99,7 @@ impl Simulation {
             changes: Vec::new(),
             replicas: 2,
             operations: 20,
-            restarts: true,
+            faults: ReplicaFaults { restarts: true, sickness: true },
             seeds: 0..500,
         }
     }
@@ -128,7 +129,12 @@ impl Simulation {
 
     /// Whether replicas crash and start again, losing their memory; they do by default.
     pub fn restarts(self, restarts: bool) -> Self {
-        Self { restarts, ..self }
+        Self { faults: ReplicaFaults { restarts, ..self.faults }, ..self }
+    }
+
+    /// Whether a replica may for a while be slow, fail every call or answer none; it may by default.
+    pub fn sickness(self, sickness: bool) -> Self {
+        Self { faults: ReplicaFaults { sickness, ..self.faults }, ..self }
     }
 
     /// The seeds to try, one run each; `0..500` by default. `WEAVER_SIM_SEED` replaces them with one.
@@ -154,7 +160,7 @@ impl Simulation {
             self.changes.iter().for_each(|change| change(&mut blueprint));
             execute::execute::<W>(blueprint, self.replicas, schedule, seed).err()
         };
-        let schedule = Schedule::generate(seed, self.operations, self.restarts, W::generate);
+        let schedule = Schedule::generate(seed, self.operations, self.faults, W::generate);
         let Some(failure) = execute(&schedule) else { return Ok(()) };
         let (schedule, failure) = shrink::shrink(schedule, failure, execute);
         Err(Failure { replays: execute(&schedule).as_ref() == Some(&failure), ..failure })

@@ -22,6 +22,23 @@ pub(super) enum Action<Op> {
     Apply(Option<Op>, Vec<Conditions>),
     /// Which replica, modulo their number, and how long it stays down.
     Restart { replica: u64, down_millis: u64 },
+    /// Which replica, modulo their number, and how long it stays sick.
+    Sicken { replica: u64, sickness: Sickness, millis: u64 },
+}
+
+/// What a replica does with each call of an operation, while its node is well.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Sickness {
+    Slow,
+    Failing,
+    Hung,
+}
+
+/// What may happen to replicas.
+#[derive(Clone, Copy)]
+pub(super) struct ReplicaFaults {
+    pub(super) restarts: bool,
+    pub(super) sickness: bool,
 }
 
 /// How the network treats one attempt at a call.
@@ -48,7 +65,7 @@ impl<Op> Schedule<Op> {
     pub(super) fn generate(
         seed: u64,
         operations: usize,
-        restarts: bool,
+        ReplicaFaults { restarts, sickness }: ReplicaFaults,
         op: fn(&mut Random) -> Op,
     ) -> Self {
         let mut random = Random(fastrand::Rng::with_seed(seed));
@@ -75,6 +92,14 @@ impl<Op> Schedule<Op> {
         let conditions =
             (0..PLANNED_ATTEMPTS).map(|_| Conditions::generate(&mut random, fault_rate)).collect();
         events.push(Event { at_millis: 0, action: Action::Apply(None, conditions) });
+        if sickness && fault_rate > 0.0 && random.chance(0.5) {
+            let (replica, millis) = (random.range(0..1 << 32), random.range(0..3000));
+            let sickness = random.pick(&[Sickness::Slow, Sickness::Failing, Sickness::Hung]);
+            events.push(Event {
+                at_millis: random.range(0..at_millis),
+                action: Action::Sicken { replica, sickness, millis },
+            });
+        }
         Self(events)
     }
 }

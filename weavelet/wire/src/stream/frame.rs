@@ -43,6 +43,9 @@ pub struct CallFrame {
     pub caller: u16,
     /// It travels as the time that is left, so clocks need not agree.
     pub deadline: Instant,
+    /// The deadline by the callee's [clock](crate::pulse::clock), for a callee that has told it.
+    /// Only this shows how long the frame has been on its way.
+    pub expires: Option<i64>,
     /// Metadata and trace context.
     pub baggage: Bytes,
     /// The arguments.
@@ -55,7 +58,7 @@ pub struct CallFrame {
 pub enum ReplyStatus {
     /// The method returned, with a value or an error of its own.
     Returned,
-    /// Did not start: the component is starting or draining.
+    /// Did not start: the component is starting or draining, or the call came too late.
     NotServing,
     /// Did not start: the node is at its limit.
     Overloaded,
@@ -94,7 +97,7 @@ impl Frame {
 
     /// Writes the frame.
     pub fn write(&self, out: &mut impl BufMut) {
-        let mut head = [0; 27];
+        let mut head = [0; 35];
         let mut fields = &mut head[1..];
         let none: &[u8] = &[];
         let (tag, baggage, body) = match self {
@@ -110,7 +113,8 @@ impl Frame {
                 fields.put_u16(call.caller);
                 fields.put_u64(left.as_micros().try_into().unwrap_or(u64::MAX));
                 fields.put_u32(call.baggage.len().try_into().unwrap_or(u32::MAX));
-                (4, &call.baggage[..], &call.payload[..])
+                call.expires.inspect(|&expires| fields.put_i64(expires));
+                (if call.expires.is_some() { 9 } else { 4 }, &call.baggage[..], &call.payload[..])
             }
             Self::Cancel(id) => {
                 fields.put_u64(*id);
@@ -147,13 +151,15 @@ impl Frame {
             1 => Self::Welcome(bytes),
             2 => Self::Reject(bytes),
             3 => Self::States(bytes),
-            4 => {
+            tag @ (4 | 9) => {
                 let id = bytes.try_get_u64()?;
                 let (component, method) = (bytes.try_get_u16()?, bytes.try_get_u16()?);
                 let caller = bytes.try_get_u16()?;
                 let deadline =
                     Instant::now() + Duration::from_micros(bytes.try_get_u64()?).min(LONGEST);
-                let baggage = match bytes.try_get_u32()? as usize {
+                let baggage_len = bytes.try_get_u32()? as usize;
+                let expires = (tag == 9).then(|| bytes.try_get_i64()).transpose()?;
+                let baggage = match baggage_len {
                     len if len <= bytes.len() => bytes.split_to(len),
                     _ => return Ok(None),
                 };
@@ -163,6 +169,7 @@ impl Frame {
                     method,
                     caller,
                     deadline,
+                    expires,
                     baggage,
                     payload: bytes,
                 })

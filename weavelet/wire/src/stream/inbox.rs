@@ -16,24 +16,40 @@ impl Inbox {
         Self { frames, reassembly: Reassembly::new(max_payload) }
     }
 
-    /// The next whole frame, and whether its payload was dropped for its size. Cancel-safe.
-    pub async fn next(&mut self) -> Result<(Frame, bool), Status> {
+    /// The next whole frame, and why its payload was dropped, if it was. Cancel-safe.
+    pub async fn next(&mut self) -> Result<(Frame, Option<Dropped>), Status> {
+        self.next_within(|_| true).await
+    }
+
+    /// The same. `has_room` is told how many bytes of unfinished payloads are held, whenever that
+    /// changes, and says whether they may be.
+    pub async fn next_within(
+        &mut self,
+        mut has_room: impl FnMut(usize) -> bool,
+    ) -> Result<(Frame, Option<Dropped>), Status> {
         loop {
             let frame = self.frames.message().await?;
             let frame =
                 frame.ok_or_else(|| Status::unavailable("the peer closed the connection"))?;
-            if let Some(whole) = self.reassembly.push(frame)? {
+            if let Some(whole) = self.reassembly.push(frame, &mut has_room)? {
                 return Ok(whole);
             }
         }
     }
 }
 
+/// Why a payload was not kept. Only its own call fails for that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dropped {
+    /// Its sender may have a higher limit, as during a rolling change of `max_message`.
+    TooLarge,
+    /// The receiver had no memory to spare.
+    NoRoom,
+}
+
 /// Joins chunks to the frames that they belong to.
 pub struct Reassembly {
-    /// `None` for a payload that outgrew the limit. Its sender may have a higher one, as during a
-    /// rolling change of `max_message`, so only that call fails.
-    partial: Vec<(u64, Option<Vec<u8>>)>,
+    partial: Vec<(u64, Result<Vec<u8>, Dropped>)>,
     max_payload: usize,
 }
 
@@ -43,9 +59,13 @@ impl Reassembly {
         Self { partial: Vec::new(), max_payload }
     }
 
-    /// Takes a frame. Unless it is a chunk, returns it whole, and whether its payload was dropped.
-    pub fn push(&mut self, mut frame: Frame) -> Result<Option<(Frame, bool)>, Status> {
-        let mut oversized = false;
+    /// Takes a frame. Unless it is a chunk, returns it as [`Inbox::next_within`] does.
+    pub fn push(
+        &mut self,
+        mut frame: Frame,
+        mut has_room: impl FnMut(usize) -> bool,
+    ) -> Result<Option<(Frame, Option<Dropped>)>, Status> {
+        let (held, mut dropped) = (self.held(), None);
         match &mut frame {
             Frame::Chunk(id, part) => {
                 let whole = self.extend(*id, part);
@@ -54,7 +74,14 @@ impl Reassembly {
                         "the peer sent too many payloads at once",
                     ));
                 }
-                self.partial.push((*id, whole));
+                let fits = has_room(self.held() + whole.as_ref().map_or(0, Vec::len));
+                self.partial.push((
+                    *id,
+                    whole.and_then(|whole| if fits { Ok(whole) } else { Err(Dropped::NoRoom) }),
+                ));
+                if !fits {
+                    has_room(self.held());
+                }
                 return Ok(None);
             }
             Frame::Cancel(id) => self.partial.retain(|partial| partial.0 != *id),
@@ -63,23 +90,31 @@ impl Reassembly {
                     && (last.len() > self.max_payload || self.partial.iter().any(|p| p.0 == id))
                 {
                     let whole = self.extend(id, last);
-                    oversized = whole.is_none();
+                    dropped = whole.as_ref().err().copied();
                     *last = whole.unwrap_or_default().into();
                 }
             }
         }
-        Ok(Some((frame, oversized)))
+        if self.held() != held {
+            has_room(self.held());
+        }
+        Ok(Some((frame, dropped)))
+    }
+
+    fn held(&self) -> usize {
+        self.partial.iter().flat_map(|partial| &partial.1).map(Vec::len).sum()
     }
 
     /// Removes what has come of payload `id`, and appends `part` to it.
-    fn extend(&mut self, id: u64, part: &[u8]) -> Option<Vec<u8>> {
+    fn extend(&mut self, id: u64, part: &[u8]) -> Result<Vec<u8>, Dropped> {
         let mut whole = match self.partial.iter().position(|partial| partial.0 == id) {
             Some(index) => self.partial.swap_remove(index).1?,
             None => Vec::new(),
         };
-        (whole.len() + part.len() <= self.max_payload).then(|| {
-            whole.extend_from_slice(part);
-            whole
-        })
+        if whole.len() + part.len() > self.max_payload {
+            return Err(Dropped::TooLarge);
+        }
+        whole.extend_from_slice(part);
+        Ok(whole)
     }
 }

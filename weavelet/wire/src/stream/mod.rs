@@ -12,7 +12,7 @@ mod inbox;
 mod outbox;
 
 pub use frame::{CallFrame, Frame, FrameCodec, ReplyStatus};
-pub use inbox::{Inbox, Reassembly};
+pub use inbox::{Dropped, Inbox, Reassembly};
 pub use outbox::{Outbox, Outgoing};
 
 /// The path of the RPC.

@@ -69,6 +69,15 @@ impl Outbox {
         })
     }
 
+    /// Takes back the call `id` if none of it has left. Returns whether it has done so.
+    pub fn withdraw_unsent(&self, id: u64) -> bool {
+        let mut queues = self.0.queues.lock();
+        let is_it = |frame: &Frame| matches!(frame, Frame::Call(call) if call.id == id);
+        let index = queues.small.iter().position(is_it).filter(|_| queues.ending.is_none());
+        let removed = index.and_then(|index| queues.small.remove(index));
+        removed.inspect(|frame| queues.queued -= frame.weight()).is_some()
+    }
+
     /// Sends no more of the large payload `id`, and `Cancel` in its place. Returns false, and does
     /// nothing, if no such payload is queued.
     pub fn withdraw(&self, id: u64) -> bool {

@@ -21,9 +21,10 @@ function showHealth(replicas) {
   const unwell = replicas.filter((replica) => replica.state !== "ready");
   summarise(unwell.length ? `${unwell.length} of ${replicas.length} not ready` : `All ${replicas.length} ready`, unwell.length);
   document.title = `${unwell.length ? "⚠ " : ""}${byId("app").textContent} · Weaver`;
-  const troubles = replicas.flatMap(({ node, error, components, unreachable }) =>
+  const troubles = replicas.flatMap(({ node, error, components, unreachable, ejected }) =>
     error ? [`${node} is down: ${error}`] : [
       ...components.filter((c) => c.error).map((c) => `${shortName(c.name)} on ${node} is unhealthy: ${c.error}`),
+      ...ejected.map((out) => `${node} has ejected ${shortName(out.component)} on ${out.node}: ${out.reason}`),
       ...unreachable.filter((peer) => !replicas.some((other) => other.node === peer.node && other.error))
         .map((peer) => `${node} cannot reach ${peer.node}: ${peer.reason}`),
     ]);

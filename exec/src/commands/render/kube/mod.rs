@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use weaver_topology::{Deployment, Node, Report};
+use weaver_topology::{Deployment, Limits, Node, Report};
 
 use crate::app::Platform;
 use crate::derive::{self, NodeSketch};
@@ -151,13 +151,27 @@ fn cluster_topology(deployment: &Deployment, names: &Names) -> String {
             ..NodeSketch::default()
         }
     });
-    let limits = deployment.topology.limits;
-    let [call, drain] = [limits.call_timeout, limits.drain_timeout].map(humantime::format_duration);
-    let (size, calls) = (limits.max_message, limits.max_calls);
-    derive::toml(deployment.topology.id.as_str(), false, nodes)
-        + &format!(
-            "\n[limits]\ncall_timeout = \"{call}\"\ndrain_timeout = \"{drain}\"\nmax_message = \"{size}\"\nmax_calls = {calls}\n"
-        )
+    let Limits {
+        call_timeout,
+        drain_timeout,
+        max_message,
+        max_calls,
+        peer_timeout,
+        fail_fast_after,
+    } = deployment.topology.limits;
+    let mut toml = derive::toml(deployment.topology.id.as_str(), false, nodes);
+    toml += &format!("\n[limits]\nmax_message = \"{max_message}\"\nmax_calls = {max_calls}\n");
+    // An app that was built with an older library knows neither of the last two.
+    let times = [
+        ("call_timeout", Some(call_timeout)),
+        ("drain_timeout", Some(drain_timeout)),
+        ("peer_timeout", Some(peer_timeout).filter(|&own| own != Limits::default().peer_timeout)),
+        ("fail_fast_after", fail_fast_after),
+    ];
+    for (key, time) in times {
+        toml.extend(time.map(|time| format!("{key} = \"{}\"\n", humantime::format_duration(time))));
+    }
+    toml
 }
 
 fn headless_service(node: &Node, names: &Names) -> Value {

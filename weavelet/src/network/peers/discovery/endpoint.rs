@@ -51,10 +51,10 @@ impl Discovery {
         connection: Established,
         retired: &CancellationToken,
     ) -> AddressState {
-        let Established { link, offers, inbox, channel } = connection;
+        let Established { link, offers, inbox, channel, pulse } = connection;
         let incarnation = link.incarnation;
         if !self.dialler.linked.change(|linked| linked.insert(incarnation)) {
-            drop((link, inbox, channel));
+            drop((link, inbox, channel, pulse));
             self.set_state(address, AddressState::Up(incarnation));
             retired
                 .run_until_cancelled(
@@ -87,7 +87,9 @@ impl Discovery {
         let (own, pools) = (Arc::clone(&link), self.pools.clone());
         let reading =
             async move { own.read(inbox, || pools.iter().for_each(|pool| pool.wake())).await };
+        let silence = async { pulse?.await.ok() };
         closer.end = tokio::select! {
+            Some(()) = silence => End::Broken(format!("no sign of life for {:?}", self.dialler.limits.peer_timeout)),
             Some(end) = channel.run(reading) => end,
             () = retirement => End::Broken("its address has left DNS".to_owned()),
         };

@@ -16,7 +16,7 @@ use weaver_topology::{DialAddress, NodeName};
 use super::connect::ConnectError;
 use super::{Dialler, Pool, backoff};
 use crate::base::watched::Watched;
-use crate::telemetry::metrics::{Gauge, GaugeCell, Labels};
+use crate::telemetry::metrics::{Gauge, Labels};
 use view::{AddressState, View};
 
 /// Names are asked for no more often than this, whatever their TTL and however much fails…
@@ -44,7 +44,8 @@ pub(super) struct Discovery {
     view: Watched<View>,
     /// Told of each failure, which may mean that the name now stands for something else.
     failed: Notify,
-    replicas_up: &'static GaugeCell,
+    /// Lets one that serves only standby pools begin.
+    wanted: Notify,
 }
 
 impl Discovery {
@@ -54,12 +55,22 @@ impl Discovery {
         pools: Vec<Arc<Pool>>,
         dialler: Arc<Dialler>,
     ) -> Arc<Self> {
-        let replicas_up =
-            REPLICAS.with(&Peer { peer: node.to_string(), address: address.to_string() });
-        let (view, failed) = (Watched::default(), Notify::new());
-        let discovery = Arc::new(Self { node, address, pools, dialler, view, failed, replicas_up });
+        let (view, failed, wanted) = Default::default();
+        let discovery = Arc::new(Self { node, address, pools, dialler, view, failed, wanted });
         discovery.pools.iter().for_each(|pool| pool.expect(Arc::downgrade(&discovery)));
         discovery
+    }
+
+    /// Whether the node lacks something without it.
+    pub(super) fn is_needed(&self) -> bool {
+        self.pools.iter().any(|pool| !pool.is_standby)
+    }
+
+    /// Begins to connect, if it serves this pool and has not yet.
+    pub(super) fn begin_for(&self, pool: &Arc<Pool>) {
+        if self.pools.iter().any(|own| Arc::ptr_eq(own, pool)) {
+            self.wanted.notify_one();
+        }
     }
 
     pub(super) fn unreachable(&self) -> Option<Unreachable> {
@@ -69,6 +80,9 @@ impl Discovery {
 
     /// Runs until it is dropped, which closes its connections.
     pub(super) async fn follow(self: Arc<Self>) {
+        if !self.is_needed() {
+            self.wanted.notified().await;
+        }
         let (mut endpoints, mut retire) = (JoinSet::new(), BTreeMap::new());
         let mut pauses = backoff::pauses();
         loop {
@@ -103,9 +117,11 @@ impl Discovery {
 
     /// Changes the view, and tells the log and the pools what is new.
     fn update<R>(&self, change: impl FnOnce(&mut View) -> R) -> R {
+        let replicas_up =
+            REPLICAS.with(&Peer { peer: self.node.to_string(), address: self.address.to_string() });
         let (result, settled, news) = self.view.change(|view| {
             let result = change(view);
-            self.replicas_up.set(view.replicas_up() as f64);
+            replicas_up.set(view.replicas_up() as f64);
             (result, view.has_just_settled(), view.news())
         });
         if settled {
