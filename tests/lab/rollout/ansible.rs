@@ -192,7 +192,8 @@ fn orders_survive_an_upgrade_and_a_rollback_from_a_foreign_controller_without_ro
         &["node `orders` runs on h4, which matches no host"],
     );
     site.write("topology.toml", &topology);
-    assert!(!play(&site, "deploy", &format!("{args} --check")).ok().contains("changed=0"));
+    let planned = play(&site, "deploy", &format!("{args} --check")).ok();
+    assert_has(&planned, &["a real run would take these steps", "changed=1"]);
     assert_eq!((on("h1", "ls /opt"), site.path("pki").exists()), (String::new(), false));
 
     let unfit = play(&site, "deploy", &args);

@@ -90,7 +90,7 @@ fn a_release_that_answers_errors_is_turned_away_by_its_hosts() {
     weaver(&site, "deploy --strategy rolling").ends(1, &["requests failed", "the hosts went back"]);
     assert!(harm(load, is_500).0 < Duration::from_secs(2));
     assert_eq!(version(), "one");
-    assert_has(&weaver(&site, "deploy --dry-run").ok(), &["h1: start "]);
+    assert_has(&weaver(&site, "deploy --dry-run").ok(), &["h1, h2, h3: start "]);
     release(&site, "./probe", "");
     assert_has(&weaver(&site, "deploy").ok(), &["nothing to do"]);
 }

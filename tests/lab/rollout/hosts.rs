@@ -49,10 +49,10 @@ fn a_host_that_is_down_is_left_out_and_stops_its_singleton_when_it_returns() {
     weaver(&site, "rollback --without h3,h9").ends(78, &["no host `h9`"]);
     weaver(&site, "rollback --without h3 --without h2")
         .ends(1, &["no host would run `Back`, `Middle`, `Timer`"]);
+    weaver(&site, "rollback --without h1,h3").ends(1, &["no host would run `Main`"]);
     play(&site, "rollback", "--limit h1,h2 -e weaver_without=h3").ok();
     assert_eq!(version(), "one");
     partition("h3", false);
-    weaver(&site, "rollback --without h1").ends(1, &["no host would run `Main`"]);
     release(&site, "./probe", "");
     weaver(&site, "deploy").ok();
     site.settle();

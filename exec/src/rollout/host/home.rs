@@ -138,7 +138,7 @@ impl Home {
     }
 
     /// Keeps the releases that are installed or can be rolled back to, with the keys of their nodes.
-    /// Of the `spare` places besides the current and the previous release, others get what is left.
+    /// There is room for two releases and `spare` more, and any others get what is left of that.
     pub(super) fn prune(&self, spare: usize, services: &[Service]) -> Result<()> {
         let history = self.history()?;
         let known: Vec<_> = history
@@ -149,7 +149,7 @@ impl Home {
             known.iter().any(|known| known.target.release == *release)
                 || services.iter().any(|service| service.release == *release)
         };
-        let room = spare.saturating_sub(known.len().saturating_sub(2));
+        let room = (spare + 2).saturating_sub(known.len());
         let releases = self.releases().into_iter().filter(|release| !is_needed(release)).skip(room);
         let mut unneeded: Vec<PathBuf> = releases.map(|release| self.release(&release)).collect();
 

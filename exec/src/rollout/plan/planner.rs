@@ -83,8 +83,15 @@ impl<'a> Planner<'a> {
             !is_in_place && service.slot == next.slot && !is_next
         };
         let has_leftovers = self.services().any(|(host, service)| is_left_over(host, service));
-        let begin = |host: &String| (host.clone(), Action::BeginTrial(Box::new(trial.clone())));
-        self.opening.extend(request.facts.keys().map(begin));
+        let begin = |(host, facts): (&String, &Facts)| {
+            let mut trial = trial.clone();
+            // This host's callers may always have failed more than those of the others.
+            if let Some(baseline) = &mut trial.baseline {
+                baseline.extend(facts.figures.iter().flatten().cloned());
+            }
+            (host.clone(), Action::BeginTrial(Box::new(trial)))
+        };
+        self.opening.extend(request.facts.iter().map(begin));
         self.opening
             .extend(old.map(|old| self.catching_up(old, has_leftovers)).unwrap_or_default());
         if has_leftovers {
