@@ -1,4 +1,4 @@
-//! Measures Weaver beside tonic and tarpc. `docs/performance.md` gives the method.
+//! Measures Weaver beside tonic, tarpc and volo. `docs/performance.md` gives the method.
 //!
 //! This one binary also plays every peer, so that all have the same compiler, runtime and allocator.
 
@@ -6,6 +6,7 @@ mod echo;
 mod faults;
 mod footprint;
 mod grpc;
+mod links;
 mod results;
 mod role;
 mod rollouts;
@@ -44,6 +45,8 @@ enum Part {
     Build,
     /// Only if it is named, since it builds the tests' probe and takes over a minute a round
     Faults,
+    /// Only if it is named, for the same reasons
+    Links,
     /// Only if it is named, since it needs the lab
     Rollouts,
 }
@@ -59,8 +62,8 @@ fn main() -> Result<ExitCode> {
     let (rounds, window) =
         if quick { (1, Duration::from_millis(100)) } else { (rounds, Duration::from_secs(1)) };
     let runs = |part: Part| only.is_empty() || only.contains(&part);
-    let has_faults = only.contains(&Part::Faults);
-    let probe: &[&str] = if has_faults { &["-p", "probe"] } else { &[] };
+    let [has_faults, has_links] = [Part::Faults, Part::Links].map(|part| only.contains(&part));
+    let probe: &[&str] = if has_faults || has_links { &["-p", "probe"] } else { &[] };
     harness::build(&[&["-p", "weaver-exec", "-p", "collatz"], probe].concat());
 
     let mut results = Results::default();
@@ -78,6 +81,9 @@ fn main() -> Result<ExitCode> {
         }
         if has_faults {
             faults::round(&mut results);
+        }
+        if has_links {
+            links::round(&mut results)?;
         }
         if let Some(shop) = &mut deployed {
             shop.round(&mut results);

@@ -10,6 +10,7 @@ use weavelet_wire::codec::encode;
 use weavelet_wire::dial::Channel;
 use weavelet_wire::grpc::WINDOW;
 use weavelet_wire::handshake::{Hello, Identity, PROTOCOL};
+use weavelet_wire::preface::Preface;
 use weavelet_wire::stream::{self, CallFrame, Frame, FrameCodec, Inbox, Outbox, ReplyStatus};
 
 use crate::{THREE, probe, served_by};
@@ -24,7 +25,10 @@ fn junk_is_shrugged_off() {
     for round in 0..300 {
         let junk: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(round * 7).collect();
         let mut stream = TcpStream::connect(site.address(["back", "admin"][round % 2])).unwrap();
-        let _ = stream.write_all(&[if round % 4 == 0 { PREFACE } else { &[] }, &junk].concat());
+        let prefaces = [PREFACE, &[], Preface::Frames.bytes(), Preface::Pulse.bytes(), &[]];
+        // A length that is likely, so that the frame is looked at.
+        let length = if round % 3 == 0 { &[0, 0, 0, 40][..] } else { &[] };
+        let _ = stream.write_all(&[prefaces[round % 5], length, &junk].concat());
     }
     assert_eq!(served_by(&site, "/work"), "back");
     assert!(nodes.iter().all(|node| !node.log().contains("panicked")));
@@ -51,7 +55,15 @@ async fn greet(site: &Site, protocol: u32) -> (tonic::transport::Channel, Outbox
     };
     let (outbox, outgoing) = Outbox::new(1 << 30);
     outbox.send(Frame::Hello(
-        serde_json::to_vec(&Hello { from, to: back, components: Vec::new() }).unwrap().into(),
+        serde_json::to_vec(&Hello {
+            from,
+            to: back,
+            components: Vec::new(),
+            features: Vec::new(),
+            pairing: None,
+        })
+        .unwrap()
+        .into(),
     ));
     let mut grpc = tonic::client::Grpc::new(channel.clone());
     grpc.ready().await.unwrap();
@@ -140,8 +152,7 @@ async fn a_node_that_stops_waits_for_a_peer_that_is_slow_to_read_a_large_result(
     let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
     ask_for_blobs(&site, &outbox, 1, 16 << 20);
     back.signal(harness::Signal::TERM);
-    // By now it would have left a peer that has only small results to read.
-    back.wait_for("waiting for a peer to read a large result");
+    back.wait_for("waiting for a peer to read its last results");
     let mut answered = Vec::new();
     loop {
         match inbox.next().await.unwrap().0 {

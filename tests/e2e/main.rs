@@ -11,6 +11,7 @@ mod docs;
 mod examples;
 mod hostile;
 mod lifecycle;
+mod links;
 mod observe;
 mod overload;
 mod render;

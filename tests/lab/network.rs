@@ -1,4 +1,4 @@
-//! Partitions, and hosts whose resolver is broken.
+//! Partitions, lost packets, and hosts whose resolver is broken.
 
 use std::time::Instant;
 
@@ -50,6 +50,35 @@ fn no_request_fails_while_a_replica_is_cut_off() {
         );
         load.map(Load::finish);
     }
+}
+
+#[test]
+fn no_call_fails_while_one_packet_in_a_hundred_is_lost() {
+    let site = install(SPREAD);
+    let (_back, front) = (exec(&site, "h2", "back"), exec(&site, "h1", "front"));
+    front.wait_for("connected to node `back` at h2");
+    for (host, other) in [("h1", "10.77.0.12"), ("h2", "10.77.0.11")] {
+        // Otherwise the kernel passes on dozens of packets as one.
+        on(host, "ip link set dev $(ip -o route get 10.77.0.1 | cut -d' ' -f3) gso_max_segs 1");
+        let rule = format!("ip saddr {other} numgen random mod 100 0 counter drop");
+        on(
+            host,
+            &format!(
+                "nft 'table ip loss {{ chain in {{ type filter hook input priority 0; {rule}; }}; }}'"
+            ),
+        );
+    }
+    let small = Load::start("h1:8000", "/work");
+    for _ in 0..5 {
+        assert_eq!(
+            http::get("h1:8000", "/blob?size=2000000&reply=2000000").unwrap().body,
+            "[2000000,7]"
+        );
+    }
+    small.go_on(1000);
+    small.finish();
+    assert!(!on("h2", "nft list ruleset").contains("packets 0 "), "nothing was lost");
+    assert_eq!(front.log().matches("connected to node `back` at h2").count(), 1);
 }
 
 #[test]

@@ -25,6 +25,15 @@ enum Untagged {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Ambiguous {
+    Text(String),
+    Binary(bytes::Bytes),
+    Narrow(u8),
+    Wide(u64),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Inner {
     id: Uuid,
     address: std::net::IpAddr,
@@ -77,6 +86,7 @@ trait Mirror {
     ) -> Result<(String, Vec<f64>, Option<String>)>;
     #[weavelet(no_retry)]
     async fn kept(&self, text: &str, list: &[u8]) -> Result<usize>;
+    async fn widen(&self, value: &Ambiguous) -> Result<Ambiguous>;
     async fn unwritable(&self, value: Unwritable) -> Result<()>;
     async fn typed(&self, panic: bool) -> Result<(), Typed>;
     async fn chained(&self) -> anyhow::Result<()>;
@@ -106,6 +116,14 @@ impl Mirror for Glass {
 
     async fn kept(&self, text: &str, list: &[u8]) -> Result<usize> {
         Ok(text.len() + list.len())
+    }
+
+    async fn widen(&self, value: &Ambiguous) -> Result<Ambiguous> {
+        Ok(if let Ambiguous::Narrow(n) = value {
+            Ambiguous::Wide((*n).into())
+        } else {
+            value.clone()
+        })
     }
 
     async fn unwritable(&self, _: Unwritable) -> Result<()> {
@@ -155,6 +173,28 @@ async fn values_arrive_as_they_were_sent(test: Test) -> Result<()> {
     let echoed = mirror.borrowed("a", &[f64::NAN, -0.0, f64::INFINITY], Some("")).await?;
     assert_eq!(format!("{echoed:?}"), r#"("a", [NaN, -0.0, inf], Some(""))"#);
     assert_eq!(mirror.kept("ab", &[1]).await?, 3);
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn a_value_that_would_arrive_as_another_fails_its_call(test: Test) -> Result<()> {
+    let is_local = test.runner() == Runner::Local;
+    let mirror = test.start()?.get::<dyn Mirror>().await?;
+    for value in
+        [Ambiguous::Binary("abc".into()), Ambiguous::Text("abc".into()), Ambiguous::Wide(256)]
+    {
+        assert_eq!(mirror.widen(&value).await?, value);
+    }
+    for (value, has_run) in [(Ambiguous::Wide(1), false), (Ambiguous::Narrow(1), true)] {
+        match mirror.widen(&value).await {
+            Ok(widened) => assert!(is_local && widened == Ambiguous::Wide(1)),
+            Err(error) => {
+                let remote = error.remote().map(|remote| (remote.kind(), remote.may_have_run()));
+                assert_eq!(remote, Some((RemoteErrorKind::Encoding, has_run)));
+                harness::assert_has(&error.to_string(), &["Ambiguous", "give the enum a tag"]);
+            }
+        }
+    }
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! The client's loop, which is the same for every peer.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
@@ -58,12 +58,45 @@ where
     let micros = run(start + job.window).await?;
     let (elapsed, cpu, micros) = (start.elapsed(), cpu() - cpu_before, micros.concat());
     let calls = micros.len() as f64;
-    let figures = [
+    let mut figures = vec![
         ("per_second", calls / elapsed.as_secs_f64()),
         ("cpu_us", cpu.as_secs_f64() * 1e6 / calls),
         ("p50_us", quantile(&micros, 0.5)),
         ("p99_us", quantile(&micros, 0.99)),
     ];
+    if job.has_open_loop {
+        let micros = open_loop(figures[0].1 / 2.0, job.window, message, echo).await?;
+        figures.push(("half_load_p99_us", quantile(&micros, 0.99)));
+    }
     println!("{}", serde_json::to_string(&figures)?);
     Ok(())
+}
+
+/// Starts calls each millisecond. Their times count from when they were due.
+async fn open_loop<M, Echoed>(
+    per_second: f64,
+    window: Duration,
+    message: M,
+    echo: impl Fn(M) -> Echoed + Clone + Send + 'static,
+) -> Result<Vec<f64>>
+where
+    M: Clone + PartialEq + Send + 'static,
+    Echoed: Future<Output = Result<M>> + Send,
+{
+    let generate = async move {
+        let (mut ticks, mut calls) = (tokio::time::interval(Duration::from_millis(1)), Vec::new());
+        for tick in 1..=window.as_millis() {
+            let due = ticks.tick().await;
+            while (calls.len() as f64) < per_second * tick as f64 / 1e3 {
+                let (message, echo) = (message.clone(), echo.clone());
+                calls.push(tokio::spawn(async move {
+                    let echoing = echo(message.clone());
+                    ensure!(echoing.await? == message, "the answer is wrong");
+                    Ok(due.elapsed().as_secs_f64() * 1e6)
+                }));
+            }
+        }
+        try_join_all(calls).await?.into_iter().collect()
+    };
+    tokio::spawn(generate).await?
 }

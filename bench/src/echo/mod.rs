@@ -4,6 +4,7 @@ mod drive;
 mod over_tarpc;
 mod over_tcp;
 mod over_tonic;
+mod over_volo;
 mod over_weaver;
 
 use std::process::ExitCode;
@@ -21,6 +22,7 @@ pub(crate) enum Peer {
     Weaver,
     Tonic,
     Tarpc,
+    Volo,
     Tcp,
 }
 
@@ -38,6 +40,8 @@ pub(crate) struct Job {
     callers: usize,
     payload: Payload,
     window: Duration,
+    /// Also measure with calls that come at half the rate, whether or not the last have ended.
+    has_open_loop: bool,
     server_pid: u32,
 }
 
@@ -48,12 +52,15 @@ const CASES: &[(&str, Peer, usize, Payload)] = &[
     ("small/weaver", Peer::Weaver, 64, SMALL),
     ("small/tonic", Peer::Tonic, 64, SMALL),
     ("small/tarpc", Peer::Tarpc, 64, SMALL),
+    ("small/volo", Peer::Volo, 64, SMALL),
     ("small/weaver-tls", Peer::Weaver, 64, SMALL),
     ("crowd/weaver", Peer::Weaver, 640, SMALL),
+    ("lone/tcp", Peer::Tcp, 1, SMALL),
     ("lone/weaver", Peer::Weaver, 1, SMALL),
+    ("lone/volo", Peer::Volo, 1, SMALL),
     ("lone/tonic", Peer::Tonic, 1, SMALL),
     ("lone/tarpc", Peer::Tarpc, 1, SMALL),
-    ("lone/tcp", Peer::Tcp, 1, SMALL),
+    ("large/volo", Peer::Volo, 8, LARGE),
     ("large/weaver", Peer::Weaver, 8, LARGE),
     ("large/tarpc", Peer::Tarpc, 8, LARGE),
     ("large/tonic", Peer::Tonic, 8, LARGE),
@@ -84,7 +91,14 @@ pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
                 .spawn(&site, (peer == Peer::Weaver).then_some(node))
         };
         let server = spawn("server", None)?;
-        let job = Job { callers, payload, window, server_pid: server.wait_for(" ready ").pid() };
+        let has_open_loop = case.starts_with("small/");
+        let job = Job {
+            callers,
+            payload,
+            window,
+            has_open_loop,
+            server_pid: server.wait_for(" ready ").pid(),
+        };
         let figures: Vec<(String, f64)> =
             serde_json::from_str(&spawn("client", Some(job))?.wait().ok())?;
         if callers == 0 {
@@ -115,6 +129,8 @@ pub(crate) async fn play(EchoRole { peer, port, job }: EchoRole) -> Result<ExitC
         (Peer::Tonic, Some(job)) => over_tonic::call(port, job).await,
         (Peer::Tarpc, None) => over_tarpc::serve(port).await,
         (Peer::Tarpc, Some(job)) => over_tarpc::call(port, job).await,
+        (Peer::Volo, None) => over_volo::serve(port).await,
+        (Peer::Volo, Some(job)) => over_volo::call(port, job).await,
         (Peer::Tcp, None) => over_tcp::serve(port).await,
         (Peer::Tcp, Some(job)) => over_tcp::call(port, job).await,
     }

@@ -5,6 +5,7 @@
 pub mod http;
 mod load;
 mod process;
+mod relay;
 mod shopper;
 mod site;
 
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use load::{Clients, Load};
 pub use process::{Output, Process, cpu_of};
+pub use relay::{Line, Relay};
 pub use rustix::process::Signal;
 pub use shopper::Shopper;
 pub use site::{Port, Site};

@@ -1,8 +1,7 @@
-//! From a socket address to a gRPC channel.
+//! From a socket address to a connection, or to a gRPC channel.
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -11,14 +10,13 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio_util::task::AbortOnDropHandle;
 use tonic::body::Body;
 use weaver_topology::{Limits, NodeName};
 
-use crate::executor::Executor;
+use crate::executor::ExecutorTask;
 use crate::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
+use crate::socket::{self, Io};
 use crate::tls::Tls;
 
 /// One HTTP/2 connection to a node. It closes when the last clone is dropped.
@@ -26,9 +24,7 @@ use crate::tls::Tls;
 pub struct Channel {
     sender: SendRequest<Body>,
     origin: http::Uri,
-    executor: Executor,
-    /// Owned here, so that a frozen peer cannot keep it alive.
-    _task: Arc<AbortOnDropHandle<()>>,
+    task: ExecutorTask,
 }
 
 impl Channel {
@@ -48,20 +44,9 @@ impl Channel {
         tls: Option<&Tls>,
         patience: Duration,
     ) -> io::Result<Self> {
-        let socket = connect_tcp(address).await?;
-        match tls {
-            Some(tls) => Self::over(tls.connect(socket, node).await?, "https", patience).await,
-            None => Self::over(socket, "http", patience).await,
-        }
-    }
-
-    async fn over<Io>(io: Io, scheme: &str, patience: Duration) -> io::Result<Self>
-    where
-        Io: AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    {
-        let ((executor, work), (ping_after, ping_timeout)) = (Executor::new(), divide(patience));
-        let task = Arc::new(AbortOnDropHandle::new(tokio::spawn(work)));
-        let (sender, connection) = Builder::new(executor.clone())
+        let io = connect(address, node, tls, patience).await?;
+        let (task, (ping_after, ping_timeout)) = (ExecutorTask::spawn(), divide(patience));
+        let (sender, connection) = Builder::new(task.executor.clone())
             .timer(TokioTimer::new())
             .keep_alive_interval(ping_after)
             .keep_alive_timeout(ping_timeout)
@@ -73,30 +58,36 @@ impl Channel {
             .handshake(TokioIo::new(io))
             .await
             .map_err(io::Error::other)?;
-        executor.spawn(connection);
+        task.executor.spawn(connection);
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let origin = format!("{scheme}://weaver").parse().map_err(io::Error::other)?;
-        Ok(Self { sender, origin, executor, _task: task })
+        Ok(Self { sender, origin, task })
     }
 
     /// What runs the connection.
-    pub fn executor(&self) -> &Executor {
-        &self.executor
-    }
-
-    /// Runs `future` on the connection's own task. `None` if the runtime is shutting down.
-    pub async fn run<T: Send + 'static>(
-        &self,
-        future: impl Future<Output = T> + Send + 'static,
-    ) -> Option<T> {
-        let (sender, output) = tokio::sync::oneshot::channel();
-        self.executor.spawn(async { sender.send(future.await) });
-        output.await.ok()
+    pub fn task(&self) -> &ExecutorTask {
+        &self.task
     }
 
     /// A gRPC client on this connection.
     pub fn grpc(&self) -> tonic::client::Grpc<Self> {
         tonic::client::Grpc::with_origin(self.clone(), self.origin.clone())
     }
+}
+
+/// Connects to `node` at `address`. The caller bounds the time.
+pub async fn connect(
+    address: SocketAddr,
+    node: &NodeName,
+    tls: Option<&Tls>,
+    peer_timeout: Duration,
+) -> io::Result<Box<dyn Io>> {
+    let socket = connect_tcp(address).await?;
+    socket::tune(&socket, peer_timeout)?;
+    Ok(match tls {
+        Some(tls) => Box::new(tls.connect(socket, node).await?),
+        None => Box::new(socket),
+    })
 }
 
 /// How a wait of `patience` for a peer is divided: the silence before it is asked, and the rest.
@@ -107,7 +98,7 @@ pub(crate) fn divide(patience: Duration) -> (Duration, Duration) {
 
 /// The kernel resends a lost SYN only after a second or more. Starting a fresh attempt beside the
 /// old ones finds a healed network sooner, and still gives a slow one its time.
-pub(crate) async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
+async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
     const STAGGER: Duration = Duration::from_millis(300);
     const ATTEMPTS: usize = 16;
     let mut attempts = FuturesUnordered::new();
@@ -121,7 +112,7 @@ pub(crate) async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
             if socket.local_addr()? == address {
                 return Err(io::ErrorKind::ConnectionRefused.into());
             }
-            return socket.set_nodelay(true).map(|()| socket);
+            return Ok(socket);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Runs all the futures of one connection as a single task.
 //!
-//! hyper has a future for the connection and one for each stream, and we add the stream's reader.
+//! A connection has a reader and a writer, and hyper adds futures of its own.
 //! As tasks of their own they hand each frame from one to the next, and tokio soon wakes another
 //! thread to help, which costs more than the call itself.
 
@@ -14,6 +14,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::task::AtomicWaker;
 use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 
 /// How often the futures may wake each other before other tasks have their turn.
 const ROUNDS: usize = 16;
@@ -100,11 +101,38 @@ impl Executor {
         }
     }
 
+    /// The same, for a future whose output is wanted. That is `None` if the others are gone.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        future: impl Future<Output = T> + Send + 'static,
+    ) -> Option<T> {
+        let (sender, output) = tokio::sync::oneshot::channel();
+        self.spawn(async { sender.send(future.await) });
+        output.await.ok()
+    }
+
     /// Counts a call. While there are several, the executor lets other tasks that are ready run
     /// first, so that their frames leave in one write. A lone call never waits.
     pub fn count_call(&self) -> CountedCall {
         self.shared.calls.fetch_add(1, Relaxed);
         CountedCall(Arc::clone(&self.shared))
+    }
+}
+
+/// An executor in a task of its own, which ends with the last clone so that a frozen peer cannot keep
+/// it alive.
+#[derive(Clone)]
+pub struct ExecutorTask {
+    /// Adds futures to it.
+    pub executor: Executor,
+    _task: Arc<AbortOnDropHandle<()>>,
+}
+
+impl ExecutorTask {
+    /// Starts it on the current runtime.
+    pub fn spawn() -> Self {
+        let (executor, work) = Executor::new();
+        Self { executor, _task: Arc::new(AbortOnDropHandle::new(tokio::spawn(work))) }
     }
 }
 

@@ -6,6 +6,8 @@
 use serde::{Deserialize, Serialize};
 use weaver_topology::{DeploymentId, NodeName, printable};
 
+use crate::stream::Lane;
+
 /// The version of the frames and the codec.
 pub const PROTOCOL: u32 = 1;
 
@@ -49,6 +51,39 @@ pub struct Hello {
     /// The full names of its app's components. A call names its caller by an index into these.
     #[serde(default)]
     pub components: Vec<String>,
+    /// What it can do beyond the [`PROTOCOL`].
+    #[serde(default)]
+    pub features: Vec<Feature>,
+    /// Set if this connection is one of two.
+    #[serde(default)]
+    pub pairing: Option<Pairing>,
+}
+
+/// Joins the connections of the two [`Lane`]s.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Pairing {
+    /// The same for both, and for no other pair from this caller.
+    pub id: u64,
+    /// Which of them this is.
+    pub lane: Lane,
+    /// The process that both must reach. A load balancer may lead them apart.
+    pub incarnation: u64,
+}
+
+/// An addition to the [`PROTOCOL`]. A node uses one only if its peer has announced it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Feature {
+    /// Calls may say when they [expire](crate::stream::CallFrame::expires).
+    Expiry,
+    /// One from a later version.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Feature {
+    /// Those of this build.
+    pub const ALL: &[Self] = &[Self::Expiry];
 }
 
 /// The answer to a [`Hello`] that was accepted.
@@ -63,6 +98,9 @@ pub struct Welcome {
     pub routing_id: u64,
     /// What it hosts. A call names its target by indices into these.
     pub components: Vec<Offer>,
+    /// What it can do beyond the [`PROTOCOL`].
+    #[serde(default)]
+    pub features: Vec<Feature>,
 }
 
 /// A component that a node hosts.

@@ -1,8 +1,8 @@
 //! What Weaver's nodes and its CLI share on the network.
 //!
-//! A node's address speaks gRPC. Calls between nodes are [`stream`] frames on one long-lived
-//! bidirectional RPC, with arguments in the [`codec`]; the CLI makes unary [`control`] requests.
-//! Beside each stream of calls, a node keeps a [`pulse`] connection.
+//! A node's address speaks gRPC, in which the CLI makes unary [`control`] requests. Calls between
+//! nodes are a [`stream`] of frames, with arguments in the [`codec`]. A [`preface`] other than that of
+//! HTTP/2 begins a connection for such frames alone, or for a [`pulse`].
 //!
 //! Apps depend on `weavelet`, not on this crate, whose API is not stable.
 
@@ -14,9 +14,11 @@ pub mod executor;
 pub mod external;
 pub mod grpc;
 pub mod handshake;
+pub mod preface;
 pub mod pulse;
 pub mod resolve;
 pub mod rollout;
+pub mod socket;
 pub mod status_line;
 pub mod stream;
 pub mod telemetry;

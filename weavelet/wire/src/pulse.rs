@@ -1,28 +1,23 @@
 //! A connection that only shows that a node is alive, and what its clock says.
 //!
 //! Both ends serve it on a thread that runs none of the app's code, and no call's bytes stand in its
-//! way. So a node that is only busy still answers. The caller sends [`GREETING`] and then single
+//! way. So a node that is only busy still answers. The caller sends [`Preface::Pulse`] and then single
 //! bytes. Each is answered with [`MARK`], the node's incarnation and its [`clock`].
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BufMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use futures_util::FutureExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
-use weaver_topology::NodeName;
 
-use crate::dial;
-use crate::tls::Tls;
+use crate::preface::{MARK, Preface};
+use crate::socket::Io;
 
-/// The first byte from either end. Neither end of HTTP/2 begins with it.
-pub const MARK: u8 = b'W';
-/// As long as the preface of HTTP/2, so that a node that knows only that hangs up at once.
-const GREETING: &[u8; 24] = b"WEAVER PULSE 1\r\n\r\n\r\n\r\n\r\n";
 const ANSWER: usize = 17;
 /// A caller that has not asked for this long has gone.
 const LONGEST_SILENCE: Duration = Duration::from_secs(60);
@@ -44,9 +39,24 @@ impl PeerClock {
     }
 }
 
-trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+/// When a peer's bytes last arrived. On a thin link they show that it lives, while its pulse is stuck
+/// in the same queue as they are.
+#[derive(Clone, Default)]
+pub struct LastHeard(Arc<AtomicI64>);
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+impl LastHeard {
+    pub(crate) fn note(&self) {
+        self.0.store(clock(), Relaxed);
+    }
+
+    /// Ends once nothing has arrived for `patience`.
+    pub async fn silent_for(&self, patience: Duration) {
+        let silence = || Duration::from_micros(clock().abs_diff(self.0.load(Relaxed)));
+        while let Some(left) = patience.checked_sub(silence()) {
+            sleep(left).await;
+        }
+    }
+}
 
 /// The caller's end.
 pub struct Pulse {
@@ -59,19 +69,10 @@ pub struct Pulse {
 
 impl Pulse {
     /// `None` if something answers, but not this. The caller bounds the time.
-    pub async fn connect(
-        address: SocketAddr,
-        node: &NodeName,
-        tls: Option<&Tls>,
-    ) -> io::Result<Option<Self>> {
-        let socket = dial::connect_tcp(address).await?;
-        let io: Box<dyn Io> = match tls {
-            Some(tls) => Box::new(tls.connect(socket, node).await?),
-            None => Box::new(socket),
-        };
+    pub async fn over(io: Box<dyn Io>) -> Option<Self> {
         let mut pulse =
             Self { io, offsets: [i64::MIN; 4], clock: PeerClock::default(), incarnation: 0 };
-        Ok(pulse.ask(GREETING).await.ok().map(|()| pulse))
+        pulse.ask(Preface::Pulse.bytes()).await.ok().map(|()| pulse)
     }
 
     /// Which process answers. Behind a load balancer, the next connection may reach another.
@@ -84,9 +85,9 @@ impl Pulse {
         self.clock.clone()
     }
 
-    /// Ends once the peer has said nothing for `patience`.
-    pub async fn until_silent(mut self, patience: Duration) {
-        let (interval, rest) = dial::divide(patience);
+    /// Ends once the peer has said nothing for `patience`, neither here nor where it is `heard`.
+    pub async fn until_silent(mut self, patience: Duration, heard: LastHeard) {
+        let (interval, rest) = crate::dial::divide(patience);
         loop {
             sleep(interval).await;
             let answered = async {
@@ -95,8 +96,10 @@ impl Pulse {
                     std::future::pending::<()>().await;
                 }
             };
-            if timeout(rest, answered).await.is_err() {
-                return;
+            tokio::select! {
+                biased;
+                () = answered => {}
+                () = sleep(rest).then(|()| heard.silent_for(patience)) => return,
             }
         }
     }
@@ -118,15 +121,8 @@ impl Pulse {
     }
 }
 
-/// The node's end. It keeps what `greeted` returns from the greeting until the caller has gone.
-pub async fn answer<T>(
-    mut io: impl AsyncRead + AsyncWrite + Unpin,
-    incarnation: u64,
-    greeted: impl FnOnce() -> T,
-) -> io::Result<()> {
-    let mut greeting = [0; GREETING.len()];
-    io.read_exact(&mut greeting).await?;
-    let _kept = (greeting == *GREETING).then(greeted).ok_or(io::ErrorKind::InvalidData)?;
+/// The node's end, from after the preface until the caller has gone.
+pub async fn answer(mut io: impl Io, incarnation: u64) -> io::Result<()> {
     loop {
         let mut answer = [MARK; ANSWER];
         let mut fields = &mut answer[1..];

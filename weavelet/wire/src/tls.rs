@@ -13,7 +13,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use weaver_topology::{NodeName, TlsFiles, credential};
@@ -37,7 +37,11 @@ pub fn expiry_warning(expires: u64) -> Option<String> {
 /// to build.
 #[allow(deprecated, reason = "only some versions of rustls deprecate ring")]
 pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // It is the fastest, and as strong as the key exchange.
+    let fastest = rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != fastest);
+    Arc::new(provider)
 }
 
 /// The names in a peer's verified certificate.
@@ -129,10 +133,11 @@ impl Tls {
         &self,
         socket: TcpStream,
         node: &NodeName,
-    ) -> io::Result<client::TlsStream<TcpStream>> {
+    ) -> io::Result<client::TlsStream<BufReader<TcpStream>>> {
         let name =
             ServerName::try_from(certificate_name(node.as_str())).map_err(io::Error::other)?;
-        let connecting = TlsConnector::from(self.configs().client).connect(name, socket);
+        let connecting =
+            TlsConnector::from(self.configs().client).connect(name, read_ahead(socket));
         let stream = connecting.await.map_err(explain)?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         if !chain.first().is_some_and(|own| Credentials::of(own).is(node.as_str())) {
@@ -145,13 +150,20 @@ impl Tls {
     pub async fn accept<Io: AsyncRead + AsyncWrite + Unpin>(
         &self,
         socket: Io,
-    ) -> io::Result<(server::TlsStream<Io>, Credentials)> {
-        let stream =
-            TlsAcceptor::from(self.configs().server).accept(socket).await.map_err(explain)?;
+    ) -> io::Result<(server::TlsStream<BufReader<Io>>, Credentials)> {
+        let stream = TlsAcceptor::from(self.configs().server)
+            .accept(read_ahead(socket))
+            .await
+            .map_err(explain)?;
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         let credentials = chain.first().map(Credentials::of);
         Ok((stream, credentials.ok_or_else(|| refusal("the peer showed no certificate"))?))
     }
+}
+
+/// rustls asks for only 4 KiB at a time, and each would be a system call.
+fn read_ahead<Io: AsyncRead>(socket: Io) -> BufReader<Io> {
+    BufReader::with_capacity(64 << 10, socket)
 }
 
 /// An error of the kind that [`is_tls_refusal`](crate::is_tls_refusal) looks for.

@@ -9,7 +9,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
 use weavelet_wire::codec::{MAX_DEPTH, decode, encode, shape};
-use weavelet_wire::stream::{CHUNK, Dropped, Frame, Outbox, Reassembly, ReplyStatus};
+use weavelet_wire::handshake::Feature;
+use weavelet_wire::stream::{CHUNK, Dropped, Frame, Outbox, Reassembly, ReplyStatus, plain};
 
 /// Every kind of value in serde's model. Floats are compared by their `Debug`, for NaN's sake.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,7 +74,7 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..11u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
+    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..12u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
         if let Some(frame) = Frame::read([&[tag], &rest[..]].concat().into()) {
             let mut bytes = Vec::new();
             frame.write(&mut bytes);
@@ -91,6 +92,31 @@ proptest! {
         arrived.sort_unstable();
         prop_assert_eq!(arrived, Vec::from_iter(sizes.into_iter().enumerate()));
     }
+
+    #[test]
+    fn plain_frames_arrive_however_their_bytes_are_cut(sizes in vec(prop_oneof![0..64usize, 4000..4200usize, 0..40_000usize], 0..10), most in prop_oneof![50..99usize, 1..100_000usize]) {
+        let frames = (0..).zip(sizes).map(|(id, size)| Frame::Chunk(id, vec![id as u8; size].into()));
+        let frames: Vec<Frame> = frames.chain([Frame::Goodbye]).collect();
+        prop_assert_eq!(through_a_pipe(&frames, most), frames);
+    }
+}
+
+/// The pipe holds `most` bytes at once.
+fn through_a_pipe(frames: &[Frame], most: usize) -> Vec<Frame> {
+    let ((near, far), (outbox, outgoing)) = (tokio::io::duplex(most), Outbox::new(usize::MAX));
+    frames.iter().for_each(|frame| assert!(outbox.send(frame.clone())));
+    let (_, writer) = plain::split(near, outgoing, Default::default());
+    let (reader, _) = plain::split(far, Outbox::new(0).1, Default::default());
+    let read = reader.take(frames.len()).map(|frame| frame.expect("a frame was refused")).collect();
+    let runtime = tokio::runtime::Builder::new_current_thread().build().expect("no runtime");
+    runtime.spawn(writer);
+    runtime.block_on(read)
+}
+
+#[test]
+fn a_feature_from_a_later_version_is_no_error() {
+    let features: Vec<Feature> = serde_json::from_str(r#"["expiry", "telepathy"]"#).unwrap();
+    assert_eq!(features, [Feature::Expiry, Feature::Unknown]);
 }
 
 /// Sends replies of these sizes, and gives the number and size of each as it arrives.
@@ -144,7 +170,7 @@ fn a_shape_sees_past_types_that_parse_their_text() {
 }
 
 #[test]
-fn a_withdrawn_payload_frees_its_lane() {
+fn a_withdrawn_payload_makes_room_for_another() {
     let ((outbox, mut outgoing), mut reassembly) =
         (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
     let mut next = || {

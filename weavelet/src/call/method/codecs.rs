@@ -42,8 +42,10 @@ impl<T: Serialize + ?Sized + 'static> BorrowedData for T
 where
     Box<T>: DeserializeOwned + Serialize,
 {
-    const CODECS: (Borrowed<T>, Optional<T>) =
-        (Arg::new(|value, out| out.write(value)), Arg::new(|value, out| out.write(&value)));
+    const CODECS: (Borrowed<T>, Optional<T>) = (
+        Arg::new(|value, out| out.write_exactly_as::<Box<T>>(value)),
+        Arg::new(|value, out| out.write_exactly_as::<Option<Box<T>>>(&value)),
+    );
 }
 
 /// The functions for an argument that `W` writes, and that is read as a `T`.
@@ -74,7 +76,7 @@ impl<W, T: Data> Arg<W, T> {
     const fn new(write: W) -> Self {
         let from_json = |json: &str, out: &mut Encoder| {
             let value: T = serde_json::from_str(json).map_err(|error| error.to_string())?;
-            out.write(&value).map_err(|error| error.to_string())
+            out.write_exactly(&value).map_err(|error| error.to_string())
         };
         Self { write, read: read_arg, spec: ArgSpec { shape: shape::<T>, from_json } }
     }
@@ -91,7 +93,7 @@ fn read_arg<T: Data>(from: &mut Decoder<'_>) -> Coded<T> {
 
 /// The functions for an argument `T`.
 pub const fn owned<T: Data>() -> Owned<T> {
-    Arg::new(|value, out| out.write(value))
+    Arg::new(|value, out| out.write_exactly(value))
 }
 
 /// The functions for an argument `&T`.
@@ -134,7 +136,7 @@ impl<R> Returns<R> {
     /// calls, the caller's call has run.
     #[cold]
     pub(crate) fn passed_on(&self, result: &R) {
-        RemoteError::mark_returned(|| drop((self.write)(result, &mut Encoder::default())));
+        RemoteError::mark_returned(|| drop((self.write)(result, &mut Encoder::lenient())));
     }
 
     pub(crate) fn decode(&self, reply: &[u8]) -> Result<R, RemoteError> {
@@ -174,7 +176,7 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
         write: |result, out| {
             out.write(&result.is_err())?;
             match result {
-                Ok(value) => out.write(value),
+                Ok(value) => out.write_exactly(value),
                 Err(error) => error.write(out),
             }
         },
@@ -219,7 +221,7 @@ impl<E: Data + From<RemoteError>> MethodError<()> for E {
     type Wire = Self;
 
     fn write(&self, out: &mut Encoder) -> Coded<()> {
-        out.write(self)
+        out.write_exactly(self)
     }
 
     fn from_wire(wire: Self) -> Self {

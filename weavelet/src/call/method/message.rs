@@ -44,7 +44,7 @@ impl Request {
         &mut self,
         write: impl FnOnce(&mut Encoder) -> Result<(), codec::Error>,
     ) {
-        let mut key = Encoder::default();
+        let mut key = Encoder::lenient();
         // An argument that cannot be written fails the call in `arg`.
         let _ = write(&mut key);
         self.key =

@@ -4,29 +4,39 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use tokio::io::AsyncWriteExt;
 use tokio_util::task::AbortOnDropHandle;
-use weavelet_wire::dial::Channel;
-use weavelet_wire::handshake::{Hello, Offer, Welcome};
-use weavelet_wire::pulse::Pulse;
-use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Outbox};
+use weavelet_wire::dial::{self, Channel};
+use weavelet_wire::executor::ExecutorTask;
+use weavelet_wire::handshake::{Feature, Hello, Offer, Pairing, Welcome};
+use weavelet_wire::preface::Preface;
+use weavelet_wire::pulse::{LastHeard, Pulse};
+use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lane, Lanes, Outbox, Outgoing, plain};
 use weavelet_wire::{is_tls_refusal, root_cause};
 use weaver_topology::{NodeName, printable};
 
 use super::{Dialler, Link};
 use crate::base::liveness;
 
+/// For each of the three steps of connecting.
 const TIMEOUT: Duration = Duration::from_secs(3);
-
-/// The pulse tells whether a peer lives. This ends only a connection for calls that has died alone.
-const PATIENCE_BESIDE_PULSE: Duration = Duration::from_secs(30);
 
 pub(super) struct Established {
     pub(super) link: Arc<Link>,
     pub(super) offers: Vec<Offer>,
-    pub(super) inbox: Inbox,
-    pub(super) channel: Channel,
+    pub(super) connections: Vec<Connection>,
     /// Ends when the peer has gone silent. `None` if its pulse cannot be had.
     pub(super) pulse: Option<AbortOnDropHandle<()>>,
+}
+
+/// The receiving half of a connection, which closes when this is dropped.
+pub(super) struct Connection {
+    pub(super) lane: Lane,
+    pub(super) inbox: Inbox,
+    pub(super) task: ExecutorTask,
+    /// `None` for plain frames.
+    pub(super) channel: Option<Channel>,
 }
 
 /// Why there is no connection.
@@ -43,11 +53,23 @@ impl ConnectError {
         let (Self::NoAnswer(reason) | Self::Refused(reason)) = self;
         reason
     }
+}
 
-    fn of(error: &(dyn std::error::Error + 'static)) -> Self {
-        let cause = root_cause(error);
-        if is_tls_refusal(error) { Self::Refused(cause) } else { Self::NoAnswer(cause) }
+fn failure(error: impl Into<stream::StreamError>) -> ConnectError {
+    let error = error.into();
+    let cause = root_cause(&*error);
+    if is_tls_refusal(&*error) {
+        ConnectError::Refused(cause)
+    } else {
+        ConnectError::NoAnswer(cause)
     }
+}
+
+async fn in_time<T>(
+    step: impl Future<Output = Result<T, ConnectError>>,
+) -> Result<T, ConnectError> {
+    let late = |_| ConnectError::NoAnswer(format!("no answer in {TIMEOUT:?}"));
+    tokio::time::timeout(TIMEOUT, step).await.map_err(late)?
 }
 
 impl Dialler {
@@ -56,8 +78,14 @@ impl Dialler {
         node: &NodeName,
         address: SocketAddr,
     ) -> Result<Established, ConnectError> {
-        let connected = tokio::time::timeout(TIMEOUT, self.handshake(node, address)).await;
-        connected.unwrap_or_else(|_| Err(ConnectError::NoAnswer("no answer in 3s".to_owned())))
+        if let Some(pulse) = in_time(self.take_pulse(node, address)).await? {
+            match in_time(Box::pin(self.over_lanes(node, address, pulse))).await {
+                // A load balancer may have led the connections apart. Any other cause will recur.
+                Err(ConnectError::Refused(_)) => {}
+                connected => return connected,
+            }
+        }
+        in_time(Box::pin(self.over_grpc(node, address))).await
     }
 
     /// `None` if the peer answers, but has no pulse or will not have this node.
@@ -66,88 +94,122 @@ impl Dialler {
         node: &NodeName,
         address: SocketAddr,
     ) -> Result<Option<Pulse>, ConnectError> {
-        let (node, tls) = (node.clone(), self.tls.clone());
-        let connecting = liveness::runtime()
-            .spawn(async move { Pulse::connect(address, &node, tls.as_deref()).await });
-        let connected =
-            AbortOnDropHandle::new(connecting).await.map_err(|e| ConnectError::of(&e))?;
-        connected.map_err(|e| ConnectError::of(&e))
-    }
-
-    async fn handshake(
-        &self,
-        node: &NodeName,
-        address: SocketAddr,
-    ) -> Result<Established, ConnectError> {
-        if let Some(pulse) = self.take_pulse(node, address).await? {
-            let incarnation = pulse.incarnation();
-            let established = self.greet(node, address, Some(pulse)).await?;
-            // Otherwise a load balancer has led the two connections to different replicas.
-            if established.link.incarnation == incarnation {
-                return Ok(established);
-            }
-        }
-        self.greet(node, address, None).await
-    }
-
-    async fn greet(
-        &self,
-        node: &NodeName,
-        address: SocketAddr,
-        pulse: Option<Pulse>,
-    ) -> Result<Established, ConnectError> {
-        let clock = pulse.as_ref().map(Pulse::clock);
-        let pulse = pulse.map(|pulse| {
-            AbortOnDropHandle::new(
-                liveness::runtime().spawn(pulse.until_silent(self.limits.peer_timeout)),
-            )
+        let (node, tls, patience) = (node.clone(), self.tls.clone(), self.limits.peer_timeout);
+        let connecting = liveness::runtime().spawn(async move {
+            let io =
+                dial::connect(address, &node, tls.as_deref(), patience).await.map_err(failure)?;
+            Ok(Pulse::over(io).await)
         });
-        let patience = self.limits.peer_timeout
-            + pulse.as_ref().map_or(Duration::ZERO, |_| PATIENCE_BESIDE_PULSE);
-        let channel = Channel::with_patience(address, node, self.tls.as_deref(), patience)
-            .await
-            .map_err(|e| ConnectError::of(&e))?;
-        let (outbox, outgoing) = Outbox::new(self.limits.max_call_bytes());
+        AbortOnDropHandle::new(connecting).await.map_err(failure)?
+    }
+
+    async fn over_lanes(
+        &self,
+        node: &NodeName,
+        address: SocketAddr,
+        pulse: Pulse,
+    ) -> Result<Established, ConnectError> {
+        let (id, incarnation, heard) =
+            (fastrand::u64(..), pulse.incarnation(), LastHeard::default());
+        let (patience, heard) = (self.limits.peer_timeout, &heard);
+        let open = |lane| async move {
+            let (outbox, outgoing) = self.hello(node, Some(Pairing { id, lane, incarnation }))?;
+            let mut io = dial::connect(address, node, self.tls.as_deref(), patience)
+                .await
+                .map_err(failure)?;
+            io.write_all(Preface::Frames.bytes()).await.map_err(failure)?;
+            let ((frames, writer), task) =
+                (plain::split(io, outgoing, heard.clone()), ExecutorTask::spawn());
+            task.executor.spawn(writer);
+            let mut inbox = Inbox::new(frames, self.limits.max_message.0);
+            let welcomed = self.welcome(&mut inbox).await?;
+            Ok((outbox, Connection { lane, inbox, task, channel: None }, welcomed))
+        };
+        let ((small, first, (welcome, states)), (bulk, second, _)) =
+            tokio::try_join!(open(Lane::Small), open(Lane::Bulk))?;
+        let clock = welcome.features.contains(&Feature::Expiry).then(|| pulse.clock());
+        let link =
+            Link::new(&welcome, address, clock, Lanes { small, bulk }, first.task.executor.clone());
+        link.set_states(&states);
+        let silence = liveness::runtime().spawn(pulse.until_silent(patience, heard.clone()));
+        Ok(Established {
+            link: Arc::new(link),
+            offers: welcome.components,
+            connections: vec![first, second],
+            pulse: Some(AbortOnDropHandle::new(silence)),
+        })
+    }
+
+    async fn over_grpc(
+        &self,
+        node: &NodeName,
+        address: SocketAddr,
+    ) -> Result<Established, ConnectError> {
+        let (outbox, outgoing) = self.hello(node, None)?;
+        let channel =
+            Channel::with_patience(address, node, self.tls.as_deref(), self.limits.peer_timeout)
+                .await
+                .map_err(failure)?;
+        let mut grpc = channel.grpc().max_decoding_message_size(stream::MAX_FRAME);
+        grpc.ready().await.map_err(failure)?;
+        let path = http::uri::PathAndQuery::from_static(stream::PATH);
+        let response = grpc.streaming(tonic::Request::new(outgoing), path, FrameCodec).await;
+        let mut inbox =
+            Inbox::new(response.map_err(failure)?.into_inner(), self.limits.max_message.0);
+        let ((welcome, states), task) = (self.welcome(&mut inbox).await?, channel.task().clone());
+        let link = Link::new(&welcome, address, None, Lanes::single(outbox), task.executor.clone());
+        link.set_states(&states);
+        Ok(Established {
+            link: Arc::new(link),
+            offers: welcome.components,
+            connections: vec![Connection {
+                lane: Lane::Small,
+                inbox,
+                task,
+                channel: Some(channel),
+            }],
+            pulse: None,
+        })
+    }
+
+    /// A new outbox, with the greeting in it.
+    fn hello(
+        &self,
+        node: &NodeName,
+        pairing: Option<Pairing>,
+    ) -> Result<(Outbox, Outgoing), ConnectError> {
         let hello = Hello {
             from: self.identity.clone(),
             to: node.clone(),
             components: self.components.clone(),
+            features: Feature::ALL.to_vec(),
+            pairing,
         };
-        outbox.send(Frame::Hello(
-            serde_json::to_vec(&hello).map_err(|e| ConnectError::of(&e))?.into(),
-        ));
+        let (outbox, outgoing) = Outbox::new(self.limits.max_call_bytes());
+        outbox.send(Frame::Hello(serde_json::to_vec(&hello).map_err(failure)?.into()));
+        Ok((outbox, outgoing))
+    }
 
-        let mut grpc = channel.grpc().max_decoding_message_size(stream::MAX_FRAME);
-        grpc.ready().await.map_err(|error| ConnectError::of(&error))?;
-        let path = http::uri::PathAndQuery::from_static(stream::PATH);
-        let response = grpc.streaming(tonic::Request::new(outgoing), path, FrameCodec).await;
-        let frames = response.map_err(|status| ConnectError::of(&status))?.into_inner();
-        let mut inbox = Inbox::new(frames, self.limits.max_message.0);
-
+    /// The answer to the greeting, and the states of the peer's components.
+    async fn welcome(&self, inbox: &mut Inbox) -> Result<(Welcome, Bytes), ConnectError> {
         let strange = || {
             ConnectError::Refused(
                 "what answers there is not a node that this build knows".to_owned(),
             )
         };
-        let welcome: Welcome =
-            match inbox.next().await.map_err(|status| ConnectError::of(&status))?.0 {
-                Frame::Welcome(json) => serde_json::from_slice(&json).map_err(|_| strange())?,
-                Frame::Reject(text) => {
-                    return Err(ConnectError::Refused(printable(&String::from_utf8_lossy(&text))));
-                }
-                _ => return Err(strange()),
-            };
+        let welcome: Welcome = match inbox.next().await.map_err(failure)?.0 {
+            Frame::Welcome(json) => serde_json::from_slice(&json).map_err(|_| strange())?,
+            Frame::Reject(text) => {
+                return Err(ConnectError::Refused(printable(&String::from_utf8_lossy(&text))));
+            }
+            _ => return Err(strange()),
+        };
         if let Some(conflict) = self.identity.conflict(&welcome.from) {
             return Err(ConnectError::Refused(conflict));
         }
-        let Frame::States(states) =
-            inbox.next().await.map_err(|status| ConnectError::of(&status))?.0
-        else {
-            return Err(strange());
-        };
-        let link =
-            Arc::new(Link::new(&welcome, address, clock, outbox, channel.executor().clone()));
-        link.set_states(&states);
-        Ok(Established { link, offers: welcome.components, inbox, channel, pulse })
+        match inbox.next().await.map_err(failure)?.0 {
+            Frame::States(states) => Ok((welcome, states)),
+            _ => Err(strange()),
+        }
     }
 }

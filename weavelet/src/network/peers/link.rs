@@ -1,4 +1,4 @@
-//! One stream to one replica, and the calls that wait on it.
+//! The way to one replica, and the calls that wait on it.
 
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,11 +13,11 @@ use weavelet_wire::executor::Executor;
 use weavelet_wire::handshake::{State, Welcome};
 use weavelet_wire::pulse::PeerClock;
 use weavelet_wire::root_cause;
-use weavelet_wire::stream::{CallFrame, Frame, Inbox, Outbox, ReplyStatus};
+use weavelet_wire::stream::{CallFrame, Frame, Inbox, Lane, Lanes, Outbox, ReplyStatus};
 use weaver_topology::{NodeName, printable};
 
 use crate::call::Attempt;
-use crate::policy::{AttemptError, RoutingId};
+use crate::policy::{Allowance, AttemptError, Overload, RoutingId};
 use crate::{RemoteError, RemoteErrorKind};
 
 type AttemptResult = Result<Bytes, AttemptError>;
@@ -29,7 +29,7 @@ pub(super) struct Link {
     pub(super) routing_id: RoutingId,
     clock: Option<PeerClock>,
     states: Box<[AtomicU8]>,
-    outbox: Outbox,
+    lanes: Lanes,
     executor: Executor,
     pending: Mutex<Pending>,
     /// The length of `pending`, for reading without its lock.
@@ -38,11 +38,22 @@ pub(super) struct Link {
 
 #[derive(Default)]
 struct Pending {
-    calls: FxHashMap<u64, oneshot::Sender<AttemptResult>>,
+    calls: FxHashMap<u64, PendingCall>,
     last_id: u64,
+    /// The callee cannot see a queue that is on the way to it or back, so the caller judges too.
+    loads: FxHashMap<Kind, Overload>,
 }
 
-/// How a stream ended.
+/// The indices of a call's component and method, and the lane of its request.
+type Kind = (u16, u16, Lane);
+
+struct PendingCall {
+    answer: oneshot::Sender<AttemptResult>,
+    kind: Kind,
+    allowance: Allowance,
+}
+
+/// How a link ended.
 pub(super) enum End {
     /// The peer stopped, having answered all that it started.
     Goodbye,
@@ -54,7 +65,7 @@ impl Link {
         welcome: &Welcome,
         address: SocketAddr,
         clock: Option<PeerClock>,
-        outbox: Outbox,
+        lanes: Lanes,
         executor: Executor,
     ) -> Self {
         Self {
@@ -71,7 +82,7 @@ impl Link {
                 .iter()
                 .map(|_| AtomicU8::new(State::Starting as u8))
                 .collect(),
-            outbox,
+            lanes,
             executor,
             pending: Mutex::default(),
             load: AtomicUsize::new(0),
@@ -97,46 +108,38 @@ impl Link {
         attempt: &Attempt,
     ) -> AttemptResult {
         /// Cancels the call, unless it has been answered.
-        struct Waiting<'a>(&'a Link, u64);
+        struct Waiting<'a>(&'a Link, u64, &'a Outbox);
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
-                let Self(link, id) = *self;
-                if link.take(id).is_some()
-                    && !link.outbox.withdraw_unsent(id)
-                    && !link.outbox.withdraw(id)
+                let Self(link, id, outbox) = *self;
+                if link.take(id, false).is_some()
+                    && !outbox.withdraw_unsent(id)
+                    && !outbox.withdraw(id)
                 {
-                    link.outbox.send(Frame::Cancel(id));
+                    outbox.send(Frame::Cancel(id));
                 }
             }
         }
 
-        if self.outbox.is_full() {
+        let Attempt { caller, deadline, .. } = *attempt;
+        let lane = Lane::of(attempt.payload.len());
+        let outbox = &self.lanes[lane];
+        if outbox.is_full() {
             return Err(self.shed("is not reading its requests"));
         }
         let ((sender, answer), _counted) = (oneshot::channel(), self.executor.count_call());
-        let waiting = {
-            let mut pending = self.pending.lock();
-            pending.last_id += 1;
-            let id = pending.last_id;
-            pending.calls.insert(id, sender);
-            self.load.store(pending.calls.len(), Relaxed);
-            Waiting(self, id)
+        let now = Instant::now();
+        let allowance = Allowance { deadline: deadline.into_std(), total: deadline - now };
+        let pending = PendingCall { answer: sender, kind: (component, method, lane), allowance };
+        let Some(id) = self.enter(pending, now) else {
+            return Err(self
+                .shed("does not answer this many calls in time; it or the network is overloaded"));
         };
-        let Attempt { caller, deadline, .. } = *attempt;
+        let waiting = Waiting(self, id, outbox);
         let (baggage, payload) = (attempt.baggage.clone(), attempt.payload.clone());
-        let expires =
-            self.clock.as_ref().map(|clock| clock.after(deadline.duration_since(Instant::now())));
-        let call = CallFrame {
-            id: waiting.1,
-            component,
-            method,
-            caller,
-            deadline,
-            expires,
-            baggage,
-            payload,
-        };
-        if !self.outbox.send(Frame::Call(call)) {
+        let expires = self.clock.as_ref().map(|clock| clock.after(allowance.total));
+        let call = CallFrame { id, component, method, caller, deadline, expires, baggage, payload };
+        if !outbox.send(Frame::Call(call)) {
             return Err(AttemptError::NotStarted);
         }
         attempt.mark_sent();
@@ -145,11 +148,24 @@ impl Link {
         answer.unwrap_or_else(|_| Err(self.lost("the node is stopping")))
     }
 
-    fn take(&self, id: u64) -> Option<oneshot::Sender<AttemptResult>> {
-        let mut pending = self.pending.lock();
-        let sender = pending.calls.remove(&id);
-        self.load.store(pending.calls.len(), Relaxed);
-        sender
+    /// Gives the call its id, unless it would be late.
+    fn enter(&self, call: PendingCall, now: Instant) -> Option<u64> {
+        let Pending { calls, last_id, loads } = &mut *self.pending.lock();
+        loads.entry(call.kind).or_default().admit(call.allowance, now.into_std()).then(|| {
+            *last_id += 1;
+            calls.insert(*last_id, call);
+            self.load.store(calls.len(), Relaxed);
+            *last_id
+        })
+    }
+
+    fn take(&self, id: u64, has_returned: bool) -> Option<oneshot::Sender<AttemptResult>> {
+        let answered = has_returned.then(|| Instant::now().into_std());
+        let Pending { calls, loads, .. } = &mut *self.pending.lock();
+        let PendingCall { answer, kind, allowance } = calls.remove(&id)?;
+        self.load.store(calls.len(), Relaxed);
+        loads.entry(kind).or_default().end(allowance, answered);
+        Some(answer)
     }
 
     fn shed(&self, cause: &str) -> AttemptError {
@@ -160,25 +176,26 @@ impl Link {
         AttemptError::Lost(format!("the connection to node `{}` broke: {cause}", self.node))
     }
 
-    /// Hands out replies until the stream ends.
-    pub(super) async fn read(&self, mut inbox: Inbox, states_changed: impl Fn()) -> End {
+    /// Hands out one connection's replies until its goodbye. The error says how it broke.
+    pub(super) async fn read(
+        &self,
+        mut inbox: Inbox,
+        on_states: impl Fn(&[u8]),
+    ) -> Result<(), String> {
         loop {
             match inbox.next().await {
                 Ok((Frame::Reply(id, status, payload), dropped)) => {
-                    if let Some(sender) = self.take(id) {
+                    if let Some(sender) = self.take(id, status == ReplyStatus::Returned) {
                         // The caller may have gone just now.
                         let _ = sender.send(self.answer(status, payload, dropped.is_some()));
                     }
                 }
-                Ok((Frame::States(states), _)) => {
-                    self.set_states(&states);
-                    states_changed();
-                }
+                Ok((Frame::States(states), _)) => on_states(&states),
                 // The rest of a reply that nobody waits for.
                 Ok((Frame::Cancel(_), _)) => {}
-                Ok((Frame::Goodbye, _)) => return End::Goodbye,
-                Ok(_) => return End::Broken("the peer sent a frame out of turn".to_owned()),
-                Err(status) => return End::Broken(root_cause(&status)),
+                Ok((Frame::Goodbye, _)) => return Ok(()),
+                Ok(_) => return Err("the peer sent a frame out of turn".to_owned()),
+                Err(error) => return Err(root_cause(&*error)),
             }
         }
     }
@@ -202,11 +219,11 @@ impl Link {
 
     /// Fails every call that waits, and all that would.
     pub(super) fn close(&self, end: &End) {
-        let mut unsent = self.outbox.abort();
+        let mut unsent = [self.lanes.small.abort(), self.lanes.bulk.abort()].concat();
         unsent.sort_unstable();
         // A call that is entered but not yet queued fails by itself, when the outbox refuses it.
-        for (id, sender) in std::mem::take(&mut self.pending.lock().calls) {
-            let _ = sender.send(Err(match end {
+        for (id, call) in std::mem::take(&mut self.pending.lock().calls) {
+            let _ = call.answer.send(Err(match end {
                 End::Broken(cause) if unsent.binary_search(&id).is_err() => self.lost(cause),
                 _ => AttemptError::NotStarted,
             }));

@@ -12,13 +12,16 @@ use tonic::{Code, Status};
 use weavelet_wire::codec::Encoder;
 use weavelet_wire::external::{METADATA_PREFIX, from_message, service_name, to_message};
 
-use super::{Client, FLUSH_TIMEOUT, HttpRequest, HttpResponse, Server, control};
+use super::{Client, HttpRequest, HttpResponse, Server, control};
 use crate::base::context::{Baggage, TraceContext};
 use crate::call::Incoming;
 use crate::call::MethodSpec;
 use crate::node::EXTERNAL;
 use crate::policy::{Allowance, Limit, Refusal};
 use crate::{RemoteError, RemoteErrorKind};
+
+/// When the node stops, a client has this long to read its answer.
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(300);
 
 impl Server {
     pub(super) async fn external(

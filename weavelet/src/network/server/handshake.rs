@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weavelet_wire::handshake::{Hello, Welcome};
+use weavelet_wire::handshake::{Feature, Hello, Welcome};
 use weavelet_wire::tls::Credentials;
 
 use crate::call::Callee;
@@ -21,11 +21,9 @@ pub(super) struct PeerAccess {
 /// Fails with the reason to give, both to the peer and to the log.
 pub(super) fn greet(
     node: &Node,
-    hello: &[u8],
+    hello: &Hello,
     shown: Option<&Credentials>,
 ) -> Result<(PeerAccess, Welcome), String> {
-    let hello: Hello =
-        serde_json::from_slice(hello).map_err(|_| "the greeting cannot be read".to_owned())?;
     let (own, peer) = (node::identity(&node.graph.plan), &hello.from.node);
     if let Some(shown) = shown.filter(|shown| !shown.is(peer.as_str())) {
         return Err(format!(
@@ -81,6 +79,7 @@ pub(super) fn greet(
             incarnation: node.incarnation.id,
             routing_id,
             components: node.graph.offers(),
+            features: Feature::ALL.to_vec(),
         },
     ))
 }

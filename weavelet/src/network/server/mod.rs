@@ -9,8 +9,10 @@ mod control;
 mod external;
 mod handshake;
 mod health;
+mod pairs;
 mod reflection;
 mod relocation;
+mod session;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -19,7 +21,7 @@ use std::time::Duration;
 
 use hyper::server::conn::http2;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader};
+use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -29,6 +31,8 @@ use tonic::body::Body;
 use weavelet_wire::control::{CompareRelease, Request as _};
 use weavelet_wire::executor::Executor;
 use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
+use weavelet_wire::preface::{self, Preface};
+use weavelet_wire::socket::{self, Io};
 use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
 use weavelet_wire::{is_tls_refusal, pulse, root_cause, stream};
 
@@ -37,6 +41,7 @@ use crate::node::Node;
 use crate::policy::Budget;
 use crate::telemetry::logs::warn_once;
 use connections::Activity;
+use pairs::Pairs;
 use relocation::Relocation;
 
 pub(crate) use admin::serve_admin;
@@ -44,9 +49,6 @@ pub(crate) use admin::serve_admin;
 /// The size of a request for health or reflection. It also bounds how deep prost recurses, whose own
 /// limit any crate in an app can turn off.
 const MAX_PROTOBUF: usize = 1024;
-
-/// When the node stops, a client that reads nothing for this long is left behind.
-const FLUSH_TIMEOUT: Duration = Duration::from_millis(300);
 
 type HttpRequest = http::Request<hyper::body::Incoming>;
 type HttpResponse = http::Response<Body>;
@@ -56,6 +58,7 @@ pub(crate) struct Server {
     tls: Option<Arc<Tls>>,
     /// For calls from outside that are still arriving, so that stalled ones cost peers nothing.
     uploads: Arc<Budget>,
+    pairs: Pairs,
     /// Tells the streams of calls to say goodbye.
     closing: CancellationToken,
     streams: TaskTracker,
@@ -94,6 +97,7 @@ impl Server {
             node: Arc::clone(node),
             tls,
             uploads: Budget::new(node.graph.plan.limits),
+            pairs: Pairs::default(),
             closing: CancellationToken::new(),
             streams: TaskTracker::new(),
         });
@@ -125,6 +129,8 @@ impl Server {
         activity: Activity,
         relocation: Relocation,
     ) {
+        // It fails only for a connection that has ended already.
+        let _ = socket::tune(&socket, self.node.graph.plan.limits.peer_timeout);
         let (socket, (executor, work)) = (relocation.socket(socket), Executor::new());
         let client = |credentials| Client { address, credentials, activity, executor, relocation };
         let Some(tls) = &self.tls else {
@@ -144,30 +150,38 @@ impl Server {
 
     async fn by_protocol(
         self: Arc<Self>,
-        io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        io: impl Io,
         client: Client,
         work: impl Future<Output = ()>,
     ) {
         // Reads that are larger than its buffer go past it.
         let mut io = BufReader::with_capacity(1, io);
-        match io.fill_buf().await {
-            // However it ends, the peer has gone.
-            Ok([pulse::MARK]) => drop(
-                pulse::answer(io, self.node.incarnation.id, || client.activity.begin_request())
-                    .await,
-            ),
-            Ok([_]) => Box::pin(self.http2(io, client, work)).await,
-            _ => {}
+        let preface = match io.fill_buf().await {
+            Ok([preface::MARK]) => Preface::read(&mut io).await,
+            Ok([_]) => return Box::pin(self.http2(io, client, work)).await,
+            _ => return,
+        };
+        match preface {
+            Ok(Preface::Pulse) => {
+                let _active = client.activity.begin_request();
+                // However it ends, the peer has gone.
+                let _ = pulse::answer(io, self.node.incarnation.id).await;
+            }
+            Ok(Preface::Frames) => {
+                let executor = client.executor.clone();
+                tokio::select! {
+                    biased;
+                    () = work => {}
+                    _ = executor.run(Box::pin(self.plain_calls(io, client))) => {}
+                }
+            }
+            Err(_) => {}
         }
     }
 
-    async fn http2(
-        self: Arc<Self>,
-        io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        client: Client,
-        work: impl Future<Output = ()>,
-    ) {
+    async fn http2(self: Arc<Self>, io: impl Io, client: Client, work: impl Future<Output = ()>) {
         let (executor, client) = (client.executor.clone(), Arc::new(client));
+        let patience = self.node.graph.plan.limits.peer_timeout.max(Duration::from_secs(10));
         let service = hyper::service::service_fn(move |request| {
             let routed = Arc::clone(&self).route(request, Arc::clone(&client));
             async { Ok::<_, Infallible>(routed.await.unwrap_or_else(Status::into_http)) }
@@ -175,19 +189,17 @@ impl Server {
         let connection = http2::Builder::new(executor.clone())
             .timer(TokioTimer::new())
             .keep_alive_interval(Duration::from_secs(5))
-            .keep_alive_timeout(Duration::from_secs(10))
+            .keep_alive_timeout(patience)
             .initial_stream_window_size(WINDOW)
             .initial_connection_window_size(2 * WINDOW)
             .max_frame_size(MAX_HTTP2_FRAME)
             .max_send_buf_size(SEND_BUFFER)
             .max_concurrent_streams(32)
             .serve_connection(TokioIo::new(io), service);
-        let (sender, ended) = tokio::sync::oneshot::channel();
-        executor.spawn(async { sender.send(connection.await) });
         tokio::select! {
             biased;
             () = work => {}
-            ended = ended => if let Ok(Err(error)) = ended {
+            ended = executor.run(connection) => if let Some(Err(error)) = ended {
                 tracing::debug!("a connection ended: {}", root_cause(&error));
             }
         }
@@ -200,7 +212,7 @@ impl Server {
     ) -> Result<HttpResponse, Status> {
         let path = request.uri().path();
         if path == stream::PATH {
-            return Ok(self.calls(request, client).await);
+            return Ok(self.grpc_calls(request, client).await);
         }
         if path.starts_with("/grpc.health.") {
             return Ok(health::serve(Arc::clone(&self.node), request, &client).await);

@@ -4,7 +4,7 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -46,7 +46,7 @@ impl Relocation {
     }
 
     pub(super) fn socket(&self, stream: TcpStream) -> MovableSocket {
-        MovableSocket { stream: Some(stream), moved: Some(self.done.clone()) }
+        MovableSocket { stream: Some(stream), moved: Some(self.done.clone()), users: [None, None] }
     }
 }
 
@@ -56,15 +56,30 @@ pub(super) struct MovableSocket {
     stream: Option<TcpStream>,
     /// `None` once it has.
     moved: Option<CancellationToken>,
+    /// Who last read and wrote, until it has moved.
+    users: [Option<Waker>; 2],
+}
+
+#[derive(Clone, Copy)]
+enum Direction {
+    Read,
+    Write,
 }
 
 impl MovableSocket {
-    fn stream(&mut self, cx: &Context<'_>) -> io::Result<Pin<&mut TcpStream>> {
+    fn stream(
+        &mut self,
+        direction: Direction,
+        cx: &Context<'_>,
+    ) -> io::Result<Pin<&mut TcpStream>> {
+        if self.moved.is_some() {
+            self.users[direction as usize] = Some(cx.waker().clone());
+        }
         if self.moved.take_if(|moved| moved.is_cancelled()).is_some() {
             self.stream =
                 self.stream.take().map(|old| TcpStream::from_std(old.into_std()?)).transpose()?;
             // What was being waited for on the old registration must be asked for again.
-            cx.waker().wake_by_ref();
+            self.users.iter_mut().filter_map(Option::take).for_each(Waker::wake);
         }
         self.stream.as_mut().map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into())
     }
@@ -76,7 +91,7 @@ impl AsyncRead for MovableSocket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.stream(cx)?.poll_read(cx, buf)
+        self.stream(Direction::Read, cx)?.poll_read(cx, buf)
     }
 }
 
@@ -86,7 +101,7 @@ impl AsyncWrite for MovableSocket {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.stream(cx)?.poll_write(cx, buf)
+        self.stream(Direction::Write, cx)?.poll_write(cx, buf)
     }
 
     fn poll_write_vectored(
@@ -94,7 +109,7 @@ impl AsyncWrite for MovableSocket {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.stream(cx)?.poll_write_vectored(cx, bufs)
+        self.stream(Direction::Write, cx)?.poll_write_vectored(cx, bufs)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -102,10 +117,10 @@ impl AsyncWrite for MovableSocket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream(cx)?.poll_flush(cx)
+        self.stream(Direction::Write, cx)?.poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.stream(cx)?.poll_shutdown(cx)
+        self.stream(Direction::Write, cx)?.poll_shutdown(cx)
     }
 }

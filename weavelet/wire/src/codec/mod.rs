@@ -11,6 +11,8 @@
 //! | a sequence of `u8`, such as `Vec<u8>` | extension 0, read back as a sequence |
 
 mod de;
+mod fidelity;
+mod outline;
 mod ser;
 mod shape;
 

@@ -9,15 +9,33 @@ use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME};
 pub struct Encoder {
     out: ByteBuf,
     depth: usize,
+    /// Whether [`write_exactly`](Self::write_exactly) checks.
+    pub(super) is_strict: bool,
+    /// Writes bytes as a sequence of numbers, which no text can be mistaken for.
+    pub(super) bytes_as_sequence: bool,
 }
 
 impl Default for Encoder {
     fn default() -> Self {
-        Self { out: ByteBuf::with_capacity(128), depth: 0 }
+        Self {
+            out: ByteBuf::with_capacity(128),
+            depth: 0,
+            is_strict: true,
+            bytes_as_sequence: false,
+        }
     }
 }
 
 impl Encoder {
+    /// For bytes that nobody will read back.
+    pub fn lenient() -> Self {
+        Self { is_strict: false, ..Self::default() }
+    }
+
+    pub(super) fn truncate(&mut self, len: usize) {
+        self.out.as_mut_vec().truncate(len);
+    }
+
     /// Appends a value.
     pub fn write<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
         value.serialize(self)
@@ -194,6 +212,9 @@ impl<'a> Serializer for &'a mut Encoder {
     }
 
     fn serialize_bytes(self, value: &[u8]) -> Result<(), Error> {
+        if self.bytes_as_sequence {
+            return self.extension(EXT_BYTE_SEQUENCE, value.len()).map(|out| out.extend(value));
+        }
         length(value.len())?;
         infallible(mp::write_bin(&mut self.out, value))
     }

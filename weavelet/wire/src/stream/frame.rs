@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, TryGetError};
 use tokio::time::Instant;
-use tonic::Status;
-use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
 
 /// One message of the stream. On the wire it is a tag byte, then its fields, big-endian.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,6 +26,8 @@ pub enum Frame {
     Chunk(u64, Bytes),
     /// The callee's last frame: no call that is still unanswered has started, or will.
     Goodbye,
+    /// Says that bytes are arriving. Only [`plain`](super::plain) connections have it.
+    Receipt,
 }
 
 /// A call to a method.
@@ -91,20 +91,27 @@ impl Frame {
                 | Self::Reject(bytes)
                 | Self::States(bytes) => bytes.len(),
                 Self::Reply(_, _, bytes) | Self::Chunk(_, bytes) => bytes.len(),
-                Self::Cancel(_) | Self::Goodbye => 0,
+                Self::Cancel(_) | Self::Goodbye | Self::Receipt => 0,
             }
     }
 
     /// Writes the frame.
     pub fn write(&self, out: &mut impl BufMut) {
+        let body = self.write_head(out);
+        out.put_slice(body);
+    }
+
+    /// Writes all but the frame's last field, which it returns.
+    pub(super) fn write_head(&self, out: &mut impl BufMut) -> &Bytes {
+        static NONE: Bytes = Bytes::new();
         let mut head = [0; 35];
         let mut fields = &mut head[1..];
-        let none: &[u8] = &[];
+        let none = &NONE;
         let (tag, baggage, body) = match self {
-            Self::Hello(json) => (0, none, &json[..]),
-            Self::Welcome(json) => (1, none, &json[..]),
-            Self::Reject(text) => (2, none, &text[..]),
-            Self::States(states) => (3, none, &states[..]),
+            Self::Hello(json) => (0, none, json),
+            Self::Welcome(json) => (1, none, json),
+            Self::Reject(text) => (2, none, text),
+            Self::States(states) => (3, none, states),
             Self::Call(call) => {
                 let left = call.deadline.saturating_duration_since(Instant::now());
                 fields.put_u64(call.id);
@@ -114,7 +121,7 @@ impl Frame {
                 fields.put_u64(left.as_micros().try_into().unwrap_or(u64::MAX));
                 fields.put_u32(call.baggage.len().try_into().unwrap_or(u32::MAX));
                 call.expires.inspect(|&expires| fields.put_i64(expires));
-                (if call.expires.is_some() { 9 } else { 4 }, &call.baggage[..], &call.payload[..])
+                (if call.expires.is_some() { 9 } else { 4 }, &call.baggage, &call.payload)
             }
             Self::Cancel(id) => {
                 fields.put_u64(*id);
@@ -123,19 +130,20 @@ impl Frame {
             Self::Reply(id, status, payload) => {
                 fields.put_u64(*id);
                 fields.put_u8(*status as u8);
-                (6, none, &payload[..])
+                (6, none, payload)
             }
             Self::Chunk(id, part) => {
                 fields.put_u64(*id);
-                (7, none, &part[..])
+                (7, none, part)
             }
             Self::Goodbye => (8, none, none),
+            Self::Receipt => (10, none, none),
         };
         let unused = fields.len();
         head[0] = tag;
         out.put_slice(&head[..head.len() - unused]);
         out.put_slice(baggage);
-        out.put_slice(body);
+        body
     }
 
     /// Reads a frame that fills `bytes`, or `None` if they are not one.
@@ -184,47 +192,8 @@ impl Frame {
             }
             7 => Self::Chunk(bytes.try_get_u64()?, bytes),
             8 => Self::Goodbye,
+            10 => Self::Receipt,
             _ => return Ok(None),
         }))
-    }
-}
-
-/// Lets tonic carry frames.
-#[derive(Clone, Copy)]
-pub struct FrameCodec;
-
-impl Codec for FrameCodec {
-    type Encode = Frame;
-    type Decode = Frame;
-    type Encoder = Self;
-    type Decoder = Self;
-
-    fn encoder(&mut self) -> Self {
-        Self
-    }
-
-    fn decoder(&mut self) -> Self {
-        Self
-    }
-}
-
-impl Encoder for FrameCodec {
-    type Item = Frame;
-    type Error = Status;
-
-    fn encode(&mut self, frame: Frame, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
-        out.reserve(frame.weight());
-        frame.write(out);
-        Ok(())
-    }
-}
-
-impl Decoder for FrameCodec {
-    type Item = Frame;
-    type Error = Status;
-
-    fn decode(&mut self, bytes: &mut DecodeBuf<'_>) -> Result<Option<Frame>, Status> {
-        let frame = Frame::read(bytes.copy_to_bytes(bytes.remaining()));
-        frame.map(Some).ok_or_else(|| Status::invalid_argument("the peer sent a malformed frame"))
     }
 }

@@ -1,23 +1,30 @@
 //! Frames as they arrive, with chunks put back together.
 
-use tonic::{Status, Streaming};
+use futures_util::stream::BoxStream;
+use futures_util::{Stream, StreamExt, TryStreamExt};
 
-use super::{Frame, LANES};
+use super::{Frame, MAX_UNDER_WAY};
+
+/// Why a stream has ended.
+pub type StreamError = Box<dyn std::error::Error + Send + Sync>;
 
 /// The receiving half of a stream.
 pub struct Inbox {
-    frames: Streaming<Frame>,
+    frames: BoxStream<'static, Result<Frame, StreamError>>,
     reassembly: Reassembly,
 }
 
 impl Inbox {
     /// Accepts payloads of up to `max_payload` bytes.
-    pub fn new(frames: Streaming<Frame>, max_payload: usize) -> Self {
-        Self { frames, reassembly: Reassembly::new(max_payload) }
+    pub fn new<E: Into<StreamError> + 'static>(
+        frames: impl Stream<Item = Result<Frame, E>> + Send + 'static,
+        max_payload: usize,
+    ) -> Self {
+        Self { frames: frames.map_err(E::into).boxed(), reassembly: Reassembly::new(max_payload) }
     }
 
     /// The next whole frame, and why its payload was dropped, if it was. Cancel-safe.
-    pub async fn next(&mut self) -> Result<(Frame, Option<Dropped>), Status> {
+    pub async fn next(&mut self) -> Result<(Frame, Option<Dropped>), StreamError> {
         self.next_within(|_| true).await
     }
 
@@ -26,11 +33,9 @@ impl Inbox {
     pub async fn next_within(
         &mut self,
         mut has_room: impl FnMut(usize) -> bool,
-    ) -> Result<(Frame, Option<Dropped>), Status> {
+    ) -> Result<(Frame, Option<Dropped>), StreamError> {
         loop {
-            let frame = self.frames.message().await?;
-            let frame =
-                frame.ok_or_else(|| Status::unavailable("the peer closed the connection"))?;
+            let frame = self.frames.next().await.ok_or("the peer closed the connection")??;
             if let Some(whole) = self.reassembly.push(frame, &mut has_room)? {
                 return Ok(whole);
             }
@@ -64,15 +69,13 @@ impl Reassembly {
         &mut self,
         mut frame: Frame,
         mut has_room: impl FnMut(usize) -> bool,
-    ) -> Result<Option<(Frame, Option<Dropped>)>, Status> {
+    ) -> Result<Option<(Frame, Option<Dropped>)>, StreamError> {
         let (held, mut dropped) = (self.held(), None);
         match &mut frame {
             Frame::Chunk(id, part) => {
                 let whole = self.extend(*id, part);
-                if self.partial.len() == LANES {
-                    return Err(Status::invalid_argument(
-                        "the peer sent too many payloads at once",
-                    ));
+                if self.partial.len() == MAX_UNDER_WAY {
+                    return Err("the peer sent too many payloads at once".into());
                 }
                 let fits = has_room(self.held() + whole.as_ref().map_or(0, Vec::len));
                 self.partial.push((

@@ -1,22 +1,27 @@
-//! Many calls on one bidirectional RPC.
+//! Many calls on one connection, or on a pair of them.
 //!
-//! Each gRPC message is one [`Frame`]. The caller sends `Hello`; the callee answers `Reject`, or
-//! `Welcome` and `States`. Then `Call` and `Cancel` flow one way, and `Reply` and `States` the
-//! other, until the callee says `Goodbye` or the connection breaks.
+//! The caller sends `Hello`; the callee answers `Reject`, or `Welcome` and `States`. Then `Call` and
+//! `Cancel` flow one way, and `Reply` and `States` the other, until the callee says `Goodbye` or the
+//! connection breaks.
+//!
+//! A peer that has a [pulse](crate::pulse) takes [`plain`] frames on two connections, the [`Lanes`].
+//! With any other, each [`Frame`] is a message of one bidirectional RPC.
 //!
 //! A large payload is cut into chunks that take turns with other frames, so that it holds up no
-//! small call, in either direction. `Cancel` also takes back such a payload halfway, be it a reply.
+//! smaller one, in either direction. `Cancel` also takes back such a payload halfway, be it a reply.
 
 mod frame;
+mod grpc;
 mod inbox;
+mod lanes;
 mod outbox;
+pub mod plain;
 
-pub use frame::{CallFrame, Frame, FrameCodec, ReplyStatus};
-pub use inbox::{Dropped, Inbox, Reassembly};
+pub use frame::{CallFrame, Frame, ReplyStatus};
+pub use grpc::{FrameCodec, PATH};
+pub use inbox::{Dropped, Inbox, Reassembly, StreamError};
+pub use lanes::{Lane, Lanes};
 pub use outbox::{Outbox, Outgoing};
-
-/// The path of the RPC.
-pub const PATH: &str = "/weaver.v1.Node/Calls";
 
 /// The most payload that one frame carries.
 pub const CHUNK: usize = 128 << 10;
@@ -24,5 +29,5 @@ pub const CHUNK: usize = 128 << 10;
 /// The largest frame. Only a `Welcome` of a very large app comes near it.
 pub const MAX_FRAME: usize = 2 << 20;
 
-/// How many large payloads may be under way at once, in each direction.
-const LANES: usize = 4;
+/// How many large payloads may be under way at once on a connection, in each direction.
+const MAX_UNDER_WAY: usize = 4;

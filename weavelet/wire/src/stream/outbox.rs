@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use futures_util::Stream;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use super::{CHUNK, Frame, LANES};
+use super::{CHUNK, Frame, MAX_UNDER_WAY};
 
 /// The sending half of a stream.
 ///
@@ -27,9 +27,9 @@ struct Shared {
 #[derive(Default)]
 struct Queues {
     small: VecDeque<Frame>,
-    /// The first [`LANES`] take turns; the rest have not begun.
+    /// The first [`MAX_UNDER_WAY`] take turns; the rest have not begun.
     large: VecDeque<Frame>,
-    lane: usize,
+    turn: usize,
     /// Bytes of small frames sent since a large one last had its turn.
     small_run: usize,
     /// Set once no more frames are accepted; holds the frame to end on.
@@ -69,11 +69,11 @@ impl Outbox {
         })
     }
 
-    /// Takes back the call `id` if none of it has left. Returns whether it has done so.
+    /// Takes back the call or reply `id` if it has no chunks and has not left. Returns whether it has
+    /// done so.
     pub fn withdraw_unsent(&self, id: u64) -> bool {
-        let mut queues = self.0.queues.lock();
-        let is_it = |frame: &Frame| matches!(frame, Frame::Call(call) if call.id == id);
-        let index = queues.small.iter().position(is_it).filter(|_| queues.ending.is_none());
+        let queues = &mut *self.0.queues.lock();
+        let index = position(&mut queues.small, id).filter(|_| queues.ending.is_none());
         let removed = index.and_then(|index| queues.small.remove(index));
         removed.inspect(|frame| queues.queued -= frame.weight()).is_some()
     }
@@ -82,14 +82,13 @@ impl Outbox {
     /// nothing, if no such payload is queued.
     pub fn withdraw(&self, id: u64) -> bool {
         self.change(|queues| {
-            let is_it = |frame: &mut Frame| frame.payload_mut().is_some_and(|(own, _)| own == id);
-            let index = queues.large.iter_mut().position(is_it).filter(|_| queues.ending.is_none());
+            let index = position(&mut queues.large, id).filter(|_| queues.ending.is_none());
             let Some(removed) = index.and_then(|index| queues.large.remove(index)) else {
                 return false;
             };
             let cancel = Frame::Cancel(id);
             queues.queued = queues.queued + cancel.weight() - removed.weight();
-            // The peer must free the lane before another payload takes it.
+            // The peer must drop what it has of this payload before another begins.
             queues.small_run = 0;
             queues.small.push_front(cancel);
             true
@@ -129,15 +128,14 @@ impl Outbox {
         }
     }
 
-    /// Whether a large payload is still on its way.
-    pub fn has_large(&self) -> bool {
-        !self.0.queues.lock().large.is_empty()
-    }
-
     /// How many frames have left. While this rises, the peer is reading.
     pub fn progress(&self) -> u64 {
         self.0.queues.lock().sent
     }
+}
+
+fn position(frames: &mut VecDeque<Frame>, id: u64) -> Option<usize> {
+    frames.iter_mut().position(|frame| frame.payload_mut().is_some_and(|(own, _)| own == id))
 }
 
 impl Queues {
@@ -151,42 +149,60 @@ impl Queues {
             return Some(frame);
         }
         self.small_run = 0;
-        self.lane = (self.lane + 1).checked_rem(self.large.len().min(LANES))?;
-        match self.large[self.lane].payload_mut() {
+        self.turn = (self.turn + 1).checked_rem(self.large.len().min(MAX_UNDER_WAY))?;
+        match self.large[self.turn].payload_mut() {
             Some((id, payload)) if payload.len() > CHUNK => {
                 self.queued -= CHUNK;
                 Some(Frame::Chunk(id, payload.split_to(CHUNK)))
             }
-            _ => self.large.remove(self.lane).inspect(|frame| self.queued -= frame.weight()),
+            _ => self.large.remove(self.turn).inspect(|frame| self.queued -= frame.weight()),
         }
     }
 }
 
-/// The frames of an [`Outbox`], for tonic to write. It takes all that are ready in one go.
+/// The frames of an [`Outbox`], for a connection to write.
 pub struct Outgoing(Outbox);
 
-impl Stream for Outgoing {
-    type Item = Frame;
+impl Outgoing {
+    pub(super) fn outbox(&self) -> Outbox {
+        self.0.clone()
+    }
 
-    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
+    /// The next frame, if one is queued.
+    pub(super) fn ready(&mut self) -> Option<Frame> {
+        self.pop().ok()
+    }
+
+    /// If there is no frame, the queues are still locked, so that none can slip in.
+    fn pop(&self) -> Result<Frame, MutexGuard<'_, Queues>> {
         let shared = &*self.0.0;
         let mut queues = shared.queues.lock();
         let was_full = queues.queued >= shared.capacity;
-        let Some(frame) = queues.pop() else {
-            return match &mut queues.ending {
-                Some(last) => Poll::Ready(last.take()),
-                None => {
-                    queues.waker = Some(cx.waker().clone());
-                    Poll::Pending
-                }
-            };
-        };
+        let Some(frame) = queues.pop() else { return Err(queues) };
         queues.sent += 1;
         drop(queues);
         if was_full {
             shared.drained.notify_waiters();
         }
-        Poll::Ready(Some(frame))
+        Ok(frame)
+    }
+}
+
+impl Stream for Outgoing {
+    type Item = Frame;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Frame>> {
+        let mut queues = match self.pop() {
+            Ok(frame) => return Poll::Ready(Some(frame)),
+            Err(queues) => queues,
+        };
+        match &mut queues.ending {
+            Some(last) => Poll::Ready(last.take()),
+            None => {
+                queues.waker = Some(cx.waker().clone());
+                Poll::Pending
+            }
+        }
     }
 }
 

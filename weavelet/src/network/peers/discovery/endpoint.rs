@@ -4,13 +4,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use weavelet_wire::stream::Lane;
 
 use super::Discovery;
 use super::view::AddressState;
 use crate::network::peers::backoff;
-use crate::network::peers::connect::{ConnectError, Established};
+use crate::network::peers::connect::{ConnectError, Connection, Established};
 use crate::network::peers::link::{End, Link};
 
 /// How often an address is tried while all replicas seem to be connected at their others.
@@ -51,10 +53,10 @@ impl Discovery {
         connection: Established,
         retired: &CancellationToken,
     ) -> AddressState {
-        let Established { link, offers, inbox, channel, pulse } = connection;
+        let Established { link, offers, connections, pulse } = connection;
         let incarnation = link.incarnation;
         if !self.dialler.linked.change(|linked| linked.insert(incarnation)) {
-            drop((link, inbox, channel, pulse));
+            drop((link, connections, pulse));
             self.set_state(address, AddressState::Up(incarnation));
             retired
                 .run_until_cancelled(
@@ -84,19 +86,35 @@ impl Discovery {
                 link.load() > 0
             } {}
         };
-        let (own, pools) = (Arc::clone(&link), self.pools.clone());
         let reading =
-            async move { own.read(inbox, || pools.iter().for_each(|pool| pool.wake())).await };
+            try_join_all(connections.into_iter().map(|connection| self.read(&link, connection)));
         let silence = async { pulse?.await.ok() };
         closer.end = tokio::select! {
             Some(()) = silence => End::Broken(format!("no sign of life for {:?}", self.dialler.limits.peer_timeout)),
-            Some(end) = channel.run(reading) => end,
+            read = reading => read.map_or_else(End::Broken, |_| End::Goodbye),
             () = retirement => End::Broken("its address has left DNS".to_owned()),
         };
         AddressState::Down(ConnectError::NoAnswer(match &closer.end {
             End::Goodbye => "it has stopped".to_owned(),
             End::Broken(cause) => cause.clone(),
         }))
+    }
+
+    /// Reads on the connection's own task, until its goodbye. The error says how it broke.
+    async fn read(&self, link: &Arc<Link>, connection: Connection) -> Result<(), String> {
+        let Connection { lane, inbox, task, channel: _channel } = connection;
+        let (link, pools) = (Arc::clone(link), self.pools.clone());
+        let reading = async move {
+            let on_states = |states: &[u8]| {
+                // Both lanes carry them, and those from the bulk lane may be out of date.
+                if lane == Lane::Small {
+                    link.set_states(states);
+                    pools.iter().for_each(|pool| pool.wake());
+                }
+            };
+            link.read(inbox, on_states).await
+        };
+        task.executor.run(reading).await.unwrap_or_else(|| Err("this node is stopping".to_owned()))
     }
 }
 

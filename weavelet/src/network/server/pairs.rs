@@ -1,0 +1,45 @@
+//! Where the two connections of a peer meet.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use weavelet_wire::handshake::Pairing;
+use weavelet_wire::stream::{Lane, Lanes, Outbox};
+use weaver_topology::NodeName;
+
+/// The connections that wait for their fellows. They count as idle, which bounds their number and time.
+#[derive(Default)]
+pub(super) struct Pairs(Mutex<HashMap<(NodeName, u64), Waiting>>);
+
+struct Waiting {
+    lane: Lane,
+    outbox: Outbox,
+    wake: oneshot::Sender<Lanes>,
+}
+
+impl Pairs {
+    /// Waits for the other connection. `None` if that claims the same lane.
+    pub(super) async fn join(
+        &self,
+        peer: NodeName,
+        Pairing { id, lane, .. }: Pairing,
+        outbox: Outbox,
+    ) -> Option<Lanes> {
+        let (key, (wake, woken)) = ((peer, id), oneshot::channel());
+        {
+            let mut waiting = self.0.lock();
+            waiting.retain(|_, other| !other.wake.is_closed());
+            if let Some(other) = waiting.remove(&key) {
+                let lanes = match (lane, other.lane) {
+                    (Lane::Small, Lane::Bulk) => Lanes { small: outbox, bulk: other.outbox },
+                    (Lane::Bulk, Lane::Small) => Lanes { small: other.outbox, bulk: outbox },
+                    _ => return None,
+                };
+                return other.wake.send(lanes.clone()).ok().map(|()| lanes);
+            }
+            waiting.insert(key, Waiting { lane, outbox, wake });
+        }
+        woken.await.ok()
+    }
+}

@@ -1,0 +1,189 @@
+//! Starts and cancels the calls that arrive on one connection.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rustc_hash::FxHashMap;
+use tokio::task::AbortHandle;
+use tokio::time::Instant;
+use weavelet_wire::pulse;
+use weavelet_wire::stream::{CallFrame, Dropped, Frame, Inbox, Lane, Lanes, ReplyStatus};
+use weaver_topology::ByteSize;
+
+use super::Client;
+use super::handshake::PeerAccess;
+use crate::base::context::Baggage;
+use crate::call::Incoming;
+use crate::policy::{Allowance, Limit, Refusal, Reservation};
+use crate::telemetry::logs::warn_once;
+use crate::{RemoteError, RemoteErrorKind};
+
+pub(super) struct Session<'a> {
+    client: &'a Client,
+    access: PeerAccess,
+    lanes: Arc<Lanes>,
+    cancellable: Cancellable,
+    /// Of all the requests that the node holds.
+    max_bytes: usize,
+}
+
+impl<'a> Session<'a> {
+    pub(super) fn new(
+        client: &'a Client,
+        access: PeerAccess,
+        lanes: Lanes,
+        max_bytes: usize,
+    ) -> Self {
+        Self {
+            client,
+            access,
+            lanes: Arc::new(lanes),
+            cancellable: Cancellable::default(),
+            max_bytes,
+        }
+    }
+
+    /// `partial` counts the requests that have arrived only in part.
+    pub(super) async fn read(&mut self, mut inbox: Inbox, mut partial: Reservation) {
+        self.client.relocation.to_workers().await;
+        loop {
+            // A peer that does not read its replies gets to make no more calls.
+            self.lanes.small.room().await;
+            match inbox.next_within(|bytes| partial.resize(bytes).is_ok()).await {
+                Ok((Frame::Call(call), dropped)) => {
+                    let id = call.id;
+                    if let Err((status, payload)) = self.begin(call, dropped) {
+                        self.lanes.small.send(Frame::Reply(id, status, payload));
+                    }
+                }
+                Ok((Frame::Cancel(id), _)) => {
+                    self.cancellable.cancel(id);
+                    // A small reply is not worth the search.
+                    let _ = self.lanes.bulk.withdraw(id) || self.lanes.bulk.withdraw_unsent(id);
+                }
+                _ => return,
+            }
+        }
+    }
+
+    /// Starts the call in a task of its own, or fails with the reply that refuses it.
+    fn begin(
+        &mut self,
+        call: CallFrame,
+        dropped: Option<Dropped>,
+    ) -> Result<(), (ReplyStatus, Bytes)> {
+        use RemoteErrorKind::{Denied, Encoding, Incompatible, Overloaded, TooLarge};
+        let refuse = |kind, cause: &str| failure(&RemoteError::refused(kind, cause));
+        let allowance = allowance(&call).ok_or((ReplyStatus::NotServing, Bytes::new()))?;
+        let CallFrame { id, payload, .. } = call;
+        let component = self.access.components.get(usize::from(call.component));
+        let component =
+            component.ok_or_else(|| refuse(Incompatible, "there is no such component"))?;
+        let callee = component.as_ref().map_err(|cause| {
+            warn_once(format!("refused a call: {cause}"), Some(self.client.address));
+            refuse(Denied, cause)
+        })?;
+        let method = usize::from(call.method);
+        let spec = callee
+            .methods
+            .get(method)
+            .ok_or_else(|| refuse(Incompatible, "there is no such method"))?;
+        if dropped == Some(Dropped::NoRoom) {
+            return Err(shed(&Limit::Bytes(ByteSize(self.max_bytes))));
+        }
+        if dropped == Some(Dropped::TooLarge) {
+            let cause = format!(
+                "the request is larger than the callee's `max_message` of {}",
+                callee.max_message
+            );
+            return Err(refuse(TooLarge, &cause));
+        }
+        let baggage = Baggage::decode(&call.baggage)
+            .ok_or_else(|| refuse(Encoding, "cannot decode the metadata"))?;
+        let admitted = callee.admit(method, payload.len() + call.baggage.len(), allowance);
+        let mut admitted = admitted.map_err(|refusal| match refusal {
+            Refusal::NotServing(_) => (ReplyStatus::NotServing, Bytes::new()),
+            Refusal::Overloaded(limit) => shed(&limit),
+        })?;
+
+        let caller = self
+            .access
+            .callers
+            .get(usize::from(call.caller))
+            .copied()
+            .unwrap_or(self.access.unknown_caller);
+        let incoming = Incoming { caller, method, spec, baggage, payload };
+        let (lanes, counted) = (Arc::clone(&self.lanes), self.client.executor.count_call());
+        let task = tokio::spawn(async move {
+            let (status, payload) = match incoming.serve(&mut admitted).await {
+                // Small requests can ask for large replies, which no budget has counted.
+                Ok(reply) if Lane::of(reply.bytes.len()) == Lane::Bulk && lanes.bulk.is_full() => {
+                    failure(&RemoteError::interrupted(
+                        Overloaded,
+                        "too many large results are waiting to be sent",
+                    ))
+                }
+                Ok(reply) => (ReplyStatus::Returned, reply.bytes),
+                Err(error) => failure(&error),
+            };
+            drop(counted);
+            lanes[Lane::of(payload.len())].send(Frame::Reply(id, status, payload));
+        });
+        if !spec.no_retry {
+            self.cancellable.insert(id, task.abort_handle());
+        }
+        Ok(())
+    }
+}
+
+/// `None` for a call that has used up its time on its way, as it does in the socket of a frozen
+/// node. Should the caller have misjudged this node's clock, it will send the call again.
+fn allowance(call: &CallFrame) -> Option<Allowance> {
+    let now = Instant::now();
+    let total = call.deadline.duration_since(now);
+    let left = match call.expires {
+        Some(expires) => {
+            Duration::from_micros(expires.checked_sub(pulse::clock())?.try_into().ok()?).min(total)
+        }
+        None => total,
+    };
+    Some(Allowance { deadline: (now + left).into_std(), total })
+}
+
+fn shed(limit: &Limit) -> (ReplyStatus, Bytes) {
+    (ReplyStatus::Overloaded, limit.to_string().into())
+}
+
+fn failure(error: &RemoteError) -> (ReplyStatus, Bytes) {
+    (ReplyStatus::Failed, error.to_payload().into())
+}
+
+/// The calls that can be cancelled. Dropping this cancels them all.
+///
+/// Finished ones are swept out now and then, so that their tasks need no lock to report back.
+#[derive(Default)]
+struct Cancellable {
+    tasks: FxHashMap<u64, AbortHandle>,
+    sweep_at: usize,
+}
+
+impl Cancellable {
+    fn insert(&mut self, id: u64, task: AbortHandle) {
+        if self.tasks.len() >= self.sweep_at {
+            self.tasks.retain(|_, task| !task.is_finished());
+            self.sweep_at = 2 * self.tasks.len() + 16;
+        }
+        self.tasks.insert(id, task);
+    }
+
+    fn cancel(&mut self, id: u64) {
+        self.tasks.remove(&id).iter().for_each(AbortHandle::abort);
+    }
+}
+
+impl Drop for Cancellable {
+    fn drop(&mut self) {
+        self.tasks.values().for_each(AbortHandle::abort);
+    }
+}

@@ -1,0 +1,162 @@
+//! A hash of all that serde says about a value's types: the kinds of its parts, and the names of its
+//! structs, fields and variants.
+//!
+//! Numbers and texts are left out, since the codec carries those unchanged. So is the order of
+//! elements, since two equal sets or maps need not have the same.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+
+use serde::ser::{self, Serialize, Serializer};
+
+use super::Error;
+
+/// The value must have been encoded, which bounds its depth.
+pub(super) fn outline<T: Serialize + ?Sized>(value: &T) -> Result<u64, Error> {
+    value.serialize(Outliner)
+}
+
+fn hash(parts: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(parts)
+}
+
+struct Outliner;
+
+/// The sum of the hashes of a compound's kind and of its parts.
+struct Sum(u64);
+
+impl Sum {
+    fn add<T: Serialize + ?Sized>(&mut self, place: impl Hash, part: &T) -> Result<(), Error> {
+        self.0 = self.0.wrapping_add(hash((place, outline(part)?)));
+        Ok(())
+    }
+}
+
+macro_rules! scalars {
+    ($($method:ident($($type:ty)?)),*) => {$(
+        fn $method(self $(, _: $type)?) -> Result<u64, Error> {
+            Ok(hash(stringify!($method)))
+        }
+    )*};
+}
+
+impl Serializer for Outliner {
+    type Ok = u64;
+    type Error = Error;
+    type SerializeSeq = Sum;
+    type SerializeTuple = Sum;
+    type SerializeTupleStruct = Sum;
+    type SerializeTupleVariant = Sum;
+    type SerializeMap = Sum;
+    type SerializeStruct = Sum;
+    type SerializeStructVariant = Sum;
+
+    scalars! {
+        serialize_bool(bool), serialize_char(char), serialize_str(&str), serialize_bytes(&[u8]),
+        serialize_i8(i8), serialize_i16(i16), serialize_i32(i32), serialize_i64(i64),
+        serialize_u8(u8), serialize_u16(u16), serialize_u32(u32), serialize_u64(u64),
+        serialize_i128(i128), serialize_u128(u128), serialize_f32(f32), serialize_f64(f64),
+        serialize_none(), serialize_unit()
+    }
+
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<u64, Error> {
+        Ok(hash(("some", outline(value)?)))
+    }
+
+    fn serialize_unit_struct(self, name: &'static str) -> Result<u64, Error> {
+        Ok(hash(("unit", name)))
+    }
+
+    fn serialize_unit_variant(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+    ) -> Result<u64, Error> {
+        Ok(hash(("unit", name, variant)))
+    }
+
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(
+        self,
+        name: &'static str,
+        value: &T,
+    ) -> Result<u64, Error> {
+        Ok(hash(("newtype", name, outline(value)?)))
+    }
+
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        value: &T,
+    ) -> Result<u64, Error> {
+        Ok(hash(("newtype", name, variant, outline(value)?)))
+    }
+
+    fn serialize_seq(self, _: Option<usize>) -> Result<Sum, Error> {
+        Ok(Sum(hash("seq")))
+    }
+
+    fn serialize_tuple(self, _: usize) -> Result<Sum, Error> {
+        Ok(Sum(hash("tuple")))
+    }
+
+    fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Sum, Error> {
+        Ok(Sum(hash(("tuple", name))))
+    }
+
+    fn serialize_tuple_variant(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        _: usize,
+    ) -> Result<Sum, Error> {
+        Ok(Sum(hash(("tuple", name, variant))))
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Result<Sum, Error> {
+        Ok(Sum(hash("map")))
+    }
+
+    fn serialize_struct(self, name: &'static str, _: usize) -> Result<Sum, Error> {
+        Ok(Sum(hash(("struct", name))))
+    }
+
+    fn serialize_struct_variant(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        _: usize,
+    ) -> Result<Sum, Error> {
+        Ok(Sum(hash(("struct", name, variant))))
+    }
+}
+
+macro_rules! sums {
+    ($($trait:ident { $($method:ident($($name:ident)?)),* })*) => {$(
+        impl ser::$trait for Sum {
+            type Ok = u64;
+            type Error = Error;
+
+            $(fn $method<T: Serialize + ?Sized>(&mut self, $($name: &'static str,)? part: &T) -> Result<(), Error> {
+                self.add((stringify!($method), $($name)?), part)
+            })*
+
+            fn end(self) -> Result<u64, Error> {
+                Ok(self.0)
+            }
+        }
+    )*};
+}
+
+sums! {
+    SerializeSeq { serialize_element() }
+    SerializeTuple { serialize_element() }
+    SerializeTupleStruct { serialize_field() }
+    SerializeTupleVariant { serialize_field() }
+    SerializeMap { serialize_key(), serialize_value() }
+    SerializeStruct { serialize_field(name) }
+    SerializeStructVariant { serialize_field(name) }
+}

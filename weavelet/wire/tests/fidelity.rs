@@ -1,0 +1,133 @@
+//! In each of serde's representations, a value arrives as it left or cannot be written.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt::Debug;
+
+use bytes::Bytes;
+use proptest::collection::{btree_map, hash_set, vec};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use weavelet_wire::codec::{Encoder, decode};
+
+/// Declares enums that have the same variants, most of which an earlier one could be mistaken for.
+macro_rules! representations {
+    ($($(#[$how:meta])? $name:ident => $strategy:ident;)*) => {$(
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        $(#[$how])?
+        enum $name {
+            Text(String),
+            Binary(Bytes),
+            Letter(char),
+            Narrow(u8),
+            Signed(i64),
+            Huge(i128),
+            Single(f32),
+            Double(f64),
+            Unit,
+            Maybe(Option<Option<bool>>),
+            List(Vec<u16>),
+            Pair((u16, u16)),
+            Few { a: u8 },
+            More { a: u8, b: Option<u8> },
+            Keyed(BTreeMap<u8, bool>),
+        }
+
+        fn $strategy() -> impl Strategy<Value = $name> {
+            prop_oneof![
+                "[a-z]{0,2}".prop_map($name::Text),
+                vec(120..136u8, 0..3).prop_map(|bytes| $name::Binary(bytes.into())),
+                any::<char>().prop_map($name::Letter),
+                any::<u8>().prop_map($name::Narrow),
+                (-300..300i64).prop_map($name::Signed),
+                (any::<i128>(), 0..128u32).prop_map(|(n, shift)| $name::Huge(n >> shift)),
+                (-2.0..2f32).prop_map($name::Single),
+                (-2.0..2f64).prop_map($name::Double),
+                Just($name::Unit),
+                any::<Option<Option<bool>>>().prop_map($name::Maybe),
+                vec(0..400u16, 0..3).prop_map($name::List),
+                (0..400u16, 0..400u16).prop_map($name::Pair),
+                any::<u8>().prop_map(|a| $name::Few { a }),
+                any::<(u8, Option<u8>)>().prop_map(|(a, b)| $name::More { a, b }),
+                btree_map(any::<u8>(), any::<bool>(), 0..3).prop_map($name::Keyed),
+            ]
+        }
+    )*};
+}
+
+representations! {
+    External => external;
+    #[serde(tag = "t")] Internal => internal;
+    #[serde(tag = "t", content = "c")] Adjacent => adjacent;
+    #[serde(untagged)] Untagged => untagged;
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Field<T> {
+    field: T,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Flat<T> {
+    set: HashSet<u8>,
+    #[serde(flatten)]
+    rest: T,
+}
+
+/// Whether it could be written.
+fn carry<T: Debug + PartialEq + Serialize + DeserializeOwned + 'static>(value: T) -> bool {
+    let mut encoder = Encoder::default();
+    let is_written = encoder.write_exactly(&value).is_ok();
+    if is_written {
+        assert_eq!(decode::<T>(encoder.as_bytes()).ok(), Some(value));
+    }
+    is_written
+}
+
+/// The same, in each kind of place.
+fn carry_everywhere<T>(value: T, set: &HashSet<u8>) -> [bool; 4]
+where
+    T: Clone + Debug + PartialEq + Serialize + DeserializeOwned + 'static,
+{
+    [
+        carry(value.clone()),
+        carry(vec![(1u8, Some(value.clone()))]),
+        carry(BTreeMap::from([(7u8, value.clone())])),
+        carry(Flat { set: set.clone(), rest: Field { field: value } }),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn no_value_arrives_as_another(values in (external(), internal(), adjacent(), untagged()), set in hash_set(any::<u8>(), 0..9)) {
+        let (external, internal, adjacent, untagged) = values;
+        prop_assert_eq!(&carry_everywhere(external.clone(), &set)[..3], [true; 3]);
+        carry(Flat { set: set.clone(), rest: external });
+        prop_assert_eq!(&carry_everywhere(adjacent.clone(), &set)[..3], [true; 3]);
+        carry(Flat { set: set.clone(), rest: adjacent });
+        let is_struct = matches!(internal, Internal::Few { .. } | Internal::More { .. });
+        prop_assert!(carry_everywhere(internal.clone(), &set) == [true; 4] || !is_struct);
+        prop_assert!(carry(Flat { set: set.clone(), rest: internal }) || !is_struct);
+        // When these are flattened, serde shows a writer nothing at all, as it does for an empty map.
+        let is_invisible = matches!(untagged, Untagged::Unit | Untagged::Maybe(None | Some(None)));
+        let is_first = matches!(untagged, Untagged::Text(_) | Untagged::Binary(_) | Untagged::Narrow(_));
+        prop_assert!(carry_everywhere(untagged.clone(), &set) == [true; 4] || !is_first);
+        if !is_invisible {
+            carry(Flat { set, rest: untagged });
+        }
+    }
+}
+
+#[test]
+fn an_outermost_enum_is_checked_even_if_its_variants_look_alike() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Alike {
+        Name(String),
+        Path(std::path::PathBuf),
+    }
+    assert!(carry(Alike::Name("a".into())) && !carry(Alike::Path("a".into())));
+}
