@@ -110,7 +110,8 @@ proptest! {
         carry(Flat { set: set.clone(), rest: adjacent });
         let is_struct = matches!(internal, Internal::Few { .. } | Internal::More { .. });
         prop_assert!(carry_everywhere(internal.clone(), &set) == [true; 4] || !is_struct);
-        prop_assert!(carry(Flat { set: set.clone(), rest: internal }) || !is_struct);
+        let is_written = carry(Flat { set: set.clone(), rest: internal });
+        prop_assert!(is_written || !is_struct);
         // When these are flattened, serde shows a writer nothing at all, as it does for an empty map.
         let is_invisible = matches!(untagged, Untagged::Unit | Untagged::Maybe(None | Some(None)));
         let is_first = matches!(untagged, Untagged::Text(_) | Untagged::Binary(_) | Untagged::Narrow(_));
