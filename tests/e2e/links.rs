@@ -93,6 +93,23 @@ fn thousands_of_small_calls_outlast_a_pause_of_their_callee() {
 }
 
 #[test]
+fn a_first_connection_that_is_dropped_costs_a_link_nothing() {
+    let site = probe("", "");
+    let targets = ["nothing", "b1", "b1", "b1", "b1"].map(|port| site.address(port));
+    let relay = Relay::start(Line::default(), &targets);
+    let nodes = REPLICATED.split("admin =").next().unwrap();
+    site.write(
+        "topology.toml",
+        &format!("{nodes}dial_address = '{}'\n[limits]\npeer_timeout = '1s'", relay.address()),
+    );
+    let ([b1], [front]) = (site.start(["b1"]), site.start(["front"]));
+    assert_eq!(served_by(&site, "/work"), "b1");
+    b1.freeze();
+    // Only the pulse says this.
+    front.wait_for("no sign of life");
+}
+
+#[test]
 fn a_load_balancer_may_lead_each_connection_to_another_replica() {
     let site = probe("", "");
     let relay = Relay::start(Line::default(), &["one", "two"].map(|port| site.address(port)));
@@ -104,6 +121,7 @@ fn a_load_balancer_may_lead_each_connection_to_another_replica() {
         replica
     });
     site.write("topology.toml", &format!("{nodes}dial_address = '{}'", relay.address()));
-    let _front = site.start(["front"]);
+    let [front] = site.start(["front"]);
+    front.wait_for("lets only gRPC reach node `b1`");
     assert_eq!(site.get("/blob?size=300000&reply=300000").json(), json!([300_000, 7]));
 }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use harness::{Load, Process, Site, eventually, http};
 
-use crate::{SPREAD, copy, on, partition, site};
+use crate::{SPREAD, copy, inside, on, partition, site};
 
 fn exec(site: &Site, host: &str, node: &str) -> Process {
     let process = Process::spawn(site.program("ssh").args([
@@ -59,9 +59,9 @@ fn no_call_fails_while_one_packet_in_a_hundred_is_lost() {
     front.wait_for("connected to node `back` at h2");
     for (host, other) in [("h1", "10.77.0.12"), ("h2", "10.77.0.11")] {
         // Otherwise the kernel passes on dozens of packets as one.
-        on(host, "ip link set dev $(ip -o route get 10.77.0.1 | cut -d' ' -f3) gso_max_segs 1");
+        inside(host, "ip link set dev $(ip -o route get 10.77.0.1 | cut -d' ' -f3) gso_max_segs 1");
         let rule = format!("ip saddr {other} numgen random mod 100 0 counter drop");
-        on(
+        inside(
             host,
             &format!(
                 "nft 'table ip loss {{ chain in {{ type filter hook input priority 0; {rule}; }}; }}'"
@@ -77,7 +77,7 @@ fn no_call_fails_while_one_packet_in_a_hundred_is_lost() {
     }
     small.go_on(1000);
     small.finish();
-    assert!(!on("h2", "nft list ruleset").contains("packets 0 "), "nothing was lost");
+    assert!(!inside("h2", "nft list ruleset").contains("packets 0 "), "nothing was lost");
     assert_eq!(front.log().matches("connected to node `back` at h2").count(), 1);
 }
 

@@ -124,6 +124,9 @@ impl<'a> Entry<'a> {
     }
 
     pub(crate) fn count(&self, most: u32, report: &mut Report) -> Option<Located<u32>> {
+        if !matches!(self.value, DeValue::Integer(_) | DeValue::String(_)) {
+            return self.mismatch("a whole number", "10", report);
+        }
         let parse = |text: &str| {
             text.parse().ok().filter(|n| (1..=most).contains(n)).ok_or_else(|| {
                 let cause = format!("`{}` cannot be {text}", self.key.value);

@@ -81,7 +81,7 @@ impl Fleet {
 
     /// Every replica of the live slot, in the topology's order.
     pub(crate) async fn replicas(&self) -> Vec<Replica> {
-        let first = self.probe_slot(self.slot.unwrap_or(Slot::A)).await;
+        let mut first = self.probe_slot(self.slot.unwrap_or(Slot::A)).await;
         let score = |replicas: &[Replica]| {
             let up = replicas.iter().filter_map(|replica| replica.contact.as_ref().ok());
             (up.clone().filter(|contact| contact.status.live).count(), up.count())
@@ -90,7 +90,20 @@ impl Fleet {
             return first;
         }
         let second = self.probe_slot(Slot::B).await;
-        if score(&second) > score(&first) { second } else { first }
+        if score(&second) > score(&first) {
+            return second;
+        }
+        // A closed port in the one slot must not hide a refused certificate in the other.
+        for (own, other) in
+            first.iter_mut().zip(&second).filter(|(own, other)| own.node == other.node)
+        {
+            if let (Err(cause), Err(other)) = (&mut own.contact, &other.contact)
+                && cause != other
+            {
+                *cause += &format!("; in slot b: {other}");
+            }
+        }
+        first
     }
 
     /// What runs in the other slot than `live`, where rollouts are at work.

@@ -4,7 +4,7 @@ use weavelet_wire::rollout::{Figures, Tally};
 
 /// Fewer failures than this prove nothing, however large their share.
 const LEAST_FAILURES: u64 = 5;
-/// The same for the last moments alone, which are looked at again and again.
+/// The same for the last moments or for one method alone, since there are many of those to look at.
 const LEAST_SUDDEN_FAILURES: u64 = 20;
 /// The most that the old release is given credit for, if too little is known of it.
 const UNKNOWN_SHARE: f64 = 0.5;
@@ -47,10 +47,13 @@ impl Gate<'_> {
                 methods.push((tally.failed as f64 - excused, method, tally, old));
             }
         }
+        // A rare method would drown in the sum.
+        let is_sum_worse = self.is_worse(all, all_excused / all.total as f64, least);
+        methods.retain(|(_, _, tally, old)| {
+            is_sum_worse || self.is_worse(*tally, excused(old), LEAST_SUDDEN_FAILURES)
+        });
         let (_, method, tally, old) = methods.into_iter().max_by(|a, b| a.0.total_cmp(&b.0))?;
-        self.is_worse(all, all_excused / all.total as f64, least).then(|| {
-            format!("{} calls to `{method}` failed; {}", share(tally), self.contrast(&old))
-        })
+        Some(format!("{} calls to `{method}` failed; {}", share(tally), self.contrast(&old)))
     }
 
     fn is_worse(&self, new: Tally, excused: f64, least: u64) -> bool {
@@ -139,6 +142,8 @@ mod tests {
         assert_eq!(verdict(&old, &calls(&[("A.find", 900, 1000), ("A.new", 50, 50)])), None);
         let broken = calls(&[("A.find", 9, 10), ("A.get", 40, 40)]);
         assert!(verdict(&old, &broken).unwrap().starts_with("40 of 40 (100.0%) calls to `A.get`"));
+        let old = [calls(&[("A.buy", 0, 300), ("A.get", 0, 10_000)])];
+        assert!(verdict(&old, &calls(&[("A.buy", 30, 30), ("A.get", 0, 1000)])).is_some());
     }
 
     /// The verdict is asked for after every request, as a guard on a quiet site would.

@@ -75,6 +75,7 @@ pub(crate) struct Run {
     pub(crate) began: u64,
     /// What it set out to do, in words.
     pub(crate) goal: String,
+    pub(crate) is_rollback: bool,
     /// How it ended, in words. `None` while it lasts, and if it was cut off.
     pub(crate) outcome: Option<String>,
 }
@@ -89,6 +90,7 @@ impl Run {
             who: format!("{user}@{}", rustix::system::uname().nodename().to_string_lossy()),
             began: std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             goal: goal.to_owned(),
+            is_rollback: false,
             outcome: None,
         }
     }
@@ -103,6 +105,15 @@ impl Run {
 impl Placement {
     pub(crate) fn nodes(&self, host: &str) -> &[NodeName] {
         self.hosts.get(host).map_or(&[], Vec::as_slice)
+    }
+
+    /// The hosts on which a component runs.
+    pub(crate) fn hosts_of<'a>(
+        &'a self,
+        component: &'a String,
+    ) -> impl Iterator<Item = &'a String> {
+        let has_it = |node| self.components.get(node).is_some_and(|own| own.contains(component));
+        self.hosts.iter().filter(move |(_, nodes)| nodes.iter().any(has_it)).map(|(host, _)| host)
     }
 }
 

@@ -115,7 +115,7 @@ fn a_host_gets_only_what_it_needs_and_keeps_apps_off_each_others_ports() {
     release(&site, "./probe", "");
     site.write("topology.toml", &site.read("topology.toml").replace("h2:9001", "h3:9001"));
     weaver(&site, "deploy --dry-run")
-        .ends(0, &["node `middle` leaves h2, and the state directory does not go with it"]);
+        .ends(0, &["`Middle` leaves h2, and the state directory does not go with it"]);
     assert_eq!(running("h2"), "back middle");
 
     site.config("weaver.toml", "./probe".as_ref(), "name = 'other'");

@@ -168,8 +168,10 @@ impl BoundNode {
                 "`drain_timeout` ({timeout:?}) has passed while waiting for {late}"
             )));
         };
-        if let Some(server) = &self.server {
-            let _ = tokio::time::timeout_at(deadline, server.close()).await;
+        if let Some(server) = &self.server
+            && tokio::time::timeout_at(deadline, server.close()).await.is_err()
+        {
+            tracing::warn!("`drain_timeout` has passed before all callers have read their results");
         }
         Ok(result)
     }

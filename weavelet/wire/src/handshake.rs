@@ -76,6 +76,8 @@ pub struct Pairing {
 pub enum Feature {
     /// Calls may say when they [expire](crate::stream::CallFrame::expires).
     Expiry,
+    /// It has a pulse, and takes plain frames on a pair of connections.
+    Lanes,
     /// One from a later version.
     #[serde(other)]
     Unknown,
@@ -83,7 +85,7 @@ pub enum Feature {
 
 impl Feature {
     /// Those of this build.
-    pub const ALL: &[Self] = &[Self::Expiry];
+    pub const ALL: &[Self] = &[Self::Expiry, Self::Lanes];
 }
 
 /// The answer to a [`Hello`] that was accepted.

@@ -7,6 +7,9 @@
   ansible.builtin.include_tasks: rounds.yml
   when: "'round' in weaver_run"
 
+- name: Show the outcome
+  ansible.builtin.import_tasks: show.yml
+
 - name: Fail with the cause
   ansible.builtin.fail:
     msg: "{{ weaver_said }}"

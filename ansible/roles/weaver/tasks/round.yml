@@ -1,4 +1,7 @@
 ---
+- name: Show the notes on this round
+  ansible.builtin.import_tasks: show.yml
+
 # A host that fails here stays in the play, since weaver decides what follows from that.
 - name: Work on the hosts
   check_mode: false

@@ -206,6 +206,15 @@ impl Controller {
     fn begin(&mut self, request: Request) -> Result<Next> {
         let plan = plan::plan(&request)?;
         plan::warnings(&request).iter().for_each(|warning| note!("warning: {warning}"));
+        let old = super::order::committed(request.facts.values()).map(|old| &old.current.target);
+        let keeps_authority = old
+            .zip(request.target.as_ref())
+            .is_some_and(|(old, new)| old.authority == new.authority);
+        if keeps_authority && self.job.goal == (Goal::Deploy { new_authority: true }) {
+            note!(
+                "warning: the authority stays the same; to make a new one, run `weaver certs --new-authority` first"
+            );
+        }
         let (app, is_change) = (&self.courier.app, !plan.steps.is_empty());
         let hosts = |target: &super::state::Placement| {
             let hosts = target.hosts.keys().filter(|host| request.facts.contains_key(*host));
@@ -218,7 +227,10 @@ impl Controller {
             Some(target) => {
                 format!("nothing to do: {app} {} is live on {}", target.release, hosts(target))
             }
-            None if is_change => format!("{app} has been removed, all but its state directory"),
+            None if is_change => {
+                let hosts = Vec::from_iter(request.facts.keys().cloned()).join(", ");
+                format!("{app} has been removed from {hosts}, all but its state directory")
+            }
             None => format!("nothing to do: {app} is on none of the hosts"),
         };
         if self.job.dry_run && is_change {
@@ -240,6 +252,7 @@ impl Controller {
         if let Some(target) = &request.target {
             self.courier.run.goal += &format!(" {}", target.release);
         }
+        self.courier.run.is_rollback = request.is_rollback;
         let execution = Box::new(Execution::new(request, plan));
         self.phase = Phase::Executing { execution, is_change, success };
         self.next(BTreeMap::new())

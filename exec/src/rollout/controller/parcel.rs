@@ -24,7 +24,7 @@ pub(super) fn lacking(
         Some(source) => of_release(source, facts, wanted, has_release),
         None if has_release && facts.lacking_secrets.is_empty() => Vec::new(),
         None => bail!(
-            "{} no longer has the release {}; deploy that from its sources",
+            "{} does not have the release {}; deploy that from its sources, or leave the host out",
             facts.name,
             wanted.release
         ),

@@ -5,9 +5,9 @@ mod target;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use weaver_topology::Slot;
+use weaver_topology::{NodeName, Slot};
 
 use super::order::{Action, Facts, committed};
 use super::state::{Deployed, History, Placement};
@@ -93,6 +93,11 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
                 current.target.authority == target.authority,
                 "the certificate authority has changed, so old and new nodes could not talk; use the atomic strategy"
             );
+            if let Some((component, node)) = moved_component(&current.target, &target) {
+                bail!(
+                    "`{component}` moves away from node `{node}`, so its callers would look for it in vain; use the atomic strategy"
+                );
+            }
             Deployed {
                 target,
                 generation: request.generation_after(Some(current)),
@@ -104,6 +109,18 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
     let spare = request.options.spare_releases.into();
     planner.replace(old, &History::after(old, next.clone(), request.is_rollback, spare));
     Ok(Plan { candidate: Some(next), steps: planner.finish() })
+}
+
+/// A component that stays in the app but on none of its nodes, with one of those.
+fn moved_component<'a>(old: &'a Placement, new: &Placement) -> Option<(&'a String, &'a NodeName)> {
+    let mut all =
+        old.components.iter().flat_map(|(node, names)| names.iter().map(move |name| (name, node)));
+    all.find(|(name, _)| {
+        let mut nodes = new.components.iter().filter(|(_, own)| own.contains(name)).peekable();
+        nodes.peek().is_some()
+            && !nodes
+                .any(|(node, _)| old.components.get(node).is_some_and(|own| own.contains(name)))
+    })
 }
 
 /// What a run that has failed knows, beyond the hosts' facts.

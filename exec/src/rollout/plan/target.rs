@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 
 use super::Request;
 use crate::rollout::order::{Facts, committed};
-use crate::rollout::state::{Deployed, Placement, Service};
+use crate::rollout::state::{Deployed, Placement, Run, Service};
 
 /// Unless a release is `named`, a rollout that is half done is undone, a rollback that is half done
 /// is finished, and otherwise the target is the release before the current one.
@@ -33,6 +33,10 @@ pub(crate) fn rollback_target(
             .clone()
             .flat_map(|facts| &facts.services)
             .any(|(service, _)| !is_known(service));
+        // A run that commits makes the generation at least the time at which it began.
+        let is_cut_off = |run: &Run| !run.is_rollback && run.began > current.generation;
+        let has_candidate =
+            has_candidate || involved.clone().filter_map(|facts| facts.runs.last()).any(is_cut_off);
         let is_ending_rollback = history.is_rollback
             && involved.clone().any(|facts| facts.history.as_ref() == Some(history));
         if has_candidate || is_ending_rollback {
@@ -66,6 +70,26 @@ pub(crate) fn check_rest_can_serve(target: &Placement, left_out: &BTreeSet<Strin
     Ok(())
 }
 
+/// The components that go from `host` to another. For a release that does not list them, the nodes.
+fn moving<'a>(
+    old: &'a Placement,
+    new: &'a Placement,
+    host: &'a String,
+) -> impl Iterator<Item = String> {
+    old.nodes(host).iter().flat_map(move |node| match old.components.get(node) {
+        Some(components) => {
+            let moves = |name: &&String| {
+                new.hosts_of(name).next().is_some() && new.hosts_of(name).all(|own| own != host)
+            };
+            components.iter().filter(moves).map(|name| format!("`{name}`")).collect()
+        }
+        None => {
+            let moves = new.components.contains_key(node) && !new.nodes(host).contains(node);
+            Vec::from_iter(moves.then(|| format!("node `{node}`")))
+        }
+    })
+}
+
 /// What the run will leave behind.
 pub(crate) fn warnings(request: &Request) -> Vec<String> {
     let Some(old) = committed(request.facts.values()).map(|history| &history.current.target) else {
@@ -74,22 +98,15 @@ pub(crate) fn warnings(request: &Request) -> Vec<String> {
     let mut warnings = Vec::new();
     for (host, nodes) in &old.hosts {
         let staying = request.target.as_ref().map_or(&[][..], |target| target.nodes(host));
-        for node in nodes.iter().filter(|node| !staying.contains(node)) {
-            let has_moved = request
-                .target
-                .iter()
-                .flat_map(|target| target.hosts.values())
-                .flatten()
-                .any(|n| n == node);
-            match request.facts.get(host) {
-                None => warnings.push(format!(
-                    "{host} is no part of this run, so node `{node}` stays there; include {host} in a later run to remove it"
-                )),
-                Some(facts) if facts.has_state && has_moved => warnings.push(format!(
-                    "node `{node}` leaves {host}, and the state directory does not go with it"
-                )),
-                Some(_) => {}
-            }
+        let leaving = nodes.iter().filter(|node| !staying.contains(node));
+        match (request.facts.get(host), &request.target) {
+            (None, _) if request.left_out.contains(host) || request.target.is_some() => warnings.extend(leaving.map(|node| {
+                format!("{host} is no part of this run, so node `{node}` stays there; include {host} in a later run to remove it")
+            })),
+            (Some(facts), Some(target)) if facts.has_state => warnings.extend(
+                moving(old, target, host).map(|what| format!("{what} leaves {host}, and the state directory does not go with it")),
+            ),
+            _ => {}
         }
     }
     let has_steps = request
@@ -106,4 +123,67 @@ pub(crate) fn warnings(request: &Request) -> Vec<String> {
         );
     }
     warnings
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{from_value, json};
+
+    use super::*;
+
+    fn placement(release: &str, carts_on: &str) -> serde_json::Value {
+        let mut components = json!({ "front": ["Main"], "orders": ["Checkout"] });
+        components[carts_on] = json!([components[carts_on][0], "Carts"]);
+        json!({
+            "release": release, "topology_id": "v1", "authority": "ca", "watch_millis": 0,
+            "hosts": { "h1": ["front"], "h2": ["orders"] }, "components": components,
+            "id": release, "slot": "a", "generation": 100,
+        })
+    }
+
+    /// Of a host that went from `b` to `c`, and on which a later run has been cut off.
+    fn facts(run: Run) -> BTreeMap<String, Facts> {
+        let history = json!({ "current": placement("c", "orders"), "previous": placement("b", "orders"), "is_rollback": false });
+        let history = from_value(history).ok();
+        [(
+            "h2".to_owned(),
+            Facts {
+                history,
+                unfinished: true,
+                has_state: true,
+                runs: vec![run],
+                ..Facts::default()
+            },
+        )]
+        .into()
+    }
+
+    #[test]
+    fn a_rollback_only_undoes_a_deploy_that_was_cut_off_even_if_that_was_of_a_known_release() {
+        let target = |began, is_rollback| {
+            rollback_target(&facts(Run { began, is_rollback, ..Run::begin("") }), None)
+                .unwrap()
+                .release
+        };
+        assert_eq!([target(200, false), target(200, true), target(100, false)], ["c", "b", "b"]);
+    }
+
+    #[test]
+    fn a_component_that_moves_away_from_its_state_is_named_and_needs_the_atomic_strategy() {
+        let mut request = Request {
+            target: from_value(placement("d", "front")).ok(),
+            is_rollback: false,
+            options: Default::default(),
+            facts: facts(Run::begin("")),
+            left_out: BTreeSet::new(),
+            now: 200,
+        };
+        assert_eq!(
+            warnings(&request),
+            ["`Carts` leaves h2, and the state directory does not go with it"]
+        );
+        request.options.strategy = super::super::Strategy::Rolling;
+        let refusal = super::super::plan(&request).err().unwrap().to_string();
+        assert!(refusal.starts_with("`Carts` moves away from node `orders`"), "{refusal}");
+    }
 }

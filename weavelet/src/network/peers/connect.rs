@@ -18,6 +18,7 @@ use weaver_topology::{NodeName, printable};
 
 use super::{Dialler, Link};
 use crate::base::liveness;
+use crate::telemetry::logs::warn_once;
 
 /// For each of the three steps of connecting.
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -78,14 +79,37 @@ impl Dialler {
         node: &NodeName,
         address: SocketAddr,
     ) -> Result<Established, ConnectError> {
-        if let Some(pulse) = in_time(self.take_pulse(node, address)).await? {
-            match in_time(Box::pin(self.over_lanes(node, address, pulse))).await {
-                // A load balancer may have led the connections apart. Any other cause will recur.
-                Err(ConnectError::Refused(_)) => {}
-                connected => return connected,
-            }
+        if let Some(established) = self.try_lanes(node, address).await? {
+            return Ok(established);
         }
-        in_time(Box::pin(self.over_grpc(node, address))).await
+        let (fallback, could_do_better) = in_time(Box::pin(self.over_grpc(node, address))).await?;
+        if could_do_better {
+            // A tunnel may have dropped the pulse only because the peer was not up yet.
+            if let Ok(Some(established)) = self.try_lanes(node, address).await {
+                return Ok(established);
+            }
+            warn_once(
+                format!(
+                    "a proxy or load balancer lets only gRPC reach node `{node}`, which is slower and takes a busy node for a dead one"
+                ),
+                Some(address),
+            );
+        }
+        Ok(fallback)
+    }
+
+    /// `None` if the peer is too old, or a load balancer has led the connections apart, or for a
+    /// refusal that gRPC will meet too.
+    async fn try_lanes(
+        &self,
+        node: &NodeName,
+        address: SocketAddr,
+    ) -> Result<Option<Established>, ConnectError> {
+        let Some(pulse) = in_time(self.take_pulse(node, address)).await? else { return Ok(None) };
+        match in_time(Box::pin(self.over_lanes(node, address, pulse))).await {
+            Err(ConnectError::Refused(_)) => Ok(None),
+            connected => connected.map(Some),
+        }
     }
 
     /// `None` if the peer answers, but has no pulse or will not have this node.
@@ -140,11 +164,12 @@ impl Dialler {
         })
     }
 
+    /// Also says whether the peer is new enough for lanes.
     async fn over_grpc(
         &self,
         node: &NodeName,
         address: SocketAddr,
-    ) -> Result<Established, ConnectError> {
+    ) -> Result<(Established, bool), ConnectError> {
         let (outbox, outgoing) = self.hello(node, None)?;
         let channel =
             Channel::with_patience(address, node, self.tls.as_deref(), self.limits.peer_timeout)
@@ -159,7 +184,7 @@ impl Dialler {
         let ((welcome, states), task) = (self.welcome(&mut inbox).await?, channel.task().clone());
         let link = Link::new(&welcome, address, None, Lanes::single(outbox), task.executor.clone());
         link.set_states(&states);
-        Ok(Established {
+        let established = Established {
             link: Arc::new(link),
             offers: welcome.components,
             connections: vec![Connection {
@@ -169,7 +194,8 @@ impl Dialler {
                 channel: Some(channel),
             }],
             pulse: None,
-        })
+        };
+        Ok((established, welcome.features.contains(&Feature::Lanes)))
     }
 
     /// A new outbox, with the greeting in it.

@@ -136,12 +136,10 @@ async fn flush(outbox: &Outbox, heard: &LastHeard, patience: Duration) {
     const USUAL: Duration = Duration::from_millis(300);
     tokio::time::sleep(USUAL).await;
     tracing::info!("waiting for a peer to read its last results");
-    loop {
-        let sent = outbox.progress();
-        tokio::time::sleep(patience).await;
-        heard.silent_for(patience).await;
-        if outbox.progress() == sent {
-            return;
-        }
+    // A peer that is only busy reads nothing for a while, so only `drain_timeout` ends this.
+    while !outbox.has_ended() {
+        tokio::time::sleep(USUAL).await;
     }
+    tokio::time::sleep(patience).await;
+    heard.silent_for(patience).await;
 }

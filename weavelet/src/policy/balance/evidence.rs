@@ -17,6 +17,8 @@ const SHUN: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(5)]
 /// Beside fellows that never fail, that takes six bad outcomes.
 const PROOF: f64 = 20.0;
 const REMEMBERED_KEYS: usize = 16;
+/// If several keys fail and none has gone well for this long, the keys are not to blame.
+const TOTAL_FAILURE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default)]
 pub(super) struct Evidence {
@@ -119,10 +121,7 @@ impl Evidence {
         if !is_bad {
             self.suspicion = (self.suspicion - f64::ln(2.0)).clamp(0.0, PROOF);
             self.last_good = self.last_good.max(Some(sample.began));
-        } else if !is_overtaken
-            && fellows.outcomes != self.compared_at
-            && self.is_new_key(sample.demand.key)
-        {
+        } else if !is_overtaken && fellows.outcomes != self.compared_at && self.key_counts(sample) {
             // Replies come in batches, so a run of them with no news from the others counts once.
             self.compared_at = fellows.outcomes;
             let usual = fellows.bad_share.max(0.01);
@@ -145,13 +144,15 @@ impl Evidence {
         }
     }
 
-    fn is_new_key(&mut self, key: Option<u64>) -> bool {
-        let Some(key) = key else { return true };
+    fn key_counts(&mut self, sample: &Sample) -> bool {
+        let Some(key) = sample.demand.key else { return true };
         let is_new = !self.bad_keys.contains(&key);
         if is_new {
             self.bad_keys.truncate(REMEMBERED_KEYS - 1);
             self.bad_keys.push_front(key);
         }
-        is_new
+        // A replica with few keys could otherwise never be proved sick.
+        let has_stopped = self.last_good.is_some_and(|good| sample.ended - good > TOTAL_FAILURE);
+        is_new || has_stopped && self.bad_keys.len() > 1
     }
 }

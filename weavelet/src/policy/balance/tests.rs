@@ -130,7 +130,8 @@ fn a_replica_that_fails_only_half_of_its_calls_is_ejected_too() {
 
 #[test]
 fn trouble_that_all_replicas_share_ejects_none() {
-    let troubles: [fn(&Call) -> (u64, bool); 7] = [
+    type Behaviour = fn(&Call) -> (u64, bool);
+    let troubles: [Behaviour; 7] = [
         |call| if call.at % 10_000 < 5000 { (10, true) } else { (1, false) },
         |call| (if call.at % 10_000 < 5000 { 10 } else { HUNG }, true),
         |call| (if call.at % 10_000 < 5000 { 10 } else { 300 }, true),
@@ -146,6 +147,12 @@ fn trouble_that_all_replicas_share_ejects_none() {
             assert!(changes.is_empty(), "trouble {n}, {callers} callers, {keys} keys: {changes:?}");
         }
     }
+}
+
+#[test]
+fn a_sick_replica_is_ejected_even_if_it_has_few_keys() {
+    let run = run(8, 9, |call| (10, call.replica != 1 || call.at < 5000));
+    assert!(matches!(run.changes[..], [(5000..7000, 1, Change::Ejected(_))]), "{:?}", run.changes);
 }
 
 #[test]

@@ -35,7 +35,6 @@ struct Queues {
     /// Set once no more frames are accepted; holds the frame to end on.
     ending: Option<Option<Frame>>,
     queued: usize,
-    sent: u64,
     waker: Option<Waker>,
 }
 
@@ -128,9 +127,9 @@ impl Outbox {
         }
     }
 
-    /// How many frames have left. While this rises, the peer is reading.
-    pub fn progress(&self) -> u64 {
-        self.0.queues.lock().sent
+    /// Whether the last frame has left.
+    pub fn has_ended(&self) -> bool {
+        matches!(self.0.queues.lock().ending, Some(None))
     }
 }
 
@@ -179,7 +178,6 @@ impl Outgoing {
         let mut queues = shared.queues.lock();
         let was_full = queues.queued >= shared.capacity;
         let Some(frame) = queues.pop() else { return Err(queues) };
-        queues.sent += 1;
         drop(queues);
         if was_full {
             shared.drained.notify_waiters();

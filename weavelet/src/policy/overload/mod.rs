@@ -6,7 +6,13 @@
 //! take ever longer, there is a queue, and the method is not merely slow. From then on only enough
 //! are let in to keep the bottleneck busy, until that is all that come.
 
+mod queue;
+#[cfg(test)]
+mod tests;
+
 use std::time::{Duration, Instant};
+
+use queue::Queue;
 
 /// So many calls in a row must have waited long before any is refused.
 const LEAST_EVIDENCE: u32 = 5;
@@ -30,13 +36,13 @@ pub(crate) struct Allowance {
 /// The load on one method.
 #[derive(Default)]
 pub(crate) struct Overload {
-    in_flight: usize,
+    queue: Queue,
     /// The time of a call that has not waited, and when that was seen.
     shortest: Option<(Duration, Instant)>,
     /// The calls that have been answered lately, if each of them has waited long.
     late_answers: Option<Answers>,
-    /// The time of the last call that was answered.
-    latest: Duration,
+    /// The shortest time among those, and the time of the last.
+    late_times: [Duration; 2],
     shedding: Option<Shedding>,
 }
 
@@ -54,6 +60,8 @@ struct Shedding {
     target: Duration,
     /// Until a call has taken this long, only those are refused that would be late.
     proof: Option<Duration>,
+    /// Calls that were sent before this have waited in the long queue.
+    short_since: Instant,
     /// Answers a second, in the last window.
     rate: f64,
     /// The highest rate under this target.
@@ -84,14 +92,21 @@ impl Answers {
     }
 }
 
+/// A call's time that shows the queue to have grown since one took `before`.
+fn grown(before: Duration, allowance: Allowance) -> Duration {
+    before.mul_f64(1.25).min(allowance.total.mul_f64(0.8))
+}
+
 impl Overload {
     /// If it lets the call in, [`end`](Self::end) must follow.
     pub(crate) fn admit(&mut self, allowance: Allowance, now: Instant) -> bool {
         if self.shedding.take_if(|shedding| now - shedding.last_refusal > CALM).is_some() {
             self.late_answers = None;
         }
-        let (in_flight, left) =
-            (self.in_flight as f64, allowance.deadline.saturating_duration_since(now));
+        let (in_flight, left) = (
+            self.queue.len(allowance, now) as f64,
+            allowance.deadline.saturating_duration_since(now),
+        );
         let fits =
             |rate: f64, time: Duration| in_flight < (rate * time.as_secs_f64()).max(LEAST_LIMIT);
         let is_admitted = match (&mut self.shedding, self.late_answers) {
@@ -99,22 +114,25 @@ impl Overload {
                 // A call with far more time than those that were at risk can wait its turn.
                 let is_patient =
                     shedding.proof.is_some() || allowance.total > 2 * shedding.allowance;
+                let safe = left.mul_f64(0.9);
                 let is_admitted =
-                    fits(shedding.rate, if is_patient { left } else { shedding.target.min(left) });
+                    fits(shedding.rate, if is_patient { safe } else { shedding.target.min(safe) });
                 shedding.last_refusal = if is_admitted { shedding.last_refusal } else { now };
                 is_admitted
             }
             (None, Some(late))
                 if late.count >= LEAST_EVIDENCE
                     && now - late.last < allowance.total
+                    && self.late_times[1] >= grown(self.late_times[0], allowance)
                     && !fits(late.per_second(), left) =>
             {
                 let shortest = self.shortest.map_or(Duration::ZERO, |(shortest, _)| shortest);
                 self.shedding = Some(Shedding {
                     allowance: allowance.total,
                     target: (allowance.total / 8).min(SHORT_WAIT).max(2 * shortest),
-                    proof: Some(self.latest.mul_f64(1.5).min(allowance.total.mul_f64(0.8))),
+                    proof: Some(grown(self.late_times[1], allowance)),
                     rate: late.per_second(),
+                    short_since: now,
                     best_rate: 0.0,
                     window: Answers::starting(now),
                     last_refusal: now,
@@ -123,13 +141,15 @@ impl Overload {
             }
             _ => true,
         };
-        self.in_flight += usize::from(is_admitted);
+        if is_admitted {
+            self.queue.enter(allowance);
+        }
         is_admitted
     }
 
     /// Ends a call that was let in. `answered` is when, unless it was cancelled, refused or late.
     pub(crate) fn end(&mut self, allowance: Allowance, answered: Option<Instant>) {
-        self.in_flight -= 1;
+        self.queue.leave(allowance, answered);
         let Some(now) = answered else { return };
         let took =
             allowance.total.saturating_sub(allowance.deadline.saturating_duration_since(now));
@@ -143,9 +163,9 @@ impl Overload {
                 late.add(now);
                 late.keep_recent(allowance.total);
             }
-            late => *late = Some(Answers::starting(now)),
+            late => (*late, self.late_times[0]) = (Some(Answers::starting(now)), took),
         }
-        self.latest = took;
+        self.late_times = [self.late_times[0].min(took), took];
         if let Some(shedding) = &mut self.shedding {
             shedding.add_answer(took, now);
         }
@@ -154,14 +174,17 @@ impl Overload {
 
 impl Shedding {
     fn add_answer(&mut self, took: Duration, now: Instant) {
-        self.proof.take_if(|proof| took >= *proof);
+        if self.proof.is_some() {
+            (self.proof, self.short_since) = (self.proof.filter(|proof| took < *proof), now);
+        }
         self.window.add(now);
         if self.window.count < 2 * LEAST_EVIDENCE || now - self.window.since < 2 * self.target {
             return;
         }
         let rate = std::mem::replace(&mut self.window, Answers::starting(now)).per_second();
-        if self.proof.is_some() {
+        if took > now - self.short_since {
             self.rate = self.rate.max(rate);
+            self.best_rate = rate;
             return;
         }
         // If fewer calls at once mean far fewer answers, the time was the method's own and no wait.
@@ -170,132 +193,5 @@ impl Shedding {
             self.best_rate = 0.0;
         }
         (self.rate, self.best_rate) = (rate, self.best_rate.max(rate));
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::VecDeque;
-
-    use super::*;
-
-    /// For each call, when it came and how long its answer took, in milliseconds.
-    type Outcomes = Vec<(u64, Outcome)>;
-
-    #[derive(Clone, Copy, Debug, PartialEq)]
-    enum Outcome {
-        Answered(u64),
-        Refused,
-        Late,
-    }
-
-    /// A method with `slots` calls at work at once, and the rest in a queue, for 20 s.
-    fn serve(
-        slots: usize,
-        deadline: u64,
-        work: impl Fn(u64) -> u64,
-        per_second: impl Fn(u64) -> u64,
-    ) -> Outcomes {
-        let (start, mut overload, mut outcomes) = (Instant::now(), Overload::default(), Vec::new());
-        let at = |millis| start + Duration::from_millis(millis);
-        let allowance = |came| Allowance {
-            deadline: at(came + deadline),
-            total: Duration::from_millis(deadline),
-        };
-        let (mut calls, mut due) = (VecDeque::<(u64, Option<u64>)>::new(), 0);
-        for now in 0..20_000 {
-            calls.retain(|&(came, ends)| {
-                let (is_done, is_late) = (ends == Some(now), now >= came + deadline);
-                if is_done || is_late {
-                    overload.end(allowance(came), is_done.then(|| at(now)));
-                    outcomes.push((
-                        came,
-                        if is_done { Outcome::Answered(now - came) } else { Outcome::Late },
-                    ));
-                }
-                !is_done && !is_late
-            });
-            due += per_second(now);
-            for _ in 0..due / 1000 {
-                match overload.admit(allowance(now), at(now)) {
-                    true => calls.push_back((now, None)),
-                    false => outcomes.push((now, Outcome::Refused)),
-                }
-            }
-            due %= 1000;
-            calls.iter_mut().take(slots).for_each(|call| call.1 = call.1.or(Some(now + work(now))));
-        }
-        outcomes
-    }
-
-    fn count(outcomes: &Outcomes, holds: impl Fn(u64, Outcome) -> bool) -> u64 {
-        outcomes.iter().filter(|&&(came, outcome)| holds(came, outcome)).count() as u64
-    }
-
-    #[test]
-    fn beyond_its_capacity_a_method_stays_busy_refuses_the_rest_and_recovers_at_once() {
-        for (slots, work, deadline, times) in [
-            (4, 10, 1000, 3),
-            (1, 50, 1000, 3),
-            (10, 200, 1000, 3),
-            (2, 5, 200, 3),
-            (4, 10, 5000, 3),
-            (4, 10, 1000, 10),
-        ] {
-            let capacity = slots as u64 * 1000 / work;
-            let outcomes = serve(
-                slots,
-                deadline,
-                |_| work,
-                |now| if now < 15_000 { times * capacity } else { capacity / 2 },
-            );
-            let case = format!("{slots} slots, {work} ms, {deadline} ms, {times} times");
-            let answered = count(&outcomes, |came, outcome| {
-                came < 15_000 && matches!(outcome, Outcome::Answered(_))
-            });
-            assert!(answered > 15 * capacity * 9 / 10, "{answered} with {case}");
-            assert_eq!(
-                count(&outcomes, |came, outcome| came > 3000 && outcome == Outcome::Late),
-                0,
-                "{case}"
-            );
-            assert_eq!(
-                count(&outcomes, |came, outcome| came > 16_000
-                    && outcome != Outcome::Answered(work)),
-                0,
-                "{case}"
-            );
-        }
-    }
-
-    #[test]
-    fn calls_that_fit_within_their_deadlines_are_never_refused() {
-        let burst = |size: u64| move |now| if now % 5000 == 2000 { size * 1000 } else { 10 };
-        let cases = [
-            serve(4, 1000, |_| 10, burst(380)),
-            serve(4, 30_000, |_| 10, |now| if now < 5000 { 1200 } else { 10 }),
-            // These have no bottleneck, and are only slow.
-            serve(usize::MAX, 1000, |_| 600, burst(1000)),
-            serve(usize::MAX, 1000, |now| if now < 5000 { 10 } else { 700 }, |_| 200),
-            serve(usize::MAX, 1000, |now| 10 + now % 7 * 140, burst(500)),
-        ];
-        for (n, outcomes) in cases.iter().enumerate() {
-            assert_eq!(
-                count(outcomes, |_, outcome| !matches!(outcome, Outcome::Answered(_))),
-                0,
-                "case {n}"
-            );
-        }
-    }
-
-    #[test]
-    fn a_method_that_has_only_become_slow_is_not_throttled_for_long() {
-        let outcomes = serve(
-            usize::MAX,
-            1000,
-            |now| if now < 2000 { 10 } else { 400 },
-            |now| if now < 4000 { 20 } else { 500 },
-        );
-        assert_eq!(count(&outcomes, |came, outcome| came > 7000 && outcome == Outcome::Refused), 0);
     }
 }
