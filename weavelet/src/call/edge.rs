@@ -3,7 +3,6 @@
 use std::sync::{Arc, OnceLock};
 
 use tokio::time::Instant;
-use weavelet_wire::handshake::State;
 use weaver_topology::Limits;
 
 use super::guard::{self, Guarded};
@@ -118,7 +117,7 @@ impl Edge {
     pub(super) fn is_local(&self) -> bool {
         let Location::Local(callee) = &self.location else { return false };
         self.standby.as_ref().is_none_or(|standby| {
-            callee.intake.state() != State::Unhealthy || !standby.transport.has_healthy_replica()
+            !callee.intake.is_unhealthy() || !standby.transport.has_healthy_replica()
         })
     }
 

@@ -35,6 +35,11 @@ impl Intake {
         State::from_byte(self.state.load(SeqCst))
     }
 
+    #[inline]
+    pub(super) fn is_unhealthy(&self) -> bool {
+        self.state.load(Relaxed) == State::Unhealthy as u8
+    }
+
     pub(crate) fn set_state(&self, state: State) {
         self.state.store(state as u8, SeqCst);
     }

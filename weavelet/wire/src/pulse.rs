@@ -24,8 +24,13 @@ const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 
 /// In microseconds since this process first asked.
 pub fn clock() -> i64 {
+    clock_at(Instant::now())
+}
+
+/// What [`clock`] says at `instant`.
+pub fn clock_at(instant: Instant) -> i64 {
     static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
-    EPOCH.elapsed().as_micros() as i64
+    instant.duration_since(*EPOCH).as_micros() as i64
 }
 
 /// A peer's [`clock`], as far as it is known. It is never ahead of the real one.
@@ -33,9 +38,9 @@ pub fn clock() -> i64 {
 pub struct PeerClock(Arc<AtomicI64>);
 
 impl PeerClock {
-    /// What it will say after `time`.
-    pub fn after(&self, time: Duration) -> i64 {
-        clock().saturating_add(self.0.load(Relaxed)).saturating_add(time.as_micros() as i64)
+    /// What it says at `instant`.
+    pub fn at(&self, instant: Instant) -> i64 {
+        clock_at(instant).saturating_add(self.0.load(Relaxed))
     }
 }
 

@@ -21,6 +21,9 @@ use weaver_topology::{NodeName, TlsFiles, credential};
 /// The holder of the operator's certificate.
 pub const OPERATOR: &str = "operator";
 
+/// How much rustls may encrypt before it writes: enough for a batch of frames to take one system call.
+const WRITE_BUFFER: usize = 2 * crate::stream::CHUNK;
+
 /// The DNS name in the certificate of `holder`: a node, or [`OPERATOR`].
 pub fn certificate_name(holder: &str) -> String {
     format!("{}.weaver", holder.to_ascii_lowercase())
@@ -138,7 +141,8 @@ impl Tls {
             ServerName::try_from(certificate_name(node.as_str())).map_err(io::Error::other)?;
         let connecting =
             TlsConnector::from(self.configs().client).connect(name, read_ahead(socket));
-        let stream = connecting.await.map_err(explain)?;
+        let mut stream = connecting.await.map_err(explain)?;
+        stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         if !chain.first().is_some_and(|own| Credentials::of(own).is(node.as_str())) {
             return Err(refusal("a wildcard certificate names no node"));
@@ -151,10 +155,11 @@ impl Tls {
         &self,
         socket: Io,
     ) -> io::Result<(server::TlsStream<BufReader<Io>>, Credentials)> {
-        let stream = TlsAcceptor::from(self.configs().server)
+        let mut stream = TlsAcceptor::from(self.configs().server)
             .accept(read_ahead(socket))
             .await
             .map_err(explain)?;
+        stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         let credentials = chain.first().map(Credentials::of);
         Ok((stream, credentials.ok_or_else(|| refusal("the peer showed no certificate"))?))

@@ -33,6 +33,16 @@ impl Chain {
         if self.is_empty() {
             return method.await;
         }
+        // Boxed, so that a call with no interceptors does not carry their state.
+        Box::pin(self.run(call, is_error, method)).await
+    }
+
+    async fn run<R: Send>(
+        &self,
+        call: Call,
+        is_error: fn(&R) -> bool,
+        method: impl Future<Output = Result<R, RemoteError>> + Send,
+    ) -> Result<R, RemoteError> {
         // The result passes beside the interceptors, which need not know its type.
         let mut returned = None;
         let outcome = {

@@ -137,7 +137,7 @@ impl Link {
         };
         let waiting = Waiting(self, id, outbox);
         let (baggage, payload) = (attempt.baggage.clone(), attempt.payload.clone());
-        let expires = self.clock.as_ref().map(|clock| clock.after(allowance.total));
+        let expires = self.clock.as_ref().map(|clock| clock.at(allowance.deadline));
         let call = CallFrame { id, component, method, caller, deadline, expires, baggage, payload };
         if !outbox.send(Frame::Call(call)) {
             return Err(AttemptError::NotStarted);

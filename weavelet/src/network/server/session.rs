@@ -143,9 +143,10 @@ fn allowance(call: &CallFrame) -> Option<Allowance> {
     let now = Instant::now();
     let total = call.deadline.duration_since(now);
     let left = match call.expires {
-        Some(expires) => {
-            Duration::from_micros(expires.checked_sub(pulse::clock())?.try_into().ok()?).min(total)
-        }
+        Some(expires) => Duration::from_micros(
+            expires.checked_sub(pulse::clock_at(now.into_std()))?.try_into().ok()?,
+        )
+        .min(total),
         None => total,
     };
     Some(Allowance { deadline: (now + left).into_std(), total })

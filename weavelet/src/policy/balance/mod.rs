@@ -136,12 +136,17 @@ impl Balancer {
     /// and latency promise the earliest answer.
     pub(crate) fn choose(
         &mut self,
-        candidates: impl Iterator<Item = Candidate>,
+        mut candidates: impl Iterator<Item = Candidate>,
         demand: Demand,
         now: Instant,
         mut random: impl FnMut() -> f64,
     ) -> Option<usize> {
         let Demand { method, key, avoid } = demand;
+        if !self.wants_samples() {
+            return candidates.position(|candidate| {
+                candidate.state.takes_calls() && self.records.contains_key(&candidate.replica)
+            });
+        }
         let score = |id: u64, key: u64| !xxh3_64_with_seed(&key.to_le_bytes(), id);
         let fastest = self
             .records

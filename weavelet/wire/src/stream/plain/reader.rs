@@ -14,7 +14,11 @@ use crate::stream::{Frame, MAX_FRAME, Outbox, StreamError};
 const PREFIX: usize = size_of::<u32>();
 /// A read has room for this much beyond the frame that it should complete.
 const SPARE: usize = 2 << 10;
+/// A new buffer has room for this many frames like the latest, within these bounds. A buffer for each
+/// frame would have the allocator fetch fresh pages from the kernel, and give them back, all the time.
+const FRAMES_IN_BUFFER: usize = 8;
 const LEAST_BUFFER: usize = 16 << 10;
+const MOST_BUFFER: usize = 1 << 20;
 
 /// A receipt is sent once this many bytes have arrived, and this long has passed, since the last.
 const RECEIPT_AFTER: (usize, Duration) = (8 << 10, Duration::from_millis(250));
@@ -81,8 +85,9 @@ impl<R: AsyncRead + Unpin> Stream for FrameReader<R> {
             }
             let Self { io, buffer, expected, .. } = &mut *self;
             let missing = expected.saturating_sub(buffer.len()).max(1);
-            if buffer.capacity() - buffer.len() < missing + SPARE / 2 {
-                buffer.reserve((missing + SPARE).max(LEAST_BUFFER));
+            if !buffer.try_reclaim(missing + SPARE) {
+                let usual = (FRAMES_IN_BUFFER * *expected).clamp(LEAST_BUFFER, MOST_BUFFER);
+                buffer.reserve(usual.max(missing + SPARE));
             }
             match ready!(tokio_util::io::poll_read_buf(Pin::new(io), cx, buffer))? {
                 0 => return Poll::Ready(None),
