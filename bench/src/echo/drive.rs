@@ -1,13 +1,19 @@
 //! The client's loop, which is the same for every peer.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
 use shop::catalog::Product;
+use tokio::sync::Semaphore;
 
 use super::Job;
 use crate::results::quantile;
+
+/// In an open loop, more calls than this wait their turn. volo opens a connection for each, and after
+/// one stall it would otherwise run out of descriptors.
+const MOST_UNDER_WAY: usize = 512;
 
 pub(super) fn bytes(len: usize) -> Vec<u8> {
     (0..len).map(|index| (index * 7) as u8).collect()
@@ -83,13 +89,15 @@ where
     M: Clone + PartialEq + Send + 'static,
     Echoed: Future<Output = Result<M>> + Send,
 {
+    let turns = Arc::new(Semaphore::new(MOST_UNDER_WAY));
     let generate = async move {
         let (mut ticks, mut calls) = (tokio::time::interval(Duration::from_millis(1)), Vec::new());
         for tick in 1..=window.as_millis() {
             let due = ticks.tick().await;
             while (calls.len() as f64) < per_second * tick as f64 / 1e3 {
-                let (message, echo) = (message.clone(), echo.clone());
+                let (message, echo, turns) = (message.clone(), echo.clone(), Arc::clone(&turns));
                 calls.push(tokio::spawn(async move {
+                    let _turn = turns.acquire().await?;
                     let echoing = echo(message.clone());
                     ensure!(echoing.await? == message, "the answer is wrong");
                     Ok(due.elapsed().as_secs_f64() * 1e6)
