@@ -37,8 +37,8 @@ fn mixed_faults_give_no_wrong_answer_and_leak_nothing() {
                     calls.go_on(100);
                     std::fs::remove_file(site.path(&file)).unwrap();
                     for (n, outcome) in calls.outcomes() {
-                        let answer = outcome.unwrap().json();
-                        assert!(answer["error"].is_string() || answer[1]["user"] == n.to_string());
+                        let (answer, user) = (outcome.unwrap().json(), n.to_string());
+                        assert!(answer["error"].is_string() || answer[1]["user"] == user);
                     }
                     replica
                 }

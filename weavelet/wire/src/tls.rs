@@ -22,7 +22,7 @@ use weaver_topology::{NodeName, TlsFiles, credential};
 pub const OPERATOR: &str = "operator";
 
 /// How much rustls may encrypt before it writes: enough for a batch of frames to take one system call.
-const WRITE_BUFFER: usize = 2 * crate::stream::CHUNK;
+const WRITE_BUFFER: usize = 256 << 10;
 
 /// The DNS name in the certificate of `holder`: a node, or [`OPERATOR`].
 pub fn certificate_name(holder: &str) -> String {
