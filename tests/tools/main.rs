@@ -118,7 +118,8 @@ fn users_text_stays_text_for_another_reader_of_yaml() {
         let json = Output::of(site.program("python").args(["-c", read])).ok();
         let map: serde_json::Value = serde_json::from_str(&json).unwrap();
         assert_eq!(map["metadata"]["labels"]["app.kubernetes.io/version"], id);
-        assert_eq!(map["data"]["weaver.toml"], site.read("weaver.toml"));
+        // Line ends are made alike when a file is read.
+        assert_eq!(map["data"]["weaver.toml"], site.read("weaver.toml").replace("\r\n", "\n"));
     }
 }
 
