@@ -49,6 +49,8 @@ impl Build {
     fn binary(self, name: &str) -> PathBuf {
         match self {
             Self::Released => harness::released("bin").join(name),
+            // The released source on today's library. Today's own probe has other interfaces.
+            Self::Today if name == "probe" => harness::released("rebuilt").join(name),
             Self::Today => harness::binary(name),
         }
     }
