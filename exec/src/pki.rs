@@ -118,6 +118,21 @@ fn params(
     Ok(params)
 }
 
+/// The authorities that `--new-authority` has replaced, oldest first.
+pub(crate) fn replaced_authorities(dir: &TlsDir) -> impl Iterator<Item = TlsFiles> {
+    let files = dir.authority();
+    (1..)
+        .map(move |nth| kept_authority(&files, nth))
+        .take_while(|kept| kept.key.exists() || kept.cert.exists())
+}
+
+/// Where the `nth` authority to be replaced is kept.
+fn kept_authority(files: &TlsFiles, nth: usize) -> TlsFiles {
+    let suffix = if nth == 1 { "old".to_owned() } else { format!("{nth}.old") };
+    let kept = |path: &Path| path.with_added_extension(&suffix);
+    TlsFiles { ca: kept(&files.ca), cert: kept(&files.cert), key: kept(&files.key) }
+}
+
 fn make_authority(dir: &TlsDir) -> Result<()> {
     let made = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&dir.0);
     made.with_context(|| format!("cannot make {}", dir.0.display()))?;
@@ -125,9 +140,11 @@ fn make_authority(dir: &TlsDir) -> Result<()> {
         write_file(&dir.0.join(".gitignore"), "*.key\n*.old\n", Mode::Public)?;
     }
     let (files, key) = (dir.authority(), KeyPair::generate()?);
-    for old in [&files.key, &files.cert].into_iter().filter(|path| path.exists()) {
-        std::fs::rename(old, old.with_added_extension("old"))
-            .with_context(|| format!("cannot move {}", old.display()))?;
+    let kept = kept_authority(&files, replaced_authorities(dir).count() + 1);
+    for (from, to) in [(&files.key, &kept.key), (&files.cert, &kept.cert)] {
+        if from.exists() {
+            std::fs::rename(from, to).with_context(|| format!("cannot move {}", from.display()))?;
+        }
     }
     let mut params = params(
         &format!("Weaver authority {:08x}", fastrand::u32(..)),

@@ -60,6 +60,19 @@ fn certs_adds_and_renews_and_keeps_the_authority() {
 }
 
 #[test]
+fn no_new_authority_overwrites_an_earlier_one() {
+    let site = secured(THREE);
+    let earlier = ["old", "2.old", "3.old"].map(|suffix| {
+        let files = ["pki/ca.key", "pki/ca.pem"].map(|name| (name, site.read(name)));
+        site.weaver("certs topology.toml --new-authority").ok();
+        files.map(|(name, text)| (format!("{name}.{suffix}"), text))
+    });
+    for (name, text) in earlier.as_flattened() {
+        assert_eq!(&site.read(name), text, "{name}");
+    }
+}
+
+#[test]
 fn nodes_talk_by_name_and_by_ip_and_only_the_operator_may_ask() {
     let site = secured(&THREE.replace("localhost:<back>", "127.0.0.1:<back>"));
     let [front, ..] = &site.start(["front", "middle", "back"]);

@@ -118,10 +118,9 @@ pub(super) fn check_authority(job: &Job, dir: &TlsDir, history: Option<&History>
         return Ok(());
     };
     let own = dir.authority().cert;
-    // `weaver certs --new-authority` leaves the one that it has replaced beside the new one.
-    let is_known = [own.clone(), own.with_added_extension("old")]
-        .iter()
-        .any(|path| hash_of(path).as_ref() == Some(theirs));
+    let is_known = pki::replaced_authorities(dir)
+        .chain([dir.authority()])
+        .any(|files| hash_of(&files.cert).as_ref() == Some(theirs));
     if job.goal == (Goal::Deploy { new_authority: true }) || is_known && own.exists() {
         return Ok(());
     }
