@@ -296,6 +296,21 @@ fn a_rollback_undoes_a_rollout_that_was_cut_off_and_finishes_a_rollback_that_was
 }
 
 #[test]
+fn a_commit_that_only_a_left_out_host_has_seen_does_not_outlive_a_rollback() {
+    let new = Some(placement("new", 3));
+    for world in
+        World::deployed().with_fault_anywhere(new, Strategy::Atomic, Fault::ControllerStops)
+    {
+        for left_out in HOSTS {
+            let mut world = world.clone();
+            world.run(None, Strategy::Atomic, Some(left_out), || None);
+            assert!(world.calm(Some(placement("last", 1))), "{}", world.log.join("\n"));
+            world.assert_settled("last");
+        }
+    }
+}
+
+#[test]
 fn any_runs_with_any_faults_keep_the_listeners_whole_and_commit_no_bad_release() {
     let seeds = std::env::var("WEAVER_MODEL_SEEDS").map_or(1000, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
