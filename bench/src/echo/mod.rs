@@ -54,9 +54,11 @@ const CASES: &[(&str, Peer, usize, Payload)] = &[
     ("small/tarpc", Peer::Tarpc, 64, SMALL),
     ("small/volo", Peer::Volo, 64, SMALL),
     ("small/weaver-tls", Peer::Weaver, 64, SMALL),
+    ("small/weaver-tcp", Peer::Weaver, 64, SMALL),
     ("crowd/weaver", Peer::Weaver, 640, SMALL),
     ("lone/tcp", Peer::Tcp, 1, SMALL),
     ("lone/weaver", Peer::Weaver, 1, SMALL),
+    ("lone/weaver-tcp", Peer::Weaver, 1, SMALL),
     ("lone/volo", Peer::Volo, 1, SMALL),
     ("lone/tonic", Peer::Tonic, 1, SMALL),
     ("lone/tarpc", Peer::Tarpc, 1, SMALL),
@@ -66,6 +68,8 @@ const CASES: &[(&str, Peer, usize, Payload)] = &[
     ("large/tonic", Peer::Tonic, 8, LARGE),
     ("large/weaver-vec", Peer::Weaver, 8, Payload::Vec(64 << 10)),
     ("large/weaver-tls", Peer::Weaver, 8, LARGE),
+    ("large/weaver-tcp", Peer::Weaver, 8, LARGE),
+    ("large/weaver-tcp-tls", Peer::Weaver, 8, LARGE),
     ("structs/weaver", Peer::Weaver, 64, Payload::Products(20)),
     ("structs/tonic", Peer::Tonic, 64, Payload::Products(20)),
     ("local", Peer::Weaver, 0, SMALL),
@@ -81,7 +85,10 @@ pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
         site.config("weaver.toml", &std::env::current_exe()?, "");
         let topology =
             if callers == 0 { &TOPOLOGY.replace("'Main'", "'Main', 'Echo'") } else { TOPOLOGY };
-        site.write("topology.toml", topology);
+        // The kernel reaches this address from another, so it passes for that of another host.
+        let host = if case.contains("-tcp") { "127.0.0.2:<server>" } else { "127.0.0.1:<server>" };
+        let topology = topology.replace("127.0.0.1:<server>", host);
+        site.write("topology.toml", &topology);
         if case.ends_with("-tls") {
             site.write("topology.toml", &format!("{topology}\ntls.dir = 'pki'"));
             site.weaver("certs topology.toml").ok();

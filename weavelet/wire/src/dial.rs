@@ -16,7 +16,7 @@ use weaver_topology::{Limits, NodeName};
 
 use crate::executor::ExecutorTask;
 use crate::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
-use crate::socket::{self, Io};
+use crate::socket::{self, Io, Socket};
 use crate::tls::Tls;
 
 /// One HTTP/2 connection to a node. It closes when the last clone is dropped.
@@ -84,6 +84,11 @@ pub async fn connect(
 ) -> io::Result<Box<dyn Io>> {
     let socket = connect_tcp(address).await?;
     socket::tune(&socket, peer_timeout)?;
+    secure(Socket::Left(socket), node, tls).await
+}
+
+/// Adds TLS, if there is any, to a socket that leads to `node`.
+pub async fn secure(socket: Socket, node: &NodeName, tls: Option<&Tls>) -> io::Result<Box<dyn Io>> {
     Ok(match tls {
         Some(tls) => Box::new(tls.connect(socket, node).await?),
         None => Box::new(socket),

@@ -5,7 +5,11 @@ use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
+use tokio_util::either::Either;
+
+/// What a node accepts: on its port, or from the [same host](crate::same_host).
+pub type Socket = Either<TcpStream, UnixStream>;
 
 /// A socket, with or without TLS.
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}

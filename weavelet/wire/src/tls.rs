@@ -14,9 +14,10 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite, BufReader};
-use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use weaver_topology::{NodeName, TlsFiles, credential};
+
+use crate::socket::Socket;
 
 /// The holder of the operator's certificate.
 pub const OPERATOR: &str = "operator";
@@ -134,9 +135,9 @@ impl Tls {
 
     pub(crate) async fn connect(
         &self,
-        socket: TcpStream,
+        socket: Socket,
         node: &NodeName,
-    ) -> io::Result<client::TlsStream<BufReader<TcpStream>>> {
+    ) -> io::Result<client::TlsStream<BufReader<Socket>>> {
         let name =
             ServerName::try_from(certificate_name(node.as_str())).map_err(io::Error::other)?;
         let connecting =

@@ -129,7 +129,7 @@ impl<R> Returns<R> {
     pub fn reply(&self, result: &R) -> Result<Reply, RemoteError> {
         let mut out = Encoder::default();
         (self.write)(result, &mut out).map_err(|error| uncoded("encode", &error))?;
-        Ok(Reply { bytes: out.into_bytes().into(), is_error: (self.is_error)(result) })
+        Ok(Reply { bytes: out.into_payload(), is_error: (self.is_error)(result) })
     }
 
     /// Takes in an error that a local method has returned. Whatever it says of that method's own

@@ -54,7 +54,7 @@ impl Request {
     /// The payload and the routing key.
     pub(crate) fn finish(self) -> Result<(Bytes, Option<u64>), RemoteError> {
         match self.error {
-            None => Ok((self.args.into_bytes().into(), self.key)),
+            None => Ok((self.args.into_payload(), self.key)),
             Some(error) => Err(RemoteError::refused(
                 RemoteErrorKind::Encoding,
                 format_args!("cannot encode the arguments: {error}"),

@@ -13,7 +13,7 @@ use weavelet_wire::handshake::{Feature, Hello, Offer, Pairing, Welcome};
 use weavelet_wire::preface::Preface;
 use weavelet_wire::pulse::{LastHeard, Pulse};
 use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lane, Lanes, Outbox, Outgoing, plain};
-use weavelet_wire::{is_tls_refusal, root_cause};
+use weavelet_wire::{is_tls_refusal, root_cause, same_host};
 use weaver_topology::{NodeName, printable};
 
 use super::{Dialler, Link};
@@ -138,9 +138,11 @@ impl Dialler {
         let (patience, heard) = (self.limits.peer_timeout, &heard);
         let open = |lane| async move {
             let (outbox, outgoing) = self.hello(node, Some(Pairing { id, lane, incarnation }))?;
-            let mut io = dial::connect(address, node, self.tls.as_deref(), patience)
-                .await
-                .map_err(failure)?;
+            let connected = match same_host::connect(incarnation, address).await {
+                Some(socket) => dial::secure(socket, node, self.tls.as_deref()).await,
+                None => dial::connect(address, node, self.tls.as_deref(), patience).await,
+            };
+            let mut io = connected.map_err(failure)?;
             io.write_all(Preface::Frames.bytes()).await.map_err(failure)?;
             let ((frames, writer), task) =
                 (plain::split(io, outgoing, heard.clone()), ExecutorTask::spawn());

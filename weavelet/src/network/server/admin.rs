@@ -21,22 +21,26 @@ const STUCK: Duration = Duration::from_secs(20);
 pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
     let (own, workers_ran) = (Arc::clone(node), Arc::new(Mutex::new(Instant::now())));
     node.tasks.spawn(keep_current(Arc::clone(&workers_ran)));
-    node.tasks.spawn_for_liveness(connections::accept_all(acceptor, move |socket, _, activity| {
-        let (node, workers_ran) = (Arc::clone(&own), Arc::clone(&workers_ran));
-        let service = hyper::service::service_fn(move |request| {
-            let _active = activity.begin_request();
-            let is_stuck = workers_ran.lock().elapsed() > STUCK;
-            std::future::ready(Ok::<_, Infallible>(respond(&node, is_stuck, &request)))
-        });
-        async move {
-            let mut builder = hyper::server::conn::http1::Builder::new();
-            // An error here is the client's mistake, and is not worth logging.
-            let _ = builder
-                .max_buf_size(16 << 10)
-                .serve_connection(TokioIo::new(socket), service)
-                .await;
-        }
-    }));
+    node.tasks.spawn_for_liveness(connections::accept_all(
+        acceptor,
+        None,
+        move |socket, _, activity| {
+            let (node, workers_ran) = (Arc::clone(&own), Arc::clone(&workers_ran));
+            let service = hyper::service::service_fn(move |request| {
+                let _active = activity.begin_request();
+                let is_stuck = workers_ran.lock().elapsed() > STUCK;
+                std::future::ready(Ok::<_, Infallible>(respond(&node, is_stuck, &request)))
+            });
+            async move {
+                let mut builder = hyper::server::conn::http1::Builder::new();
+                // An error here is the client's mistake, and is not worth logging.
+                let _ = builder
+                    .max_buf_size(16 << 10)
+                    .serve_connection(TokioIo::new(socket), service)
+                    .await;
+            }
+        },
+    ));
 }
 
 async fn keep_current(time: Arc<Mutex<Instant>>) {

@@ -5,14 +5,16 @@
 //! keeps a peer out.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::net::TcpStream;
+use tokio::net::UnixListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
+use weavelet_wire::same_host;
+use weavelet_wire::socket::Socket;
 
 use crate::base::watched::Watched;
 use crate::component::Acceptor;
@@ -96,10 +98,12 @@ impl Drop for ActiveRequest {
     }
 }
 
-/// Dropping the future closes every connection.
+/// With an `incarnation`, it also accepts from the [`same_host`]. Dropping the future closes every
+/// connection.
 pub(super) async fn accept_all<Served>(
     acceptor: Arc<Acceptor>,
-    serve: impl Fn(TcpStream, SocketAddr, Activity) -> Served,
+    incarnation: Option<u64>,
+    serve: impl Fn(Socket, SocketAddr, Activity) -> Served,
 ) where
     Served: Future<Output = ()> + Send + 'static,
 {
@@ -109,7 +113,12 @@ pub(super) async fn accept_all<Served>(
         descriptors.map_or(MAX_IDLE, |limit| (limit / 4).clamp(4, MAX_IDLE as u64) as usize);
     let idle = Arc::new(Mutex::new(Idle::default()));
     let mut connections = JoinSet::new();
-    while let Some((socket, address)) = acceptor.accept(|| idle.lock().evict_oldest()).await {
+    let unix = incarnation.and_then(|id| same_host::listen(id, acceptor.address.port()).ok());
+    let make_room = || idle.lock().evict_oldest();
+    while let Some((socket, address)) = tokio::select! {
+        accepted = acceptor.accept(make_room) => accepted.map(|(tcp, from)| (Socket::Left(tcp), from)),
+        socket = accept_unix(unix.as_ref(), make_room) => Some((socket, (Ipv4Addr::LOCALHOST, 0).into())),
+    } {
         while connections.try_join_next().is_some() {}
         if connections.len() >= MAX_CONNECTIONS {
             warn_once(format!("refused a connection: {MAX_CONNECTIONS} are open"), Some(address));
@@ -127,4 +136,15 @@ pub(super) async fn accept_all<Served>(
         tokio::task::yield_now().await;
     }
     while connections.join_next().await.is_some() {}
+}
+
+async fn accept_unix(listener: Option<&UnixListener>, make_room: impl Fn()) -> Socket {
+    let Some(listener) = listener else { return std::future::pending().await };
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => return Socket::Right(socket),
+            Err(_) => make_room(),
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
 }

@@ -22,7 +22,6 @@ use std::time::Duration;
 use hyper::server::conn::http2;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -32,7 +31,7 @@ use weavelet_wire::control::{CompareRelease, Request as _};
 use weavelet_wire::executor::Executor;
 use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use weavelet_wire::preface::{self, Preface};
-use weavelet_wire::socket::{self, Io};
+use weavelet_wire::socket::{self, Io, Socket};
 use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
 use weavelet_wire::{is_tls_refusal, pulse, root_cause, stream};
 
@@ -104,6 +103,7 @@ impl Server {
         let (own, workers) = (Arc::clone(&server), Handle::current());
         node.tasks.spawn_for_liveness(connections::accept_all(
             acceptor,
+            Some(node.incarnation.id),
             move |socket, address, activity| {
                 let relocation = Relocation::default();
                 let connection =
@@ -124,13 +124,15 @@ impl Server {
 
     async fn connection(
         self: Arc<Self>,
-        socket: TcpStream,
+        socket: Socket,
         address: SocketAddr,
         activity: Activity,
         relocation: Relocation,
     ) {
-        // It fails only for a connection that has ended already.
-        let _ = socket::tune(&socket, self.node.graph.plan.limits.peer_timeout);
+        if let Socket::Left(tcp) = &socket {
+            // It fails only for a connection that has ended already.
+            let _ = socket::tune(tcp, self.node.graph.plan.limits.peer_timeout);
+        }
         let (socket, (executor, work)) = (relocation.socket(socket), Executor::new());
         let client = |credentials| Client { address, credentials, activity, executor, relocation };
         let Some(tls) = &self.tls else {

@@ -7,10 +7,11 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
+use weavelet_wire::socket::Socket;
 
 #[derive(Clone, Default)]
 pub(super) struct Relocation {
@@ -45,7 +46,7 @@ impl Relocation {
         self.done.cancelled().await;
     }
 
-    pub(super) fn socket(&self, stream: TcpStream) -> MovableSocket {
+    pub(super) fn socket(&self, stream: Socket) -> MovableSocket {
         MovableSocket { stream: Some(stream), moved: Some(self.done.clone()), users: [None, None] }
     }
 }
@@ -53,7 +54,7 @@ impl Relocation {
 /// A socket that follows its connection.
 pub(super) struct MovableSocket {
     /// `None` if it could not.
-    stream: Option<TcpStream>,
+    stream: Option<Socket>,
     /// `None` once it has.
     moved: Option<CancellationToken>,
     /// Who last read and wrote, until it has moved.
@@ -67,21 +68,24 @@ enum Direction {
 }
 
 impl MovableSocket {
-    fn stream(
-        &mut self,
-        direction: Direction,
-        cx: &Context<'_>,
-    ) -> io::Result<Pin<&mut TcpStream>> {
+    fn stream(&mut self, direction: Direction, cx: &Context<'_>) -> io::Result<Pin<&mut Socket>> {
         if self.moved.is_some() {
             self.users[direction as usize] = Some(cx.waker().clone());
         }
         if self.moved.take_if(|moved| moved.is_cancelled()).is_some() {
-            self.stream =
-                self.stream.take().map(|old| TcpStream::from_std(old.into_std()?)).transpose()?;
+            self.stream = self.stream.take().map(register_here).transpose()?;
             // What was being waited for on the old registration must be asked for again.
             self.users.iter_mut().filter_map(Option::take).for_each(Waker::wake);
         }
         self.stream.as_mut().map(Pin::new).ok_or_else(|| io::ErrorKind::NotConnected.into())
+    }
+}
+
+/// Has the current runtime watch the socket.
+fn register_here(socket: Socket) -> io::Result<Socket> {
+    match socket {
+        Socket::Left(tcp) => TcpStream::from_std(tcp.into_std()?).map(Socket::Left),
+        Socket::Right(unix) => UnixStream::from_std(unix.into_std()?).map(Socket::Right),
     }
 }
 

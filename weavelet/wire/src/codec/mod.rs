@@ -15,6 +15,7 @@ mod fidelity;
 mod outline;
 mod ser;
 mod shape;
+mod spare;
 
 use std::fmt::Display;
 

@@ -3,7 +3,7 @@
 use rmp::encode::{self as mp, ByteBuf};
 use serde::ser::{self, Impossible, Serialize, Serializer};
 
-use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME};
+use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME, spare};
 
 /// Writes values one after another.
 pub struct Encoder {
@@ -51,6 +51,17 @@ impl Encoder {
         self.out.into_vec()
     }
 
+    /// The same, to be sent.
+    pub fn into_payload(self) -> bytes::Bytes {
+        spare::share(self.into_bytes())
+    }
+
+    /// Before a run of `len` bytes, with its header.
+    #[inline]
+    fn reserve(&mut self, len: usize) {
+        spare::reserve(self.out.as_mut_vec(), len + 6);
+    }
+
     #[inline]
     fn descend(&mut self) -> Result<(), Error> {
         self.depth += 1;
@@ -67,6 +78,7 @@ impl Encoder {
 
     #[inline]
     fn extension(&mut self, kind: u8, len: usize) -> Result<&mut Vec<u8>, Error> {
+        self.reserve(len);
         infallible(mp::write_ext_meta(&mut self.out, length(len)?, kind.cast_signed()))?;
         Ok(self.out.as_mut_vec())
     }
@@ -216,6 +228,7 @@ impl<'a> Serializer for &'a mut Encoder {
             return self.extension(EXT_BYTE_SEQUENCE, value.len()).map(|out| out.extend(value));
         }
         length(value.len())?;
+        self.reserve(value.len());
         infallible(mp::write_bin(&mut self.out, value))
     }
 
