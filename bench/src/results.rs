@@ -21,6 +21,10 @@ const RATIOS: &[[&str; 5]] = &[
     ["latency_vs_tcp", "≤ 1.35", "p50_us", "lone/weaver", "lone/tcp"],
     ["small_tls_vs_plain", "", "per_second", "small/weaver-tls", "small/weaver"],
     ["large_tls_vs_plain", "≥ 0.6", "per_second", "large/weaver-tls", "large/weaver"],
+    ["stream_items_vs_tonic", "≥ 1.5", "per_second", "items/weaver", "items/tonic"],
+    ["stream_bytes_vs_tonic", "≥ 1", "per_second", "stream/weaver", "stream/tonic"],
+    ["tcp_stream_items_vs_tonic", "", "per_second", "items/weaver-tcp", "items/tonic"],
+    ["tcp_stream_bytes_vs_tonic", "", "per_second", "stream/weaver-tcp", "stream/tonic"],
     ["tcp_small_vs_tonic", "", "per_second", "small/weaver-tcp", "small/tonic"],
     ["tcp_small_vs_tarpc", "", "per_second", "small/weaver-tcp", "small/tarpc"],
     ["tcp_latency_vs_tcp", "", "p50_us", "lone/weaver-tcp", "lone/tcp"],
@@ -102,7 +106,7 @@ impl Results {
                     format!("{:36}", format!("{figure} {}", summary(values)))
                 })
                 .collect();
-            table += &format!("{:19}{}\n", rows[0].0, cells.trim_end());
+            table += &format!("{:22}{}\n", rows[0].0, cells.trim_end());
         }
         for (key, target, values) in self.ratios() {
             table += format!("\n{key:28}{:22}{target}", summary(&values)).trim_end();

@@ -20,6 +20,7 @@ mod rollout;
 mod shop;
 mod sick;
 mod soak;
+mod streams;
 mod tls;
 mod up;
 mod versions;

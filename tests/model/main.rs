@@ -8,4 +8,5 @@ mod kit;
 mod lifecycle;
 mod misuse;
 mod simulation;
+mod streams;
 mod values;

@@ -168,3 +168,47 @@ fn chromium_shows_the_shop_and_then_its_dead_node() {
     nodes[0].signal(Signal::KILL);
     browser.wait().ok();
 }
+
+#[test]
+fn chromium_follows_an_order_while_the_shops_nodes_restart() {
+    let topology = shipped("shop/all-apart.toml") + "\n[limits]\nfail_fast_after = '3s'";
+    let site = Site::new("shop", "[Sweeper]\nevery_ms = 50\nmin_age_secs = 0", &topology);
+    // With no node for e-mail, a paid order is left to the sweeper.
+    let _others = site.start([
+        "ads",
+        "catalog",
+        "carts",
+        "currency",
+        "recommendations",
+        "shipping",
+        "payment",
+    ]);
+    let [mut checkout, front] = site.start(["checkout", "front"]);
+    let browser = Process::spawn(python(&site, "order_page.py").arg(site.address("web")));
+    let await_stream = || {
+        let is_open =
+            |line: &str| line.starts_with("serviceweaver_streams_open") && line.ends_with(" 1");
+        eventually("the page follows the order", || {
+            site.weaver("metrics topology.toml streams_open").stdout.lines().any(is_open)
+        });
+    };
+    await_stream();
+    front.stop().ok();
+    let [front] = site.start(["front"]);
+    await_stream();
+    checkout.kill();
+    front.wait_for("cannot follow an order: the stream was cut");
+    let _rest = site.start(["checkout", "email", "sweeper"]);
+    assert!(browser.wait().ok().matches("following 200").count() >= 3);
+}
+
+#[test]
+fn stock_grpcio_reads_a_stream() {
+    let topology = THREE.replace(r#"["Back"]"#, r#"["Back", "Feed", "Reader"]"#);
+    let site = Site::new("probe", "args = ['feeds']", &topology);
+    let [back] = site.start(["back"]);
+    let client = Process::spawn(python(&site, "grpc_stream.py").arg(site.address("back")));
+    client.wait_for("endless\n0\n");
+    back.stop().ok();
+    assert_has(&client.wait().ok(), &["True\n0\n1\n2\nendless", "UNAVAILABLE", "call again"]);
+}

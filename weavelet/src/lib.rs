@@ -32,9 +32,9 @@ pub use app::App;
 pub use async_trait::async_trait;
 pub use base::context::CallContext;
 pub use base::error::{Error, RemoteError, RemoteErrorKind, Result};
-pub use call::{Interface, Main, intercept};
+pub use call::{Interface, Main, Streaming, intercept};
 pub use component::{
-    Component, Config, Instances, Listener, Local, NodeInfo, Provider, Ref, Shutdown,
+    Component, Config, Instances, Listener, Local, NodeInfo, Provider, Ref, Replica, Shutdown,
 };
 pub use telemetry::{http, logs, metrics};
 #[cfg(feature = "simulation")]
@@ -59,7 +59,7 @@ pub mod __private {
 
     pub use crate::call::{
         Args, Borrowed, Dispatched, InterfaceSpec, MethodSpec, Optional, Owned, Request, Returns,
-        Stub, borrowed, keep, no_such_method, optional, owned, returns, timeout,
+        Stub, borrowed, keep, no_such_method, optional, owned, returns, stream, timeout,
     };
     pub use crate::component::{Hooks, hook_result, need, start_by_default};
     pub use crate::test_kit::testing::runner::run_test;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
+use futures_util::{Stream, StreamExt};
 use shop::catalog::Product;
 use tokio::sync::Semaphore;
 
@@ -29,6 +30,11 @@ pub(super) fn products(count: usize) -> Vec<Product> {
             .to_owned(),
     };
     (0..count).map(product).collect()
+}
+
+/// A figure such as `VmRSS`, of the server and of this client.
+pub(super) fn mebibytes(job: Job, name: &str) -> [f64; 2] {
+    [job.server_pid, std::process::id()].map(|pid| harness::kibibytes_of(pid, name) as f64 / 1024.0)
 }
 
 /// Has each caller send `message` again and again, checks each answer, and prints the figures.
@@ -75,6 +81,39 @@ where
         figures.push(("half_load_p99_us", quantile(&micros, 0.99)));
     }
     println!("{}", serde_json::to_string(&figures)?);
+    Ok(())
+}
+
+/// Reads an endless stream in a task, checks each item, and prints the figures.
+pub(super) async fn read<M: PartialEq + Send + Sync + 'static>(
+    job: Job,
+    item: M,
+    mut items: impl Stream<Item = Result<M>> + Send + Unpin + 'static,
+) -> Result<()> {
+    const BETWEEN_CLOCKS: u32 = 64;
+    let reading = async move {
+        let cpu = || harness::cpu_of(job.server_pid) + harness::cpu_of(std::process::id());
+        let mut figures = Vec::new();
+        // The first round warms up.
+        for window in [job.window / 4, job.window] {
+            let (cpu_before, start, mut count) = (cpu(), Instant::now(), 0.0);
+            while start.elapsed() < window {
+                for _ in 0..BETWEEN_CLOCKS {
+                    ensure!(
+                        items.next().await.transpose()?.as_ref() == Some(&item),
+                        "the item is wrong"
+                    );
+                }
+                count += f64::from(BETWEEN_CLOCKS);
+            }
+            figures = vec![
+                ("per_second", count / start.elapsed().as_secs_f64()),
+                ("cpu_us", (cpu() - cpu_before).as_secs_f64() * 1e6 / count),
+            ];
+        }
+        Ok(figures)
+    };
+    println!("{}", serde_json::to_string(&tokio::spawn(reading).await??)?);
     Ok(())
 }
 

@@ -31,6 +31,10 @@ enum Payload {
     Bytes(usize),
     Vec(usize),
     Products(usize),
+    /// An endless stream of items of this size.
+    Stream(usize),
+    /// 10 GiB in items of 64 KiB, for the memory that they take.
+    Export,
 }
 
 /// What a client does.
@@ -72,6 +76,13 @@ const CASES: &[(&str, Peer, usize, Payload)] = &[
     ("large/weaver-tcp-tls", Peer::Weaver, 8, LARGE),
     ("structs/weaver", Peer::Weaver, 64, Payload::Products(20)),
     ("structs/tonic", Peer::Tonic, 64, Payload::Products(20)),
+    ("items/weaver", Peer::Weaver, 1, Payload::Stream(64)),
+    ("items/tonic", Peer::Tonic, 1, Payload::Stream(64)),
+    ("items/weaver-tcp", Peer::Weaver, 1, Payload::Stream(64)),
+    ("stream/weaver", Peer::Weaver, 1, Payload::Stream(64 << 10)),
+    ("stream/tonic", Peer::Tonic, 1, Payload::Stream(64 << 10)),
+    ("stream/weaver-tcp", Peer::Weaver, 1, Payload::Stream(64 << 10)),
+    ("export/weaver", Peer::Weaver, 1, Payload::Export),
     ("local", Peer::Weaver, 0, SMALL),
 ];
 

@@ -1,6 +1,8 @@
 //! tonic: one unary RPC for each call, on one connection.
 
 use anyhow::Result;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
@@ -15,6 +17,12 @@ struct Server;
 
 #[tonic::async_trait]
 impl Echo for Server {
+    type RepeatStream = BoxStream<'static, Result<Blob, Status>>;
+
+    async fn repeat(&self, request: Request<Blob>) -> Result<Response<Self::RepeatStream>, Status> {
+        Ok(stream::repeat(request.into_inner()).map(Ok).boxed().into())
+    }
+
     async fn bytes(&self, request: Request<Blob>) -> Result<Response<Blob>, Status> {
         Ok(request.into_inner().into())
     }
@@ -43,6 +51,12 @@ pub(super) async fn call(port: u16, job: Job) -> Result<()> {
             )
             .await
         }
+        Payload::Stream(len) => {
+            let item = Blob { value: drive::bytes(len).into() };
+            let items = client.clone().repeat(item.clone()).await?.into_inner();
+            drive::read(job, item, items.err_into()).await
+        }
+        Payload::Export => anyhow::bail!("only Weaver's memory is measured"),
         Payload::Products(count) => {
             let message = ProductList { value: drive::products(count).put() };
             drive(job, message, move |m| async move {

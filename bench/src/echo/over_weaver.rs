@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use shop::catalog::Product;
-use weavelet::{App, Local, Ref, Result, Shutdown, async_trait};
+use weavelet::{App, Local, Ref, Result, Shutdown, Streaming, async_trait};
 
 use super::drive::{self, drive};
 use super::{Job, Payload};
@@ -17,6 +18,7 @@ trait Echo {
     async fn bytes(&self, value: Bytes) -> Result<Bytes>;
     async fn vec(&self, value: Vec<u8>) -> Result<Vec<u8>>;
     async fn products(&self, value: Vec<Product>) -> Result<Vec<Product>>;
+    async fn repeat(&self, item: Bytes) -> Result<Streaming<Bytes>>;
 }
 
 #[derive(Default)]
@@ -41,6 +43,10 @@ impl Echo for Server {
 
     async fn products(&self, value: Vec<Product>) -> Result<Vec<Product>> {
         Ok(value)
+    }
+
+    async fn repeat(&self, item: Bytes) -> Result<Streaming<Bytes>> {
+        Ok(Streaming::new(stream::repeat(item).map(Ok)))
     }
 }
 
@@ -70,6 +76,29 @@ impl Client {
                     move |m| async move { Ok(echo.bytes(m).await?) },
                 )
                 .await
+            }
+            Payload::Stream(len) => {
+                let item = Bytes::from(drive::bytes(len));
+                drive::read(job, item.clone(), echo.repeat(item).await?.err_into()).await
+            }
+            Payload::Export => {
+                let item = Bytes::from(drive::bytes(64 << 10));
+                let before = drive::mebibytes(job, "VmRSS");
+                // A short window is that of a quick run, which may be unoptimised.
+                let count =
+                    if job.window < Duration::from_secs(1) { 100 } else { (10 << 30) / item.len() };
+                let mut items = echo.repeat(item.clone()).await?;
+                for _ in 0..count {
+                    let next = items.next().await.transpose()?;
+                    anyhow::ensure!(next.as_ref() == Some(&item), "the item is wrong");
+                }
+                let peak = drive::mebibytes(job, "VmHWM");
+                let figures = [
+                    ("writer_growth_mib", peak[0] - before[0]),
+                    ("reader_growth_mib", peak[1] - before[1]),
+                ];
+                println!("{}", serde_json::to_string(&figures)?);
+                Ok(())
             }
             Payload::Vec(len) => {
                 drive(job, drive::bytes(len), move |m| async move { Ok(echo.vec(m).await?) }).await

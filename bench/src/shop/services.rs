@@ -19,7 +19,7 @@ use shop::shipping::{self, Courier, Shipping};
 use tonic::service::Routes;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
-use weavelet::{Ref, Result, async_trait};
+use weavelet::{Ref, Result, Streaming, async_trait};
 
 use super::Ports;
 use crate::grpc::{self, Field, pb};
@@ -30,7 +30,7 @@ struct Dialled<T>(T);
 macro_rules! services {
     ($($trait:ident in $server:ident, $client_module:ident::$client:ident {
         $($method:ident($($arg:ident: $type:ty),*) -> $result:ty as $request:ident -> $reply:ident;)*
-    })*) => {$(
+    } $(, but not $unused:ident($($unused_type:ty),*) -> $unused_result:ty)?;)*) => {$(
         #[async_trait]
         impl<T: $trait> pb::$server::$trait for Served<T> {
             $(async fn $method(&self, request: Request<pb::$request>) -> Result<Response<pb::$reply>, Status> {
@@ -48,6 +48,10 @@ macro_rules! services {
                 let mut reply = self.0.clone().$method(pb::$request { $($arg: $arg.put()),* }).await?;
                 Ok(Field::take(&mut reply.get_mut().value))
             })*
+
+            $(async fn $unused(&self, $(_: $unused_type),*) -> Result<$unused_result> {
+                Err("the benchmark's visitors never cause this call".into())
+            })?
         }
 
         impl From<Dialled<Channel>> for Ref<dyn $trait> {
@@ -62,38 +66,38 @@ services! {
     Catalog in catalog_server, catalog_client::CatalogClient {
         list() -> Vec<Product> as Nothing -> ProductList;
         get(id: &str) -> Option<Product> as ById -> MaybeProduct;
-    }
+    };
     Carts in carts_server, carts_client::CartsClient {
         items(visitor: &str) -> Vec<Item> as ByVisitor -> ItemList;
         set(visitor: &str, item: Item) -> () as SetItem -> Flag;
         remove(visitor: &str, items: Vec<Item>) -> () as RemoveItems -> Flag;
-    }
+    };
     Currency in currency_server, currency_client::CurrencyClient {
         supported() -> Vec<String> as Nothing -> TextList;
         convert(cents: u64, to: &str) -> Money as Conversion -> MoneyReply;
-    }
+    };
     Recommendations in recommendations_server, recommendations_client::RecommendationsClient {
         related(product: &str) -> Vec<String> as ByProduct -> TextList;
-    }
+    }, but not forget(&str) -> ();
     Ads in ads_server, ads_client::AdsClient {
         pick(category: &str) -> Ad as ByCategory -> AdReply;
-    }
+    };
     Shipping in shipping_server, shipping_client::ShippingClient {
         quote(cents: u64) -> u64 as ByCents -> Number;
         ship(order: &str, address: &str) -> String as Shipment -> Text;
-    }
+    };
     Payment in payment_server, payment_client::PaymentClient {
         charge(order: &str, cents: u64, card: &str) -> bool as Charging -> Flag;
         settle(order: &str) -> bool as ByOrder -> Flag;
-    }
+    };
     Email in email_server, email_client::EmailClient {
         confirm(to: &str, order: &str) -> () as Confirmation -> Flag;
-    }
+    };
     Checkout in checkout_server, checkout_client::CheckoutClient {
         place(visitor: &str, purchase: Purchase) -> Option<String> as Placing -> MaybeText;
         order(visitor: &str, id: &str) -> Option<Order> as OrderOf -> MaybeOrder;
         sweep(min_age_secs: u32) -> u32 as ByAge -> Count;
-    }
+    }, but not follow(&str, &str) -> Streaming<Order>;
 }
 
 pub(crate) async fn serve(service: &str, ports: &Ports) -> anyhow::Result<()> {

@@ -21,7 +21,8 @@ const QUEUE: usize = 256;
 
 type Job = Box<dyn FnOnce(&mut Connection) + Send>;
 
-/// A connection on a thread of its own, which ends when this is dropped.
+/// A connection on a thread of its own, which ends when the last clone is dropped.
+#[derive(Clone)]
 pub(crate) struct Database(mpsc::Sender<Job>);
 
 impl Database {

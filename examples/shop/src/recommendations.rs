@@ -15,6 +15,9 @@ pub trait Recommendations {
     /// caches only its share. Routing can move a key, which is fine for a cache and not for a store.
     #[weavelet(route = product)]
     async fn related(&self, product: &str) -> Result<Vec<String>>;
+    /// Drops all that this replica has cached which involves the product. Any replica may have some,
+    /// so call it on each.
+    async fn forget(&self, product: &str) -> Result<()>;
 }
 
 #[derive(Labels)]
@@ -57,5 +60,12 @@ impl Recommendations for Recommender {
         let related: Vec<String> = others.into_iter().take(4).map(|other| other.id).collect();
         self.cache.lock().insert(own.id, related.clone());
         Ok(related)
+    }
+
+    async fn forget(&self, product: &str) -> Result<()> {
+        self.cache
+            .lock()
+            .retain(|own, related| own != product && related.iter().all(|id| id != product));
+        Ok(())
     }
 }

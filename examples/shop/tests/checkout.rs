@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use shop::app;
 use shop::carts::{Carts, Item};
@@ -109,10 +110,12 @@ async fn a_sweep_finishes_a_paid_order(test: Test) -> Result<()> {
     with_two_mugs(&app).await?;
     let another = Purchase { order: "another".to_owned(), ..purchase(CARD) };
     assert_eq!(checkout.place("visitor", another).await?.as_deref(), Some("order"));
+    assert!(checkout.follow("stranger", "order").await?.next().await.is_none());
+    let states = checkout.follow("visitor", "order").await?.map_ok(|order| order.state);
     assert_eq!(
         [checkout.sweep(60).await?, checkout.sweep(0).await?, checkout.sweep(0).await?],
         [0, 1, 0]
     );
-    assert_eq!(state(&checkout).await?, Some(State::Shipped));
+    assert_eq!(states.try_collect::<Vec<_>>().await?, [State::Paid, State::Shipped]);
     Ok(())
 }

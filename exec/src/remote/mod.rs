@@ -54,6 +54,7 @@ pub(crate) struct Replica {
 
 #[derive(Clone)]
 pub(crate) struct Contact {
+    pub(crate) address: std::net::SocketAddr,
     pub(crate) channel: Channel,
     pub(crate) status: NodeStatus,
 }

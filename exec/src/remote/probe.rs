@@ -74,7 +74,7 @@ impl Fleet {
             let hint = if self.tls.is_none() { "; if it uses TLS, pass --tls-dir" } else { "" };
             let status =
                 channel.ask(&GetStatus {}).await.map_err(|status| root_cause(&status) + hint)?;
-            Ok::<_, String>(Contact { channel, status })
+            Ok::<_, String>(Contact { address, channel, status })
         };
         let attempts = async {
             match attempt(self.tls.as_ref()).await {

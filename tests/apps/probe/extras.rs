@@ -8,10 +8,12 @@ use weavelet::intercept::{RateLimit, Side};
 use weavelet::{App, NodeInfo, Ref, Result, Shutdown};
 
 use crate::back::{Back, Worker, note};
+use crate::feed;
 
 pub(crate) fn add(app: App, argument: &str) -> App {
     match argument {
         "timer" => app.add::<Ticker>(),
+        "feeds" => app.add::<feed::Source>().add::<feed::Subscriber>(),
         "cycle" => app.add::<Hen>().add::<Shell>(),
         "missing" => app.add::<Hen>(),
         "twice" => app.add::<Worker>(),

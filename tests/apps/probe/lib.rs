@@ -3,6 +3,7 @@
 
 mod back;
 mod extras;
+mod feed;
 mod front;
 
 use std::sync::OnceLock;

@@ -15,7 +15,7 @@ use std::sync::Once;
 use std::time::{Duration, Instant};
 
 pub use load::{Clients, Load};
-pub use process::{Output, Process, cpu_of};
+pub use process::{Output, Process, cpu_of, kibibytes_of};
 pub use relay::{Line, Relay};
 pub use rustix::process::Signal;
 pub use shopper::Shopper;

@@ -163,17 +163,22 @@ impl Process {
 
     /// A figure in KiB from its `/proc` status, such as `VmRSS`.
     pub fn kibibytes(&self, name: &str) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok())
-            .unwrap()
+        kibibytes_of(self.pid(), name)
     }
 
     /// How many descriptors it has open.
     pub fn descriptors(&self) -> usize {
         std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count()
     }
+}
+
+/// A figure in KiB from the `/proc` status of a process.
+pub fn kibibytes_of(pid: u32, name: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok())
+        .unwrap()
 }
 
 /// The CPU time that the present threads of a process have used.

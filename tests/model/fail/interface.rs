@@ -17,6 +17,20 @@ trait Shapes: Clone {
     async fn hasty(&self) -> Result<()>;
 }
 
+use futures_util::stream::{BoxStream, Stream};
+use weavelet::Streaming;
+
+#[weavelet::interface]
+trait Streams {
+    async fn boxed(&self) -> Result<BoxStream<'static, Result<u8>>>;
+    async fn opaque(&self, items: impl Stream<Item = u8> + Send) -> Result<()>;
+    async fn pinned(&self) -> Result<std::pin::Pin<Box<dyn Stream<Item = u8> + Send>>>;
+    async fn two(&self, left: Streaming<u8>, right: Streaming<u8>) -> Result<()>;
+    async fn borrowed(&self, items: &mut Streaming<u8>) -> Result<()>;
+    #[weavelet(route = items)]
+    async fn routed(&self, items: Streaming<u8>) -> Result<()>;
+}
+
 #[weavelet::interface]
 struct NotATrait;
 

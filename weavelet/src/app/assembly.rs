@@ -59,7 +59,7 @@ impl Part {
         let method = |method: &MethodSpec| MethodInfo {
             name: method.name.to_owned(),
             signature: method.signature.to_owned(),
-            routed: method.routed,
+            routed: method.key.is_some(),
             no_retry: method.no_retry,
         };
         ComponentInfo {

@@ -11,8 +11,9 @@ use weaver_topology::ByteSize;
 use super::intake::{Intake, stopped};
 use super::intercept::Chain;
 use super::method::{Args, Dispatched, MethodSpec};
+use super::{Place, StreamRules};
 use crate::base::context::Origin;
-use crate::policy::{Allowance, Permit, Refusal};
+use crate::policy::{Allowance, Permit, Refusal, StreamPermit};
 use crate::{RemoteError, RemoteErrorKind, Result};
 
 pub(crate) struct Callee {
@@ -21,6 +22,8 @@ pub(crate) struct Callee {
     /// Those of the serving side.
     pub(crate) interceptors: Chain,
     pub(crate) max_message: ByteSize,
+    pub(crate) streams: Arc<StreamRules>,
+    pub(crate) place: Place,
     pub(crate) intake: Intake,
     /// Set once the component has started.
     pub(crate) implementation: OnceLock<Arc<dyn Dispatch>>,
@@ -54,7 +57,9 @@ pub(crate) struct InFlight {
 /// A call from another process that has been let in.
 pub(crate) struct Admitted {
     pub(super) in_flight: InFlight,
-    method: usize,
+    /// `None` if the call's time is that of its stream, and so no sign of overload.
+    timed_method: Option<usize>,
+    _streams: Option<StreamPermit>,
     pub(super) allowance: Allowance,
     /// `None` once the method has ended.
     permit: Option<Permit>,
@@ -63,9 +68,9 @@ pub(crate) struct Admitted {
 impl Admitted {
     /// Makes room for the next call.
     pub(super) fn end(&mut self, is_answered: bool) {
-        if self.permit.take().is_some() {
+        if let Some(method) = self.permit.take().and(self.timed_method) {
             let answered = is_answered.then(|| Instant::now().into_std());
-            self.in_flight.callee.intake.end(self.method, self.allowance, answered);
+            self.in_flight.callee.intake.end(method, self.allowance, answered);
         }
     }
 }
@@ -100,7 +105,10 @@ impl Callee {
     ) -> Result<Admitted, Refusal> {
         // Counting first means that a drain either sees this call, or is seen by it.
         let in_flight = self.count_call();
-        let permit = Some(self.intake.admit(method, bytes, allowance)?);
-        Ok(Admitted { in_flight, method, allowance, permit })
+        let spec = &self.methods[method];
+        let _streams = spec.has_stream().then(|| self.intake.admit_streams()).transpose()?;
+        let timed_method = (!spec.takes_stream).then_some(method);
+        let permit = Some(self.intake.admit(timed_method, bytes, allowance)?);
+        Ok(Admitted { in_flight, timed_method, _streams, allowance, permit })
     }
 }

@@ -8,6 +8,7 @@ use weaver_topology::Limits;
 use super::guard::{self, Guarded};
 use super::intercept::{Call, Chain, Side};
 use super::meter::{Meter, MethodLabels, MethodMetrics};
+use super::streaming::{StreamContext, StreamMeter, StreamRules};
 use super::{Callee, MethodSpec, Returns, Transport};
 use crate::base::clock::Tick;
 use crate::base::context::{Baggage, Deadline, Metadata, Origin, Scope};
@@ -24,11 +25,13 @@ pub(crate) struct Edge {
     /// The calling component's place, for the spans of its calls.
     pub(crate) origin: &'static Origin,
     pub(crate) location: Location,
-    pub(crate) methods: Box<[Method]>,
+    pub(crate) methods: Arc<[Method]>,
     pub(crate) interceptors: Chain,
     pub(crate) limits: Limits,
     pub(crate) retries: RetryBudget,
     pub(crate) standby: Option<Standby>,
+    /// Those of the caller's node.
+    pub(crate) streams: Arc<StreamRules>,
 }
 
 /// Where the called component is.
@@ -39,7 +42,7 @@ pub(crate) enum Location {
 
 /// The other replicas of a local component, which take its calls while it is unhealthy.
 pub(crate) struct Standby {
-    transport: Arc<dyn Transport>,
+    pub(super) transport: Arc<dyn Transport>,
     /// Made when it is first needed, so that its metrics exist only then.
     edge: OnceLock<Box<Edge>>,
 }
@@ -69,7 +72,7 @@ impl Method {
         Self {
             spec,
             name: format!("{component}.{}", spec.name),
-            metrics: MethodMetrics::new(&labels),
+            metrics: MethodMetrics::new(&labels, spec.has_stream()),
         }
     }
 }
@@ -125,19 +128,38 @@ impl Edge {
     pub(super) fn remote(&self) -> &Self {
         let Some(Standby { transport, edge }) = &self.standby else { return self };
         edge.get_or_init(|| {
-            Box::new(Self {
-                location: Location::Remote(Arc::clone(transport)),
-                methods: self
-                    .methods
-                    .iter()
-                    .map(|own| Method::new(self.caller, self.callee, own.spec, true))
-                    .collect(),
-                interceptors: self.interceptors.clone(),
-                retries: RetryBudget::new(self.limits.max_calls),
-                standby: None,
-                ..*self
-            })
+            let method = |own: &Method| Method::new(self.caller, self.callee, own.spec, true);
+            let methods = self.methods.iter().map(method).collect();
+            Box::new(Self { methods, ..self.to(Location::Remote(Arc::clone(transport))) })
         })
+    }
+
+    /// The same way, but to `location` alone.
+    pub(super) fn to(&self, location: Location) -> Self {
+        Self {
+            location,
+            methods: Arc::clone(&self.methods),
+            interceptors: self.interceptors.clone(),
+            retries: RetryBudget::new(self.limits.max_calls),
+            standby: None,
+            streams: Arc::clone(&self.streams),
+            ..*self
+        }
+    }
+
+    /// For a stream of a call to `method`, in the current scope.
+    pub(super) fn stream_context(&self, method: &Method) -> StreamContext {
+        let mut context = StreamContext::current(&self.streams);
+        let begin = |metrics| StreamMeter::begin(metrics, &method.name, self.origin);
+        context.meter = method.metrics.streams.map(begin);
+        context
+    }
+
+    /// When a call to `method` that is made now would be late.
+    pub(super) fn deadline(&self, method: &Method) -> Instant {
+        let inherited = Scope::with(|scope| scope.deadline);
+        let own = method.spec.timeout.map_or(inherited, |timeout| inherited.shortened(timeout));
+        own.instant().unwrap_or_else(|| Instant::now() + self.limits.call_timeout)
     }
 
     #[inline]
@@ -182,6 +204,8 @@ impl Edge {
         callee.intake.check_running()?;
         let (deadline, baggage) = self.inherit(method, meter)?;
         let deadline = match deadline {
+            // Its caller keeps the time, which stands still while the stream is read.
+            _ if method.spec.takes_stream => Deadline::None,
             Deadline::None => self.default_deadline(meter.start),
             set => set,
         };
@@ -205,6 +229,6 @@ impl Edge {
         }
         let chain =
             self.interceptors.around(self.call(method, Side::Calling), returns.is_error, call);
-        Box::pin(Guarded::interceptors(scope, chain)).await
+        Box::pin(Guarded::interceptors(scope, method.spec, chain)).await
     }
 }

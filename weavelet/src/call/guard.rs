@@ -19,6 +19,8 @@ pin_project_lite::pin_project! {
         scope: Scope,
         // `None` around interceptors.
         method: Option<&'static MethodSpec>,
+        // Whether the deadline ends it.
+        is_timed: bool,
         // Set when the method first waits, which most local ones never do.
         timer: Option<Pin<Box<Sleep>>>,
         #[pin]
@@ -29,11 +31,12 @@ pin_project_lite::pin_project! {
 impl<F> Guarded<F> {
     #[inline]
     pub(super) fn method(scope: Scope, method: &'static MethodSpec, future: F) -> Self {
-        Self { scope, method: Some(method), timer: None, future }
+        // A `no_retry` method must not be cut off halfway.
+        Self { scope, method: Some(method), is_timed: !method.no_retry, timer: None, future }
     }
 
-    pub(super) fn interceptors(scope: Scope, future: F) -> Self {
-        Self { scope, method: None, timer: None, future }
+    pub(super) fn interceptors(scope: Scope, method: &MethodSpec, future: F) -> Self {
+        Self { scope, method: None, is_timed: !method.takes_stream, timer: None, future }
     }
 }
 
@@ -49,10 +52,7 @@ impl<R, F: Future<Output = Result<R, RemoteError>>> Future for Guarded<F> {
             note_poll(&origin.component, method, began.elapsed_nanos());
         }
         match polled {
-            // A `no_retry` method must not be cut off halfway.
-            Poll::Pending if this.method.is_none_or(|method| !method.no_retry) => {
-                poll_deadline(this.scope, this.timer, cx).map(Err)
-            }
+            Poll::Pending if *this.is_timed => poll_deadline(this.scope, this.timer, cx).map(Err),
             polled => polled,
         }
     }

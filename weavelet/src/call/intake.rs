@@ -10,7 +10,7 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use weavelet_wire::handshake::State;
 
-use crate::policy::{self, Allowance, Budget, Limit, Overload, Permit, Refusal};
+use crate::policy::{self, Allowance, Budget, Limit, Overload, Permit, Refusal, StreamPermit};
 use crate::{RemoteError, RemoteErrorKind};
 
 pub(crate) struct Intake {
@@ -65,16 +65,21 @@ impl Intake {
         self.calls.token()
     }
 
+    pub(super) fn admit_streams(&self) -> Result<StreamPermit, Refusal> {
+        self.budget.take_stream().map_err(Refusal::Overloaded)
+    }
+
     pub(super) fn admit(
         &self,
-        method: usize,
+        timed_method: Option<usize>,
         bytes: usize,
         allowance: Allowance,
     ) -> Result<Permit, Refusal> {
         // The tracker keeps its count and this flag in one atomic, which orders the two.
         let state = if self.calls.is_closed() { State::Draining } else { self.state() };
         let (permit, now) = (policy::admit(state, &self.budget, bytes)?, Instant::now().into_std());
-        let is_admitted = self.methods[method].lock().admit(allowance, now);
+        let is_admitted =
+            timed_method.is_none_or(|method| self.methods[method].lock().admit(allowance, now));
         is_admitted.then_some(permit).ok_or(Refusal::Overloaded(Limit::Capacity))
     }
 

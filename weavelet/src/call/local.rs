@@ -59,6 +59,8 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
                 let callee = edge.local_callee()?;
                 let scope = edge.enter(callee, method, &meter)?;
                 let call = edge.call(method, Side::Serving);
+                let body =
+                    async { body.await.map(|result| guard_stream(edge, method, returns, result)) };
                 Guarded::method(
                     scope,
                     method.spec,
@@ -72,6 +74,19 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
     }
 }
 
+/// Readies the stream in a result, if there is one. The current scope must still be the method's.
+pub(super) fn guard_stream<R>(
+    edge: &Edge,
+    method: &Method,
+    returns: &Returns<R>,
+    mut result: R,
+) -> R {
+    if let Some(codec) = returns.stream.as_ref().filter(|_| !(returns.is_error)(&result)) {
+        (codec.guard)(&mut result, edge.stream_context(method));
+    }
+    result
+}
+
 /// Begins a call in its caller's own scope, if nothing intercepts, refuses, times or traces it.
 #[inline(always)]
 fn begin_plain(edge: &Edge, method: &Method) -> Option<(Tick, ScopeGuard)> {
@@ -79,6 +94,7 @@ fn begin_plain(edge: &Edge, method: &Method) -> Option<(Tick, ScopeGuard)> {
     let is_plain = edge.interceptors.is_empty()
         && callee.interceptors.is_empty()
         && method.spec.timeout.is_none()
+        && method.metrics.streams.is_none()
         && callee.intake.check_running().is_ok();
     let start = is_plain.then(Tick::now)?;
     let fits = |scope: &Scope| {

@@ -2,6 +2,7 @@
 
 use weavelet_wire::telemetry::SpanKind;
 
+use super::streaming::StreamMetrics;
 use super::{Edge, Location, Method};
 use crate::base::clock::Tick;
 use crate::base::context::Scope;
@@ -36,6 +37,8 @@ pub(crate) struct MethodMetrics {
     errors: &'static CounterCell,
     /// `None` for local calls.
     pub(super) remote: Option<RemoteMetrics>,
+    /// `None` for a method with no streams.
+    pub(super) streams: Option<StreamMetrics>,
 }
 
 pub(super) struct RemoteMetrics {
@@ -45,10 +48,11 @@ pub(super) struct RemoteMetrics {
 }
 
 impl MethodMetrics {
-    pub(crate) fn new(labels: &MethodLabels) -> Self {
+    pub(crate) fn new(labels: &MethodLabels, has_stream: bool) -> Self {
         Self {
             latency: LATENCY.with(labels),
             errors: ERRORS.with(labels),
+            streams: has_stream.then(|| StreamMetrics::new(labels)),
             remote: labels.remote.then(|| RemoteMetrics {
                 retries: RETRIES.with(labels),
                 request_bytes: REQUEST_BYTES.with(labels),

@@ -17,7 +17,9 @@ mod local;
 mod meter;
 mod method;
 mod remote;
+mod replicas;
 mod serve;
+mod streaming;
 mod stub;
 
 pub(crate) use callee::{Admitted, Callee, Dispatch, Start};
@@ -27,10 +29,14 @@ pub(crate) use interface::InterfaceId;
 pub use interface::{Interface, InterfaceSpec, Main};
 #[cfg(feature = "simulation")]
 pub(crate) use method::Reply;
+pub(crate) use method::ToJson;
 pub use method::{
     Args, Borrowed, Dispatched, MethodSpec, Optional, Owned, Request, Returns, borrowed, keep,
-    no_such_method, optional, owned, returns, timeout,
+    no_such_method, optional, owned, returns, stream, timeout,
 };
-pub(crate) use remote::{Attempt, Transport};
+pub(crate) use remote::{Answer, Attempt, Transport};
+pub(crate) use replicas::{Pinned, Place};
 pub(crate) use serve::Incoming;
+pub use streaming::Streaming;
+pub(crate) use streaming::{Batches, MOST_BEFORE_LAST_ITEM, StreamRules, UploadHandle, relay};
 pub use stub::Stub;

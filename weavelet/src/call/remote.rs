@@ -1,5 +1,6 @@
 //! Sends a remote call until it is answered, may not be sent again, or runs out of time.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
@@ -7,14 +8,18 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::method::Reply;
-use super::{Edge, Location, guard};
+use super::streaming::{Batches, Upload};
+use super::{Edge, Location, MethodSpec, Pinned, guard};
 use crate::policy::{AttemptError, Demand, Ending, Sample};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// A way to the replicas of one component: the network, or a simulation of it.
 pub(crate) trait Transport: Send + Sync {
     /// Waits for a replica, and tries the call on it once. Dropping the future cancels the call.
-    fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Bytes, AttemptError>>;
+    fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Answer, AttemptError>>;
+
+    /// The replicas that take calls now.
+    fn replicas(self: Arc<Self>) -> Vec<Pinned>;
 
     /// Whether some replica is ready.
     fn has_healthy_replica(&self) -> bool;
@@ -29,14 +34,23 @@ pub(super) struct EncodedCall {
     pub(super) deadline: Instant,
     pub(super) baggage: Bytes,
     pub(super) payload: Bytes,
+    pub(super) upload: Option<Upload>,
+}
+
+/// What a method has returned.
+pub(crate) struct Answer {
+    pub(crate) bytes: Bytes,
+    pub(crate) stream: Option<Batches>,
 }
 
 pub(crate) struct Attempt {
     pub(crate) caller: u16,
+    pub(crate) spec: &'static MethodSpec,
     pub(crate) demand: Demand,
     pub(crate) deadline: Instant,
     pub(crate) baggage: Bytes,
     pub(crate) payload: Bytes,
+    pub(crate) upload: Option<Upload>,
     sent: AtomicBool,
 }
 
@@ -50,25 +64,30 @@ impl Attempt {
     pub(crate) async fn observed(
         &self,
         replica: u64,
-        call: impl Future<Output = Result<Bytes, AttemptError>>,
+        call: impl Future<Output = Result<Answer, AttemptError>>,
         record: impl FnMut(&Sample),
-    ) -> Result<Bytes, AttemptError> {
-        struct Observer<F: FnMut(&Sample)>(Sample, Instant, F);
-        impl<F: FnMut(&Sample)> Drop for Observer<F> {
+    ) -> Result<Answer, AttemptError> {
+        struct Observer<'a, F: FnMut(&Sample)>(Sample, &'a Attempt, F);
+        impl<F: FnMut(&Sample)> Drop for Observer<'_, F> {
             fn drop(&mut self) {
-                let (Self(sample, deadline, record), now) = (self, Instant::now());
-                let is_overdue = sample.ending == Ending::Cancelled && now >= *deadline;
-                let ending = if is_overdue { Ending::Overdue } else { sample.ending };
-                record(&Sample { ended: now.into_std(), ending, ..*sample });
+                let (Self(sample, attempt, record), now) = (self, Instant::now());
+                sample.ended = now.into_std();
+                if attempt.upload.as_ref().is_some_and(|upload| upload.progress.has_begun()) {
+                    // It has taken as long as its stream, which says nothing of the replica.
+                    sample.began = sample.ended;
+                } else if sample.ending == Ending::Cancelled && now >= attempt.deadline {
+                    sample.ending = Ending::Overdue;
+                }
+                record(sample);
             }
         }
         let began = Instant::now().into_std();
         let sample =
             Sample { replica, demand: self.demand, began, ended: began, ending: Ending::Cancelled };
-        let mut observer = Observer(sample, self.deadline, record);
+        let mut observer = Observer(sample, self, record);
         let result = call.await;
         observer.0.ending = match &result {
-            Ok(reply) if !Reply::holds_error(reply) => Ending::Succeeded,
+            Ok(reply) if !Reply::holds_error(&reply.bytes) => Ending::Succeeded,
             Err(AttemptError::Final(error))
                 if error.kind() == RemoteErrorKind::DeadlineExceeded =>
             {
@@ -86,8 +105,8 @@ impl Attempt {
     }
 }
 
-pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Bytes, RemoteError> {
-    let EncodedCall { method: index, key, deadline, baggage, payload } = call;
+pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Answer, RemoteError> {
+    let EncodedCall { method: index, key, deadline, baggage, payload, upload } = call;
     let method = &edge.methods[index];
     let (Location::Remote(transport), Some(metrics)) = (&edge.location, &method.metrics.remote)
     else {
@@ -101,8 +120,11 @@ pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Bytes, Remote
     metrics.request_bytes.observe(payload.len() as f64);
 
     let (caller, sent) = (edge.caller_id, AtomicBool::new(false));
+    let progress = upload.as_ref().map(|upload| upload.progress.clone());
     let mut attempt = Attempt {
         caller,
+        spec: method.spec,
+        upload,
         demand: Demand { method: index, key, avoid: None },
         deadline,
         baggage,
@@ -112,10 +134,16 @@ pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Bytes, Remote
     let mut retries = edge.retries.begin(method.spec.no_retry, key.is_some());
     let attempts = async {
         loop {
-            let failure = match transport.attempt(&attempt).await {
-                Ok(reply) => return Ok(reply),
+            let mut failure = match transport.attempt(&attempt).await {
+                Ok(answer) => {
+                    attempt.upload.iter_mut().for_each(Upload::leave_to_method);
+                    return Ok(answer);
+                }
                 Err(failure) => failure,
             };
+            if attempt.upload.as_mut().is_some_and(|upload| !upload.reclaim()) {
+                failure = failure.after_reading();
+            }
             let pause = retries.after(failure)?;
             (attempt.demand.avoid, attempt.sent) = (retries.refused_by(), AtomicBool::new(false));
             metrics.retries.inc();
@@ -124,10 +152,23 @@ pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Bytes, Remote
             }
         }
     };
-    match tokio::time::timeout_at(deadline, attempts).await {
-        Ok(reply) => reply.inspect(|reply| metrics.reply_bytes.observe(reply.len() as f64)),
-        Err(_) if attempt.sent.into_inner() => Err(guard::late()),
-        Err(_) => Err(RemoteError::new(
+    let overdue = async {
+        match &progress {
+            Some(progress) => Box::pin(progress.overdue(deadline)).await,
+            None => tokio::time::sleep_until(deadline).await,
+        }
+    };
+    let ended = tokio::select! {
+        biased;
+        ended = attempts => Some(ended),
+        () = overdue => None,
+    };
+    match ended {
+        Some(ended) => {
+            ended.inspect(|answer| metrics.reply_bytes.observe(answer.bytes.len() as f64))
+        }
+        None if attempt.sent.into_inner() => Err(guard::late()),
+        None => Err(RemoteError::new(
             RemoteErrorKind::DeadlineExceeded,
             retries.may_have_run(),
             format_args!(

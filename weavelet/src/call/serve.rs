@@ -1,5 +1,7 @@
 //! The callee's side of a remote call.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use tokio::time::Instant;
 use weavelet_wire::telemetry::SpanKind;
@@ -7,7 +9,7 @@ use weavelet_wire::telemetry::SpanKind;
 use super::guard::{self, Guarded};
 use super::intercept::{Call, Side};
 use super::method::Reply;
-use super::{Admitted, Args, Callee, MethodSpec};
+use super::{Admitted, Args, Batches, Callee, MethodSpec};
 use crate::base::context::{Baggage, Deadline, Scope};
 use crate::telemetry::trace::OpenSpan;
 use crate::{RemoteError, RemoteErrorKind};
@@ -19,6 +21,7 @@ pub(crate) struct Incoming {
     pub(crate) spec: &'static MethodSpec,
     pub(crate) baggage: Baggage,
     pub(crate) payload: Bytes,
+    pub(crate) upload: Option<Batches>,
 }
 
 impl Incoming {
@@ -30,7 +33,7 @@ impl Incoming {
     }
 
     async fn run(self, callee: &Callee, deadline: Instant) -> Result<Reply, RemoteError> {
-        let Self { caller, method, spec, mut baggage, payload } = self;
+        let Self { caller, method, spec, mut baggage, payload, upload } = self;
         if deadline <= Instant::now() {
             return Err(guard::expired());
         }
@@ -52,10 +55,12 @@ impl Incoming {
             if spec.no_retry && deadline <= Instant::now() {
                 return Err(guard::expired());
             }
-            implementation.dispatch(method, Args(payload)).await
+            let rules = spec.has_stream().then(|| Arc::clone(&callee.streams));
+            implementation.dispatch(method, Args::new(payload, rules, upload)).await
         };
-        let scope =
-            Scope { deadline: Deadline::At(deadline), baggage, origin: Some(callee.origin) };
+        // The caller keeps the time of a method that takes a stream.
+        let deadline = if spec.takes_stream { Deadline::None } else { Deadline::At(deadline) };
+        let scope = Scope { deadline, baggage, origin: Some(callee.origin) };
         let served = callee.interceptors.around(call, |reply: &Reply| reply.is_error, body);
         let reply = Guarded::method(scope, spec, served).await?;
 

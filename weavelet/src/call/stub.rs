@@ -9,10 +9,11 @@ use tokio::time::Instant;
 use super::edge::{finish, misplaced};
 use super::guard::{self, Guarded};
 use super::intercept::Side;
-use super::local::LocalCall;
+use super::local::{LocalCall, guard_stream};
 use super::meter::Meter;
 use super::remote::{self, EncodedCall};
-use super::{Edge, Request, Returns};
+use super::streaming::{Progress, Upload};
+use super::{Edge, Owned, Request, Returns};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// What a [`Ref`](crate::Ref) points at. The macro implements the interface for it.
@@ -84,29 +85,67 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
     /// Makes a local call that runs to its end, whatever becomes of its caller.
     pub async fn detached<R: Send + 'static>(
         this: &Self,
-        method: usize,
-        returns: &Returns<R>,
+        index: usize,
+        returns: &'static Returns<R>,
         body: impl Future<Output = Result<R, RemoteError>> + Send + 'static,
     ) -> R {
-        let (edge, method) = (&*this.edge, &this.edge.methods[method]);
+        let (edge, method) = (&*this.edge, &this.edge.methods[index]);
         let meter = Meter::begin(edge, method);
         let served = async {
             let callee = edge.local_callee()?;
             let scope = edge.enter(callee, method, &meter)?;
-            let deadline = scope.deadline.instant().unwrap_or_else(Instant::now);
-            let (call, is_error, in_flight) =
-                (edge.call(method, Side::Serving), returns.is_error, callee.count_call());
+            let deadline = scope.deadline.instant();
+            let (call, in_flight) = (edge.call(method, Side::Serving), callee.count_call());
+            let own = Arc::clone(&this.edge);
             let task = tokio::spawn(Guarded::method(scope, method.spec, async move {
-                in_flight.callee.interceptors.around(call, is_error, body).await
+                let body =
+                    async { Ok(guard_stream(&own, &own.methods[index], returns, body.await?)) };
+                in_flight.callee.interceptors.around(call, returns.is_error, body).await
             }));
-            match tokio::time::timeout_at(deadline, task).await {
-                Ok(Ok(result)) => result,
-                Ok(Err(lost)) => Err(RemoteError::interrupted(RemoteErrorKind::Unavailable, lost)),
-                Err(_) => Err(guard::late()),
-            }
+            let ended = match deadline {
+                Some(deadline) => {
+                    tokio::time::timeout_at(deadline, task).await.map_err(|_| guard::late())?
+                }
+                None => task.await,
+            };
+            ended.map_err(|lost| RemoteError::interrupted(RemoteErrorKind::Unavailable, lost))?
         };
         let result = edge.intercept(method, returns, served).await;
         finish(meter, method, returns, result)
+    }
+
+    /// Keeps the time of a local call that takes the stream `value`. `call` makes the call.
+    pub async fn with_stream<S, R, F: Future<Output = R>>(
+        this: &Self,
+        index: usize,
+        returns: &Returns<R>,
+        (arg, mut value): (&Owned<S>, S),
+        call: impl FnOnce(S) -> F,
+    ) -> R {
+        let Some(codec) = &arg.stream else { return call(value).await };
+        let (edge, method, progress) =
+            (&*this.edge, &this.edge.methods[index], Progress::default());
+        let mut context = edge.stream_context(method);
+        context.reading = Some(progress.reading());
+        (codec.guard)(&mut value, context);
+        tokio::select! {
+            biased;
+            result = call(value) => result,
+            () = progress.overdue(edge.deadline(method)) => (returns.fail)(guard::late().of_call(&method.name)),
+        }
+    }
+
+    /// Adds the stream `value` to the request of a remote call.
+    pub fn send_stream<S>(
+        this: &Self,
+        index: usize,
+        (arg, mut value): (&Owned<S>, S),
+        request: &mut Request,
+    ) {
+        if let Some(codec) = &arg.stream {
+            let edge = this.edge.remote();
+            request.stream = (codec.send)(&mut value, edge.stream_context(&edge.methods[index]));
+        }
     }
 
     /// Makes a remote call. It is boxed so that a local call does not carry its state.
@@ -115,13 +154,14 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         this: &'a Self,
         index: usize,
         returns: &'a Returns<R>,
-        request: Request,
+        mut request: Request,
     ) -> impl Future<Output = R> + Send + 'a {
         let edge = this.edge.remote();
         let method = &edge.methods[index];
         Box::pin(async move {
             let meter = Meter::begin(edge, method);
             let sent = async {
+                let upload = request.stream.take().map(Upload::new);
                 let (payload, key) = request.finish()?;
                 let (deadline, baggage) = edge.inherit(method, &meter)?;
                 let default = || Instant::now() + edge.limits.call_timeout;
@@ -131,8 +171,16 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                     deadline: deadline.instant().unwrap_or_else(default),
                     baggage: baggage.encode(),
                     payload,
+                    upload,
                 };
-                returns.decode(&remote::call(edge, call).await?)
+                let answer = remote::call(edge, call).await?;
+                let mut result = returns.decode(&answer.bytes)?;
+                if let Some((codec, batches)) = returns.stream.as_ref().zip(answer.stream)
+                    && !(returns.is_error)(&result)
+                {
+                    (codec.receive)(&mut result, batches, edge.stream_context(method));
+                }
+                Ok(result)
             };
             let result = edge.intercept(method, returns, sent).await;
             finish(meter, method, returns, result)

@@ -8,6 +8,7 @@ mod node_info;
 mod param;
 mod provider;
 mod reference;
+mod replica;
 mod shutdown;
 
 use std::sync::Arc;
@@ -28,6 +29,7 @@ pub use param::need;
 pub(crate) use param::{Need, Param, Supplied, Supply, Wanted, Which};
 pub use provider::Provider;
 pub use reference::{Instances, Ref};
+pub use replica::Replica;
 pub use shutdown::Shutdown;
 
 /// A type marked [`#[weavelet::component]`](macro@crate::component).

@@ -2,11 +2,11 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use super::{Need, Param, Supplied, Supply, Wanted, Which};
-use crate::call::{Edge, Stub};
-use crate::call::{Interface, InterfaceId};
+use super::{Need, Param, Replica, Supplied, Supply, Wanted, Which};
+use crate::call::{Edge, Interface, InterfaceId, Place, Stub};
 
 /// A component to call, wherever it runs. It is cheap to clone.
 ///
@@ -19,17 +19,57 @@ use crate::call::{Interface, InterfaceId};
 /// | `store: Option<Ref<dyn Store>>` | `None` if it is not registered, or no node hosts it |
 ///
 /// Code written for `Arc<dyn Store>` takes `store.into()`.
-pub struct Ref<T: ?Sized>(Arc<T>);
+pub struct Ref<T: ?Sized> {
+    target: Arc<T>,
+    /// `None` if it was made from an `Arc`.
+    edge: Option<AssertUnwindSafe<Arc<Edge>>>,
+}
 
 impl<T: Interface + ?Sized> Ref<T> {
     pub(crate) fn new(edge: Arc<Edge>) -> Self {
-        Self(T::from_stub(Stub::new(edge)))
+        Self {
+            target: T::from_stub(Stub::new(Arc::clone(&edge))),
+            edge: Some(AssertUnwindSafe(edge)),
+        }
+    }
+
+    /// The replicas that take calls now, with the one in this process if there is one. Use it to
+    /// clear a cache everywhere, or to ask every shard.
+    ///
+    /// ```
+    /// # use weavelet::{Ref, Replica, Result};
+    /// # #[weavelet::interface] trait Cache { async fn forget(&self, key: &str) -> Result<()>; }
+    /// async fn forget_everywhere(cache: &Ref<dyn Cache>, key: &str) {
+    ///     for replica in Ref::replicas(cache) {
+    ///         if let Err(error) = replica.forget(key).await {
+    ///             tracing::warn!(node = Replica::node(&replica), "not forgotten: {error}");
+    ///         }
+    ///     }
+    /// }
+    /// ```
+    ///
+    /// **A replica that is down or cut off is not in the list, and so misses the call.** Nothing makes
+    /// it up later. Give cached values a lifetime too, if stale ones would do harm.
+    ///
+    /// A node connects to the replicas before any `run` begins, so from then on the list has all that
+    /// were up. One that comes up later joins within a second. In `start`, the list may be short.
+    ///
+    /// A fake, a single process and a `Ref` made from an `Arc` each give a list of one.
+    pub fn replicas(this: &Self) -> Vec<Replica<T>> {
+        let Some(edge) = &this.edge else {
+            let place = Place { node: String::new(), address: None };
+            return vec![Replica { target: Arc::clone(&this.target), place }];
+        };
+        let replica =
+            |(place, edge)| Replica { target: T::from_stub(Stub::new(Arc::new(edge))), place };
+        edge.replicas().into_iter().map(replica).collect()
     }
 }
 
 impl<T: ?Sized> Clone for Ref<T> {
     fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
+        let edge = self.edge.as_deref().cloned().map(AssertUnwindSafe);
+        Self { target: Arc::clone(&self.target), edge }
     }
 }
 
@@ -37,20 +77,20 @@ impl<T: ?Sized> Deref for Ref<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        &self.0
+        &self.target
     }
 }
 
 impl<T: ?Sized> From<Ref<T>> for Arc<T> {
     fn from(reference: Ref<T>) -> Self {
-        reference.0
+        reference.target
     }
 }
 
 /// For building a component by hand. Calls go straight to the value, with no deadline or metrics.
 impl<T: ?Sized> From<Arc<T>> for Ref<T> {
-    fn from(value: Arc<T>) -> Self {
-        Self(value)
+    fn from(target: Arc<T>) -> Self {
+        Self { target, edge: None }
     }
 }
 

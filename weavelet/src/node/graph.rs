@@ -1,5 +1,6 @@
 //! The app's graph as one node sees it: which parts are here, and how they depend on each other.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use weavelet_wire::handshake::{Identity, Offer, PROTOCOL};
@@ -9,7 +10,7 @@ use super::HostedPart;
 use crate::app::{Assembly, PartId};
 use crate::base::context::Origin;
 use crate::call::intercept::Side;
-use crate::call::{Callee, Intake, Start};
+use crate::call::{Callee, Intake, Place, Start, StreamRules};
 use crate::policy::Budget;
 use crate::telemetry::logs::LogSource;
 
@@ -28,6 +29,7 @@ pub(crate) struct Graph {
     pub(crate) assembly: Arc<Assembly>,
     /// For all calls that come from other processes.
     pub(crate) budget: Arc<Budget>,
+    pub(crate) streams: Arc<StreamRules>,
     pub(super) origin: &'static Origin,
     /// By [`PartId`]; `None` for a part that is on other nodes.
     parts: Vec<Option<Arc<HostedPart>>>,
@@ -37,15 +39,19 @@ impl Graph {
     pub(super) fn new(
         plan: Plan,
         assembly: Arc<Assembly>,
+        address: Option<SocketAddr>,
         start: impl Fn(PartId) -> Box<dyn Start>,
     ) -> Self {
         let (origin, budget) = (origin(&plan), Budget::new(plan.limits));
+        let streams = StreamRules::new(plan.node.clone(), plan.limits);
         let host = |id: PartId| {
             let callee = Callee {
                 origin: origin.of_component(&assembly.parts[id].label),
                 methods: assembly.parts[id].methods(),
                 interceptors: assembly.interceptors(Side::Serving, id),
                 max_message: plan.limits.max_message,
+                streams: Arc::clone(&streams),
+                place: Place { node: plan.node.to_string(), address },
                 intake: Intake::new(Arc::clone(&budget), assembly.parts[id].methods().len()),
                 implementation: OnceLock::new(),
                 start: start(id),
@@ -54,7 +60,7 @@ impl Graph {
         };
         let held = assembly.held_for(&plan.components).into_iter().enumerate();
         let parts = held.map(|(id, is_held)| is_held.then(|| host(id))).collect();
-        Self { plan, assembly, budget, origin, parts }
+        Self { plan, assembly, budget, streams, origin, parts }
     }
 
     /// `None` if the part is on other nodes.
@@ -103,6 +109,13 @@ impl Graph {
         let mut callers = (0..self.assembly.manifest.components.len())
             .filter(|&id| self.part(id).is_none() && self.assembly.edges[id].contains(&part.id));
         callers.any(|caller| self.components().any(|own| own.depends_on(caller)))
+    }
+
+    /// Stays the same when this replica restarts, so that its routed keys come back to it.
+    pub(crate) fn routing_id(&self) -> u64 {
+        let address = self.plan.address.as_ref().map(ToString::to_string).unwrap_or_default();
+        let (node, host) = (&self.plan.node, crate::base::hostname());
+        xxhash_rust::xxh3::xxh3_64(format!("{node} {host} {address}").as_bytes())
     }
 
     /// What peers may call here, in the plan's order.

@@ -36,13 +36,6 @@ impl HostedPart {
 }
 
 impl Node {
-    pub(super) fn publish_health(&self, part: &HostedPart, state: State) {
-        if state == State::Unhealthy {
-            self.supplier.network.prepare_standby(part.id);
-        }
-        self.progress.publish(part, state);
-    }
-
     /// Steers calls away from a lazy component that has failed to start. Only a call starts it
     /// again, so after a while it must be offered one.
     pub(super) fn report_failed_start(self: &Arc<Self>, part: &Arc<HostedPart>, error: &Error) {
@@ -50,12 +43,12 @@ impl Node {
             return;
         }
         tracing::warn!("{error}");
-        self.publish_health(part, State::Unhealthy);
+        self.progress.publish(part, State::Unhealthy);
         let (node, part) = (Arc::clone(self), Arc::clone(part));
         self.tasks.spawn(async move {
             tokio::time::sleep(AFTER_FAILED_START).await;
             if part.instance().is_none() {
-                node.publish_health(&part, part.check_health().await);
+                node.progress.publish(&part, part.check_health().await);
             }
         });
     }
@@ -66,7 +59,7 @@ impl Node {
                 tokio::time::sleep(INTERVAL).await;
                 let state = part.check_health().await;
                 if state != part.state() {
-                    self.publish_health(&part, state);
+                    self.progress.publish(&part, state);
                 }
             }
         };

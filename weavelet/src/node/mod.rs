@@ -16,9 +16,11 @@ mod supply;
 mod tasks;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use weavelet_wire::control::{Ejected, Unreachable};
 use weavelet_wire::rollout::LiveFile;
 use weaver_topology::settings::Settings;
@@ -32,12 +34,12 @@ use crate::component::Acceptor;
 use graph::Graph;
 use progress::Progress;
 use release::Release;
-use status::Incarnation;
 use supply::Supplier;
 use tasks::Tasks;
 
 pub(crate) use graph::{identity, origin};
 pub(crate) use part::HostedPart;
+pub(crate) use status::Incarnation;
 pub(crate) use stop::OVERTIME;
 pub(crate) use supply::EXTERNAL;
 
@@ -51,8 +53,10 @@ pub(crate) trait Network: Send + Sync {
         None
     }
 
-    /// Connects to those, unless that is done.
-    fn prepare_standby(&self, _: ComponentId) {}
+    /// Ends once each peer has had its first try, or has been silent for too long.
+    fn settled(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {})
+    }
 
     fn unreachable(&self) -> Vec<Unreachable>;
 
@@ -72,6 +76,9 @@ pub(crate) struct Setup {
     pub(crate) assembly: Arc<Assembly>,
     pub(crate) settings: Arc<Settings>,
     pub(crate) network: Arc<dyn Network>,
+    pub(crate) incarnation: Incarnation,
+    /// Where it listens for peers.
+    pub(crate) address: Option<SocketAddr>,
     pub(crate) listeners: BTreeMap<String, Arc<Acceptor>>,
     pub(crate) state_dir: PathBuf,
     /// `None` for a node that shares its sockets with no other release.
@@ -94,6 +101,8 @@ impl Setup {
             assembly: Arc::clone(assembly),
             settings: Arc::clone(settings),
             network,
+            incarnation: Incarnation::new(),
+            address: None,
             listeners: BTreeMap::new(),
             state_dir: state_dir.to_owned(),
             live_file: None,
@@ -120,12 +129,12 @@ impl Node {
         let Setup { plan, assembly, settings, network, listeners, state_dir, .. } = setup;
         let info = NodeInfo { origin: origin(&plan), state_dir: Arc::new(state_dir) };
         Arc::new_cyclic(|node| Self {
-            graph: Graph::new(plan, assembly, |id| start::on_first_call(node, id)),
+            graph: Graph::new(plan, assembly, setup.address, |id| start::on_first_call(node, id)),
             supplier: Supplier { settings, network, listeners, info },
             progress: Progress::default(),
             release: Watched::new(Release::new(setup.live_file)),
             tasks: Tasks::default(),
-            incarnation: Incarnation::new(),
+            incarnation: setup.incarnation,
             locks_singletons: setup.locks_singletons,
         })
     }

@@ -30,7 +30,9 @@ impl Node {
         let (lazy, eager): (Vec<_>, Vec<_>) =
             self.graph.components().partition(|part| self.graph.is_lazy(part.id));
         lazy.iter().for_each(|part| self.progress.publish(part, State::Ready));
-        try_join_all(eager.iter().map(|part| self.ensure_started(part.id))).await?;
+        let starts = try_join_all(eager.iter().map(|part| self.ensure_started(part.id)));
+        // A `run` must find all the replicas that are up.
+        tokio::try_join!(starts, self.supplier.network.settled().map(Ok))?;
         self.progress.set_started();
         Ok(())
     }
@@ -79,7 +81,7 @@ impl Node {
         }
         tracing::debug!("started `{label}`");
 
-        self.publish_health(part, part.check_health().await);
+        self.progress.publish(part, part.check_health().await);
         if instance.health.is_some() {
             self.tasks.spawn(Arc::clone(self).watch_health(Arc::clone(part)));
         }

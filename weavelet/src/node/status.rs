@@ -33,7 +33,7 @@ pub(crate) struct Incarnation {
 }
 
 impl Incarnation {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { id: fastrand::u64(..), began: Instant::now() }
     }
 }
@@ -79,6 +79,7 @@ impl Node {
         NodeStatus {
             identity: identity(&self.graph.plan),
             incarnation: format!("{:016x}", self.incarnation.id),
+            routing_id: self.graph.routing_id(),
             state: self.state(),
             live: self.is_live(),
             build,

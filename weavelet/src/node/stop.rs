@@ -20,6 +20,7 @@ impl Node {
     /// time, with [`cut_stop_short`](Self::cut_stop_short). The error is that of a `run` that failed.
     pub(crate) async fn stop(self: &Arc<Self>) -> Result<()> {
         self.progress.set_draining();
+        self.graph.streams.begin_drain();
         for part in self.graph.components() {
             let finishes = part.state().takes_calls() && self.graph.is_called_back(part);
             self.progress.publish(part, if finishes { State::Finishing } else { State::Draining });

@@ -87,6 +87,7 @@ impl Supplier {
             interceptors: graph.assembly.interceptors(Side::Calling, callee),
             limits: graph.plan.limits,
             retries: RetryBudget::new(graph.plan.limits.max_calls),
+            streams: Arc::clone(&graph.streams),
             standby: self.network.standby(callee).map(Standby::new),
         }))
     }

@@ -20,6 +20,7 @@ pub(crate) enum Refusal {
 pub(crate) enum Limit {
     Calls(usize),
     Bytes(ByteSize),
+    Streams(usize),
     /// That of the calls that the method can answer in time.
     Capacity,
 }
@@ -32,8 +33,9 @@ pub(crate) fn admit(state: State, budget: &Arc<Budget>, bytes: usize) -> Result<
     budget.take(bytes).map_err(Refusal::Overloaded)
 }
 
-/// A bound on the calls under way, and on their bytes.
+/// A bound on the calls under way, on their bytes, and on the calls whose streams are open.
 pub(crate) struct Budget {
+    streams: AtomicUsize,
     calls: AtomicUsize,
     bytes: AtomicUsize,
     limits: Limits,
@@ -41,6 +43,9 @@ pub(crate) struct Budget {
 
 /// One call's part of a [`Budget`], given back when it is dropped.
 pub(crate) struct Permit(Reservation);
+
+/// The same for a call's streams, which may outlast the call.
+pub(crate) struct StreamPermit(Arc<Budget>);
 
 /// Some bytes of a [`Budget`], given back when it is dropped.
 pub(crate) struct Reservation {
@@ -50,7 +55,17 @@ pub(crate) struct Reservation {
 
 impl Budget {
     pub(crate) fn new(limits: Limits) -> Arc<Self> {
-        Arc::new(Self { calls: AtomicUsize::new(0), bytes: AtomicUsize::new(0), limits })
+        let (calls, bytes, streams) = Default::default();
+        Arc::new(Self { streams, calls, bytes, limits })
+    }
+
+    pub(crate) fn take_stream(self: &Arc<Self>) -> Result<StreamPermit, Limit> {
+        let (permit, most) = (StreamPermit(Arc::clone(self)), self.limits.max_calls);
+        if self.streams.fetch_add(1, Relaxed) < most {
+            Ok(permit)
+        } else {
+            Err(Limit::Streams(most))
+        }
     }
 
     /// With no bytes yet.
@@ -95,6 +110,12 @@ impl Drop for Permit {
     }
 }
 
+impl Drop for StreamPermit {
+    fn drop(&mut self) {
+        self.0.streams.fetch_sub(1, Relaxed);
+    }
+}
+
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.budget.bytes.fetch_sub(self.bytes, Relaxed);
@@ -108,6 +129,7 @@ impl fmt::Display for Limit {
         match self {
             Self::Calls(calls) => write!(f, "{calls} calls under way (`max_calls`)"),
             Self::Bytes(bytes) => write!(f, "{bytes} of requests under way"),
+            Self::Streams(streams) => write!(f, "{streams} open streams (`max_calls`)"),
             Self::Capacity => f.write_str("calls to this method that it can answer in time"),
         }
     }

@@ -10,7 +10,7 @@ mod overload;
 mod rate;
 mod retry;
 
-pub(crate) use admission::{Budget, Limit, Permit, Refusal, Reservation, admit};
+pub(crate) use admission::{Budget, Limit, Permit, Refusal, Reservation, StreamPermit, admit};
 pub(crate) use balance::{Balancer, Candidate, Change, Demand, Ending, RoutingId, Sample, Symptom};
 pub(crate) use circuit::Circuit;
 pub(crate) use overload::{Allowance, Overload};

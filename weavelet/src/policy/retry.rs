@@ -43,6 +43,16 @@ impl AttemptError {
         Self::Refused { replica, error: RemoteError::refused(RemoteErrorKind::Overloaded, cause) }
     }
 
+    /// For a call whose stream has been read, and so cannot be sent again.
+    pub(crate) fn after_reading(self) -> Self {
+        let lost = |cause: &str| RemoteError::interrupted(RemoteErrorKind::Unavailable, cause);
+        Self::Final(match self {
+            Self::Final(error) | Self::Refused { error, .. } => error.after_attempt(true),
+            Self::Lost(cause) => lost(&cause),
+            Self::NotStarted => lost("the replica has stopped"),
+        })
+    }
+
     /// For a call that has no other replica to go to.
     pub(crate) fn with_no_other_replica(self) -> Self {
         match self {

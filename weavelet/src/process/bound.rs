@@ -19,7 +19,7 @@ use crate::base::liveness;
 use crate::component::Acceptor;
 use crate::network::peers::Peers;
 use crate::network::server::{Server, serve_admin};
-use crate::node::{Node, Setup};
+use crate::node::{Incarnation, Node, Setup};
 use crate::telemetry::logs::Sink;
 use crate::{Error, Result};
 
@@ -118,9 +118,11 @@ impl BoundNode {
             );
         }
 
+        let (incarnation, address) = (Incarnation::new(), own.as_ref().map(|own| own.address));
         let network = Arc::new(Peers::connect(
             &plan,
             &assembly,
+            Some(incarnation.id),
             assembly.callees(&plan.components),
             tls.clone(),
         ));
@@ -129,6 +131,8 @@ impl BoundNode {
             assembly,
             settings,
             network,
+            incarnation,
+            address,
             listeners,
             state_dir,
             live_file: read,
@@ -144,7 +148,6 @@ impl BoundNode {
         if let Some(tls) = &tls {
             node.tasks.spawn(certificate::watch(Arc::clone(tls)));
         }
-        let address = own.as_ref().map(|acceptor| acceptor.address);
         Ok(Self { server: own.map(|acceptor| Server::spawn(&node, acceptor, tls)), address, node })
     }
 

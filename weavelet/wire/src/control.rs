@@ -1,11 +1,9 @@
 //! What the CLI asks of a running node: unary RPCs whose messages are JSON.
 
-use bytes::Bytes;
 use http::uri::PathAndQuery;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tonic::Status;
-use tonic::metadata::MetadataMap;
 use weaver_topology::NodeName;
 
 use crate::dial::Channel;
@@ -30,22 +28,17 @@ impl Channel {
     pub async fn ask<R: Request>(&self, request: &R) -> Result<R::Response, Status> {
         let body =
             serde_json::to_vec(request).map_err(|error| Status::internal(error.to_string()))?;
-        let response =
-            self.unary(PathAndQuery::from_static(R::PATH), body, MetadataMap::new()).await?;
+        let (request, path) =
+            (tonic::Request::new(body.into()), PathAndQuery::from_static(R::PATH));
+        let response = self.ready().await?.unary(request, path, RawCodec).await?.into_inner();
         serde_json::from_slice(&response)
             .map_err(|error| Status::internal(format!("cannot read the node's answer: {error}")))
     }
 
-    pub(crate) async fn unary(
-        &self,
-        path: PathAndQuery,
-        message: Vec<u8>,
-        headers: MetadataMap,
-    ) -> Result<Bytes, Status> {
+    pub(crate) async fn ready(&self) -> Result<tonic::client::Grpc<Self>, Status> {
         let mut grpc = self.grpc().max_decoding_message_size(MAX_RESPONSE);
         grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
-        let request = tonic::Request::from_parts(headers, Default::default(), Bytes::from(message));
-        Ok(grpc.unary(request, path, RawCodec).await?.into_inner())
+        Ok(grpc)
     }
 }
 
@@ -67,6 +60,15 @@ requests! {
     GetStatus {} => NodeStatus, at "Status";
     /// Asks what can be called.
     GetMethods {} => Vec<Offer>, at "Methods";
+    /// Asks for the routing key of a call, which is not made.
+    GetKey {
+        /// The component's full name.
+        pub component: String,
+        /// The method's name.
+        pub method: String,
+        /// The arguments, as a JSON object.
+        pub arguments: String,
+    } => Option<u64>, at "Key";
     /// Asks for the present value of every metric.
     GetMetrics {} => Vec<Family>, at "Metrics";
     /// Asks for recent log entries.
@@ -121,6 +123,9 @@ pub struct NodeStatus {
     pub identity: Identity,
     /// Tells this process from every other.
     pub incarnation: String,
+    /// What it announces for [routing](crate::routing).
+    #[serde(default)]
+    pub routing_id: u64,
     /// The worst state among its components.
     pub state: State,
     /// False while it stands by beside the live release, with its listeners paused.

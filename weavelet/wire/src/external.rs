@@ -1,9 +1,11 @@
 //! Methods as ordinary gRPC, for `weaver call` and for other languages.
 
+use futures_util::{Stream, StreamExt};
 use tonic::Status;
 use tonic::metadata::MetadataMap;
 
 use crate::dial::Channel;
+use crate::grpc::RawCodec;
 
 /// A gRPC header `weaver-metadata-KEY` becomes the call's metadata `KEY`.
 pub const METADATA_PREFIX: &str = "weaver-metadata-";
@@ -42,19 +44,24 @@ pub fn service_name(component: &str) -> String {
 }
 
 impl Channel {
-    /// Calls a method. If that returns an error, the code is `Unknown` and the message is its JSON.
+    /// Calls a method, and gives the JSON of its result, or of each item if that is a stream. For an
+    /// error that the method has returned, the code is `Unknown` and the message is its JSON.
     pub async fn call(
         &self,
         component: &str,
         method: &str,
-        json: String,
+        json: &str,
         headers: MetadataMap,
-    ) -> Result<String, Status> {
+    ) -> Result<impl Stream<Item = Result<String, Status>> + use<>, Status> {
         let path = format!("/{}/{method}", service_name(component));
         let path =
             path.try_into().map_err(|_| Status::unimplemented("gRPC cannot name that method"))?;
-        let response = self.unary(path, to_message(&json), headers).await?;
-        from_message(&response).map(str::to_owned).map_err(Status::internal)
+        let request =
+            tonic::Request::from_parts(headers, Default::default(), to_message(json).into());
+        let messages =
+            self.ready().await?.server_streaming(request, path, RawCodec).await?.into_inner();
+        Ok(messages
+            .map(|message| from_message(&message?).map(str::to_owned).map_err(Status::internal)))
     }
 }
 

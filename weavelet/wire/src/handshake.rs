@@ -123,6 +123,12 @@ pub struct MethodOffer {
     pub signature: String,
     /// A hash of its argument names and of the shapes of all its types.
     pub fingerprint: u64,
+    /// Whether its result is a stream.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub returns_stream: bool,
+    /// Whether its arguments choose the replica. A node that does not say so cannot be asked for keys.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_routed: bool,
 }
 
 /// Whether a component takes calls.

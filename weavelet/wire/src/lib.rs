@@ -18,6 +18,7 @@ pub mod preface;
 pub mod pulse;
 pub mod resolve;
 pub mod rollout;
+pub mod routing;
 pub mod same_host;
 pub mod socket;
 pub mod status_line;

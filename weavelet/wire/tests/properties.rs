@@ -74,7 +74,7 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..12u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
+    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..18u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
         if let Some(frame) = Frame::read([&[tag], &rest[..]].concat().into()) {
             let mut bytes = Vec::new();
             frame.write(&mut bytes);

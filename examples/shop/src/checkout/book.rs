@@ -1,5 +1,8 @@
 //! The orders in `orders.db`.
 
+use std::time::Duration;
+
+use futures_util::{Stream, StreamExt, stream};
 use rusqlite::{Params, params};
 use weavelet::Result;
 
@@ -14,6 +17,7 @@ const MIGRATIONS: &[&str] = &[
      WHERE json ->> 'state' IN ('Charging', 'Paid')",
 ];
 
+#[derive(Clone)]
 pub(super) struct Book(Database);
 
 impl Book {
@@ -50,6 +54,21 @@ impl Book {
 
     pub(super) async fn get(&self, id: &str) -> Result<Option<Order>> {
         Ok(self.select("SELECT json FROM orders WHERE id = ?", [id.to_owned()]).await?.pop())
+    }
+
+    /// `order`, and then each of its later states. During a rollout another process may change it, so
+    /// this asks the file.
+    pub(super) fn follow(&self, order: Order) -> impl Stream<Item = Result<Order>> + use<> {
+        let changes = stream::try_unfold((self.clone(), order.clone()), async |(book, last)| {
+            while !last.state.is_final() {
+                tokio::time::sleep(Duration::from_millis(250)).await;
+                if let Some(now) = book.get(&last.id).await?.filter(|now| now.state != last.state) {
+                    return Ok(Some((now.clone(), (book, now))));
+                }
+            }
+            Ok(None)
+        });
+        stream::iter([Ok(order)]).chain(changes)
     }
 
     pub(super) async fn unfinished_of(&self, visitor: &str) -> Result<Option<Order>> {

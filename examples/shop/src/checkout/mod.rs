@@ -9,7 +9,7 @@ mod book;
 mod order;
 
 use weavelet::metrics::{Counter, Histogram, Labels};
-use weavelet::{Local, Ref, Result, async_trait};
+use weavelet::{Local, Ref, Result, Streaming, async_trait};
 
 use crate::carts::{Carts, Item};
 use crate::catalog::Catalog;
@@ -28,6 +28,9 @@ pub trait Checkout {
     async fn place(&self, visitor: &str, purchase: Purchase) -> Result<Option<String>>;
     /// One of the visitor's own orders.
     async fn order(&self, visitor: &str, id: &str) -> Result<Option<Order>>;
+    /// The order as it is now, and again at each change until it is finished. It is empty for an order
+    /// that is not the visitor's.
+    async fn follow(&self, visitor: &str, id: &str) -> Result<Streaming<Order>>;
     /// Finishes interrupted orders of at least this age, and says how many.
     async fn sweep(&self, min_age_secs: u32) -> Result<u32>;
 }
@@ -154,6 +157,11 @@ impl Checkout for Till {
 
     async fn order(&self, visitor: &str, id: &str) -> Result<Option<Order>> {
         Ok(self.book.get(id).await?.filter(|order| order.visitor == visitor))
+    }
+
+    async fn follow(&self, visitor: &str, id: &str) -> Result<Streaming<Order>> {
+        let order = self.order(visitor, id).await?;
+        Ok(order.map(|order| Streaming::new(self.book.follow(order))).unwrap_or_default())
     }
 
     async fn sweep(&self, min_age_secs: u32) -> Result<u32> {

@@ -64,3 +64,10 @@ pub enum State {
     /// All is done.
     Shipped,
 }
+
+impl State {
+    /// Whether nothing more will happen to the order.
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Unpaid | Self::Shipped)
+    }
+}

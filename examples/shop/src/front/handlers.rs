@@ -1,11 +1,15 @@
 //! Gathers what each page shows, and acts on forms.
 
+use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::{Form, Path, State};
 use axum::http::StatusCode;
+use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{Html, IntoResponse, Redirect, Response};
-use futures_util::future::try_join_all;
+use futures_util::future::{ready, try_join_all};
+use futures_util::{StreamExt, TryFutureExt};
 use weavelet::Result;
 
 use super::Site;
@@ -157,4 +161,25 @@ pub(super) async fn order(
         (frame, Some(order)) => visitor.gets(Html(pages::order(&frame, &order))),
         _ => refuse(StatusCode::NOT_FOUND, "You have no such order."),
     }
+}
+
+/// The order's status as server-sent events.
+///
+/// A browser connects again when such a response ends, but gives up on an error status. So a failed
+/// call and a cut stream both just end it.
+pub(super) async fn order_events(
+    State(site): Shared,
+    visitor: Visitor,
+    Path(id): Path<String>,
+) -> impl IntoResponse {
+    let orders = async move { site.checkout.follow(&visitor.id, &id).await }.try_flatten_stream();
+    let events = orders.scan((), |(), order| {
+        let order = order.inspect_err(|error| tracing::info!("cannot follow an order: {error}"));
+        ready(order.ok().map(|order| {
+            let name = if order.state.is_final() { "final" } else { "status" };
+            let event = Event::default().retry(Duration::from_secs(1)).event(name);
+            Ok::<_, Infallible>(event.data(pages::status(&order).into_string()))
+        }))
+    });
+    Sse::new(events).keep_alive(KeepAlive::default())
 }

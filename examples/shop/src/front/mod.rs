@@ -47,6 +47,7 @@ impl Site {
             .route("/currency", post(handlers::set_currency))
             .route("/checkout", post(handlers::buy))
             .route("/order/{id}", get(handlers::order))
+            .route("/order/{id}/events", get(handlers::order_events))
             .route("/style.css", get(style))
             .with_state(Arc::new(self))
     }

@@ -1,6 +1,6 @@
 //! The HTML. maud escapes every value.
 
-use maud::{DOCTYPE, Markup, html};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use crate::ads::Ad;
 use crate::carts::Item;
@@ -140,11 +140,12 @@ pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, order: &str
     page("Your cart", Some(frame), None, body)
 }
 
-pub(super) fn order(frame: &Frame, order: &Order) -> String {
+/// The part of an order's page that changes.
+pub(super) fn status(order: &Order) -> Markup {
     let (title, news) = match order.state {
         State::Charging => (
             "We are confirming your payment",
-            "Please do not pay again. Look here in a minute or two.",
+            "Please do not pay again. This page will show the result in a minute or two.",
         ),
         State::Unpaid => (
             "The payment did not go through",
@@ -153,8 +154,13 @@ pub(super) fn order(frame: &Frame, order: &Order) -> String {
         State::Paid => ("Thank you", "Your order is paid, and will be shipped shortly."),
         State::Shipped => ("Thank you", "Your order is on its way, with the tracking code "),
     };
+    html! { h2 { (title) } p { (news) b { (order.tracking) } } }
+}
+
+pub(super) fn order(frame: &Frame, order: &Order) -> String {
     let body = html! {
-        p { (news) b { (order.tracking) } }
+        div #status role="status" { (status(order)) }
+        @if !order.state.is_final() { script { (PreEscaped(include_str!("follow.js"))) } }
         div.halves {
             table {
                 @for line in &order.lines { tr { td { (line.quantity) " × " (line.name) } td { (Money::home(line.cents)) } } }
@@ -163,7 +169,7 @@ pub(super) fn order(frame: &Frame, order: &Order) -> String {
             p { "To " (order.address) br; (order.email) }
         }
     };
-    page(title, Some(frame), None, body)
+    page("Your order", Some(frame), None, body)
 }
 
 pub(super) fn refusal(why: &str) -> String {

@@ -96,9 +96,13 @@ impl Glue<'_> {
     fn codecs(&self) -> TokenStream {
         let conditions = &self.method.conditions;
         let args = self.args().map(|(Arg { data, passing, .. }, constant, _)| {
-            let kind = ["Owned", "Borrowed", "Optional"][*passing as usize];
-            let (kind, make) = (format_ident!("{kind}"), format_ident!("{}", kind.to_lowercase()));
-            quote!(#(#conditions)* const #constant: __w::#kind<#data> = __w::#make::<#data>();)
+            let (kind, make) = match passing {
+                Passing::Owned => (quote!(Owned), quote!(owned::<#data>)),
+                Passing::Borrowed => (quote!(Borrowed), quote!(borrowed::<#data>)),
+                Passing::Optional => (quote!(Optional), quote!(optional::<#data>)),
+                Passing::Stream => (quote!(Owned), quote!(stream::<#data, _>)),
+            };
+            quote!(#(#conditions)* const #constant: __w::#kind<#data> = __w::#make();)
         });
         let (constant, returns) = (self.returns(), &self.method.returns);
         quote! {
@@ -108,9 +112,12 @@ impl Glue<'_> {
     }
 
     fn spec(&self) -> TokenStream {
-        let Method { name, route, no_retry, timeout, .. } = self.method;
-        let (name, signature, routed) =
-            (name.unraw().to_string(), self.method.signature(), !route.is_empty());
+        let Method { name, no_retry, timeout, .. } = self.method;
+        let (name, signature, key) =
+            (name.unraw().to_string(), self.method.signature(), self.key());
+        let takes_stream = self
+            .stream()
+            .map_or_else(|| quote!(false), |(constant, _)| quote!(#constant.spec.is_stream));
         let args = self.args().map(|(arg, constant, _)| {
             let name = arg.name.unraw().to_string();
             quote!((#name, #constant.spec))
@@ -123,48 +130,95 @@ impl Glue<'_> {
                 signature: #signature,
                 args: &[#(#args),*],
                 returns: #returns.spec,
-                routed: #routed,
+                key: #key,
+                takes_stream: #takes_stream,
                 no_retry: #no_retry,
                 timeout: __w::timeout(#micros),
             }
         }
     }
 
-    fn arm(&self) -> TokenStream {
-        let (interface, name) = (self.interface, &self.method.name);
-        let (index, returns) = (self.index(), self.returns());
-        let reads =
-            self.args().map(|(_, constant, value)| quote!(let #value = __args.read(&#constant)?;));
-        let values = self.args().map(|(arg, _, value)| match arg.passing {
-            Passing::Owned => quote!(#value),
+    /// The constant and the variable of the argument that is a stream.
+    fn stream(&self) -> Option<(Ident, Ident)> {
+        let (_, constant, value) = self.args().find(|(arg, ..)| arg.passing == Passing::Stream)?;
+        Some((constant, value))
+    }
+
+    /// Reads each argument from `__args` into its variable.
+    fn reads(&self) -> impl Iterator<Item = TokenStream> {
+        self.args().map(|(_, constant, value)| quote!(let #value = __args.read(&#constant)?;))
+    }
+
+    /// Each variable that owns an argument, in the form that the method takes.
+    fn lent(&self) -> impl Iterator<Item = TokenStream> {
+        self.args().map(|(arg, _, value)| match arg.passing {
+            Passing::Owned | Passing::Stream => quote!(#value),
             Passing::Borrowed => quote!(&*#value),
             Passing::Optional => quote!(#value.as_deref()),
+        })
+    }
+
+    /// For each argument, a closure that writes it.
+    fn writers(&self) -> impl Iterator<Item = TokenStream> {
+        self.args().map(|(arg, constant, value)| match arg.passing {
+            Passing::Owned | Passing::Stream => quote!(|out| (#constant.write)(&#value, out)),
+            Passing::Borrowed | Passing::Optional => quote!(|out| (#constant.write)(#value, out)),
+        })
+    }
+
+    /// Adds the routing key to `__request`.
+    fn add_key(&self) -> TokenStream {
+        let parts = self.method.route.iter().map(|&index| {
+            let (data, write) = (&self.method.args[index].data, self.writers().nth(index));
+            quote!(__request.key::<#data>(#write);)
         });
+        parts.collect()
+    }
+
+    fn key(&self) -> TokenStream {
+        if self.method.route.is_empty() {
+            return quote!(__w::None);
+        }
+        let (reads, lent, add_key) = (self.reads(), self.lent(), self.add_key());
+        let values = self.args().map(|(_, _, value)| value);
+        quote! {
+            __w::Some(|mut __args| {
+                #(#reads)*
+                #(let #values = #lent;)*
+                let mut __request = __w::Request::default();
+                #add_key
+                __w::Ok(__request.routing_key())
+            })
+        }
+    }
+
+    fn arm(&self) -> TokenStream {
+        let (interface, name) = (self.interface, &self.method.name);
+        let (index, returns, reads, values) =
+            (self.index(), self.returns(), self.reads(), self.lent());
         quote! {
             _ if __index == #index => __w::Box::pin(async move {
                 #(#reads)*
                 __args.finish()?;
                 let __result = #interface::#name(&*__this, #(#values),*).await;
-                #returns.reply(&__result)
+                #returns.reply(__result, &__args)
             }),
         }
     }
 
     fn stub(&self) -> TokenStream {
-        let Method { name, returns: result, route, .. } = self.method;
-        let (index, returns, local) = (self.index(), self.returns(), self.local_call());
+        let Method { name, returns: result, .. } = self.method;
+        let (index, returns, mut local) = (self.index(), self.returns(), self.local_call());
         let parameters =
             self.args().map(|(Arg { written, .. }, _, value)| quote!(#value: #written));
-        let write = |(arg, constant, value): (&Arg, Ident, Ident)| match arg.passing {
-            Passing::Owned => quote!(|out| (#constant.write)(&#value, out)),
-            _ => quote!(|out| (#constant.write)(#value, out)),
-        };
-        let writes = self.args().map(write);
-        let keys = route.iter().filter_map(|&i| self.args().nth(i)).map(|arg| {
-            let data = &arg.0.data;
-            let write = write(arg);
-            quote!(__request.key::<#data>(#write);)
-        });
+        let (add_key, writers, mut send_stream) = (self.add_key(), self.writers(), quote!());
+        if let Some((constant, value)) = self.stream() {
+            let stream = quote!((&#constant, #value));
+            local = quote! {
+                __w::Stub::with_stream(self, #index, &#returns, #stream, move |#value| async move { #local }).await
+            };
+            send_stream = quote!(__w::Stub::send_stream(self, #index, #stream, &mut __request););
+        }
         quote! {
             async fn #name(&self, #(#parameters),*) -> #result {
                 if __w::Stub::is_local(self) {
@@ -173,8 +227,9 @@ impl Glue<'_> {
                 // The block keeps the request out of the future, which each local call allocates.
                 let __call = {
                     let mut __request = __w::Request::default();
-                    #(#keys)*
-                    #(__request.arg(#writes);)*
+                    #add_key
+                    #(__request.arg(#writers);)*
+                    #send_stream
                     __w::Stub::remote(self, #index, &#returns, __request)
                 };
                 __call.await
@@ -199,7 +254,7 @@ impl Glue<'_> {
         }
         // The call may outlive its caller, and so cannot borrow from it.
         let copies = self.args().map(|(Arg { passing, data, .. }, _, value)| match passing {
-            Passing::Owned => quote!(),
+            Passing::Owned | Passing::Stream => quote!(),
             Passing::Borrowed => {
                 quote_spanned!(data.span()=> let #value = __w::keep::<#data>(#value);)
             }
@@ -207,11 +262,7 @@ impl Glue<'_> {
                 quote_spanned!(data.span()=> let #value = #value.map(__w::keep::<#data>);)
             }
         });
-        let values = self.args().map(|(arg, _, value)| match arg.passing {
-            Passing::Owned => quote!(#value),
-            Passing::Borrowed => quote!(&*#value),
-            Passing::Optional => quote!(#value.as_deref()),
-        });
+        let values = self.lent();
         quote! {{
             #(#copies)*
             let __stub = ::core::clone::Clone::clone(self);

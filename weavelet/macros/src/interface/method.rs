@@ -41,6 +41,8 @@ pub(super) enum Passing {
     Borrowed,
     /// `Option<&T>`
     Optional,
+    /// `Streaming<T>`
+    Stream,
 }
 
 impl Method {
@@ -70,9 +72,19 @@ impl Method {
             FnArg::Receiver(_) => None,
         });
         let args: Vec<Arg> = typed.filter_map(|typed| Arg::parse(typed, errors)).collect();
+        for second in args.iter().filter(|arg| arg.passing == Passing::Stream).skip(1) {
+            errors.add(
+                &second.written,
+                "a method takes at most one stream; merge them into a stream of an enum",
+            );
+        }
         let mut route = Vec::new();
         for key in &keys {
             match args.iter().position(|arg| arg.name == *key) {
+                Some(index) if args[index].passing == Passing::Stream => {
+                    errors
+                        .add(key, "calls cannot be routed by a stream; route by another argument");
+                }
                 Some(index) => route.push(index),
                 None => errors
                     .add(key, format!("`{}` has no argument `{key}` to route by", signature.ident)),
@@ -151,10 +163,13 @@ impl Arg {
         let (passing, reference) = match (written, option_of(written)) {
             (Type::Reference(reference), _) => (Passing::Borrowed, Some(reference)),
             (_, Some(Type::Reference(reference))) => (Passing::Optional, Some(reference)),
+            _ if is_streaming(written) => (Passing::Stream, None),
             _ => (Passing::Owned, None),
         };
         if let Some(reference) = reference {
-            if reference.mutability.is_some() {
+            if reference.mutability.is_some() && is_streaming(&reference.elem) {
+                errors.add(reference, "a stream cannot be borrowed; pass it by value");
+            } else if reference.mutability.is_some() {
                 let message = "a remote caller would not see the change; return the new value";
                 errors.add(reference, message);
             } else if reference.lifetime.as_ref().is_some_and(|lifetime| lifetime.ident == "static")
@@ -179,6 +194,32 @@ fn bare(ty: &Type) -> &Type {
     if let Type::Group(group) = ty { bare(&group.elem) } else { ty }
 }
 
+fn is_streaming(ty: &Type) -> bool {
+    let Type::Path(path) = bare(ty) else { return false };
+    path.path
+        .segments
+        .last()
+        .is_some_and(|last| last.ident == "Streaming" && !last.arguments.is_none())
+}
+
+/// Whether this is one of the usual ways to write a stream.
+fn is_other_stream(ty: &Type) -> bool {
+    let is_named = |path: &syn::Path, names: &[&str]| {
+        path.segments.last().is_some_and(|last| names.iter().any(|name| last.ident == name))
+    };
+    let bounds = match ty {
+        Type::Path(path) => {
+            return is_named(&path.path, &["BoxStream", "LocalBoxStream", "ReceiverStream"]);
+        }
+        Type::ImplTrait(ty) => &ty.bounds,
+        Type::TraitObject(ty) => &ty.bounds,
+        _ => return false,
+    };
+    bounds.iter().any(|bound| {
+        matches!(bound, syn::TypeParamBound::Trait(bound) if is_named(&bound.path, &["Stream", "TryStream"]))
+    })
+}
+
 fn option_of(ty: &Type) -> Option<&Type> {
     let Type::Path(path) = ty else { return None };
     let last = path.path.segments.last().filter(|last| last.ident == "Option")?;
@@ -193,6 +234,15 @@ fn option_of(ty: &Type) -> Option<&Type> {
 struct OwnedOnly<'a>(&'a mut Errors);
 
 impl Visit<'_> for OwnedOnly<'_> {
+    fn visit_type(&mut self, ty: &Type) {
+        if is_other_stream(ty) {
+            let message = "write a stream as `weavelet::Streaming<T>`, where `T` is the type of an item; \
+                           `Streaming::new(stream)` makes one from any stream of `Result<T>`";
+            return self.0.add(ty, message);
+        }
+        syn::visit::visit_type(self, ty);
+    }
+
     fn visit_type_reference(&mut self, reference: &syn::TypeReference) {
         let message = "only a whole argument can be borrowed, as `&T` or `Option<&T>`; \
                        use an owned type here, such as `String` or `Vec<T>`";

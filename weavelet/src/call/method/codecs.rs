@@ -10,7 +10,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use weavelet_wire::codec::{self, Decoder, Encoder, shape};
 
-use super::Reply;
+use super::{Args, Reply};
+use crate::call::streaming::StreamCodec;
 use crate::{RemoteError, RemoteErrorKind};
 
 type Coded<T> = Result<T, codec::Error>;
@@ -19,7 +20,8 @@ type Coded<T> = Result<T, codec::Error>;
 #[diagnostic::on_unimplemented(
     message = "`{Self}` cannot be sent to another node",
     label = "not serialisable",
-    note = "put `#[derive(serde::Serialize, serde::Deserialize)]` on it, or pass a type that has both"
+    note = "put `#[derive(serde::Serialize, serde::Deserialize)]` on it, or pass a type that has both",
+    note = "a stream is a whole argument or result, written as `weavelet::Streaming<T>`"
 )]
 pub trait Data: Serialize + DeserializeOwned + 'static {}
 
@@ -53,6 +55,7 @@ pub struct Arg<W, T> {
     /// Writes it.
     pub write: W,
     pub(super) read: fn(&mut Decoder<'_>) -> Coded<T>,
+    pub(crate) stream: Option<StreamCodec<T>>,
     /// The part that has no type.
     pub spec: ArgSpec,
 }
@@ -68,8 +71,11 @@ pub type Optional<T> = Arg<fn(Option<&T>, &mut Encoder) -> Coded<()>, Option<Box
 #[derive(Clone, Copy)]
 pub struct ArgSpec {
     pub(crate) shape: fn() -> String,
-    /// Reads the argument from JSON, and writes it as a caller would.
+    /// Reads the argument from JSON, and writes it as a caller would. A stream is read from an array,
+    /// and written as one batch.
     pub(crate) from_json: fn(&str, &mut Encoder) -> Result<(), String>,
+    /// Whether it is a stream.
+    pub is_stream: bool,
 }
 
 impl<W, T: Data> Arg<W, T> {
@@ -78,7 +84,8 @@ impl<W, T: Data> Arg<W, T> {
             let value: T = serde_json::from_str(json).map_err(|error| error.to_string())?;
             out.write_exactly(&value).map_err(|error| error.to_string())
         };
-        Self { write, read: read_arg, spec: ArgSpec { shape: shape::<T>, from_json } }
+        let spec = ArgSpec { shape: shape::<T>, from_json, is_stream: false };
+        Self { write, read: read_arg, stream: None, spec }
     }
 }
 
@@ -108,10 +115,11 @@ pub const fn optional<T: BorrowedData + ?Sized>() -> Optional<T> {
 
 /// The functions for a result `R`.
 pub struct Returns<R> {
-    write: fn(&R, &mut Encoder) -> Coded<()>,
-    read: fn(&mut Decoder<'_>) -> Coded<R>,
+    pub(crate) write: fn(&R, &mut Encoder) -> Coded<()>,
+    pub(crate) read: fn(&mut Decoder<'_>) -> Coded<R>,
     pub(crate) is_error: fn(&R) -> bool,
     pub(crate) fail: fn(RemoteError) -> R,
+    pub(crate) stream: Option<StreamCodec<R>>,
     /// The part that has no type.
     pub spec: ReturnSpec,
 }
@@ -120,16 +128,22 @@ pub struct Returns<R> {
 #[derive(Clone, Copy)]
 pub struct ReturnSpec {
     pub(crate) shape: fn() -> String,
-    /// Turns a reply into the JSON of its value or of its error.
-    pub(crate) to_json: fn(&[u8]) -> Result<String, String>,
+    pub(crate) to_json: ToJson,
+    /// Set if it is a stream.
+    pub(crate) item_to_json: Option<ToJson>,
 }
+
+/// Reads a result, and gives the JSON of its value or of its error.
+pub(crate) type ToJson = fn(&mut Decoder<'_>) -> Result<Result<String, String>, String>;
 
 impl<R> Returns<R> {
     /// Encodes what a method returned.
-    pub fn reply(&self, result: &R) -> Result<Reply, RemoteError> {
+    pub fn reply(&self, mut result: R, args: &Args) -> Result<Reply, RemoteError> {
         let mut out = Encoder::default();
-        (self.write)(result, &mut out).map_err(|error| uncoded("encode", &error))?;
-        Ok(Reply { bytes: out.into_payload(), is_error: (self.is_error)(result) })
+        (self.write)(&result, &mut out).map_err(|error| uncoded("encode", &error))?;
+        let stream =
+            self.stream.as_ref().and_then(|codec| (codec.send)(&mut result, args.context()?));
+        Ok(Reply { bytes: out.into_payload(), is_error: (self.is_error)(&result), stream })
     }
 
     /// Takes in an error that a local method has returned. Whatever it says of that method's own
@@ -162,7 +176,7 @@ pub const fn returns<R: MethodResult<M>, M>() -> Returns<R> {
 #[diagnostic::on_unimplemented(
     message = "a method of an interface cannot return `{Self}`",
     label = "expected `Result<T>` or `Result<T, E>`",
-    note = "`T` needs `#[derive(serde::Serialize, serde::Deserialize)]`",
+    note = "`T` needs `#[derive(serde::Serialize, serde::Deserialize)]`, or is a `weavelet::Streaming` of such a type",
     note = "`E` is `weavelet::Error`, `anyhow::Error`, or a serde type with `From<weavelet::RemoteError>`"
 )]
 pub trait MethodResult<M>: Sized {
@@ -189,15 +203,18 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
         },
         is_error: Result::is_err,
         fail: |error| Err(error.into()),
+        stream: None,
         spec: ReturnSpec {
             shape: || format!("{}!{}", shape::<T>(), shape::<E::Wire>()),
-            to_json: |reply| {
-                let json = match Self::RETURNS.decode(reply).map_err(|error| error.to_string())? {
-                    Ok(value) => serde_json::to_string(&value),
-                    Err(error) => error.to_json(),
+            to_json: |from| {
+                let read = (<Self as MethodResult<M>>::RETURNS.read)(from);
+                let json = match read.map_err(|error| uncoded("decode", &error).to_string())? {
+                    Ok(value) => serde_json::to_string(&value).map(Ok),
+                    Err(error) => error.to_json().map(Err),
                 };
                 json.map_err(|error| format!("the result cannot be written as JSON: {error}"))
             },
+            item_to_json: None,
         },
     };
 }

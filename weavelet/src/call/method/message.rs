@@ -4,11 +4,13 @@
 //! method returned an error, then the value or the error.
 
 use std::hash::Hash;
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use weavelet_wire::codec::{self, Decoder, Encoder};
 
 use super::codecs::Arg;
+use crate::call::streaming::{Batches, StreamContext, StreamRules};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// A type whose equal values have equal encodings, as far as a bound can tell.
@@ -27,6 +29,7 @@ pub struct Request {
     args: Encoder,
     key: Option<u64>,
     error: Option<codec::Error>,
+    pub(in crate::call) stream: Option<Batches>,
 }
 
 impl Request {
@@ -51,6 +54,11 @@ impl Request {
             Some(xxhash_rust::xxh3::xxh3_64_with_seed(key.as_bytes(), self.key.unwrap_or(0)));
     }
 
+    /// The routing key so far.
+    pub fn routing_key(&self) -> Option<u64> {
+        self.key
+    }
+
     /// The payload and the routing key.
     pub(crate) fn finish(self) -> Result<(Bytes, Option<u64>), RemoteError> {
         match self.error {
@@ -64,20 +72,42 @@ impl Request {
 }
 
 /// The arguments of a remote call, as they are read.
-pub struct Args(pub(crate) Bytes);
+pub struct Args {
+    payload: Bytes,
+    /// Set for a method that has streams.
+    rules: Option<Arc<StreamRules>>,
+    upload: Option<Batches>,
+}
 
 impl Args {
+    pub(crate) fn new(
+        payload: Bytes,
+        rules: Option<Arc<StreamRules>>,
+        upload: Option<Batches>,
+    ) -> Self {
+        Self { payload, rules, upload }
+    }
+
     /// Reads the next argument.
     pub fn read<W, T>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
-        let mut decoder = Decoder::new(&self.0);
-        let value = (arg.read)(&mut decoder).map_err(unreadable)?;
-        self.0.advance(self.0.len() - decoder.remaining());
+        let mut decoder = Decoder::new(&self.payload);
+        let mut value = (arg.read)(&mut decoder).map_err(unreadable)?;
+        self.payload.advance(self.payload.len() - decoder.remaining());
+        if let Some(codec) = &arg.stream
+            && let Some((upload, context)) = self.upload.take().zip(self.context())
+        {
+            (codec.receive)(&mut value, upload, context);
+        }
         Ok(value)
     }
 
     /// Fails if more arguments were sent.
-    pub fn finish(self) -> Result<(), RemoteError> {
-        Decoder::new(&self.0).finish().map_err(unreadable)
+    pub fn finish(&mut self) -> Result<(), RemoteError> {
+        Decoder::new(&std::mem::take(&mut self.payload)).finish().map_err(unreadable)
+    }
+
+    pub(super) fn context(&self) -> Option<StreamContext> {
+        self.rules.as_ref().map(StreamContext::current)
     }
 }
 
@@ -92,6 +122,7 @@ fn unreadable(error: codec::Error) -> RemoteError {
 pub struct Reply {
     pub(crate) bytes: Bytes,
     pub(crate) is_error: bool,
+    pub(crate) stream: Option<Batches>,
 }
 
 impl Reply {

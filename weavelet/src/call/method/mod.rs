@@ -2,6 +2,7 @@
 
 mod codecs;
 mod message;
+mod streams;
 
 use std::time::Duration;
 
@@ -11,9 +12,15 @@ use weavelet_wire::handshake::MethodOffer;
 use crate::{RemoteError, RemoteErrorKind};
 use codecs::{ArgSpec, ReturnSpec};
 
+pub(crate) use codecs::ToJson;
 pub use codecs::{Borrowed, Optional, Owned, Returns, borrowed, keep, optional, owned, returns};
+pub(super) use codecs::{Data, MethodError, MethodResult};
 pub(crate) use message::Reply;
 pub use message::{Args, Request};
+pub use streams::stream;
+
+/// Reads a call's arguments, and gives their routing key.
+type KeyOf = fn(Args) -> Result<Option<u64>, RemoteError>;
 
 /// A method of a trait.
 pub struct MethodSpec {
@@ -25,8 +32,10 @@ pub struct MethodSpec {
     pub args: &'static [(&'static str, ArgSpec)],
     /// Its result.
     pub returns: ReturnSpec,
-    /// Whether its arguments choose the replica.
-    pub routed: bool,
+    /// Set if its arguments choose the replica.
+    pub key: Option<KeyOf>,
+    /// Whether one of its arguments is a stream.
+    pub takes_stream: bool,
     /// Whether it runs at most once.
     pub no_retry: bool,
     /// Its own limit on time.
@@ -39,6 +48,14 @@ pub const fn timeout(micros: u64) -> Option<Duration> {
 }
 
 impl MethodSpec {
+    pub(crate) fn returns_stream(&self) -> bool {
+        self.returns.item_to_json.is_some()
+    }
+
+    pub(crate) fn has_stream(&self) -> bool {
+        self.takes_stream || self.returns_stream()
+    }
+
     /// What a peer compares with its own build before it calls the method.
     pub(crate) fn offer(&self) -> MethodOffer {
         let args = self.args.iter().map(|(name, arg)| format!("{name}={};", (arg.shape)()));
@@ -49,6 +66,8 @@ impl MethodSpec {
             name: self.name.to_owned(),
             signature: self.signature.to_owned(),
             fingerprint: xxhash_rust::xxh3::xxh3_64(shape.as_bytes()),
+            returns_stream: self.returns_stream(),
+            is_routed: self.key.is_some(),
         }
     }
 }

@@ -154,8 +154,14 @@ impl Dialler {
         let ((small, first, (welcome, states)), (bulk, second, _)) =
             tokio::try_join!(open(Lane::Small), open(Lane::Bulk))?;
         let clock = welcome.features.contains(&Feature::Expiry).then(|| pulse.clock());
-        let link =
-            Link::new(&welcome, address, clock, Lanes { small, bulk }, first.task.executor.clone());
+        let link = Link::new(
+            &welcome,
+            address,
+            clock,
+            Lanes { small, bulk },
+            self.limits.max_message,
+            first.task.executor.clone(),
+        );
         link.set_states(&states);
         let silence = liveness::runtime().spawn(pulse.until_silent(patience, heard.clone()));
         Ok(Established {
@@ -184,7 +190,14 @@ impl Dialler {
         let mut inbox =
             Inbox::new(response.map_err(failure)?.into_inner(), self.limits.max_message.0);
         let ((welcome, states), task) = (self.welcome(&mut inbox).await?, channel.task().clone());
-        let link = Link::new(&welcome, address, None, Lanes::single(outbox), task.executor.clone());
+        let link = Link::new(
+            &welcome,
+            address,
+            None,
+            Lanes::single(outbox),
+            self.limits.max_message,
+            task.executor.clone(),
+        );
         link.set_states(&states);
         let established = Established {
             link: Arc::new(link),

@@ -1,6 +1,7 @@
 //! The way to one replica, and the calls that wait on it.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
@@ -14,13 +15,14 @@ use weavelet_wire::handshake::{State, Welcome};
 use weavelet_wire::pulse::PeerClock;
 use weavelet_wire::root_cause;
 use weavelet_wire::stream::{CallFrame, Frame, Inbox, Lane, Lanes, Outbox, ReplyStatus};
-use weaver_topology::{NodeName, printable};
+use weaver_topology::{ByteSize, NodeName, printable};
 
-use crate::call::Attempt;
+use crate::call::{Answer, Attempt};
+use crate::network::streams::Streams;
 use crate::policy::{Allowance, AttemptError, Overload, RoutingId};
 use crate::{RemoteError, RemoteErrorKind};
 
-type AttemptResult = Result<Bytes, AttemptError>;
+type AttemptResult<T = Bytes> = Result<T, AttemptError>;
 
 pub(super) struct Link {
     pub(super) node: NodeName,
@@ -29,7 +31,8 @@ pub(super) struct Link {
     pub(super) routing_id: RoutingId,
     clock: Option<PeerClock>,
     states: Box<[AtomicU8]>,
-    lanes: Lanes,
+    streams: Arc<Streams>,
+    max_message: ByteSize,
     executor: Executor,
     pending: Mutex<Pending>,
     /// The length of `pending`, for reading without its lock.
@@ -49,7 +52,8 @@ type Kind = (u16, u16, Lane);
 
 struct PendingCall {
     answer: oneshot::Sender<AttemptResult>,
-    kind: Kind,
+    /// `None` if the call takes as long as its stream.
+    kind: Option<Kind>,
     allowance: Allowance,
 }
 
@@ -66,6 +70,7 @@ impl Link {
         address: SocketAddr,
         clock: Option<PeerClock>,
         lanes: Lanes,
+        max_message: ByteSize,
         executor: Executor,
     ) -> Self {
         Self {
@@ -73,16 +78,14 @@ impl Link {
             address,
             clock,
             incarnation: welcome.incarnation,
-            routing_id: RoutingId {
-                announced: welcome.routing_id,
-                address: xxhash_rust::xxh3::xxh3_64(address.to_string().as_bytes()),
-            },
+            routing_id: RoutingId::new(welcome.routing_id, address),
             states: welcome
                 .components
                 .iter()
                 .map(|_| AtomicU8::new(State::Starting as u8))
                 .collect(),
-            lanes,
+            streams: Streams::new(lanes),
+            max_message,
             executor,
             pending: Mutex::default(),
             load: AtomicUsize::new(0),
@@ -106,7 +109,7 @@ impl Link {
         component: u16,
         method: u16,
         attempt: &Attempt,
-    ) -> AttemptResult {
+    ) -> AttemptResult<Answer> {
         /// Cancels the call, unless it has been answered.
         struct Waiting<'a>(&'a Link, u64, &'a Outbox);
         impl Drop for Waiting<'_> {
@@ -123,19 +126,28 @@ impl Link {
 
         let Attempt { caller, deadline, .. } = *attempt;
         let lane = Lane::of(attempt.payload.len());
-        let outbox = &self.lanes[lane];
+        let outbox = &self.streams.lanes[lane];
         if outbox.is_full() {
             return Err(self.shed("is not reading its requests"));
         }
         let ((sender, answer), _counted) = (oneshot::channel(), self.executor.count_call());
         let now = Instant::now();
         let allowance = Allowance { deadline: deadline.into_std(), total: deadline - now };
-        let pending = PendingCall { answer: sender, kind: (component, method, lane), allowance };
+        let kind = attempt.upload.is_none().then_some((component, method, lane));
+        let pending = PendingCall { answer: sender, kind, allowance };
         let Some(id) = self.enter(pending, now) else {
             return Err(self
                 .shed("does not answer this many calls in time; it or the network is overloaded"));
         };
         let waiting = Waiting(self, id, outbox);
+        if let Some(upload) = attempt.upload.as_ref().and_then(|upload| upload.handle()) {
+            self.streams.send_argument(id, upload);
+        }
+        // Items may overtake the reply, on the other lane.
+        let stream = attempt
+            .spec
+            .returns_stream()
+            .then(|| self.streams.receive_result(id, self.max_message));
         let (baggage, payload) = (attempt.baggage.clone(), attempt.payload.clone());
         let expires = self.clock.as_ref().map(|clock| clock.at(allowance.deadline));
         let call = CallFrame { id, component, method, caller, deadline, expires, baggage, payload };
@@ -145,13 +157,15 @@ impl Link {
         attempt.mark_sent();
         let answer = answer.await;
         std::mem::forget(waiting);
-        answer.unwrap_or_else(|_| Err(self.lost("the node is stopping")))
+        let bytes = answer.map_err(|_| self.lost("the node is stopping"))??;
+        Ok(Answer { bytes, stream })
     }
 
     /// Gives the call its id, unless it would be late.
     fn enter(&self, call: PendingCall, now: Instant) -> Option<u64> {
         let Pending { calls, last_id, loads } = &mut *self.pending.lock();
-        loads.entry(call.kind).or_default().admit(call.allowance, now.into_std()).then(|| {
+        let admit = |kind| loads.entry(kind).or_default().admit(call.allowance, now.into_std());
+        call.kind.is_none_or(admit).then(|| {
             *last_id += 1;
             calls.insert(*last_id, call);
             self.load.store(calls.len(), Relaxed);
@@ -164,7 +178,9 @@ impl Link {
         let Pending { calls, loads, .. } = &mut *self.pending.lock();
         let PendingCall { answer, kind, allowance } = calls.remove(&id)?;
         self.load.store(calls.len(), Relaxed);
-        loads.entry(kind).or_default().end(allowance, answered);
+        if let Some(kind) = kind {
+            loads.entry(kind).or_default().end(allowance, answered);
+        }
         Some(answer)
     }
 
@@ -190,6 +206,7 @@ impl Link {
                         let _ = sender.send(self.answer(status, payload, dropped.is_some()));
                     }
                 }
+                Ok((Frame::Flow(id, flow), _)) => self.streams.deliver(id, flow),
                 Ok((Frame::States(states), _)) => on_states(&states),
                 // The rest of a reply that nobody waits for.
                 Ok((Frame::Cancel(_), _)) => {}
@@ -219,8 +236,13 @@ impl Link {
 
     /// Fails every call that waits, and all that would.
     pub(super) fn close(&self, end: &End) {
-        let mut unsent = [self.lanes.small.abort(), self.lanes.bulk.abort()].concat();
+        let mut unsent =
+            [self.streams.lanes.small.abort(), self.streams.lanes.bulk.abort()].concat();
         unsent.sort_unstable();
+        self.streams.close(&match end {
+            End::Broken(cause) => format!("the connection to node `{}` broke: {cause}", self.node),
+            End::Goodbye => format!("node `{}` has stopped", self.node),
+        });
         // A call that is entered but not yet queued fails by itself, when the outbox refuses it.
         for (id, call) in std::mem::take(&mut self.pending.lock().calls) {
             let _ = call.answer.send(Err(match end {

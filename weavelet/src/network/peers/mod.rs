@@ -8,12 +8,16 @@ mod backoff;
 mod connect;
 mod discovery;
 mod link;
+mod one_replica;
 mod outliers;
 mod pool;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use weavelet_wire::control::{Ejected, Unreachable};
 use weavelet_wire::handshake::Identity;
@@ -33,6 +37,7 @@ use pool::Pool;
 pub(crate) struct Peers {
     pools: BTreeMap<ComponentId, Arc<Pool>>,
     discoveries: Vec<Arc<Discovery>>,
+    peer_timeout: Duration,
     _stop: DropGuard,
 }
 
@@ -45,16 +50,18 @@ struct Dialler {
     resolver: Resolver,
     limits: Limits,
     port_shift: u16,
-    /// The incarnations that are connected, so that a replica with two addresses counts once.
+    /// The incarnations that are connected, so that a replica with two addresses counts once. This
+    /// node's own is among them.
     linked: Watched<HashSet<u64>>,
 }
 
 impl Peers {
-    /// Begins to connect to the nodes that host any of `wanted`. For a component that this node hosts
-    /// too, that waits until its own replica is unhealthy.
+    /// Begins to connect to the nodes that host any of `wanted`, other than the node with
+    /// the incarnation `own`.
     pub(crate) fn connect(
         plan: &Plan,
         assembly: &Assembly,
+        own: Option<u64>,
         wanted: impl IntoIterator<Item = ComponentId>,
         tls: Option<Arc<Tls>>,
     ) -> Self {
@@ -65,7 +72,7 @@ impl Peers {
             resolver: Resolver::new(plan.dns.clone()),
             limits: plan.limits,
             port_shift: plan.port_shift,
-            linked: Watched::default(),
+            linked: Watched::new(own.into_iter().collect()),
         });
         let mut pools = BTreeMap::new();
         for id in wanted
@@ -100,7 +107,12 @@ impl Peers {
         for discovery in &discoveries {
             tokio::spawn(stop.clone().run_until_cancelled_owned(Arc::clone(discovery).follow()));
         }
-        Self { pools, discoveries, _stop: stop.drop_guard() }
+        Self {
+            pools,
+            discoveries,
+            peer_timeout: plan.limits.peer_timeout,
+            _stop: stop.drop_guard(),
+        }
     }
 }
 
@@ -113,10 +125,9 @@ impl Network for Peers {
         Some(Arc::clone(self.pools.get(&component).filter(|pool| pool.is_standby)?) as _)
     }
 
-    fn prepare_standby(&self, component: ComponentId) {
-        if let Some(pool) = self.pools.get(&component) {
-            self.discoveries.iter().for_each(|discovery| discovery.begin_for(pool));
-        }
+    fn settled(&self) -> BoxFuture<'_, ()> {
+        let all = join_all(self.pools.values().map(|pool| pool.settled()));
+        Box::pin(tokio::time::timeout(self.peer_timeout, all).map(drop))
     }
 
     fn ejected(&self) -> Vec<Ejected> {

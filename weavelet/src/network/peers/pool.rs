@@ -3,7 +3,6 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -11,10 +10,11 @@ use weavelet_wire::control::Ejected;
 use weavelet_wire::handshake::{MethodOffer, Offer, State};
 use weaver_topology::{Limits, printable};
 
+use super::one_replica::OneReplica;
 use super::{Discovery, Link, outliers};
 use crate::base::watched::Watched;
-use crate::call::{Attempt, MethodSpec, Transport};
-use crate::policy::{AttemptError, Balancer, Budget, Candidate, Change, Sample, Symptom};
+use crate::call::{Answer, Attempt, MethodSpec, Pinned, Place, Transport};
+use crate::policy::{AttemptError, Balancer, Budget, Candidate, Change, Permit, Sample, Symptom};
 use crate::{RemoteError, RemoteErrorKind};
 
 pub(super) struct Pool {
@@ -80,6 +80,11 @@ impl Pool {
     /// Notes that one of the dial addresses has had its first try.
     pub(super) fn settle(&self) {
         self.members.change(|members| members.unsettled -= 1);
+    }
+
+    /// Ends once each dial address has had its first try.
+    pub(super) async fn settled(&self) {
+        self.members.until(|members| members.unsettled == 0).await;
     }
 
     /// Adds the link if it offers the component, and otherwise says so.
@@ -212,6 +217,26 @@ impl Pool {
         }
     }
 
+    pub(super) fn permit(&self, attempt: &Attempt) -> Result<Permit, AttemptError> {
+        let permit = self.budget.take(attempt.payload.len());
+        permit.map_err(|limit| refuse(RemoteErrorKind::Overloaded, format!("this node {limit}")))
+    }
+
+    /// The replica with this incarnation, if it takes calls. The error says how its build differs.
+    pub(super) fn find(&self, incarnation: u64, method: usize) -> Option<Result<Choice, String>> {
+        self.members.read(|members| {
+            let is_it = |r: &&Replica| r.link.incarnation == incarnation && r.state().takes_calls();
+            let Replica { link, component, methods } = members.replicas.iter().find(is_it)?;
+            let (link, component) = (Arc::clone(link), *component);
+            Some(methods[method].clone().map(|method| Choice {
+                link,
+                component,
+                method,
+                has_fellows: false,
+            }))
+        })
+    }
+
     /// Ends once no replica has taken calls for `fail_fast_after`, with the error to give.
     async fn away_for_too_long(&self) -> RemoteError {
         let Some(limit) = self.fail_fast_after else { return std::future::pending().await };
@@ -236,25 +261,25 @@ impl Replica {
 }
 
 /// A link, with the indices of the component and the method there.
-struct Choice {
-    link: Arc<Link>,
-    component: u16,
-    method: u16,
+pub(super) struct Choice {
+    pub(super) link: Arc<Link>,
+    pub(super) component: u16,
+    pub(super) method: u16,
     has_fellows: bool,
 }
 
+pub(super) fn refuse(kind: RemoteErrorKind, cause: String) -> AttemptError {
+    AttemptError::Final(RemoteError::refused(kind, cause))
+}
+
 impl Transport for Pool {
-    fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Bytes, AttemptError>> {
-        let refuse = |kind, cause: String| AttemptError::Final(RemoteError::refused(kind, cause));
+    fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Answer, AttemptError>> {
         Box::pin(async move {
-            let _permit = self.budget.take(attempt.payload.len()).map_err(|limit| {
-                refuse(RemoteErrorKind::Overloaded, format!("this node {limit}"))
-            })?;
+            let _permit = self.permit(attempt)?;
             if attempt.demand.key.is_some() && self.members.read(|members| members.unsettled > 0) {
                 // A silent replica must not use up the whole deadline.
                 let longest = attempt.deadline.duration_since(Instant::now()) / 4;
-                let settled = self.members.until(|members| members.unsettled == 0);
-                let _ = Box::pin(tokio::time::timeout(longest, settled)).await;
+                let _ = Box::pin(tokio::time::timeout(longest, self.settled())).await;
             }
             let chosen = tokio::select! {
                 biased;
@@ -269,6 +294,21 @@ impl Transport for Pool {
             } else {
                 call.await.map_err(AttemptError::with_no_other_replica)
             }
+        })
+    }
+
+    fn replicas(self: Arc<Self>) -> Vec<Pinned> {
+        let pin = |Replica { link, .. }: &Replica| -> Pinned {
+            let place = Place { node: link.node.to_string(), address: Some(link.address) };
+            (place, Arc::new(OneReplica { pool: Arc::clone(&self), link: Arc::clone(link) }))
+        };
+        self.members.read(|members| {
+            members
+                .replicas
+                .iter()
+                .filter(|replica| replica.state().takes_calls())
+                .map(pin)
+                .collect()
         })
     }
 

@@ -13,6 +13,7 @@ use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lanes, Outbox, plain
 use super::handshake::{self, PeerAccess};
 use super::session::Session;
 use super::{Client, HttpRequest, HttpResponse, Server};
+use crate::network::streams::Streams;
 use crate::telemetry::logs::warn_once;
 
 /// The node's end of a connection.
@@ -53,7 +54,7 @@ impl Server {
 
     async fn serve(self: Arc<Self>, connection: Connection, client: Arc<Client>) {
         let Connection { mut inbox, outbox, heard } = connection;
-        let (access, welcome, lanes) = match self.greet(&mut inbox, &outbox, &client).await {
+        let (access, welcome, streams) = match self.greet(&mut inbox, &outbox, &client).await {
             Ok(greeted) => greeted,
             Err(cause) => {
                 outbox.finish(Frame::Reject(cause.into()));
@@ -64,7 +65,7 @@ impl Server {
         let (_active, _tracked) = (client.activity.begin_request(), self.streams.token());
         outbox.send(Frame::Welcome(serde_json::to_vec(&welcome).unwrap_or_default().into()));
         let limits = self.node.graph.plan.limits;
-        let mut session = Session::new(&client, access, lanes, limits.max_call_bytes());
+        let mut session = Session::new(&client, access, streams, limits.max_call_bytes());
         // On its own, so that it is not polled for each call.
         let (server, own) = (Arc::clone(&self), outbox.clone());
         let (_alive, gone) = tokio::sync::oneshot::channel::<()>();
@@ -90,7 +91,7 @@ impl Server {
         inbox: &mut Inbox,
         outbox: &Outbox,
         client: &Client,
-    ) -> Result<(PeerAccess, Welcome, Lanes), String> {
+    ) -> Result<(PeerAccess, Welcome, Arc<Streams>), String> {
         let refuse = |cause: String| {
             warn_once(format!("refused a peer: {cause}"), Some(client.address));
             cause
@@ -104,12 +105,12 @@ impl Server {
             .map_err(|_| refuse("the greeting cannot be read".to_owned()))?;
         let (access, welcome) =
             handshake::greet(&self.node, &hello, client.credentials.as_ref()).map_err(refuse)?;
-        let lanes = match hello.pairing {
-            None => Some(Lanes::single(outbox.clone())),
+        let streams = match hello.pairing {
+            None => Some(Streams::new(Lanes::single(outbox.clone()))),
             Some(pairing) if pairing.incarnation != welcome.incarnation => None,
             Some(pairing) => self.pairs.join(hello.from.node, pairing, outbox.clone()).await,
         };
-        Ok((access, welcome, lanes.ok_or("the other connection of the pair has not come here")?))
+        Ok((access, welcome, streams.ok_or("the other connection of the pair has not come here")?))
     }
 
     fn states(&self) -> Frame {

@@ -1,16 +1,16 @@
 //! Answers the CLI.
 
 use bytes::Bytes;
-use futures_util::StreamExt;
+use futures_util::{Stream, StreamExt};
 use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
 use weavelet_wire::control::{
-    self, CompareRelease, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus,
+    self, CompareRelease, GetKey, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus,
     Request as _,
 };
 use weavelet_wire::grpc::RawCodec;
 
-use super::{Client, HttpRequest, HttpResponse, Server};
+use super::{Client, HttpRequest, HttpResponse, Server, external};
 use crate::telemetry::{logs, metrics, profile, trace};
 
 pub(super) async fn serve(
@@ -19,7 +19,8 @@ pub(super) async fn serve(
     client: &Client,
 ) -> Result<HttpResponse, Status> {
     let (node, path) = (&server.node, request.uri().path().to_owned());
-    let body = read(request, 4096, |_| Ok(())).await?;
+    let limit = if path == GetKey::PATH { node.graph.plan.limits.max_message.0 } else { 4096 };
+    let body = read(request, limit, |_| Ok(())).await?;
     let _active = client.activity.begin_request();
     let answer = match path.as_str() {
         GetStatus::PATH => {
@@ -34,6 +35,7 @@ pub(super) async fn serve(
             answer(&body, compare).await
         }
         GetMethods::PATH => answer(&body, async |GetMethods {}| Ok(node.graph.offers())).await,
+        GetKey::PATH => answer(&body, async |request| external::key(node, &request)).await,
         GetMetrics::PATH => answer(&body, async |GetMetrics {}| Ok(metrics::snapshot())).await,
         GetLogs::PATH => answer(&body, async |GetLogs { from }| Ok(logs::recent(from))).await,
         GetSpans::PATH => answer(&body, async |GetSpans { from }| Ok(trace::recent(from))).await,
@@ -45,7 +47,7 @@ pub(super) async fn serve(
         }
         _ => Err(Status::unimplemented("this node's build does not know that request")),
     };
-    Ok(respond(answer?))
+    Ok(respond(futures_util::stream::iter([Ok(answer?)])))
 }
 
 async fn answer<R: control::Request, Answered: Future<Output = Result<R::Response, Status>>>(
@@ -76,9 +78,9 @@ pub(super) async fn read(
         .ok_or_else(|| Status::invalid_argument("the request holds no message"))
 }
 
-/// The response that holds one message.
-pub(super) fn respond(message: Bytes) -> HttpResponse {
-    let messages = futures_util::stream::iter([Ok(message)]);
+pub(super) fn respond(
+    messages: impl Stream<Item = Result<Bytes, Status>> + Send + 'static,
+) -> HttpResponse {
     let body =
         tonic::codec::EncodeBody::new_server(RawCodec, messages, None, Default::default(), None);
     let mut response = HttpResponse::new(tonic::body::Body::new(body));

@@ -1,22 +1,26 @@
-//! Calls from outside: each method is a unary RPC with JSON in and out.
+//! Calls from outside: each method is an RPC with JSON in and out, and a server stream if it returns one.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use futures_util::future::select;
+use futures_util::{StreamExt, stream};
 use serde_json::value::RawValue;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
-use weavelet_wire::codec::Encoder;
+use weavelet_wire::codec::{Decoder, Encoder};
+use weavelet_wire::control::GetKey;
 use weavelet_wire::external::{METADATA_PREFIX, from_message, service_name, to_message};
 
 use super::{Client, HttpRequest, HttpResponse, Server, control};
 use crate::base::context::{Baggage, TraceContext};
-use crate::call::Incoming;
-use crate::call::MethodSpec;
-use crate::node::EXTERNAL;
+use crate::call::{Args, Batches, Incoming, MethodSpec, ToJson, relay};
+use crate::node::{EXTERNAL, HostedPart, Node};
 use crate::policy::{Allowance, Limit, Refusal};
 use crate::{RemoteError, RemoteErrorKind};
 
@@ -31,14 +35,8 @@ impl Server {
     ) -> Result<HttpResponse, Status> {
         let (node, limits) = (&self.node, self.node.graph.plan.limits);
         let path = request.uri().path().trim_start_matches('/');
-        let found = path.split_once('/').and_then(|(service, name)| {
-            let is_it = |id: usize| service_name(node.graph.full_name(id)) == service;
-            let part = node.graph.components().find(|part| is_it(part.id))?;
-            let mut methods = part.callee.methods.iter().enumerate();
-            Some((part, methods.find(|(_, spec)| spec.name == name)?))
-        });
-        let (part, (method, spec)) =
-            found.ok_or_else(|| Status::unimplemented("this node has no such method"))?;
+        let (service, name) = path.split_once('/').unwrap_or_default();
+        let (part, method, spec) = find(node, service, name)?;
 
         let timeout = [grpc_timeout(request.headers()), spec.timeout].into_iter().flatten().min();
         let total = timeout.unwrap_or(limits.call_timeout);
@@ -48,16 +46,10 @@ impl Server {
         let mut upload = self.uploads.take(0).map_err(full)?;
         let admit = move |bytes| upload.grow(bytes).map_err(full);
         let message = control::read(request, limits.max_message.0, admit).await?;
-        let _active = client.activity.begin_request();
-        let payload =
-            from_message(&message).map_err(str::to_owned).and_then(|json| arguments(spec, json));
-        let payload = payload.map_err(|cause| {
-            Status::invalid_argument(format!(
-                "{cause}; the method is `{}.{}`",
-                part.label(),
-                spec.signature
-            ))
-        })?;
+        let active = client.activity.begin_request();
+        let json = from_message(&message).map_err(|cause| misfit(part, spec, cause))?;
+        let (payload, upload) =
+            arguments(spec, json).map_err(|cause| misfit(part, spec, &cause))?;
         let mut admitted = part.callee.admit(method, message.len(), allowance).map_err(
             |refusal| match refusal {
                 Refusal::NotServing(state) => {
@@ -68,46 +60,116 @@ impl Server {
         )?;
 
         // Keeps the node until the answer has had time to leave, or the client has hung up.
-        let (tracked, (_answered, answer)) = (self.streams.token(), oneshot::channel::<()>());
+        let (tracked, (answered, answer)) = (self.streams.token(), oneshot::channel::<()>());
         client.executor.spawn(async move {
             let _ = answer.await;
             tokio::time::sleep(FLUSH_TIMEOUT).await;
             drop(tracked);
         });
 
-        let incoming =
-            Incoming { caller: EXTERNAL, method, spec, baggage, payload: payload.into() };
-        let task = tokio::spawn(async move { incoming.serve(&mut admitted).await });
-        let served = if spec.no_retry { task.await } else { AbortOnDropHandle::new(task).await };
-        let reply = served
-            .map_err(|error| Status::internal(error.to_string()))?
-            .map_err(|error| status(&error))?;
-        let json = (spec.returns.to_json)(&reply.bytes).map_err(Status::internal)?;
-        if reply.is_error {
-            return Err(Status::unknown(json));
-        }
-        Ok(control::respond(to_message(&json).into()))
+        let incoming = Incoming { caller: EXTERNAL, method, spec, baggage, payload, upload };
+        let task = tokio::spawn(async move { (incoming.serve(&mut admitted).await, admitted) });
+        let served =
+            async { if spec.no_retry { task.await } else { AbortOnDropHandle::new(task).await } };
+        // A method that takes a stream leaves the time to its caller.
+        let served =
+            tokio::time::timeout(if spec.takes_stream { total } else { Duration::MAX }, served)
+                .await;
+        let served =
+            served.map_err(|_| Status::deadline_exceeded("no answer came before the deadline"))?;
+        let (reply, admitted) = served.map_err(|error| Status::internal(error.to_string()))?;
+        let reply = reply.map_err(|error| status(&error))?;
+        let result = message_of(spec.returns.to_json, &mut Decoder::new(&reply.bytes))?;
+        let Some((batches, to_json)) = reply.stream.zip(spec.returns.item_to_json) else {
+            return Ok(control::respond(stream::iter([Ok(result)])));
+        };
+
+        // A client that does not read must not hold up a drain.
+        let rules = &node.graph.streams;
+        let ((feed, batches), cutoff) = (relay(batches, rules.stopping()), rules.cutoff());
+        tokio::spawn(async move {
+            let _held = (admitted, answered, active);
+            select(pin!(feed), pin!(cutoff)).await;
+        });
+        Ok(control::respond(batches.flat_map(move |batch| stream::iter(messages(to_json, batch)))))
     }
 }
 
-/// Turns a JSON object of arguments into the payload that a stub would send.
-fn arguments(spec: &MethodSpec, json: &str) -> Result<Vec<u8>, String> {
+fn find<'a>(
+    node: &'a Node,
+    service: &str,
+    name: &str,
+) -> Result<(&'a HostedPart, usize, &'static MethodSpec), Status> {
+    let part =
+        node.graph.components().find(|part| service_name(node.graph.full_name(part.id)) == service);
+    let found = part.and_then(|part| {
+        let (index, spec) =
+            part.callee.methods.iter().enumerate().find(|(_, spec)| spec.name == name)?;
+        Some((&**part, index, spec))
+    });
+    found.ok_or_else(|| Status::unimplemented("this node has no such method"))
+}
+
+/// The routing key that a stub would give these arguments.
+pub(super) fn key(node: &Node, request: &GetKey) -> Result<Option<u64>, Status> {
+    let (part, _, spec) = find(node, &service_name(&request.component), &request.method)?;
+    let (payload, _) =
+        arguments(spec, &request.arguments).map_err(|cause| misfit(part, spec, &cause))?;
+    spec.key
+        .map_or(Ok(None), |key| key(Args::new(payload, None, None)))
+        .map_err(|error| status(&error))
+}
+
+fn misfit(part: &HostedPart, spec: &MethodSpec, cause: &str) -> Status {
+    Status::invalid_argument(format!(
+        "{cause}; the method is `{}.{}`",
+        part.label(),
+        spec.signature
+    ))
+}
+
+/// Turns a JSON object of arguments into the payload and the stream that a stub would send.
+fn arguments(spec: &MethodSpec, json: &str) -> Result<(Bytes, Option<Batches>), String> {
     let json = if json.trim().is_empty() { "{}" } else { json };
     let mut given: BTreeMap<String, &RawValue> = serde_json::from_str(json)
         .map_err(|error| format!("the arguments are not a JSON object: {error}"))?;
     if let Some(unknown) = given.keys().find(|key| !spec.args.iter().any(|(name, _)| name == key)) {
         return Err(format!("there is no argument `{unknown:.64}`"));
     }
-    let mut out = Encoder::default();
+    let (mut payload, mut items) = (Encoder::default(), None);
     for (name, arg) in spec.args {
+        let out = if arg.is_stream { items.insert(Encoder::default()) } else { &mut payload };
         match given.remove(*name) {
-            Some(value) => (arg.from_json)(value.get(), &mut out)
+            Some(value) => (arg.from_json)(value.get(), out)
                 .map_err(|e| format!("argument `{name}`: {e:.512}"))?,
-            None => (arg.from_json)("null", &mut out)
-                .map_err(|_| format!("argument `{name}` is missing"))?,
+            None => {
+                (arg.from_json)("null", out).map_err(|_| format!("argument `{name}` is missing"))?
+            }
         }
     }
-    Ok(out.into_bytes())
+    Ok((
+        payload.into_payload(),
+        items.map(|items| stream::iter([Ok(items.into_payload())]).boxed()),
+    ))
+}
+
+/// Reads a result or an item. An error of the method's own becomes the status `Unknown`.
+fn message_of(to_json: ToJson, from: &mut Decoder<'_>) -> Result<Bytes, Status> {
+    let json = to_json(from).map_err(Status::internal)?.map_err(Status::unknown)?;
+    Ok(to_message(&json).into())
+}
+
+/// A message for each item. gRPC has no way to go on after an error.
+fn messages(to_json: ToJson, batch: Result<Bytes, RemoteError>) -> Vec<Result<Bytes, Status>> {
+    let batch = match batch {
+        Ok(batch) => batch,
+        Err(error) => return vec![Err(status(&error))],
+    };
+    let (mut from, mut messages) = (Decoder::new(&batch), Vec::new());
+    while from.remaining() > 0 && messages.last().is_none_or(Result::is_ok) {
+        messages.push(message_of(to_json, &mut from));
+    }
+    messages
 }
 
 fn baggage(headers: &http::HeaderMap) -> Baggage {

@@ -68,16 +68,12 @@ pub(super) fn greet(
         components: node.graph.components().map(component).collect(),
     };
 
-    let address = node.graph.plan.address.as_ref().map(ToString::to_string).unwrap_or_default();
-    let routing_id = xxhash_rust::xxh3::xxh3_64(
-        format!("{} {} {address}", own.node, crate::base::hostname()).as_bytes(),
-    );
     Ok((
         access,
         Welcome {
             from: own,
             incarnation: node.incarnation.id,
-            routing_id,
+            routing_id: node.graph.routing_id(),
             components: node.graph.offers(),
             features: Feature::ALL.to_vec(),
         },

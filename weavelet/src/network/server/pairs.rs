@@ -1,12 +1,15 @@
 //! Where the two connections of a peer meet.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use weavelet_wire::handshake::Pairing;
 use weavelet_wire::stream::{Lane, Lanes, Outbox};
 use weaver_topology::NodeName;
+
+use crate::network::streams::Streams;
 
 /// The connections that wait for their fellows. They count as idle, which bounds their number and time.
 #[derive(Default)]
@@ -15,7 +18,7 @@ pub(super) struct Pairs(Mutex<HashMap<(NodeName, u64), Waiting>>);
 struct Waiting {
     lane: Lane,
     outbox: Outbox,
-    wake: oneshot::Sender<Lanes>,
+    wake: oneshot::Sender<Arc<Streams>>,
 }
 
 impl Pairs {
@@ -25,7 +28,7 @@ impl Pairs {
         peer: NodeName,
         Pairing { id, lane, .. }: Pairing,
         outbox: Outbox,
-    ) -> Option<Lanes> {
+    ) -> Option<Arc<Streams>> {
         let (key, (wake, woken)) = ((peer, id), oneshot::channel());
         {
             let mut waiting = self.0.lock();
@@ -36,7 +39,8 @@ impl Pairs {
                     (Lane::Bulk, Lane::Small) => Lanes { small: other.outbox, bulk: outbox },
                     _ => return None,
                 };
-                return other.wake.send(lanes.clone()).ok().map(|()| lanes);
+                let streams = Streams::new(lanes);
+                return other.wake.send(Arc::clone(&streams)).ok().map(|()| streams);
             }
             waiting.insert(key, Waiting { lane, outbox, wake });
         }

@@ -64,6 +64,7 @@ fn describe(node: &Node) -> FileDescriptorSet {
         let full = service_name(&offer.name);
         let (package, name) = full.split_once('.').unwrap_or(("", &full));
         let methods = offer.methods.into_iter().map(|method| MethodDescriptorProto {
+            server_streaming: Some(method.returns_stream),
             name: Some(method.name),
             input_type: Some(JSON_TYPE.to_owned()),
             output_type: Some(JSON_TYPE.to_owned()),

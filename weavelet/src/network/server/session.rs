@@ -8,13 +8,14 @@ use rustc_hash::FxHashMap;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 use weavelet_wire::pulse;
-use weavelet_wire::stream::{CallFrame, Dropped, Frame, Inbox, Lane, Lanes, ReplyStatus};
+use weavelet_wire::stream::{CallFrame, Dropped, Flow, Frame, Inbox, Lane, ReplyStatus};
 use weaver_topology::ByteSize;
 
 use super::Client;
 use super::handshake::PeerAccess;
 use crate::base::context::Baggage;
 use crate::call::Incoming;
+use crate::network::streams::Streams;
 use crate::policy::{Allowance, Limit, Refusal, Reservation};
 use crate::telemetry::logs::warn_once;
 use crate::{RemoteError, RemoteErrorKind};
@@ -22,7 +23,7 @@ use crate::{RemoteError, RemoteErrorKind};
 pub(super) struct Session<'a> {
     client: &'a Client,
     access: PeerAccess,
-    lanes: Arc<Lanes>,
+    streams: Arc<Streams>,
     cancellable: Cancellable,
     /// Of all the requests that the node holds.
     max_bytes: usize,
@@ -32,16 +33,10 @@ impl<'a> Session<'a> {
     pub(super) fn new(
         client: &'a Client,
         access: PeerAccess,
-        lanes: Lanes,
+        streams: Arc<Streams>,
         max_bytes: usize,
     ) -> Self {
-        Self {
-            client,
-            access,
-            lanes: Arc::new(lanes),
-            cancellable: Cancellable::default(),
-            max_bytes,
-        }
+        Self { client, access, streams, cancellable: Cancellable::default(), max_bytes }
     }
 
     /// `partial` counts the requests that have arrived only in part.
@@ -49,19 +44,23 @@ impl<'a> Session<'a> {
         self.client.relocation.to_workers().await;
         loop {
             // A peer that does not read its replies gets to make no more calls.
-            self.lanes.small.room().await;
+            self.streams.lanes.small.room().await;
             match inbox.next_within(|bytes| partial.resize(bytes).is_ok()).await {
                 Ok((Frame::Call(call), dropped)) => {
                     let id = call.id;
                     if let Err((status, payload)) = self.begin(call, dropped) {
-                        self.lanes.small.send(Frame::Reply(id, status, payload));
+                        self.streams.lanes.small.send(Frame::Reply(id, status, payload));
                     }
                 }
                 Ok((Frame::Cancel(id), _)) => {
                     self.cancellable.cancel(id);
+                    // A `no_retry` method runs on, but nobody will read the stream that it returns.
+                    self.streams.deliver(id, Flow::Stop);
                     // A small reply is not worth the search.
-                    let _ = self.lanes.bulk.withdraw(id) || self.lanes.bulk.withdraw_unsent(id);
+                    let _ = self.streams.lanes.bulk.withdraw(id)
+                        || self.streams.lanes.bulk.withdraw_unsent(id);
                 }
+                Ok((Frame::Flow(id, flow), _)) => self.streams.deliver(id, flow),
                 _ => return,
             }
         }
@@ -113,27 +112,40 @@ impl<'a> Session<'a> {
             .get(usize::from(call.caller))
             .copied()
             .unwrap_or(self.access.unknown_caller);
-        let incoming = Incoming { caller, method, spec, baggage, payload };
-        let (lanes, counted) = (Arc::clone(&self.lanes), self.client.executor.count_call());
+        let upload =
+            spec.takes_stream.then(|| self.streams.receive_argument(id, callee.max_message));
+        let download = spec
+            .returns_stream()
+            .then(|| (self.streams.result_sender(id), Arc::clone(&callee.streams)));
+        let incoming = Incoming { caller, method, spec, baggage, payload, upload };
+        let (streams, counted) = (Arc::clone(&self.streams), self.client.executor.count_call());
         let task = tokio::spawn(async move {
-            let (status, payload) = match incoming.serve(&mut admitted).await {
+            let lanes = &streams.lanes;
+            let ((status, payload), stream) = match incoming.serve(&mut admitted).await {
                 // Small requests can ask for large replies, which no budget has counted.
                 Ok(reply) if Lane::of(reply.bytes.len()) == Lane::Bulk && lanes.bulk.is_full() => {
-                    failure(&RemoteError::interrupted(
-                        Overloaded,
-                        "too many large results are waiting to be sent",
-                    ))
+                    let cause = "too many large results are waiting to be sent";
+                    (failure(&RemoteError::interrupted(Overloaded, cause)), None)
                 }
-                Ok(reply) => (ReplyStatus::Returned, reply.bytes),
-                Err(error) => failure(&error),
+                Ok(reply) => ((ReplyStatus::Returned, reply.bytes), reply.stream),
+                Err(error) => (failure(&error), None),
             };
             drop(counted);
             lanes[Lane::of(payload.len())].send(Frame::Reply(id, status, payload));
+            if let Some(((sender, rules), batches)) = download.zip(stream) {
+                Box::pin(sender.send_result(batches, &rules)).await;
+            }
         });
         if !spec.no_retry {
             self.cancellable.insert(id, task.abort_handle());
         }
         Ok(())
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.streams.close("the connection to the caller has ended");
     }
 }
 

@@ -13,12 +13,12 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use weavelet_wire::handshake::State;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use ejection::Ejection;
 use evidence::{Evidence, Fellows};
 
 pub(crate) use ejection::Symptom;
+pub(crate) use weavelet_wire::routing::RoutingId;
 
 /// How long the share of a new or returning replica takes to grow from a tenth to the whole.
 const WARM_UP: Duration = Duration::from_secs(3);
@@ -34,15 +34,6 @@ pub(crate) struct Candidate {
     /// How many of this node's calls it has not answered.
     pub(crate) load: usize,
     pub(crate) id: RoutingId,
-}
-
-/// What keys are hashed with to find their replica.
-#[derive(Clone, Copy)]
-pub(crate) struct RoutingId {
-    /// The id that the replica announces, which stays the same when it restarts.
-    pub(crate) announced: u64,
-    /// A hash of its address, to tell apart replicas that announce the same id.
-    pub(crate) address: u64,
 }
 
 /// What the choice knows of a call.
@@ -131,9 +122,8 @@ impl Balancer {
 
     /// The index of the replica to call, among those in the best state that are not ejected.
     ///
-    /// With a key, it is the replica that scores highest for that key (rendezvous hashing): every
-    /// caller agrees, and losing a replica moves only its keys. Otherwise it is the one whose load
-    /// and latency promise the earliest answer.
+    /// With a key, it is the replica that ranks first for that key. Otherwise it is the one whose
+    /// load and latency promise the earliest answer.
     pub(crate) fn choose(
         &mut self,
         mut candidates: impl Iterator<Item = Candidate>,
@@ -147,7 +137,6 @@ impl Balancer {
                 candidate.state.takes_calls() && self.records.contains_key(&candidate.replica)
             });
         }
-        let score = |id: u64, key: u64| !xxh3_64_with_seed(&key.to_le_bytes(), id);
         let fastest = self
             .records
             .values()
@@ -158,7 +147,7 @@ impl Balancer {
             let (evidence, is_probe) =
                 (&record.methods[method], record.ejection.wants_probe(method, now));
             let order = match key {
-                Some(key) => (score(id.announced, key), score(id.address, key)),
+                Some(key) => id.rank(key),
                 None if is_probe => (0, 0),
                 None => {
                     let is_shunned = evidence.is_shunned(now) || record.warmth(now) < random();

@@ -5,6 +5,7 @@ mod execute;
 mod network;
 mod schedule;
 mod shrink;
+mod streams;
 
 use std::fmt::{self, Debug};
 use std::ops::Range;

@@ -6,18 +6,19 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
+use weavelet_wire::codec::Decoder;
 use weavelet_wire::control::Unreachable;
 use weavelet_wire::handshake::State;
 use weaver_topology::ComponentId;
 
 use super::cluster::{Cluster, SimulatedReplica};
 use super::schedule::{Conditions, Fault, Sickness};
+use super::streams;
 use crate::base::context::Baggage;
-use crate::call::{Attempt, Callee, Incoming, Reply, Transport};
+use crate::call::{Answer, Attempt, Callee, Incoming, Pinned, Place, Reply, Transport};
 use crate::node::{EXTERNAL, Network, Node};
 use crate::policy::{
     Allowance, AttemptError, Balancer, Candidate, Change, Refusal, RoutingId, Sample,
@@ -35,6 +36,7 @@ impl Network for SimulatedNetwork {
         Some(Arc::new(SimulatedTransport {
             cluster: Weak::clone(&self.0),
             component,
+            only: None,
             balancer: Mutex::new(Balancer::new(methods)),
         }))
     }
@@ -47,6 +49,8 @@ impl Network for SimulatedNetwork {
 struct SimulatedTransport {
     cluster: Weak<Cluster>,
     component: ComponentId,
+    /// The incarnation of the one replica that it may call, if it is pinned.
+    only: Option<u64>,
     /// It knows the replicas by their numbers.
     balancer: Mutex<Balancer>,
 }
@@ -63,7 +67,7 @@ struct Journey {
 }
 
 impl Transport for SimulatedTransport {
-    fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Bytes, AttemptError>> {
+    fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Answer, AttemptError>> {
         Box::pin(async move {
             let cluster = self
                 .cluster
@@ -72,8 +76,16 @@ impl Transport for SimulatedTransport {
             let baggage = Baggage::decode(&attempt.baggage).unwrap_or_default();
             let op = baggage.trace.map_or(0, |trace| u128::from_be_bytes(trace.trace_id) as usize);
             let conditions = cluster.next_conditions(op);
-            let (number, node, sickness) =
-                cluster.replicas.wait(|all| self.pick(all, attempt, conditions.choice_seed)).await;
+            let pick = |all: &Vec<_>| self.pick(all, attempt, conditions.choice_seed);
+            let (number, node, sickness) = match self.only {
+                None => cluster.replicas.wait(pick).await,
+                Some(_) => cluster.replicas.read(pick).ok_or_else(|| {
+                    AttemptError::Final(RemoteError::refused(
+                        RemoteErrorKind::Unavailable,
+                        "the replica is gone",
+                    ))
+                })?,
+            };
             let (part, component) =
                 (&cluster.built.assembly.parts[self.component], node.graph.label(self.component));
             let record = |sample: &Sample| match self.balancer.lock().record(sample) {
@@ -103,6 +115,27 @@ impl Transport for SimulatedTransport {
         })
     }
 
+    fn replicas(self: Arc<Self>) -> Vec<Pinned> {
+        let pin = |node: &Arc<Node>| -> Option<Pinned> {
+            let methods = node.graph.part(self.component)?.callee.methods.len();
+            let (cluster, only) = (Weak::clone(&self.cluster), Some(node.incarnation.id));
+            let pinned = Self {
+                cluster,
+                component: self.component,
+                only,
+                balancer: Mutex::new(Balancer::new(methods)),
+            };
+            Some((
+                Place { node: node.graph.plan.node.to_string(), address: None },
+                Arc::new(pinned),
+            ))
+        };
+        let Some(cluster) = self.cluster.upgrade() else { return Vec::new() };
+        cluster
+            .replicas
+            .read(|all| all.iter().filter_map(|replica| pin(replica.node.as_ref()?)).collect())
+    }
+
     fn has_healthy_replica(&self) -> bool {
         false
     }
@@ -123,7 +156,13 @@ impl SimulatedTransport {
         let own = all.iter().filter(|replica| replica.component == self.component);
         own.clone().for_each(|replica| balancer.join(replica.number as u64, now));
         let mut up = own.filter_map(|replica| {
-            Some((replica.number as u64, replica.node.as_ref()?, replica.sickness))
+            let is_allowed =
+                |node: &&Arc<Node>| self.only.is_none_or(|id| id == node.incarnation.id);
+            Some((
+                replica.number as u64,
+                replica.node.as_ref().filter(is_allowed)?,
+                replica.sickness,
+            ))
         });
         let candidates = up.clone().map(|(number, node, _)| Candidate {
             replica: number,
@@ -153,7 +192,7 @@ impl Journey {
         component: ComponentId,
         attempt: &Attempt,
         baggage: Baggage,
-    ) -> Result<Bytes, AttemptError> {
+    ) -> Result<Answer, AttemptError> {
         let (graph, fault) = (&self.node.graph, self.conditions.fault);
         if fault == Some(Fault::Refused) {
             self.note("refused");
@@ -174,7 +213,11 @@ impl Journey {
             EXTERNAL
         };
         let spec = &callee.methods[method];
-        let incoming = Incoming { caller, method, spec, baggage, payload: attempt.payload.clone() };
+        let upload = attempt.upload.as_ref().and_then(|upload| upload.handle());
+        let upload =
+            upload.map(|upload| streams::argument(upload, fault == Some(Fault::ReplyLost)));
+        let incoming =
+            Incoming { caller, method, spec, baggage, payload: attempt.payload.clone(), upload };
         let allowance = Allowance {
             deadline: attempt.deadline.into_std(),
             total: attempt.deadline - Instant::now(),
@@ -202,8 +245,15 @@ impl Journey {
         };
         sleep(Duration::from_millis(self.conditions.delay_millis[1])).await;
         match served {
+            Ok(Reply { bytes, stream: Some(batches), .. }) => {
+                let breaks = fault == Some(Fault::ReplyLost);
+                if breaks {
+                    self.note("the connection will break before the stream's end");
+                }
+                Ok(Answer { bytes, stream: Some(streams::result(&self.node, batches, breaks)) })
+            }
             _ if fault == Some(Fault::ReplyLost) => Err(self.lost("the reply is lost")),
-            Ok(reply) => Ok(reply.bytes),
+            Ok(reply) => Ok(Answer { bytes: reply.bytes, stream: None }),
             Err(error) => Err(AttemptError::answered(self.number, error)),
         }
     }
@@ -228,13 +278,14 @@ impl Journey {
                 incoming.serve(&mut admitted).await
             }
         };
-        let json = |reply: &Reply| (spec.returns.to_json)(&reply.bytes).unwrap_or_default();
         self.note(match &served {
-            Ok(reply) => format!(
-                "returns {}({:.80})",
-                if reply.is_error { "Err" } else { "Ok" },
-                json(reply)
-            ),
+            Ok(reply) if reply.stream.is_some() => "returns a stream".to_owned(),
+            Ok(reply) => {
+                match (spec.returns.to_json)(&mut Decoder::new(&reply.bytes)).unwrap_or_else(Err) {
+                    Ok(json) => format!("returns Ok({json:.80})"),
+                    Err(json) => format!("returns Err({json:.80})"),
+                }
+            }
             Err(error) => format!("fails: {error}"),
         });
         if self.sickness == Some(Sickness::Hung) {

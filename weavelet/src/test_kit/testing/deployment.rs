@@ -64,6 +64,7 @@ impl TestNodes {
             Process::Here(bound) if self.runner == Runner::Local => Arc::clone(&bound.node),
             _ => {
                 let node = self.caller(self.built.plan_apart(None, &addresses(&hosts)), id);
+                node.start().await?;
                 hosts.push(TestNode {
                     components: Vec::new(),
                     addresses: Addresses::default(),
@@ -169,7 +170,7 @@ impl TestNodes {
 
     fn caller(&self, plan: Plan, callee: ComponentId) -> Arc<Node> {
         let Built { assembly, settings, .. } = &self.built;
-        let network = Arc::new(Peers::connect(&plan, assembly, [callee], None));
+        let network = Arc::new(Peers::connect(&plan, assembly, None, [callee], None));
         Node::new(Setup::plain(assembly, settings, plan, network, self.state_dir.path()))
     }
 }

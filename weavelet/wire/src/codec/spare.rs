@@ -14,13 +14,11 @@ const MOST: usize = 8;
 thread_local! {
     static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
-static OFF: std::sync::LazyLock<bool> =
-    std::sync::LazyLock::new(|| std::env::var_os("NOPOOL").is_some());
 
 /// Makes room for `more` bytes, in a spare buffer if one fits.
 #[inline]
 pub(super) fn reserve(buffer: &mut Vec<u8>, more: usize) {
-    if SIZES.contains(&more) && buffer.capacity() - buffer.len() < more && !*OFF {
+    if SIZES.contains(&more) && buffer.capacity() - buffer.len() < more {
         let needed = buffer.len() + more;
         let fits = |spare: &Vec<u8>| (needed..2 * needed).contains(&spare.capacity());
         if let Ok(Some(mut spare)) = SPARE.try_with(|all| all.borrow_mut().pop().filter(fits)) {
@@ -33,11 +31,7 @@ pub(super) fn reserve(buffer: &mut Vec<u8>, more: usize) {
 
 /// Shares `buffer`, and keeps it afterwards if that is worth while.
 pub(super) fn share(buffer: Vec<u8>) -> Bytes {
-    if SIZES.contains(&buffer.capacity()) && !*OFF {
-        Bytes::from_owner(Lent(buffer))
-    } else {
-        buffer.into()
-    }
+    if SIZES.contains(&buffer.capacity()) { Bytes::from_owner(Lent(buffer)) } else { buffer.into() }
 }
 
 struct Lent(Vec<u8>);

@@ -28,6 +28,28 @@ pub enum Frame {
     Goodbye,
     /// Says that bytes are arriving. Only [`plain`](super::plain) connections have it.
     Receipt,
+    /// Something about a stream of the call with this id. Only a method that has one causes these.
+    Flow(u64, Flow),
+}
+
+/// What the writer of a stream says to its reader, or the reader to the writer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Flow {
+    /// Encoded items.
+    Items {
+        /// At most a [`CHUNK`](super::CHUNK).
+        bytes: Bytes,
+        /// False if the last item goes on in the next frame.
+        is_whole: bool,
+    },
+    /// The stream is complete.
+    End,
+    /// The stream is not complete, and never will be. The payload says why.
+    Cut(Bytes),
+    /// The reader has room for this many more bytes.
+    Credit(u32),
+    /// The reader will read no more.
+    Stop,
 }
 
 /// A call to a method.
@@ -90,8 +112,10 @@ impl Frame {
                 | Self::Welcome(bytes)
                 | Self::Reject(bytes)
                 | Self::States(bytes) => bytes.len(),
-                Self::Reply(_, _, bytes) | Self::Chunk(_, bytes) => bytes.len(),
-                Self::Cancel(_) | Self::Goodbye | Self::Receipt => 0,
+                Self::Reply(_, _, bytes)
+                | Self::Chunk(_, bytes)
+                | Self::Flow(_, Flow::Items { bytes, .. } | Flow::Cut(bytes)) => bytes.len(),
+                Self::Flow(..) | Self::Cancel(_) | Self::Goodbye | Self::Receipt => 0,
             }
     }
 
@@ -138,6 +162,19 @@ impl Frame {
             }
             Self::Goodbye => (8, none, none),
             Self::Receipt => (10, none, none),
+            Self::Flow(id, flow) => {
+                fields.put_u64(*id);
+                match flow {
+                    Flow::Items { bytes, is_whole } => (11 + u8::from(*is_whole), none, bytes),
+                    Flow::End => (13, none, none),
+                    Flow::Cut(error) => (14, none, error),
+                    Flow::Credit(bytes) => {
+                        fields.put_u32(*bytes);
+                        (15, none, none)
+                    }
+                    Flow::Stop => (16, none, none),
+                }
+            }
         };
         let unused = fields.len();
         head[0] = tag;
@@ -193,6 +230,13 @@ impl Frame {
             7 => Self::Chunk(bytes.try_get_u64()?, bytes),
             8 => Self::Goodbye,
             10 => Self::Receipt,
+            tag @ (11 | 12) => {
+                Self::Flow(bytes.try_get_u64()?, Flow::Items { bytes, is_whole: tag == 12 })
+            }
+            13 => Self::Flow(bytes.try_get_u64()?, Flow::End),
+            14 => Self::Flow(bytes.try_get_u64()?, Flow::Cut(bytes)),
+            15 => Self::Flow(bytes.try_get_u64()?, Flow::Credit(bytes.try_get_u32()?)),
+            16 => Self::Flow(bytes.try_get_u64()?, Flow::Stop),
             _ => return Ok(None),
         }))
     }

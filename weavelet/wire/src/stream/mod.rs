@@ -2,7 +2,7 @@
 //!
 //! The caller sends `Hello`; the callee answers `Reject`, or `Welcome` and `States`. Then `Call` and
 //! `Cancel` flow one way, and `Reply` and `States` the other, until the callee says `Goodbye` or the
-//! connection breaks.
+//! connection breaks. A call that has streams adds [`Flow`] frames in both directions.
 //!
 //! A peer that has a [pulse](crate::pulse) takes [`plain`] frames on two connections, the [`Lanes`].
 //! With any other, each [`Frame`] is a message of one bidirectional RPC.
@@ -17,7 +17,7 @@ mod lanes;
 mod outbox;
 pub mod plain;
 
-pub use frame::{CallFrame, Frame, ReplyStatus};
+pub use frame::{CallFrame, Flow, Frame, ReplyStatus};
 pub use grpc::{FrameCodec, PATH};
 pub use inbox::{Dropped, Inbox, Reassembly, StreamError};
 pub use lanes::{Lane, Lanes};

@@ -44,8 +44,6 @@ pub(super) struct Discovery {
     view: Watched<View>,
     /// Told of each failure, which may mean that the name now stands for something else.
     failed: Notify,
-    /// Lets one that serves only standby pools begin.
-    wanted: Notify,
 }
 
 impl Discovery {
@@ -55,8 +53,8 @@ impl Discovery {
         pools: Vec<Arc<Pool>>,
         dialler: Arc<Dialler>,
     ) -> Arc<Self> {
-        let (view, failed, wanted) = Default::default();
-        let discovery = Arc::new(Self { node, address, pools, dialler, view, failed, wanted });
+        let (view, failed) = Default::default();
+        let discovery = Arc::new(Self { node, address, pools, dialler, view, failed });
         discovery.pools.iter().for_each(|pool| pool.expect(Arc::downgrade(&discovery)));
         discovery
     }
@@ -66,13 +64,6 @@ impl Discovery {
         self.pools.iter().any(|pool| !pool.is_standby)
     }
 
-    /// Begins to connect, if it serves this pool and has not yet.
-    pub(super) fn begin_for(&self, pool: &Arc<Pool>) {
-        if self.pools.iter().any(|own| Arc::ptr_eq(own, pool)) {
-            self.wanted.notify_one();
-        }
-    }
-
     pub(super) fn unreachable(&self) -> Option<Unreachable> {
         let reason = self.view.read(View::error)?.reason().to_owned();
         Some(Unreachable { node: self.node.clone(), address: self.address.to_string(), reason })
@@ -80,9 +71,6 @@ impl Discovery {
 
     /// Runs until it is dropped, which closes its connections.
     pub(super) async fn follow(self: Arc<Self>) {
-        if !self.is_needed() {
-            self.wanted.notified().await;
-        }
         let (mut endpoints, mut retire) = (JoinSet::new(), BTreeMap::new());
         let mut pauses = backoff::pauses();
         loop {
@@ -128,10 +116,16 @@ impl Discovery {
             self.pools.iter().for_each(|pool| pool.settle());
         }
         let (node, address) = (&self.node, &self.address);
+        // It finds itself at its own node's address, which is no news.
+        let is_self = |up| *node == self.dialler.identity.node && up <= 1;
+        let news = news.filter(|news| !is_self(news.up));
         match news.as_ref().map(|news| (news.up, news.error.as_ref().map(ConnectError::reason))) {
             Some((1, None)) => tracing::info!("connected to node `{node}` at {address}"),
             Some((up, None)) => {
                 tracing::info!("connected to {up} replicas of node `{node}` at {address}")
+            }
+            Some((_, Some(reason))) if !self.is_needed() => {
+                tracing::info!("a replica on node `{node}` at {address} is away: {reason}")
             }
             Some((0, Some(reason))) => {
                 tracing::warn!("cannot reach node `{node}` at {address}: {reason}")

@@ -1,0 +1,88 @@
+//! The streams of the calls between two nodes, at either end.
+//!
+//! A call has at most one stream in each direction, and its frames carry the call's id. Items go on
+//! the bulk lane, so that they keep their order and hold up no small call.
+//!
+//! Each stream has a window of its own. Its writer sends only what its reader has room for, so the
+//! connection never has to wait for a reader.
+
+mod receiver;
+mod sender;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use weavelet_wire::stream::{CHUNK, Flow, Lanes};
+
+use crate::base::watched::Watched;
+use crate::{RemoteError, RemoteErrorKind};
+use receiver::Inbound;
+use sender::Outbound;
+
+/// How far a writer may be ahead of its reader, give or take a frame.
+const WINDOW: usize = 1 << 20;
+
+/// What a frame of `len` bytes takes of the window. The extra bounds the number of small ones.
+const fn cost(len: usize) -> usize {
+    len + 128
+}
+
+/// The most that an honest writer has outstanding.
+const MOST_QUEUED: usize = WINDOW + cost(CHUNK);
+
+pub(super) struct Streams {
+    pub(super) lanes: Lanes,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    inbound: FxHashMap<u64, Arc<Watched<Inbound>>>,
+    outbound: FxHashMap<u64, Arc<Watched<Outbound>>>,
+    /// Why the connection has ended, if it has.
+    closed: Option<RemoteError>,
+}
+
+impl Streams {
+    pub(super) fn new(lanes: Lanes) -> Arc<Self> {
+        Arc::new(Self { lanes, table: Mutex::default() })
+    }
+
+    /// Takes a frame from the peer. One for a stream that is over means nothing.
+    pub(super) fn deliver(&self, id: u64, flow: Flow) {
+        let inbound = || self.table.lock().inbound.get(&id).cloned();
+        let outbound = || self.table.lock().outbound.get(&id).cloned();
+        match flow {
+            Flow::Items { bytes, is_whole } => change(inbound(), |own| own.push(bytes, is_whole)),
+            Flow::End => change(inbound(), |own| own.end(Ok(()))),
+            Flow::Cut(error) => {
+                change(inbound(), |own| own.end(Err(RemoteError::from_payload(&error))))
+            }
+            Flow::Credit(bytes) => change(outbound(), |own| own.add_credit(bytes)),
+            Flow::Stop => change(outbound(), Outbound::stop),
+        }
+    }
+
+    /// Ends every stream, and any that would begin. A reader still gets what has arrived.
+    pub(super) fn close(&self, cause: &str) {
+        let error = cut(format_args!("{cause}; call again"));
+        let table = &mut *self.table.lock();
+        table.inbound.drain().for_each(|(_, own)| own.change(|own| own.end(Err(error.clone()))));
+        table.outbound.drain().for_each(|(_, own)| own.change(Outbound::stop));
+        table.closed = Some(error);
+    }
+}
+
+fn change<T>(state: Option<Arc<Watched<T>>>, change: impl FnOnce(&mut T)) {
+    if let Some(state) = state {
+        state.change(change);
+    }
+}
+
+fn cut(cause: impl std::fmt::Display) -> RemoteError {
+    RemoteError::interrupted(
+        RemoteErrorKind::Unavailable,
+        format_args!("the stream was cut: {cause}"),
+    )
+}
