@@ -8,7 +8,7 @@ use clap::{Args, CommandFactory, Parser};
 use crate::commands::deployer::{self, Deployer};
 use crate::commands::{
     call, certs, check, dashboard, deploy, describe, exec, graph, logs, manual, metrics, new,
-    profile, releases, render, rollout, status, topology, up,
+    profile, releases, render, rollout, status, task, topology, up,
 };
 use crate::remote::{Access, Fleet};
 use crate::runtime::block_on;
@@ -35,6 +35,7 @@ pub(crate) enum Cli {
     Rollback(deploy::Rollback),
     Releases(releases::Args),
     Remove(deploy::Remove),
+    Task(task::Args),
     Describe(describe::Args),
     Graph(graph::Args),
     Topology(topology::Args),
@@ -113,6 +114,7 @@ impl Cli {
             Self::Rollback(args) => deploy::rollback(args),
             Self::Releases(args) => releases::run(args),
             Self::Remove(args) => deploy::remove(args),
+            Self::Task(args) => task::run(args),
             Self::Describe(args) => describe::run(args),
             Self::Graph(args) => graph::run(args),
             Self::Topology(args) => topology::run(args),

@@ -20,8 +20,8 @@ pub(crate) struct NodeSketch {
     pub(crate) hosts: Vec<String>,
     pub(crate) components: Vec<String>,
     pub(crate) listeners: Vec<(String, String)>,
-    /// Further keys whose values are addresses.
-    pub(crate) more: Vec<(&'static str, String)>,
+    /// Further keys.
+    pub(crate) more: Vec<(String, toml::Value)>,
 }
 
 impl Group {
@@ -82,8 +82,8 @@ pub(crate) fn toml(id: &str, tls: bool, nodes: impl IntoIterator<Item = NodeSket
         if !hosts.is_empty() {
             let _ = writeln!(out, "hosts = {}", list(&hosts));
         }
-        for (key, address) in more {
-            let _ = writeln!(out, "{key} = \"{address}\"");
+        for (key, value) in more {
+            let _ = writeln!(out, "{key} = {value}");
         }
         for (listener, address) in listeners {
             let _ = writeln!(out, "listeners.{listener} = \"{address}\"");

@@ -8,16 +8,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use ring::digest::{self, SHA256};
 use serde::{Deserialize, Serialize};
-use weaver_topology::{Config, NodeName, Report, Scope, Topology, credential};
+use weaver_topology::{Config, NodeName, Report, Scope, Topology};
 
-use crate::app::{App, Check, Flaw, Platform};
+use crate::app::{self, App, Check, Flaw, Platform};
 use crate::error::{checked, mistake};
 use crate::file::Mode;
 
 pub(crate) const CONFIG: &str = "weaver.toml";
 pub(crate) const TOPOLOGY: &str = "topology.toml";
 pub(crate) const CLI: &str = ".weaver/weaver";
-/// Holds the secrets that `weaver.toml` keeps in files, under the names of their credentials.
+/// Holds the secrets that are kept in files, under the names of their credentials.
 pub(crate) const CREDENTIALS: &str = ".weaver/credentials";
 const MAX_FILES: usize = 10_000;
 
@@ -86,20 +86,15 @@ pub(crate) fn check_for_hosts(
     topology: &Path,
     check: &Check<'_>,
 ) -> Result<Checked> {
-    checked(|report| {
+    let files = checked(|report| {
         let binary = Config::read(config, &mut Report::default()).and_then(|config| config.binary);
         if !binary.is_some_and(|binary| App::cannot_run_here(&binary)) {
             let deployment = check.apply(config, topology, report)?;
-            let all: Vec<String> = deployment
-                .config
-                .secret_files()
-                .iter()
-                .map(|file| credential::for_file(file))
-                .collect();
+            let all: Vec<String> = deployment.private_files().map(|file| file.credential).collect();
             let secrets = deployment.topology.nodes.iter().enumerate().map(|(index, node)| {
                 (
                     node.name.value.clone(),
-                    all.iter().filter(|name| deployment.reads(index, name)).cloned().collect(),
+                    all.iter().filter(|name| deployment.host_needs(index, name)).cloned().collect(),
                 )
             });
             return Some(Checked {
@@ -123,6 +118,10 @@ pub(crate) fn check_for_hosts(
             secrets: BTreeMap::new(),
             has_literal_secrets: false,
         })
+    })?;
+    checked(|report| {
+        app::check_certificates(&files.topology, report);
+        Some(files)
     })
 }
 
@@ -171,10 +170,10 @@ impl Release {
             file(config.path(), CONFIG.as_ref(), Mode::Private)?,
             file(topology.path(), TOPOLOGY.as_ref(), Mode::Public)?,
         ];
-        for written in config.secret_files() {
+        for private in config.private_files().chain(topology.private_files()) {
             files.push(file(
-                &config.dir().join(&written),
-                &Path::new(CREDENTIALS).join(credential::for_file(&written)),
+                &private.path,
+                &Path::new(CREDENTIALS).join(private.credential),
                 Mode::Private,
             )?);
         }

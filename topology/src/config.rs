@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::address::BindAddress;
+use crate::credential::{self, PrivateFile};
 use crate::own_tables;
 use crate::reader::{self, Entry, Table};
 use crate::report::{Invalid, Report, suggest};
@@ -24,6 +25,8 @@ pub struct Config {
     pub args: Vec<String>,
     /// Variables to set for the binary.
     pub env: Vec<(String, String)>,
+    /// A file of further variables.
+    pub env_file: Option<PrivateFile>,
     /// Files and directories that a release must hold, relative to [`dir`](Self::dir).
     pub files: Vec<Located<PathBuf>>,
     /// Groups of components that must share their nodes.
@@ -110,9 +113,13 @@ impl Config {
         Settings::assign(&self.sections, self.dir(), environment, owners, report)
     }
 
-    /// The paths of all secrets given as `{ file = … }`, as written.
-    pub fn secret_files(&self) -> Vec<String> {
-        self.references("file")
+    /// All secrets given as `{ file = … }`, and `env_file`.
+    pub fn private_files(&self) -> impl Iterator<Item = PrivateFile> {
+        let secrets = self.references("file").into_iter().map(|written| PrivateFile {
+            path: self.source.place(0..0).holding(self.dir().join(&written)),
+            credential: credential::for_file(&written),
+        });
+        secrets.chain(self.env_file.clone())
     }
 
     /// The names of all secrets given as `{ credential = … }`.
@@ -151,6 +158,7 @@ impl Config {
             name: running_binary_name(),
             args: Vec::new(),
             env: Vec::new(),
+            env_file: None,
             files: Vec::new(),
             colocate: Vec::new(),
             implementations: Vec::new(),
@@ -199,6 +207,9 @@ impl Config {
         }
         self.args = app.take_list("args").iter().filter_map(|e| c_string(e, report)).collect();
         self.env = app.take_list("env").iter().filter_map(|e| variable(e, report)).collect();
+        let env_file = app.take("env_file").and_then(|entry| entry.path(report));
+        self.env_file =
+            env_file.map(|path| PrivateFile { path, credential: credential::ENV_FILE.to_owned() });
         self.files = app
             .take_list("files")
             .iter()
@@ -247,7 +258,7 @@ fn c_string(entry: &Entry<'_>, report: &mut Report) -> Option<String> {
     Some(text.value)
 }
 
-fn variable(entry: &Entry<'_>, report: &mut Report) -> Option<(String, String)> {
+pub(crate) fn variable(entry: &Entry<'_>, report: &mut Report) -> Option<(String, String)> {
     let text = if entry.value.is_table() { String::new() } else { c_string(entry, report)? };
     let pair = text.split_once('=').filter(|(name, _)| !name.trim().is_empty());
     if pair.is_none() {
@@ -259,7 +270,8 @@ fn variable(entry: &Entry<'_>, report: &mut Report) -> Option<(String, String)> 
 
 impl DeployerSection {
     fn read(mut table: Table<'_>, deployer: Deployer, report: &mut Report) -> Self {
-        let mut section = Self { listeners: listeners(&mut table, report), ..Self::default() };
+        let mut section =
+            Self { listeners: listeners(&mut table, |_, _, _| {}, report), ..Self::default() };
         if deployer != Deployer::Single {
             section.mtls = table.take("mtls").and_then(|entry| entry.flag(report));
         }
@@ -292,6 +304,7 @@ impl DeployerSection {
 /// A listener with a bad address is kept, so that it is not also reported as missing.
 pub(crate) fn listeners(
     table: &mut Table<'_>,
+    mut read_more: impl FnMut(&str, &mut Table<'_>, &mut Report),
     report: &mut Report,
 ) -> Vec<(Located<String>, Located<BindAddress>)> {
     let mut found = Vec::new();
@@ -300,6 +313,7 @@ pub(crate) fn listeners(
         let address = if entry.value.is_table() {
             entry.table(report).and_then(|mut options| {
                 let address = options.require("address", "\":8000\"", report);
+                read_more(&name, &mut options, report);
                 options.finish(report);
                 address
             })

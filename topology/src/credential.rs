@@ -9,6 +9,19 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::source::Located;
+
+/// A file that deployers keep private, and ship only to the hosts that read it.
+#[derive(Clone, Debug)]
+pub struct PrivateFile {
+    /// Its absolute path.
+    pub path: Located<PathBuf>,
+    /// The credential that stands in for it.
+    pub credential: String,
+}
+
+/// The credential that stands in for `env_file`.
+pub const ENV_FILE: &str = "env-file";
 /// The credential that stands in for `weaver.toml`.
 pub const CONFIG: &str = "weaver.toml";
 /// The credential that stands in for the topology.
@@ -27,6 +40,11 @@ pub fn for_file(path: &str) -> String {
         _ => format!("_{byte:02x}"),
     };
     format!("file-{}", path.bytes().map(escape).collect::<String>())
+}
+
+/// The credential that stands in for the `cert` or the `key` of a node's listener.
+pub fn for_listener(node: &crate::NodeName, listener: &str, what: &str) -> String {
+    format!("listener-{node}.{listener}.{what}")
 }
 
 /// Where systemd put the credential `name`, if this process was given any.

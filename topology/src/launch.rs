@@ -90,6 +90,17 @@ pub struct NodeLaunch {
     pub supervised: bool,
     /// Listening sockets that the process has inherited: a listener's name and its descriptor.
     pub sockets: Vec<(String, i32)>,
+    /// A task to run in the node's place.
+    pub task: Option<TaskLaunch>,
+}
+
+/// Which task to run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TaskLaunch {
+    /// Its name.
+    pub name: String,
+    /// What the operator gives it.
+    pub args: Vec<String>,
 }
 
 /// What the command line changes about a topology.
@@ -128,7 +139,7 @@ impl NodeLaunch {
     ) -> Option<(Deployment, usize)> {
         let topology = self.overrides.read(&self.topology, report)?;
         let node = topology.find_node(&self.name).map_err(|problem| report.add(problem)).ok();
-        let scope = Scope::Nodes(node.into_iter().collect());
+        let scope = Scope::Nodes(node.into_iter().filter(|_| self.task.is_none()).collect());
         let Some((config, manifest)) = app else {
             topology.check_without_app(&scope, report);
             return None;

@@ -28,7 +28,10 @@ mod topology;
 pub use address::{BindAddress, DialAddress, Host, SshHost};
 pub use check::{Deployment, Scope};
 pub use config::{Config, DeployerSection};
-pub use manifest::{ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, short_name};
+pub use credential::PrivateFile;
+pub use manifest::{
+    ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, TaskInfo, short_name,
+};
 pub use name::{DeploymentId, NodeName};
 pub use own_tables::is_own_table;
 pub use plan::{PeerPlan, Plan};
@@ -37,7 +40,8 @@ pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
 pub use text::{count, has_colour, printable};
 pub use topology::{
-    Autoscale, Dns, HttpCheck, Kube, Limits, Node, Rollout, Slot, TlsDir, TlsFiles, Topology,
+    Autoscale, Dns, HttpCheck, Kube, Limits, ListenerTls, Node, Rollout, Slot, TlsDir, TlsFiles,
+    Topology,
 };
 
 /// The exit code for a bad configuration: `EX_CONFIG`, on which systemd must not restart.

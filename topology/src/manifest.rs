@@ -16,6 +16,22 @@ pub struct Manifest {
     /// Whether the settings hold the value of any secret, and not only where to find it.
     #[serde(default)]
     pub has_literal_secrets: bool,
+    /// In the order of their registration.
+    #[serde(default)]
+    pub tasks: Vec<TaskInfo>,
+}
+
+/// Work that runs to its end, in a process of its own.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct TaskInfo {
+    /// Its name.
+    pub name: String,
+    /// Whether it runs before the nodes of each release start.
+    pub is_release: bool,
+    /// The components that it calls.
+    pub dependencies: Vec<Dependency>,
+    /// The credentials that its settings name, and those of its local values.
+    pub credentials: Vec<String>,
 }
 
 /// One component, or one named instance of it.
@@ -143,6 +159,11 @@ impl Manifest {
     pub fn edges(&self) -> Vec<Vec<ComponentId>> {
         let targets = |c: &ComponentInfo| c.dependencies.iter().map(|d| d.component).collect();
         self.components.iter().map(targets).collect()
+    }
+
+    /// The indices of the tasks that run before each release, in their order.
+    pub fn release_tasks(&self) -> impl Iterator<Item = usize> {
+        (0..self.tasks.len()).filter(|&task| self.tasks[task].is_release)
     }
 
     /// Every listener, with the component that owns it.

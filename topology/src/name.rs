@@ -26,14 +26,6 @@ macro_rules! name {
                 f.pad(&self.0)
             }
         }
-
-        impl TryFrom<String> for $name {
-            type Error = Invalid;
-
-            fn try_from(text: String) -> Result<Self, Invalid> {
-                text.parse()
-            }
-        }
     };
 }
 
@@ -51,6 +43,27 @@ impl NodeName {
     /// The only node of an app that runs in one process.
     pub fn single() -> Self {
         Self("single".to_owned())
+    }
+
+    /// What a task calls itself when it greets a node. No node can have this name.
+    pub fn operator() -> Self {
+        Self("operator".to_owned())
+    }
+}
+
+impl TryFrom<String> for NodeName {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        if text == Self::operator().0 { Ok(Self(text)) } else { text.parse() }
+    }
+}
+
+impl TryFrom<String> for DeploymentId {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        text.parse()
     }
 }
 

@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::manifest::{ComponentId, Manifest};
 use crate::name::{DeploymentId, NodeName};
 use crate::report::{Invalid, Problem, Report};
-use crate::topology::{Dns, Limits, Slot, TlsFiles};
+use crate::topology::{Dns, Limits, ListenerTls, Slot, TlsFiles};
 
 /// All that a node needs to know in order to run.
 #[derive(Clone, Debug)]
@@ -27,6 +27,10 @@ pub struct Plan {
     pub components: Vec<ComponentId>,
     /// The addresses of their listeners.
     pub listeners: BTreeMap<String, BindAddress>,
+    /// The certificates of those that have one.
+    pub listener_tls: BTreeMap<String, ListenerTls>,
+    /// The indices of the tasks that this process may run.
+    pub tasks: Vec<usize>,
     /// Every node of the deployment, this one included.
     pub peers: Vec<PeerPlan>,
     /// What to add to the ports in `peers`. SRV records hold ports too, so it is added late.
@@ -68,6 +72,8 @@ impl Plan {
                 .listeners()
                 .map(|(name, _)| (name.to_owned(), address(name)))
                 .collect(),
+            listener_tls: BTreeMap::new(),
+            tasks: manifest.release_tasks().collect(),
             peers: Vec::new(),
             port_shift: 0,
             slot_offset: 0,
@@ -162,12 +168,30 @@ impl Deployment {
                 .iter()
                 .map(|(n, a)| (n.value.clone(), a.value.clone()))
                 .collect(),
+            listener_tls: own.listener_tls.clone(),
+            tasks: Vec::new(),
             peers: peers.collect(),
             port_shift,
             slot_offset: topology.slot_offset(),
             tls: topology.tls.as_ref().map(|dir| dir.node(&own.name)),
             limits: topology.limits,
             dns: topology.dns.clone(),
+        }
+    }
+
+    /// The plan of a process that runs only the task with index `task`, as the operator.
+    pub fn plan_for_task(&self, task: usize, slot: Slot) -> Plan {
+        let calls = !self.manifest.tasks[task].dependencies.is_empty();
+        Plan {
+            node: NodeName::operator(),
+            address: None,
+            admin: None,
+            components: Vec::new(),
+            listeners: BTreeMap::new(),
+            listener_tls: BTreeMap::new(),
+            tasks: vec![task],
+            tls: self.topology.tls.as_ref().filter(|_| calls).map(|dir| dir.operator()),
+            ..self.plan(self.node_of_task(task), slot)
         }
     }
 }

@@ -31,10 +31,11 @@ pub mod guide;
 pub use app::App;
 pub use async_trait::async_trait;
 pub use base::context::CallContext;
-pub use base::error::{Error, RemoteError, RemoteErrorKind, Result};
+pub use base::error::{Error, RemoteError, RemoteErrorKind, Result, as_text};
 pub use call::{Interface, Main, Streaming, intercept};
 pub use component::{
-    Component, Config, Instances, Listener, Local, NodeInfo, Provider, Ref, Replica, Shutdown,
+    Component, Config, Connection, FallibleProvider, Instances, Listener, Local, NodeInfo,
+    Provider, Ref, Replica, Schedule, Shutdown, TaskArgs,
 };
 pub use telemetry::{http, logs, metrics};
 #[cfg(feature = "simulation")]
@@ -59,7 +60,7 @@ pub mod __private {
 
     pub use crate::call::{
         Args, Borrowed, Dispatched, InterfaceSpec, MethodSpec, Optional, Owned, Request, Returns,
-        Stub, borrowed, keep, no_such_method, optional, owned, returns, stream, timeout,
+        Stub, borrowed, keep, no_such_method, optional, owned, returns, show, stream, timeout,
     };
     pub use crate::component::{Hooks, hook_result, need, start_by_default};
     pub use crate::test_kit::testing::runner::run_test;

@@ -49,7 +49,11 @@ pub(super) async fn call(port: u16, job: Job) -> Result<()> {
     ));
     drive(job, drive::bytes(len).into(), move |message: Bytes| async move {
         let mut context = client.make_cx("bytes", false);
-        let answer = client.call(&mut context, message).await?;
+        let answer = match client.call(&mut context, message.clone()).await {
+            Ok(answer) => answer,
+            // Its pool now and then loses the connection that a call was waiting for.
+            Err(_) => client.call(&mut client.make_cx("bytes", false), message).await?,
+        };
         // volo's generated clients reuse their contexts too.
         CLIENT_CONTEXT_CACHE.with_borrow_mut(|spare| {
             if spare.len() < spare.capacity() {

@@ -16,12 +16,12 @@ use super::{App, Check};
 const TIMEOUT: Duration = Duration::from_secs(20);
 /// From a range that systemd gives to nobody. Other programs run as the user `nobody`.
 const NOBODY: u32 = 61_000;
-const HELP: &str =
-    "`main` must reach `App::run` soon, and on any machine; leave all else to the components";
+const HELP: &str = "`main` must reach `App::run` soon, and on any machine; if it needs flags or variables first, begin it with `let app = app().describe_if_asked();`";
 
 impl App {
     /// Adds the app's own findings to `report`.
     pub(crate) fn inspect(&self, check: &Check<'_>, report: &mut Report) -> Option<Manifest> {
+        let command = self.command(None, check.private_files, report)?;
         let asked = crate::runtime::block_on(async {
             let late = || {
                 Problem::error(
@@ -29,7 +29,9 @@ impl App {
                     HELP,
                 )
             };
-            Ok(tokio::time::timeout(TIMEOUT, self.ask(check)).await.unwrap_or_else(|_| Err(late())))
+            Ok(tokio::time::timeout(TIMEOUT, self.ask(command, check))
+                .await
+                .unwrap_or_else(|_| Err(late())))
         });
         let asked =
             asked.unwrap_or_else(|error| Err(Problem::error(error.to_string(), "try again")));
@@ -53,10 +55,7 @@ impl App {
         Ok(dir)
     }
 
-    async fn ask(&self, check: &Check<'_>) -> Result<Inspection, Problem> {
-        let mut command = self
-            .command(None, check.private_files)
-            .map_err(|error| Problem::error(error.to_string(), "use paths in UTF-8"))?;
+    async fn ask(&self, mut command: Command, check: &Check<'_>) -> Result<Inspection, Problem> {
         let credentials =
             check.unprivileged.then(|| self.drop_privileges(&mut command)).transpose();
         let _credentials = credentials.map_err(|error| self.cannot_start(&error))?;

@@ -1,14 +1,16 @@
 //! The app's binary: whether it is one, and what it says about itself.
 
 mod binary;
+mod environment;
 mod inspect;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
+use weavelet_wire::https::{Certificate, expiry_warning};
 use weaver_topology::launch::{self, Launch, NodeLaunch, Overrides};
-use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology};
+use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology, printable};
 
 use crate::error::checked;
 
@@ -42,18 +44,28 @@ impl App {
         )
     }
 
-    /// The command that starts the binary, as `node` or to describe itself.
-    pub(crate) fn command(&self, node: Option<NodeLaunch>, check_secrets: bool) -> Result<Command> {
-        let launch = Launch {
-            author: std::process::id(),
-            config: self.config.path().to_owned(),
-            node,
-            check_secrets,
-        };
-        let mut command = Command::new(&self.binary);
-        command.args(&self.config.args).envs(self.config.env.iter().cloned());
-        command.env(launch::VARIABLE, serde_json::to_string(&launch)?);
-        Ok(command)
+    /// The command that starts the binary: as a node with these variables, or to describe itself. `None`
+    /// after an error.
+    pub(crate) fn command(
+        &self,
+        node: Option<(NodeLaunch, &[(String, String)])>,
+        check_secrets: bool,
+        report: &mut Report,
+    ) -> Option<Command> {
+        let ((node, own), mut command) = (node.unzip(), Command::new(&self.binary));
+        if let Some(file) = &self.config.env_file {
+            // As is usual with `.env` files, the real environment wins.
+            let variables = environment::read(file, check_secrets, report)?.into_iter();
+            command.envs(variables.filter(|(name, _)| std::env::var_os(name).is_none()));
+        }
+        let written = self.config.env.iter().chain(own.unwrap_or_default());
+        command.args(&self.config.args).envs(written.cloned());
+        let (author, config) = (std::process::id(), self.config.path().to_owned());
+        let launch = serde_json::to_string(&Launch { author, config, node, check_secrets });
+        let launch = launch
+            .map_err(|error| report.add(Problem::error(error.to_string(), "use paths in UTF-8")));
+        command.env(launch::VARIABLE, launch.ok()?);
+        Some(command)
     }
 
     pub(crate) fn cannot_start(&self, error: &std::io::Error) -> Problem {
@@ -85,6 +97,9 @@ impl Check<'_> {
         let app = app.and_then(|app| Some((app.inspect(self, report)?, app.config)));
         let topology = self.overrides.read(topology, report)?;
         let scope = if self.private_files { Scope::Everything } else { Scope::Nodes(Vec::new()) };
+        if self.private_files {
+            check_certificates(&topology, report);
+        }
         let Some((manifest, config)) = app else {
             topology.check_without_app(&scope, report);
             return None;
@@ -95,6 +110,45 @@ impl Check<'_> {
     pub(crate) fn deployment(&self, config: &Path, topology: &Path) -> Result<Deployment> {
         checked(|report| self.apply(config, topology, report))
     }
+}
+
+/// Those that are kept on the hosts are checked only if they are here too.
+pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
+    let all = topology.nodes.iter().flat_map(|node| &node.listener_tls);
+    for (name, files) in
+        all.filter(|(_, files)| files.is_shipped || std::fs::File::open(&*files.key.path).is_ok())
+    {
+        let place = &files.cert.path.place;
+        match Certificate::load(files)
+            .map(|own| own.expires().and_then(|at| expiry_warning(name, at)))
+        {
+            Ok(None) => {}
+            Ok(Some(warning)) => report
+                .add(place.error(warning, "a node picks up the new files by itself").warning()),
+            Err(cause) => report
+                .add(place.error(cause, "give the listener a certificate and its key, in PEM")),
+        }
+    }
+}
+
+/// A secret in a variable that nothing would set for a unit.
+pub(crate) fn unset_secret(config: &Config, topology: &Topology) -> Option<Problem> {
+    let in_file = match &config.env_file {
+        // A file that is not here may set any.
+        Some(file) => environment::read(file, true, &mut Report::default())?,
+        None => Vec::new(),
+    };
+    let set =
+        config.env.iter().chain(topology.nodes.iter().flat_map(|node| &node.env)).chain(&in_file);
+    let name =
+        config.secret_variables().into_iter().find(|name| set.clone().all(|set| set.0 != *name))?;
+    Some(Problem::error(
+        format!(
+            "a secret is read from the variable {}, which systemd would not set",
+            printable(&name)
+        ),
+        "put the variable in the file that `env_file` names, or write the secret as `{ file = … }`",
+    ))
 }
 
 /// The app of `config`, and its components.

@@ -1,6 +1,7 @@
 //! `weaver check`.
 
 use anyhow::Result;
+use serde_json::json;
 use weaver_topology::{EXIT_CONFIG, Report, count};
 
 use crate::app::Check;
@@ -33,9 +34,16 @@ pub(crate) fn run(Args { files, overrides, no_private_files, json }: Args) -> Re
     };
     if json {
         let mut report = Report::default();
-        check.apply(&files.config, &files.topology, &mut report);
+        let deployment = check.apply(&files.config, &files.topology, &mut report);
+        let tasks = deployment.iter().flat_map(|deployment| {
+            deployment.manifest.release_tasks().map(|task| {
+                let node = &deployment.topology.nodes[deployment.node_of_task(task)];
+                json!({ "name": deployment.manifest.tasks[task].name, "node": node.name.value })
+            })
+        });
+        let (tasks, problems): (Vec<_>, _) = (tasks.collect(), report.problems());
         output::json(
-            &serde_json::json!({ "ok": !report.has_errors(), "problems": report.problems() }),
+            &json!({ "ok": !report.has_errors(), "problems": problems, "release_tasks": tasks }),
         )?;
         return if report.has_errors() { Err(Exit(EXIT_CONFIG).into()) } else { Ok(()) };
     }

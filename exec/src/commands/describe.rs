@@ -8,7 +8,7 @@ use weaver_topology::{ComponentInfo, Manifest};
 
 use crate::{app, output};
 
-/// List the binary's components, methods and listeners
+/// List the binary's components, methods, listeners and tasks
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver describe weaver.toml")]
 pub(crate) struct Args {
@@ -24,7 +24,14 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if args.json {
         let components: Vec<_> =
             manifest.components.iter().map(|component| as_json(&manifest, component)).collect();
-        return output::json(&json!({ "app": config.name, "components": components }));
+        let tasks = manifest
+            .tasks
+            .iter()
+            .map(|task| json!({ "name": task.name, "release": task.is_release }));
+        let tasks: Vec<_> = tasks.collect();
+        return output::json(
+            &json!({ "app": config.name, "components": components, "tasks": tasks }),
+        );
     }
     for component in &manifest.components {
         say!(
@@ -48,6 +55,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
                 flags([("routed", method.routed), ("no_retry", method.no_retry)])
             );
         }
+    }
+    for task in &manifest.tasks {
+        say!("task {}{}", task.name, flags([("release", task.is_release)]));
+        task.dependencies
+            .iter()
+            .for_each(|own| say!("  calls     {}", manifest.label(own.component)));
     }
     Ok(())
 }

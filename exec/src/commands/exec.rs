@@ -4,8 +4,8 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use weaver_topology::Report;
 use weaver_topology::launch::NodeLaunch;
+use weaver_topology::{Report, Topology};
 
 use crate::app::App;
 use crate::commands::args::{Files, OverrideArgs};
@@ -46,13 +46,19 @@ pub(crate) fn run(args: Args) -> Result<()> {
         live_file: args.live_file,
         supervised: args.supervised,
         sockets: args.socket,
+        task: None,
     };
     let mut report = Report::default();
+    // The app reads both files again, and shows whatever is wrong with them.
+    let topology = Topology::read(&node.topology, &mut Report::default());
+    let own = topology
+        .iter()
+        .find_map(|topology| Some(&topology.nodes[topology.find_node(&node.name).ok()?]));
+    let variables = own.map_or(&[][..], |own| &own.env);
     if let Some(app) = App::read(&args.files.config, args.overrides.binary.as_deref(), &mut report)
+        && let Some(mut command) = app.command(Some((node.clone(), variables)), true, &mut report)
     {
-        // The app reads both files again, and shows whatever is wrong with them.
-        let error = app.command(Some(node.clone()), true)?.exec();
-        report.add(app.cannot_start(&error));
+        report.add(app.cannot_start(&command.exec()));
     }
     node.check(None, &mut report);
     Err(report.into())

@@ -19,5 +19,6 @@ pub(crate) mod releases;
 pub(crate) mod render;
 pub(crate) mod rollout;
 pub(crate) mod status;
+pub(crate) mod task;
 pub(crate) mod topology;
 pub(crate) mod up;

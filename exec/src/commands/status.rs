@@ -1,13 +1,14 @@
 //! `weaver status`.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::time::Instant;
-use weavelet_wire::control::NodeStatus;
+use weavelet_wire::control::{NodeStatus, ScheduleStatus};
 use weavelet_wire::handshake::{Identity, State};
+use weavelet_wire::https;
 use weavelet_wire::rollout::Standing;
 use weavelet_wire::tls::expiry_warning;
 use weaver_topology::{
@@ -157,6 +158,12 @@ fn show(view: &View, topology: &Topology) {
                 }));
                 let expiry = contact.status.certificate_expires.and_then(expiry_warning);
                 remarks.extend(expiry.map(|warning| format!("{label}: its certificate {warning}")));
+                let expiries = contact.status.listeners.iter().filter_map(|listener| {
+                    https::expiry_warning(&listener.name, listener.certificate_expires?)
+                });
+                let schedules = contact.status.schedules.iter().map(describe_schedule);
+                remarks
+                    .extend(expiries.chain(schedules).map(|remark| format!("{label}: {remark}")));
                 remarks.extend(contact.status.ejected.iter().map(|out| {
                     format!(
                         "{label} has ejected `{}` on `{}` at {}: {}",
@@ -183,6 +190,19 @@ fn show(view: &View, topology: &Topology) {
     if !remarks.is_empty() {
         say!("\n{}", remarks.iter().map(|remark| printable(remark)).collect::<Vec<_>>().join("\n"));
     }
+}
+
+fn describe_schedule(ScheduleStatus { name, cron, last, next }: &ScheduleStatus) -> String {
+    // A time beyond the year 9999 could not be shown.
+    let show = |secs: u64| {
+        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(secs.min(1 << 37)))
+    };
+    let last = last.map_or_else(
+        || "has not run yet".to_owned(),
+        |last| format!("was last due at {}", show(last)),
+    );
+    let next = next.map(|next| format!(", and is next due at {}", show(next)));
+    format!("`{name}` ({cron}) {last}{}", next.unwrap_or_default())
 }
 
 /// A component that the topology places on the node, and that the running process does not have.

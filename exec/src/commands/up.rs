@@ -48,8 +48,25 @@ pub(crate) fn here(
     log_dir: Option<&Path>,
 ) -> Result<()> {
     let weaver = std::env::current_exe()?;
+    let files = [deployment.config.path(), deployment.topology.path()];
+    let supervised = |verb: &str| {
+        let mut command = std::process::Command::new(&weaver);
+        command.args([verb, "--supervised"]).env("WEAVER_LOG_FORMAT", "json");
+        command
+    };
+    let task = |task: usize| {
+        let name = &deployment.manifest.tasks[task].name;
+        let command = Box::new(move || {
+            let mut command = supervised("task");
+            // `--` means something else here, so no path may look like a flag.
+            command.args(files.map(|path| Path::new(".").join(path))).arg(name);
+            Ok(command)
+        });
+        Supervised { label: name.clone(), remote: None, secure: Vec::new(), order: 0, command }
+    };
+    let tasks: Vec<Supervised<'_>> = deployment.manifest.release_tasks().map(task).collect();
     let member = |(node, order): (&weaver_topology::Node, usize)| {
-        let (name, weaver) = (node.name.value.to_string(), &weaver);
+        let name = node.name.value.to_string();
         let sockets: Vec<_> = node
             .listeners
             .iter()
@@ -58,10 +75,10 @@ pub(crate) fn here(
         Supervised {
             label: name.clone(),
             remote: None,
+            secure: node.listener_tls.keys().cloned().collect(),
             order,
             command: Box::new(move || {
-                let mut command = std::process::Command::new(weaver);
-                command.args(["exec", "--supervised"]).env("WEAVER_LOG_FORMAT", "json");
+                let mut command = supervised("exec");
                 let mut descriptors = Vec::new();
                 for (child_fd, (name, socket)) in (100..).zip(&sockets) {
                     command.arg(format!("--socket={name}={child_fd}"));
@@ -71,11 +88,7 @@ pub(crate) fn here(
                     });
                 }
                 command.fd_mappings(descriptors)?;
-                command
-                    .arg("--")
-                    .arg(deployment.config.path())
-                    .arg(deployment.topology.path())
-                    .arg(&name);
+                command.arg("--").args(files).arg(&name);
                 Ok(command)
             }),
         }
@@ -83,5 +96,5 @@ pub(crate) fn here(
     let members: Vec<Supervised<'_>> =
         deployment.topology.nodes.iter().zip(deployment.stop_order()).map(member).collect();
     let console = Console::new(&members, log_dir);
-    block_on(supervise(&members, &console, deployment.topology.limits.drain_timeout))
+    block_on(supervise(&tasks, &members, &console, deployment.topology.limits.drain_timeout))
 }

@@ -35,6 +35,12 @@ pub(crate) struct Access {
     tls_dir: Option<std::path::PathBuf>,
 }
 
+impl Access {
+    pub(crate) fn of(overrides: &weaver_topology::launch::Overrides) -> Self {
+        Self { slot: overrides.slot, id: overrides.id.clone(), tls_dir: overrides.tls_dir.clone() }
+    }
+}
+
 pub(crate) struct Fleet {
     pub(crate) topology: Topology,
     slot: Option<Slot>,

@@ -52,6 +52,10 @@ pub(crate) enum Action {
     Survey(Option<Wanted>),
     /// Notes the run, and that it changes something.
     Begin,
+    /// Waits for the end of a release task that an earlier run has begun.
+    AwaitTask(String),
+    /// Runs a release task, unless it has succeeded for this release.
+    RunTask { of: Box<Deployed>, task: String },
     /// Starts the guard.
     BeginTrial(Box<Trial>),
     /// Installs these nodes, and starts or restarts those that do not run from this release.
@@ -151,6 +155,19 @@ pub(crate) struct Facts {
     pub(crate) lacking_secrets: Vec<String>,
     /// The wanted authority's certificates that are here with their keys: a hash for each file name.
     pub(crate) certificates: BTreeMap<String, String>,
+    /// Those of the wanted release, in their order, if it is here.
+    pub(crate) release_tasks: Vec<TaskFacts>,
+    /// The release tasks that are running here, for whichever release.
+    pub(crate) running_tasks: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct TaskFacts {
+    pub(crate) name: String,
+    /// The node in whose place it runs.
+    pub(crate) node: NodeName,
+    /// Whether it has succeeded on this host.
+    pub(crate) is_done: bool,
 }
 
 /// The latest that any of the hosts has committed. Once committed anywhere, a release counts.

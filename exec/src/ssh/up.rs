@@ -71,6 +71,7 @@ pub(crate) fn up(
             members.push(Supervised {
                 label,
                 remote: Some(Remote { host: host.host.to_string(), logins: &logins[&host.host] }),
+                secure: node.listener_tls.keys().cloned().collect(),
                 order,
                 command: Box::new(move || {
                     Ok(login.command(&format!("echo {LOGGED_IN} && {script}")))
@@ -85,7 +86,9 @@ pub(crate) fn up(
             shipment.deliver(login, &topology, &hosts[&login.host], &bars).await
         })
         .await?;
-        supervise(&members, &Console::new(&members, log_dir), topology.limits.drain_timeout).await
+        let tasks = shipment.release_tasks(&topology).await?;
+        supervise(&tasks, &members, &Console::new(&members, log_dir), topology.limits.drain_timeout)
+            .await
     })
 }
 
@@ -143,6 +146,34 @@ impl Shipment<'_> {
             release::TOPOLOGY
         );
         format!("cd {}/{} && {environment} exec {command}", self.home(host), self.release.hash)
+    }
+
+    /// The app's binary may be unable to run here, so a host is asked which there are.
+    async fn release_tasks(&self, topology: &Topology) -> Result<Vec<Supervised<'static>>> {
+        let Some(first) = topology.nodes.iter().find_map(|node| node.hosts.first()) else {
+            return Ok(Vec::new());
+        };
+        let checked = Login::new(first)
+            .run(&self.script(first, "check --no-private-files --json", ""))
+            .await?;
+        let checked: serde_json::Value =
+            serde_json::from_str(&checked[checked.find('{').unwrap_or(0)..])?;
+        let task = |task: &serde_json::Value| {
+            let (name, node) =
+                (task["name"].as_str()?, topology.find_node(task["node"].as_str()?).ok()?);
+            let host = topology.nodes[node].hosts.first()?;
+            let (script, login) =
+                (self.script(host, "task --supervised", &quote(name)), Login::new(host));
+            let command = Box::new(move || Ok(login.command(&script)));
+            Some(Supervised {
+                label: name.to_owned(),
+                remote: None,
+                secure: Vec::new(),
+                order: 0,
+                command,
+            })
+        };
+        Ok(checked["release_tasks"].as_array().into_iter().flatten().filter_map(task).collect())
     }
 
     async fn deliver(

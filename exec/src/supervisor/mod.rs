@@ -39,7 +39,9 @@ struct Supervisor<'a> {
     code: RefCell<u8>,
 }
 
+/// Runs `tasks` one after the other, and then keeps `members` running.
 pub(crate) async fn supervise(
+    tasks: &[Supervised<'_>],
     members: &[Supervised<'_>],
     console: &Console,
     drain_timeout: Duration,
@@ -52,6 +54,30 @@ pub(crate) async fn supervise(
     let mut next_signal = async || {
         drop(futures_util::future::select_all(signals.iter_mut().map(|s| Box::pin(s.recv()))).await)
     };
+    for task in tasks {
+        let (label, stop) = (&task.label, CancellationToken::new());
+        let interrupted = async {
+            next_signal().await;
+            console.say("stopping; press Ctrl-C to kill");
+            stop.cancel();
+            next_signal().await;
+        };
+        let status = tokio::select! {
+            status = task.run(console, &stop, |_| {}) => status?,
+            () = interrupted => return Err(Exit(1).into()),
+        };
+        if !status.success() || stop.is_cancelled() {
+            console.say(&format!(
+                "the task `{label}` has not succeeded ({status}), so no node was started"
+            ));
+            return Err(Exit(if status.code() == Some(EXIT_CONFIG.into()) {
+                EXIT_CONFIG
+            } else {
+                1
+            })
+            .into());
+        }
+    }
     let supervisor = Supervisor {
         members,
         console,
@@ -157,14 +183,15 @@ impl Supervisor<'_> {
             for (name, address) in &addresses.listeners {
                 let (host, port) =
                     (member.remote.as_ref().map(|remote| remote.host.as_str()), address.port());
+                let scheme = if member.secure.contains(name) { "https" } else { "http" };
                 urls.insert(match host {
                     _ if address.ip().is_unspecified() => {
-                        format!("  {name}: http://{}:{port}", host.unwrap_or("localhost"))
+                        format!("  {name}: {scheme}://{}:{port}", host.unwrap_or("localhost"))
                     }
                     Some(host) if address.ip().is_loopback() => {
-                        format!("  {name}: http://{address} on {host}")
+                        format!("  {name}: {scheme}://{address} on {host}")
                     }
-                    _ => format!("  {name}: http://{address}"),
+                    _ => format!("  {name}: {scheme}://{address}"),
                 });
             }
         }

@@ -20,10 +20,12 @@ const MAX_LINE: u64 = 1 << 20;
 
 pub(crate) const LOGGED_IN: &str = "weaver-logged-in";
 
-/// One replica of a node.
+/// One replica of a node, or a task.
 pub(crate) struct Supervised<'a> {
     pub(crate) label: String,
     pub(crate) remote: Option<Remote<'a>>,
+    /// Its listeners that serve TLS.
+    pub(crate) secure: Vec<String>,
     /// Those with lower numbers are stopped first.
     pub(crate) order: usize,
     pub(crate) command: Box<dyn Fn() -> Result<std::process::Command> + 'a>,

@@ -24,6 +24,7 @@ const HOLD: &str = include_str!("../../systemd/weaver-hold@.service");
 pub(crate) type Units = BTreeMap<String, String>;
 
 /// Where things are on the host, as absolute paths.
+#[derive(Clone)]
 pub(crate) struct Install {
     pub(crate) weaver: PathBuf,
     pub(crate) config: PathBuf,
@@ -33,7 +34,7 @@ pub(crate) struct Install {
     pub(crate) binary_moved: bool,
     pub(crate) working_dir: Option<PathBuf>,
     pub(crate) tls_dir: Option<PathBuf>,
-    /// For each secret in a file, the path in `weaver.toml` and the real one.
+    /// For each private file, its credential and its path.
     pub(crate) secrets: Vec<(String, PathBuf)>,
     pub(crate) overrides: Overrides,
     pub(crate) live_file: Option<PathBuf>,
@@ -72,6 +73,15 @@ impl Names {
 
     pub(crate) fn guard(&self) -> String {
         format!("{}.rollout.guard.service", self.0)
+    }
+
+    pub(crate) fn task(&self, task: &str) -> String {
+        format!("{}.{task}.task.service", self.0)
+    }
+
+    /// The task whose unit this is, if it is one of a task.
+    pub(crate) fn task_of(unit: &str) -> Option<&str> {
+        Some(unit.strip_suffix(".task.service")?.split_once('.')?.1)
     }
 
     /// The listener whose socket unit this is.
@@ -173,6 +183,73 @@ pub(crate) fn of_node(
         .iter()
         .filter(|&&other| calls[node].contains(&other) && !graph::reachable(&calls, [other])[node]);
     let callees = callees.map(|&other| names.service(&deployment.topology.nodes[other].name, slot));
+    let in_rollouts = slot.filter(|_| install.live_file.is_some());
+    let handoff = in_rollouts.map(|slot| names.handoff_socket(&own.name, slot));
+
+    let credentials =
+        credentials(deployment, Some(own), install, |name| deployment.reads(node, name))?;
+    let mut service = sandbox(deployment, install, credentials)?;
+    service
+        .set("Description", [raw(&format!("Node {} of {app} (Weaver)", own.name.value))?])
+        .set("After", ["network-online.target".to_owned()].into_iter().chain(callees))
+        .set("PartOf", [names.target()])
+        .set("ExecStart", [command_line(&command("exec", own.name.as_str(), install)?)?])
+        .set("RemainAfterExit", [])
+        .set("Sockets", units.keys().cloned())
+        .set("RuntimeDirectory", in_rollouts.map(|slot| names.runtime_directory(&own.name, slot)))
+        .set("Environment", handoff.map(|path| format!("{}={}", handoff::VARIABLE, path.display())))
+        .set(
+            "TimeoutStartSec",
+            install.ready_timeout_secs.map(|secs| (secs + 30).max(90).to_string()),
+        )
+        .set("WantedBy", [names.target()]);
+    units.insert(names.service(&own.name, slot), service.finish());
+    Ok(units)
+}
+
+/// The service that runs the release task with index `task` once, in the same sandbox as a node. With
+/// `remains`, it stays active after it has succeeded.
+pub(crate) fn of_task(
+    deployment: &Deployment,
+    task: usize,
+    install: &Install,
+    remains: bool,
+) -> Result<String> {
+    let (app, name) = (&deployment.config.name, &deployment.manifest.tasks[task].name);
+    let credentials =
+        credentials(deployment, None, install, |name| deployment.task_reads(task, name))?;
+    let install = Install { live_file: None, ..install.clone() };
+    let mut service = sandbox(deployment, &install, credentials)?;
+    service
+        .without_comments()
+        .set("Description", [raw(&format!("Task {name} of {app} (Weaver)"))?])
+        .set("Type", ["oneshot".to_owned()])
+        .set("RemainAfterExit", remains.then(|| "yes".to_owned()))
+        .set("ExecStart", [command_line(&command("task", name, &install)?)?])
+        .set("TimeoutStartSec", ["infinity".to_owned()]);
+    for key in [
+        "PartOf",
+        "WatchdogSec",
+        "Restart",
+        "RestartSec",
+        "RestartPreventExitStatus",
+        "Sockets",
+        "NonBlocking",
+        "RuntimeDirectory",
+        "Environment",
+        "WantedBy",
+    ] {
+        service.set(key, []);
+    }
+    Ok(service.finish())
+}
+
+/// What the services of nodes and of tasks have in common.
+fn sandbox(
+    deployment: &Deployment,
+    install: &Install,
+    credentials: Vec<String>,
+) -> Result<Template> {
     let is_hidden = |path: &PathBuf| {
         ["/home", "/root", "/run/user", "/tmp", "/var/tmp"].iter().any(|dir| path.starts_with(dir))
     };
@@ -186,16 +263,8 @@ pub(crate) fn of_node(
         .filter(is_hidden)
         .map(|path| word(utf8(&path)?))
         .collect::<Result<_>>()?;
-
-    let in_rollouts = slot.filter(|_| install.live_file.is_some());
-    let handoff = in_rollouts.map(|slot| names.handoff_socket(&own.name, slot));
-
-    let mut service = Template::new(SERVICE);
+    let (names, mut service) = (Names::of(&deployment.config.name), Template::new(SERVICE));
     service
-        .set("Description", [raw(&format!("Node {} of {app} (Weaver)", own.name.value))?])
-        .set("After", ["network-online.target".to_owned()].into_iter().chain(callees))
-        .set("PartOf", [names.target()])
-        .set("ExecStart", [command_line(&exec(&own.name, install)?)?])
         .set(
             "WorkingDirectory",
             install.working_dir.as_deref().map(|dir| raw(utf8(dir)?)).transpose()?,
@@ -204,31 +273,23 @@ pub(crate) fn of_node(
             "TimeoutStopSec",
             [(deployment.topology.limits.drain_timeout.as_secs() + 6).to_string()],
         )
-        .set("Sockets", units.keys().cloned())
-        .set("LoadCredential", credentials(deployment, node, install)?)
+        .set("LoadCredential", credentials)
         .set("User", [names.0.clone()])
         .set("StateDirectory", [names.state_directory()])
-        .set("RuntimeDirectory", in_rollouts.map(|slot| names.runtime_directory(&own.name, slot)))
-        .set("Environment", handoff.map(|path| format!("{}={}", handoff::VARIABLE, path.display())))
-        .set(
-            "TimeoutStartSec",
-            install.ready_timeout_secs.map(|secs| (secs + 30).max(90).to_string()),
-        )
         .set("ProtectHome", [if hidden.is_empty() { "yes" } else { "tmpfs" }.to_owned()])
-        .set("BindReadOnlyPaths", hidden)
-        .set("WantedBy", [names.target()]);
-    units.insert(names.service(&own.name, slot), service.finish());
-    Ok(units)
+        .set("BindReadOnlyPaths", hidden);
+    Ok(service)
 }
 
-fn exec(node: &NodeName, install: &Install) -> Result<Vec<String>> {
+/// `weaver VERB CONFIG TOPOLOGY NAME`, with its flags.
+fn command(verb: &str, name: &str, install: &Install) -> Result<Vec<String>> {
     let text = |path: &PathBuf| utf8(path).map(str::to_owned);
     let mut words = vec![
         text(&install.weaver)?,
-        "exec".to_owned(),
+        verb.to_owned(),
         text(&install.config)?,
         text(&install.topology)?,
-        node.to_string(),
+        name.to_owned(),
     ];
     let Overrides { id, slot, tls_dir } = &install.overrides;
     words.extend(
@@ -245,13 +306,19 @@ fn exec(node: &NodeName, install: &Install) -> Result<Vec<String>> {
     Ok(words)
 }
 
-fn credentials(deployment: &Deployment, node: usize, install: &Install) -> Result<Vec<String>> {
+/// `node` is `None` for a task.
+fn credentials(
+    deployment: &Deployment,
+    node: Option<&Node>,
+    install: &Install,
+    reads: impl Fn(&str) -> bool,
+) -> Result<Vec<String>> {
     let mut files = vec![
         (credential::CONFIG.to_owned(), install.config.clone()),
         (credential::TOPOLOGY.to_owned(), install.topology.clone()),
     ];
     if let Some(tls) =
-        install.tls_dir.clone().map(|dir| TlsDir(dir).node(&deployment.topology.nodes[node].name))
+        install.tls_dir.clone().zip(node).map(|(dir, node)| TlsDir(dir).node(&node.name))
     {
         files.extend(
             [
@@ -262,14 +329,20 @@ fn credentials(deployment: &Deployment, node: usize, install: &Install) -> Resul
             .map(|(n, p)| (n.to_owned(), p)),
         );
     }
-    let in_files =
-        install.secrets.iter().map(|(written, path)| (credential::for_file(written), path.clone()));
+    let on_host =
+        node.iter().flat_map(|node| node.listener_tls.values()).filter(|tls| !tls.is_shipped);
+    files.extend(
+        on_host
+            .flat_map(|tls| tls.files())
+            .map(|file| (file.credential.clone(), file.path.value.clone())),
+    );
+    let in_files = install.secrets.iter().cloned();
     // Only later versions of systemd look in this directory by themselves.
     let stored = deployment
         .config
         .secret_credentials()
         .into_iter()
         .map(|name| (name.clone(), Path::new("/etc/credstore").join(name)));
-    files.extend(in_files.chain(stored).filter(|(name, _)| deployment.reads(node, name)));
+    files.extend(in_files.chain(stored).filter(|(name, _)| reads(name)));
     files.iter().map(|(name, path)| raw(&format!("{name}:{}", utf8(path)?))).collect()
 }

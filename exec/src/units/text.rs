@@ -26,6 +26,12 @@ impl Template {
         self
     }
 
+    /// For a unit of which the template's comments are not true.
+    pub(super) fn without_comments(&mut self) -> &mut Self {
+        self.0.retain(|line| !line.starts_with("# "));
+        self
+    }
+
     pub(super) fn finish(&self) -> String {
         self.0.join("\n") + "\n"
     }

@@ -2,6 +2,7 @@
 
 mod listeners;
 mod placement;
+mod tasks;
 mod tls;
 
 use crate::config::Config;
@@ -53,6 +54,7 @@ impl Deployment {
         let deployment = Self { config, topology, manifest, placement };
         placement::check(&deployment, report);
         listeners::check(&deployment, report);
+        tasks::check(&deployment, report);
         tls::check(&deployment.topology, scope, report);
         // On a host, a deployer may have put them elsewhere.
         let (config, is_source) = (&deployment.config, *scope == Scope::Everything);
@@ -70,10 +72,40 @@ impl Deployment {
         (0..self.placement.len()).filter(move |&node| self.placement[node].contains(&component))
     }
 
-    /// Whether the node with index `node` may read the secret that is passed as this credential.
+    /// All that deployers ship privately, besides `weaver.toml` and the nodes' own keys.
+    pub fn private_files(&self) -> impl Iterator<Item = crate::PrivateFile> {
+        self.config.private_files().chain(self.topology.private_files())
+    }
+
+    /// Whether the node with index `node` may read what is passed as this credential.
     pub fn reads(&self, node: usize, credential: &str) -> bool {
         let mut hosted = self.placement[node].iter().map(|&id| &self.manifest.components[id]);
-        hosted.any(|c| c.credentials.as_ref().is_none_or(|own| own.iter().any(|c| c == credential)))
+        let mut listeners =
+            self.topology.nodes[node].listener_tls.values().flat_map(|tls| tls.files());
+        credential == crate::credential::ENV_FILE
+            || listeners.any(|file| file.credential == credential)
+            || hosted.any(|c| {
+                c.credentials.as_ref().is_none_or(|own| own.iter().any(|c| c == credential))
+            })
+    }
+
+    /// The same for the task with index `task`.
+    pub fn task_reads(&self, task: usize, credential: &str) -> bool {
+        credential == crate::credential::ENV_FILE
+            || self.manifest.tasks[task].credentials.iter().any(|own| own == credential)
+    }
+
+    /// Whether the hosts of `node` need the credential, for the node or for a release task in its place.
+    pub fn host_needs(&self, node: usize, credential: &str) -> bool {
+        let mut tasks =
+            self.manifest.release_tasks().filter(|&task| self.node_of_task(task) == node);
+        self.reads(node, credential) || tasks.any(|task| self.task_reads(task, credential))
+    }
+
+    /// The index of the node in whose place the task runs.
+    pub fn node_of_task(&self, task: usize) -> usize {
+        let is_it = |name: &crate::Located<String>| name.value == self.manifest.tasks[task].name;
+        self.topology.nodes.iter().position(|node| node.tasks.iter().any(is_it)).unwrap_or(0)
     }
 
     /// For each node, the nodes that it calls.

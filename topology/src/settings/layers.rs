@@ -10,7 +10,7 @@ const PREFIX: &str = "WEAVER_CONFIG__";
 pub(super) struct Variable {
     pub(super) name: String,
     pub(super) path: Vec<String>,
-    text: String,
+    pub(super) text: String,
 }
 
 pub(super) fn variables(environment: impl IntoIterator<Item = (String, String)>) -> Vec<Variable> {

@@ -118,6 +118,38 @@ impl Settings {
         value
     }
 
+    /// Takes the setting `key` out of the owner's, and reads it with `parse`, whose error is a cause and
+    /// a remedy. `None` if it is not set, or after an error.
+    pub fn take<T>(
+        &mut self,
+        owner: usize,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, (String, String)>,
+        report: &mut Report,
+    ) -> Option<T> {
+        let Section { label, written, variables } = &mut self.sections[owner];
+        let in_file = written.as_mut().and_then(|table| table.remove(key));
+        let is_it =
+            |own: &mut Variable| matches!(&own.path[..], [word] if layers::spells(word, key));
+        let parsed = match variables.extract_if(.., is_it).last() {
+            Some(Variable { name, text, .. }) => parse(&text).map_err(|(cause, remedy)| {
+                Problem::error(
+                    format!("`{label}.{key}` is not valid: {cause} (from {name})"),
+                    remedy,
+                )
+            }),
+            None => {
+                let entry = in_file?;
+                parse(entry.value().as_str().unwrap_or_default()).map_err(|(cause, remedy)| {
+                    entry
+                        .place
+                        .error_showing(format!("`{label}.{key}` is not valid: {cause}"), remedy)
+                })
+            }
+        };
+        parsed.map_err(|problem| report.add(problem)).ok()
+    }
+
     /// The credentials that stand for the owner's secrets under systemd.
     pub fn credentials(&self, owner: usize) -> Vec<String> {
         let (mut files, mut names) = (Vec::new(), Vec::new());

@@ -55,6 +55,11 @@ impl Written {
         }
     }
 
+    pub(super) fn remove(&mut self, key: &str) -> Option<Self> {
+        let Content::Table(entries) = &mut self.content else { return None };
+        entries.extract_if(.., |entry| entry.key.value == key).last()
+    }
+
     /// The deepest entry along `path`.
     pub(super) fn at(&self, path: &[String]) -> &Self {
         let Some((step, rest)) = path.split_first() else { return self };

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod kube;
+mod listener_tls;
 mod node;
 mod rollout;
 mod tables;
@@ -17,6 +18,7 @@ use crate::report::{Invalid, Problem, Report, suggest};
 use crate::source::{Kind, Located, Place, Source};
 
 pub use kube::{Autoscale, Kube};
+pub use listener_tls::ListenerTls;
 pub use node::Node;
 pub use rollout::{HttpCheck, Rollout};
 pub use tables::{Dns, Limits, TlsDir, TlsFiles};
@@ -147,6 +149,12 @@ impl Topology {
         names.clone().position(|known| known == name).ok_or_else(|| {
             self.place.error(format!("the topology has no node `{name}`"), suggest(name, names))
         })
+    }
+
+    /// The listeners' certificates and keys that deployers ship.
+    pub fn private_files(&self) -> impl Iterator<Item = crate::PrivateFile> {
+        let all = self.nodes.iter().flat_map(|node| node.listener_tls.values());
+        all.filter(|tls| tls.is_shipped).flat_map(ListenerTls::files).cloned()
     }
 
     /// How far slot `b` lies from slot `a`.

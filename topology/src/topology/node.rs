@@ -1,8 +1,8 @@
 //! `[nodes.NAME]`.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
-use super::Kube;
+use super::{Kube, ListenerTls};
 use crate::address::{BindAddress, DialAddress, Host, SshHost};
 use crate::config;
 use crate::name::NodeName;
@@ -25,6 +25,12 @@ pub struct Node {
     pub components: Vec<Located<String>>,
     /// Its listeners' addresses, by name.
     pub listeners: Vec<(Located<String>, Located<BindAddress>)>,
+    /// The certificates of those that have one.
+    pub listener_tls: BTreeMap<String, ListenerTls>,
+    /// Variables to set for it, over those of `weaver.toml`.
+    pub env: Vec<(String, String)>,
+    /// The tasks that run in its place.
+    pub tasks: Vec<Located<String>>,
     /// Where it serves metrics and probes.
     pub admin: Option<Located<BindAddress>>,
     /// How it runs on Kubernetes.
@@ -88,13 +94,26 @@ impl Node {
             let message = format!("node `{}` hosts no components", name.value);
             report.add(name.place.error(message, "give it some, or remove it").warning());
         }
+        let mut listener_tls = BTreeMap::new();
+        let read_tls = |listener: &str, options: &mut Table<'_>, report: &mut Report| {
+            let tls = ListenerTls::read(&name, listener, options, report);
+            listener_tls.extend(tls.map(|tls| (listener.to_owned(), tls)));
+        };
+        let listeners = config::listeners(&mut table, read_tls, report);
         let node = Self {
             name,
             address,
             dial,
             hosts,
             components: components.iter().flatten().filter_map(|e| e.text(report)).collect(),
-            listeners: config::listeners(&mut table, report),
+            listeners,
+            listener_tls,
+            env: table
+                .take_list("env")
+                .iter()
+                .filter_map(|e| config::variable(e, report))
+                .collect(),
+            tasks: table.take_list("tasks").iter().filter_map(|e| e.text(report)).collect(),
             admin: table.take("admin").and_then(|entry| entry.parsed(report)),
             kube: table
                 .take("kube")

@@ -1,13 +1,15 @@
 //! An app with every name resolved: a graph of parts.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use weaver_topology::{
-    ComponentId, ComponentInfo, Config, Dependency, Manifest, MethodInfo, Problem, Report, graph,
+    ComponentId, ComponentInfo, Config, Dependency, Manifest, MethodInfo, Plan, Problem, Report,
+    TaskInfo, graph,
 };
 
-use super::binding::{Binder, Binding};
-use super::{App, Closer, Registration, choice};
+use super::binding::{Binder, Binding, Taker};
+use super::{App, Closer, Registration, Task, choice};
 use crate::call::intercept::{Chain, Side};
 use crate::call::{InterfaceId, MethodSpec};
 use crate::component::{Recipe, Validator};
@@ -17,7 +19,7 @@ pub(crate) type PartId = usize;
 
 pub(crate) struct Assembly {
     pub(crate) manifest: Manifest,
-    /// The components, then the local values.
+    /// The components, then the local values, then the tasks.
     pub(crate) parts: Vec<Part>,
     /// For each part, the parts that it depends on.
     pub(crate) edges: Vec<Vec<PartId>>,
@@ -25,11 +27,11 @@ pub(crate) struct Assembly {
     pub(super) app: App,
 }
 
-/// Something that starts and stops: a component, or a local value.
+/// Something that starts and stops: a component, a local value or a task.
 pub(crate) struct Part {
     /// Its shortest name.
     pub(crate) label: String,
-    /// `None` for a local value.
+    /// `None` for a local value or a task.
     pub(crate) interface: Option<InterfaceId>,
     pub(crate) instance: String,
     pub(crate) recipe: Recipe,
@@ -48,7 +50,7 @@ impl Part {
             .filter_map(|b| if let Binding::Listener(name) = b { Some(*name) } else { None })
     }
 
-    fn describe(&self, name: String) -> ComponentInfo {
+    fn dependencies(&self) -> Vec<Dependency> {
         let dependencies = self.bindings.iter().flat_map(|binding| match binding {
             Binding::Components { targets, optional } => targets
                 .iter()
@@ -56,6 +58,21 @@ impl Part {
                 .collect(),
             _ => Vec::new(),
         });
+        dependencies.collect()
+    }
+
+    fn without_interface(label: String, recipe: &Recipe, bindings: Vec<Binding>) -> Self {
+        Self {
+            label,
+            interface: None,
+            instance: String::new(),
+            recipe: recipe.clone(),
+            bindings,
+            is_fake: false,
+        }
+    }
+
+    fn describe(&self, name: String) -> ComponentInfo {
         let method = |method: &MethodSpec| MethodInfo {
             name: method.name.to_owned(),
             signature: method.signature.to_owned(),
@@ -66,7 +83,7 @@ impl Part {
             credentials: None,
             name,
             implementation: self.recipe.implementation.to_owned(),
-            dependencies: dependencies.collect(),
+            dependencies: self.dependencies(),
             listeners: self.listeners().map(str::to_owned).collect(),
             methods: self.methods().iter().map(method).collect(),
             singleton: self.recipe.singleton,
@@ -92,6 +109,7 @@ impl Assembly {
         for (type_id, name, closer) in &app.closers {
             match locals.iter_mut().find(|local| local.0 == *type_id) {
                 Some((_, recipe)) => close_with(recipe, Arc::clone(closer)),
+                None if app.is_partial => {}
                 None => report.add(Problem::error(
                     format!("`on_close` is given a `Local<{name}>`, which the app does not have"),
                     "add one with `.supply(value)` or `.provide(function)`",
@@ -99,12 +117,17 @@ impl Assembly {
             }
         }
 
-        let binder = Binder { components: &components, locals: &locals, tables: &app.tables };
+        let binder = Binder {
+            components: &components,
+            locals: &locals,
+            tables: &app.tables,
+            is_partial: app.is_partial,
+        };
         let (mut parts, mut manifest) = (Vec::new(), Manifest::default());
         for (id, registration) in components.iter().enumerate() {
             let (name, Registration { interface, instance, recipe, is_fake }) =
                 (registration.name(), registration.clone());
-            let bindings = binder.bind(id, &name, &recipe, report);
+            let bindings = binder.bind(Taker::Component(id), &name, &recipe, report);
             let (interface, instance) = (Some(interface), instance.unwrap_or_default());
             parts.push(Part {
                 label: String::new(),
@@ -121,9 +144,24 @@ impl Assembly {
         }
         for (_, recipe) in &locals {
             let label = format!("Local<{}>", recipe.implementation);
-            let bindings = binder.bind(parts.len(), &label, recipe, report);
-            let (instance, recipe) = (String::new(), recipe.clone());
-            parts.push(Part { label, interface: None, instance, recipe, bindings, is_fake: false });
+            let bindings = binder.bind(Taker::Provider, &label, recipe, report);
+            parts.push(Part::without_interface(label, recipe, bindings));
+        }
+        for Task { name, is_release, recipe } in &app.tasks {
+            let taker = if *is_release { Taker::ReleaseTask } else { Taker::Task };
+            let part = Part::without_interface(
+                name.clone(),
+                recipe,
+                binder.bind(taker, name, recipe, report),
+            );
+            let (name, dependencies) = (name.clone(), part.dependencies());
+            manifest.tasks.push(TaskInfo {
+                name,
+                is_release: *is_release,
+                dependencies,
+                credentials: Vec::new(),
+            });
+            parts.push(part);
         }
 
         let repeats = locals
@@ -155,6 +193,21 @@ impl Assembly {
                 "move what they need of each other into a component that both can call",
             ));
         }
+        for (index, TaskInfo { name, .. }) in self.manifest.tasks.iter().enumerate() {
+            let is_legal = |c: char| c.is_ascii_alphanumeric() || c == '_' || c == '-';
+            if !(1..=64).contains(&name.len())
+                || name.starts_with('-')
+                || !name.chars().all(is_legal)
+            {
+                let remedy = "use up to 64 ASCII letters, digits, `-` and `_`";
+                report.add(Problem::error(format!("`{name}` cannot name a task"), remedy));
+            } else if self.manifest.tasks[..index].iter().any(|other| other.name == *name) {
+                report.add(Problem::error(
+                    format!("the app has two tasks called `{name}`"),
+                    "rename one",
+                ));
+            }
+        }
         let listeners: Vec<(&str, ComponentId)> = self.manifest.listeners().collect();
         for (index, &(name, owner)) in listeners.iter().enumerate() {
             if let Some(&(_, first)) = listeners[..index].iter().find(|other| other.0 == name) {
@@ -172,23 +225,53 @@ impl Assembly {
         }
     }
 
-    /// The parts that a node must hold in order to host `components`: those and their local values.
-    pub(crate) fn held_for(&self, components: &[ComponentId]) -> Vec<bool> {
+    /// Warns of fields that arrive in a local call, and not in a remote one.
+    pub(crate) fn warn_of_lost_fields(&self, report: &mut Report) {
+        let mut known = BTreeSet::new();
+        for (part, method) in
+            self.parts.iter().flat_map(|part| part.methods().iter().map(move |m| (part, m)))
+        {
+            for field in
+                method.lost_fields().into_iter().filter(|field| known.insert(field.clone()))
+            {
+                let (component, method) = (&part.label, method.name);
+                let message = format!(
+                    "`{field}` would not arrive if `{component}.{method}` were called on another node"
+                );
+                let help = "serde skips it in one direction; remove `skip_serializing` or `skip_deserializing`, or give the call a type of its own";
+                report.add(Problem::error(message, help).warning());
+            }
+        }
+    }
+
+    pub(crate) fn task_part(&self, task: usize) -> PartId {
+        self.parts.len() - self.manifest.tasks.len() + task
+    }
+
+    /// The components and the tasks of a plan.
+    pub(crate) fn roots(&self, plan: &Plan) -> Vec<PartId> {
+        plan.components
+            .iter()
+            .copied()
+            .chain(plan.tasks.iter().map(|&task| self.task_part(task)))
+            .collect()
+    }
+
+    /// The parts that a node must hold for these components or tasks: those and their local values.
+    pub(crate) fn held_for(&self, roots: &[PartId]) -> Vec<bool> {
         let is_local = |&id: &PartId| self.parts[id].interface.is_none();
         let edges: Vec<Vec<PartId>> = self
             .edges
             .iter()
             .map(|edges| edges.iter().copied().filter(is_local).collect())
             .collect();
-        graph::reachable(&edges, components.iter().copied())
+        graph::reachable(&edges, roots.iter().copied())
     }
 
-    /// The components that `components` call.
-    pub(crate) fn callees(&self, components: &[ComponentId]) -> impl Iterator<Item = ComponentId> {
-        components
-            .iter()
-            .flat_map(|&id| &self.manifest.components[id].dependencies)
-            .map(|d| d.component)
+    /// The components that these components or tasks call.
+    pub(crate) fn callees(&self, callers: &[PartId]) -> impl Iterator<Item = ComponentId> {
+        let all = callers.iter().flat_map(|&id| &self.edges[id]).copied();
+        all.filter(|&id| id < self.manifest.components.len())
     }
 
     pub(crate) fn interceptors(&self, side: Side, callee: PartId) -> Chain {

@@ -6,7 +6,7 @@ use weaver_topology::{ComponentId, Problem, Report};
 
 use super::{PartId, Registration};
 use crate::call::InterfaceId;
-use crate::component::{Recipe, SettingsType, Wanted, Which};
+use crate::component::{Need, Recipe, SettingsType, Wanted, Which};
 
 /// What a parameter will be given.
 #[derive(Clone)]
@@ -24,6 +24,18 @@ pub(crate) enum Binding {
     Local(PartId),
     Shutdown,
     NodeInfo,
+    TaskArgs,
+    /// With its name, and the expression in its attribute.
+    Schedule(&'static str, Option<&'static str>),
+}
+
+/// What has parameters.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Taker {
+    Component(ComponentId),
+    Provider,
+    Task,
+    ReleaseTask,
 }
 
 /// All that parameters can be bound to.
@@ -31,20 +43,23 @@ pub(super) struct Binder<'a> {
     pub(super) components: &'a [Registration],
     pub(super) locals: &'a [(TypeId, Recipe)],
     pub(super) tables: &'a [(String, SettingsType)],
+    /// Whether a local value that is missing may yet be supplied.
+    pub(super) is_partial: bool,
 }
 
 impl Binder<'_> {
-    /// Binds the needs of the part `id`, which is called `name`.
+    /// Binds the needs of the part that is called `name`.
     pub(super) fn bind(
         &self,
-        id: PartId,
+        taker: Taker,
         name: &str,
         recipe: &Recipe,
         report: &mut Report,
     ) -> Vec<Binding> {
         let mut bindings = Vec::new();
-        for need in &recipe.needs {
-            match self.one(id, recipe, &need.0, &bindings) {
+        let is_awaited = |need: &&Need| matches!(need.0, Wanted::Local(id, _) if self.is_partial && self.locals.iter().all(|local| local.0 != id));
+        for need in recipe.needs.iter().filter(|need| !is_awaited(need)) {
+            match self.one(taker, recipe, &need.0, &bindings) {
                 Ok(binding) => bindings.push(binding),
                 Err((cause, remedy)) => {
                     report.add(Problem::error(format!("`{name}` {cause}"), remedy))
@@ -56,30 +71,55 @@ impl Binder<'_> {
 
     fn one(
         &self,
-        id: PartId,
+        taker: Taker,
         recipe: &Recipe,
         wanted: &Wanted,
         before: &[Binding],
     ) -> Result<Binding, (String, String)> {
-        let is_component = id < self.components.len();
+        let id = if let Taker::Component(id) = taker { Some(id) } else { None };
         let refuse = |cause: &str, remedy: &str| Err((cause.to_owned(), remedy.to_owned()));
         match *wanted {
-            Wanted::Component(..) | Wanted::Listener(_) if !is_component => refuse(
+            Wanted::Component(..) | Wanted::Listener(_) if taker == Taker::Provider => refuse(
                 "has a provider that takes a component or a listener",
                 "a provider can take `Config`, `Local`, `NodeInfo` and `Shutdown`; for more, write a component",
+            ),
+            Wanted::Component(..) if taker == Taker::ReleaseTask => refuse(
+                "takes a component, but a release task runs before any has started",
+                "give it the `Local` values that it needs, or make it a plain `task`",
+            ),
+            Wanted::Listener(_) | Wanted::Schedule(..) if id.is_none() => refuse(
+                "takes a listener or a schedule, which only a component can",
+                "remove the parameter",
+            ),
+            Wanted::TaskArgs if matches!(taker, Taker::Task | Taker::ReleaseTask) => {
+                Ok(Binding::TaskArgs)
+            }
+            Wanted::TaskArgs => {
+                refuse("takes `TaskArgs`, which only a task can", "remove the parameter")
+            }
+            Wanted::Schedule(name, cron) if recipe.singleton && !recipe.lazy => {
+                Ok(Binding::Schedule(name, cron))
+            }
+            Wanted::Schedule(name, _) => refuse(
+                &format!("has the schedule `{name}`, which must run on exactly one node"),
+                "make the component a `singleton`, and not `lazy`",
+            ),
+            Wanted::NoSchedule(parameter) => refuse(
+                &format!("gives `cron` to its parameter `{parameter}`"),
+                "make its type `Schedule`",
             ),
             Wanted::Component(interface, which) => self.component(id, interface, which),
             Wanted::Settings(read) => {
                 let table = self.tables.iter().position(|table| table.1.id == read.id);
                 let has_own = before
                     .iter()
-                    .any(|b| matches!(b, Binding::Settings { owner, .. } if *owner == id));
-                match table {
-                    Some(table) => {
+                    .any(|b| matches!(b, Binding::Settings { owner, .. } if Some(*owner) == id));
+                match (table, id) {
+                    (Some(table), _) => {
                         Ok(Binding::Settings { owner: self.components.len() + table, read })
                     }
-                    None if is_component && !has_own => Ok(Binding::Settings { owner: id, read }),
-                    None => Err((
+                    (None, Some(id)) if !has_own => Ok(Binding::Settings { owner: id, read }),
+                    (None, _) => Err((
                         format!("takes a `Config<{}>`, for which there is no table", read.name),
                         format!("name one with `.settings::<{}>(\"table\")`", read.name),
                     )),
@@ -116,14 +156,14 @@ impl Binder<'_> {
 
     fn component(
         &self,
-        caller: PartId,
+        caller: Option<PartId>,
         interface: InterfaceId,
         which: Which,
     ) -> Result<Binding, (String, String)> {
         let all = self.components.iter().enumerate().filter(|(_, c)| c.interface == interface);
         let Which::One { instance, optional } = which else {
             // The caller is left out, so that one instance can be a front for all the others.
-            let targets = all.map(|(id, _)| id).filter(|&id| id != caller).collect();
+            let targets = all.map(|(id, _)| id).filter(|&id| Some(id) != caller).collect();
             return Ok(Binding::Components { targets, optional: true });
         };
         let found = all.clone().find(|(_, c)| c.instance.as_deref() == instance).map(|(id, _)| id);

@@ -13,11 +13,14 @@ use serde::de::DeserializeOwned;
 
 use crate::call::intercept::{Interceptor, Side};
 use crate::call::{Interface, InterfaceId};
-use crate::component::{Component, Instance, Provider, Recipe, SettingsType, Shared, Validator};
+use crate::component::{
+    Component, FallibleProvider, Instance, Provider, Recipe, SettingsType, Shared, Validator,
+};
 use crate::{Local, Result};
 
 pub(crate) use assembly::{Assembly, PartId};
 pub(crate) use binding::Binding;
+pub(crate) use settings::AppSettings;
 
 /// The components of an app, and what they share.
 ///
@@ -36,6 +39,9 @@ pub(crate) use binding::Binding;
 pub struct App {
     pub(crate) components: Vec<Registration>,
     pub(crate) locals: Vec<(TypeId, Recipe)>,
+    pub(crate) tasks: Vec<Task>,
+    /// Whether `main` has yet to supply some local values.
+    pub(crate) is_partial: bool,
     closers: Vec<(TypeId, &'static str, Closer)>,
     tables: Vec<(String, SettingsType)>,
     validators: Vec<Validator>,
@@ -51,6 +57,13 @@ pub(crate) struct Registration {
     pub(crate) recipe: Recipe,
     /// Whether it takes the place of all others of its name, and ignores their settings.
     pub(crate) is_fake: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Task {
+    name: String,
+    is_release: bool,
+    recipe: Recipe,
 }
 
 impl Registration {
@@ -113,16 +126,63 @@ impl App {
     ///     .provide(async |database: Config<Database>| Pool::connect(&database.url).await)
     ///     .on_close(async |pool: Local<Pool>| pool.close().await);
     /// ```
-    pub fn provide<T, Params, P>(mut self, provider: P) -> Self
+    pub fn provide<T, Params, P>(self, provider: P) -> Self
     where
         T: Send + Sync + 'static,
         P: Provider<T, Params>,
     {
-        let recipe = Recipe::new(type_name::<T>(), P::needs(), move |supply| {
-            let building = provider.call(supply);
-            Box::pin(async { Ok(Instance::plain(Arc::new(building?.await?))) })
-        });
-        self.locals.push((TypeId::of::<T>(), recipe));
+        self.provide_fallible(provider)
+    }
+
+    /// As [`provide`](Self::provide), for a function with any error type that `start` may have, such as
+    /// `anyhow::Error` or `sqlx::Error`.
+    ///
+    /// The two are apart because a closure that ends in `Ok(value)` does not say what its error type is.
+    pub fn provide_fallible<T, Params, P>(mut self, provider: P) -> Self
+    where
+        T: Send + Sync + 'static,
+        P: FallibleProvider<T, Params>,
+    {
+        self.locals.push((TypeId::of::<T>(), Recipe::provider(provider)));
+        self
+    }
+
+    /// Adds one-off work, which an operator runs with `weaver task CONFIG TOPOLOGY NAME -- ARGS`.
+    ///
+    /// ```
+    /// # use weavelet::{App, Ref, Result, TaskArgs};
+    /// # #[weavelet::interface] trait Search { async fn reindex(&self, shard: &str) -> Result<()>; }
+    /// let app = App::new().task("reindex", async |search: Ref<dyn Search>, shards: TaskArgs| {
+    ///     for shard in shards.iter() {
+    ///         search.reindex(shard).await?;
+    ///     }
+    ///     Ok(())
+    /// });
+    /// ```
+    ///
+    /// Its parameters are those of a [`Provider`], and also [`Ref`](crate::Ref)s and
+    /// [`TaskArgs`](crate::TaskArgs). It runs in a process of its own, which starts no component and
+    /// only the local values that it takes. Its calls go to the running deployment. An error is
+    /// printed, and makes the exit code 1.
+    pub fn task<Params>(self, name: &str, task: impl Provider<(), Params>) -> Self {
+        self.add_task(name, false, Recipe::provider(task))
+    }
+
+    /// Adds a task that runs once for each release, before any of its nodes starts. It is the place for
+    /// database migrations.
+    ///
+    /// Release tasks run in the order in which they were added, with no time limit. If one fails, the
+    /// release does not start. A rollback does not run them. They cannot take a [`Ref`](crate::Ref),
+    /// since no component is running yet.
+    ///
+    /// `cargo run`, `weaver up` and each test count as a release. So does a new certificate, and a run
+    /// may be cut short. Write the task so that running it again does no harm.
+    pub fn release_task<Params>(self, name: &str, task: impl Provider<(), Params>) -> Self {
+        self.add_task(name, true, Recipe::provider(task))
+    }
+
+    fn add_task(mut self, name: &str, is_release: bool, recipe: Recipe) -> Self {
+        self.tasks.push(Task { name: name.to_owned(), is_release, recipe });
         self
     }
 

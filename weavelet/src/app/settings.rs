@@ -1,18 +1,58 @@
 //! Holds `weaver.toml` against the app.
 
+use std::collections::BTreeMap;
+
 use weaver_topology::settings::{Secrets, Settings};
 use weaver_topology::{Config, Problem, Report, is_own_table};
 
 use super::{Assembly, Binding, PartId};
+use crate::component::Timetable;
+
+/// All that `weaver.toml` and the variables say to the app's parts.
+pub(crate) struct AppSettings {
+    pub(crate) tables: Settings,
+    /// By component and parameter.
+    pub(crate) timetables: BTreeMap<(PartId, &'static str), Timetable>,
+}
+
+const CRON_FORM: &str = "write it like \"0 3 * * *\" or \"0 3 * * * Europe/Berlin\"";
 
 impl Assembly {
+    /// Takes the schedules' expressions out of `settings`, or else from their attributes.
+    fn timetables(
+        &self,
+        settings: &mut Settings,
+        report: &mut Report,
+    ) -> BTreeMap<(PartId, &'static str), Timetable> {
+        let mut timetables = BTreeMap::new();
+        for (id, part) in self.parts.iter().enumerate() {
+            for binding in &part.bindings {
+                let &Binding::Schedule(name, cron) = binding else { continue };
+                let parse =
+                    |text: &str| text.parse().map_err(|cause| (cause, CRON_FORM.to_owned()));
+                let timetable = settings.take(id, name, parse, report).or_else(|| {
+                    let own = cron.map_or_else(
+                        || Err("it has no `#[weavelet(cron = \"…\")]`".to_owned()),
+                        str::parse,
+                    );
+                    let message = |cause| {
+                        format!("the schedule `{}.{name}` is not valid: {cause}", part.label)
+                    };
+                    own.map_err(|cause| report.add(Problem::error(message(cause), CRON_FORM))).ok()
+                });
+                timetables.extend(timetable.map(|timetable| ((id, name), timetable)));
+            }
+        }
+        timetables
+    }
+
     /// Gives each table and variable to its owner, and reports those that have none.
     pub(crate) fn assign(
         &self,
         config: &Config,
         variables: impl IntoIterator<Item = (String, String)>,
         report: &mut Report,
-    ) -> Settings {
+    ) -> AppSettings {
         config.check(&self.manifest, report);
         let mut owners: Vec<&str> =
             self.manifest.components.iter().map(|c| c.name.as_str()).collect();
@@ -31,21 +71,22 @@ impl Assembly {
             }
             owners.push(table);
         }
-        let settings = config.settings(variables, &owners, report);
+        let mut settings = config.settings(variables, &owners, report);
+        let timetables = self.timetables(&mut settings, report);
         for (id, part) in self.parts.iter().enumerate().take(self.manifest.components.len()) {
             let is_own = |binding: &Binding| matches!(binding, Binding::Settings { owner, .. } if *owner == id);
             if !part.is_fake && !part.bindings.iter().any(is_own) {
                 settings.expect_none(id, report);
             }
         }
-        settings
+        AppSettings { tables: settings, timetables }
     }
 
-    /// The credentials that a node needs in order to host `component`.
-    pub(crate) fn credentials(&self, settings: &Settings, component: PartId) -> Vec<String> {
-        let held = self.parts.iter().zip(self.held_for(&[component])).filter(|(_, held)| *held);
+    /// The credentials that a node needs in order to hold the component or task `root`.
+    pub(crate) fn credentials(&self, settings: &AppSettings, root: PartId) -> Vec<String> {
+        let held = self.parts.iter().zip(self.held_for(&[root])).filter(|(_, held)| *held);
         let of_binding = |binding: &Binding| match binding {
-            Binding::Settings { owner, .. } => settings.credentials(*owner),
+            Binding::Settings { owner, .. } => settings.tables.credentials(*owner),
             _ => Vec::new(),
         };
         held.flat_map(|(part, _)| &part.bindings).flat_map(of_binding).collect()
@@ -55,7 +96,7 @@ impl Assembly {
     /// are `held` here.
     pub(crate) fn check_settings(
         &self,
-        settings: &Settings,
+        settings: &AppSettings,
         held: impl Fn(PartId) -> bool,
         secrets: Secrets,
         report: &mut Report,
@@ -72,7 +113,7 @@ impl Assembly {
                 if readers.clone().any(|(id, _)| held(id)) { secrets } else { Secrets::Skip };
             let table = owner.checked_sub(components).map(|table| self.app.tables[table].1);
             if let Some(read) = table.or_else(|| readers.map(|reader| reader.1).next()) {
-                (read.read)(settings, owner, secrets, self.validators(), report);
+                (read.read)(&settings.tables, owner, secrets, self.validators(), report);
             }
         }
     }

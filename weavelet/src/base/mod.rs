@@ -4,6 +4,7 @@ pub(crate) mod clock;
 pub(crate) mod context;
 pub(crate) mod error;
 pub(crate) mod liveness;
+pub(crate) mod lock;
 pub(crate) mod ring;
 pub(crate) mod watched;
 

@@ -149,7 +149,7 @@ impl Edge {
 
     /// For a stream of a call to `method`, in the current scope.
     pub(super) fn stream_context(&self, method: &Method) -> StreamContext {
-        let mut context = StreamContext::current(&self.streams);
+        let mut context = StreamContext::current(&self.streams, method.spec);
         let begin = |metrics| StreamMeter::begin(metrics, &method.name, self.origin);
         context.meter = method.metrics.streams.map(begin);
         context

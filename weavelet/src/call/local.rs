@@ -14,6 +14,7 @@ use super::{Edge, Location, Method};
 use crate::RemoteError;
 use crate::base::clock::Tick;
 use crate::base::context::{Deadline, Scope, ScopeGuard};
+use crate::telemetry::trace;
 
 /// Most local methods end at their first poll, with nothing to intercept or trace. For those, this
 /// future allocates nothing and sets no timer.
@@ -100,7 +101,9 @@ fn begin_plain(edge: &Edge, method: &Method) -> Option<(Tick, ScopeGuard)> {
     let fits = |scope: &Scope| {
         let is_bare =
             scope.baggage.metadata.is_empty() && !matches!(scope.deadline, Deadline::At(_));
-        !scope.baggage.is_sampled() && (is_bare || check(scope).is_ok())
+        !scope.baggage.is_sampled()
+            && !trace::may_begin(scope, || start)
+            && (is_bare || check(scope).is_ok())
     };
     Some((start, Scope::enter_in_place(callee.origin, edge.default_deadline(start), fits)?))
 }

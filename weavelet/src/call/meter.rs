@@ -8,7 +8,7 @@ use crate::base::clock::Tick;
 use crate::base::context::Scope;
 use crate::base::context::TraceContext;
 use crate::telemetry::metrics::{Counter, CounterCell, Histogram, HistogramCell, Labels};
-use crate::telemetry::trace::OpenSpan;
+use crate::telemetry::trace::{OpenSpan, root_outside_calls};
 
 #[derive(Clone, Copy, Labels)]
 pub(crate) struct MethodLabels {
@@ -82,9 +82,13 @@ pub(super) struct Meter<'a> {
 impl<'a> Meter<'a> {
     #[inline]
     pub(super) fn begin(edge: &Edge, method: &'a Method) -> Self {
-        let is_sampled = Scope::with(|scope| scope.baggage.is_sampled());
-        let span = if is_sampled { open_span(edge, method) } else { None };
-        Self { method, start: Tick::now(), span, succeeded: false }
+        let start = Tick::now();
+        let parent = Scope::with(|scope| {
+            scope.baggage.trace.or_else(|| root_outside_calls(scope, || start))
+        });
+        let span =
+            parent.filter(|parent| parent.sampled).map(|parent| open_span(edge, method, parent));
+        Self { method, start, span, succeeded: false }
     }
 
     #[inline]
@@ -100,14 +104,13 @@ impl<'a> Meter<'a> {
 }
 
 #[cold]
-fn open_span(edge: &Edge, method: &Method) -> Option<Box<OpenSpan>> {
-    let parent = Scope::with(|scope| scope.baggage.trace)?;
+fn open_span(edge: &Edge, method: &Method, parent: TraceContext) -> Box<OpenSpan> {
     let kind = if matches!(edge.location, Location::Local(_)) {
         SpanKind::Internal
     } else {
         SpanKind::Client
     };
-    Some(OpenSpan::child_of(parent, method.name.clone(), kind, Some(edge.origin)))
+    OpenSpan::child_of(parent, method.name.clone(), kind, Some(edge.origin))
 }
 
 impl Drop for Meter<'_> {

@@ -32,7 +32,7 @@ pub(crate) use method::Reply;
 pub(crate) use method::ToJson;
 pub use method::{
     Args, Borrowed, Dispatched, MethodSpec, Optional, Owned, Request, Returns, borrowed, keep,
-    no_such_method, optional, owned, returns, stream, timeout,
+    no_such_method, optional, owned, returns, show, stream, timeout,
 };
 pub(crate) use remote::{Answer, Attempt, Transport};
 pub(crate) use replicas::{Pinned, Place};

@@ -56,7 +56,7 @@ impl Incoming {
                 return Err(guard::expired());
             }
             let rules = spec.has_stream().then(|| Arc::clone(&callee.streams));
-            implementation.dispatch(method, Args::new(payload, rules, upload)).await
+            implementation.dispatch(method, Args::new(spec, payload, rules, upload)).await
         };
         // The caller keeps the time of a method that takes a stream.
         let deadline = if spec.takes_stream { Deadline::None } else { Deadline::At(deadline) };

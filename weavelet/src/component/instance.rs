@@ -3,7 +3,7 @@
 use std::any::{Any, type_name};
 use std::sync::Arc;
 
-use super::{Component, Hook, Need, Shutdown, Supply};
+use super::{Component, FallibleProvider, Hook, Need, Shutdown, Supply};
 use crate::call::{Dispatch, Interface};
 
 pub(crate) type Shared = Arc<dyn Any + Send + Sync>;
@@ -68,6 +68,15 @@ impl Recipe {
             })
         };
         Self { module, singleton, lazy, ..Self::new(type_name::<C>(), needs, start) }
+    }
+
+    pub(crate) fn provider<T: Send + Sync + 'static, Params, P: FallibleProvider<T, Params>>(
+        provider: P,
+    ) -> Self {
+        Self::new(type_name::<T>(), P::needs(), move |supply| {
+            let building = provider.call(supply);
+            Box::pin(async { Ok(Instance::plain(Arc::new(building?.await?))) })
+        })
     }
 
     /// A value that exists already, in place of a component.

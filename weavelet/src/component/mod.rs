@@ -9,7 +9,9 @@ mod param;
 mod provider;
 mod reference;
 mod replica;
+mod schedule;
 mod shutdown;
+mod task;
 
 use std::sync::Arc;
 
@@ -21,16 +23,19 @@ use crate::{Error, Result};
 pub use config::Config;
 pub(crate) use config::{SettingsType, Validator};
 pub(crate) use instance::{Instance, Recipe, Shared};
-pub use listener::Listener;
 pub(crate) use listener::{Acceptor, Diversion};
+pub use listener::{Connection, Listener};
 pub use local::Local;
 pub use node_info::NodeInfo;
 pub use param::need;
 pub(crate) use param::{Need, Param, Supplied, Supply, Wanted, Which};
-pub use provider::Provider;
+pub use provider::{FallibleProvider, Provider};
 pub use reference::{Instances, Ref};
 pub use replica::Replica;
+pub use schedule::Schedule;
+pub(crate) use schedule::Timetable;
 pub use shutdown::Shutdown;
+pub use task::TaskArgs;
 
 /// A type marked [`#[weavelet::component]`](macro@crate::component).
 ///

@@ -3,7 +3,7 @@
 use std::any::TypeId;
 use std::sync::Arc;
 
-use super::{Listener, NodeInfo, SettingsType, Shared, Shutdown};
+use super::{Listener, NodeInfo, Schedule, SettingsType, Shared, Shutdown, TaskArgs};
 use crate::call::Edge;
 use crate::call::InterfaceId;
 use crate::{Error, Result};
@@ -13,7 +13,7 @@ use crate::{Error, Result};
     message = "`start` cannot take a `{Self}`",
     label = "not a dependency",
     note = "it can take `Ref<dyn Trait>`, `Option<Ref<dyn Trait>>`, `Instances<dyn Trait>`, `Config<T>`, \
-            `Local<T>`, `Listener`, `Shutdown` and `NodeInfo`",
+            `Local<T>`, `Listener`, `Schedule`, `Shutdown` and `NodeInfo`",
     note = "`Trait` needs `#[weavelet::interface]`, and the `T` of a `Config` needs `#[derive(Deserialize)]`"
 )]
 pub trait Param: Sized {
@@ -25,13 +25,18 @@ pub trait Param: Sized {
 }
 
 /// What a parameter of type `P` asks for.
-pub fn need<P: Param>(own: &'static str, given: Option<&'static str>) -> Need {
-    match (P::need(own, given), given) {
-        (Need(Wanted::Listener(_) | Wanted::Component(_, Which::One { .. })), _) | (_, None) => {
-            P::need(own, given)
-        }
-        _ => Need(Wanted::Misnamed(own)),
-    }
+pub fn need<P: Param>(
+    own: &'static str,
+    given: Option<&'static str>,
+    cron: Option<&'static str>,
+) -> Need {
+    Need(match (P::need(own, given).0, given, cron) {
+        (Wanted::Schedule(name, _), None, _) => Wanted::Schedule(name, cron),
+        (wanted @ (Wanted::Listener(_) | Wanted::Component(_, Which::One { .. })), _, None)
+        | (wanted, None, None) => wanted,
+        (_, Some(_), _) => Wanted::Misnamed(own),
+        (_, None, Some(_)) => Wanted::NoSchedule(own),
+    })
 }
 
 /// What a parameter asks for.
@@ -46,6 +51,11 @@ pub(crate) enum Wanted {
     Local(TypeId, &'static str),
     Shutdown,
     NodeInfo,
+    TaskArgs,
+    /// With its name, and the expression in its attribute.
+    Schedule(&'static str, Option<&'static str>),
+    /// A parameter whose `cron` attribute means nothing.
+    NoSchedule(&'static str),
     /// A parameter whose `name` attribute means nothing.
     Misnamed(&'static str),
 }
@@ -66,6 +76,8 @@ pub(crate) enum Supplied {
     Listener(Listener),
     Shutdown(Shutdown),
     NodeInfo(NodeInfo),
+    TaskArgs(TaskArgs),
+    Schedule(Schedule),
 }
 
 impl Supply {
@@ -102,4 +114,6 @@ plain_param! {
     Listener: |name| Wanted::Listener(name);
     Shutdown: |_| Wanted::Shutdown;
     NodeInfo: |_| Wanted::NodeInfo;
+    TaskArgs: |_| Wanted::TaskArgs;
+    Schedule: |name| Wanted::Schedule(name, None);
 }

@@ -1,7 +1,7 @@
-//! Functions that build a local value.
+//! Functions that build a local value, or are a task.
 
 use super::{Hook, Need, Param, Supply};
-use crate::Result;
+use crate::{Error, Result};
 
 /// An async function that builds a `T`, for [`App::provide`](crate::App::provide).
 ///
@@ -9,9 +9,18 @@ use crate::Result;
 /// [`NodeInfo`](crate::NodeInfo) and [`Shutdown`](crate::Shutdown).
 #[diagnostic::on_unimplemented(
     message = "this is not a provider",
-    note = "write `async fn open(settings: Config<S>, other: Local<U>) -> weavelet::Result<T>`"
+    note = "write `async fn open(settings: Config<S>, other: Local<U>) -> weavelet::Result<T>`",
+    note = "for another error type, use `provide_fallible`"
 )]
-pub trait Provider<T, Params>: Send + Sync + 'static {
+pub trait Provider<T, Params>: FallibleProvider<T, Params> {}
+
+/// The same with any error type that `start` may have, for
+/// [`App::provide_fallible`](crate::App::provide_fallible).
+#[diagnostic::on_unimplemented(
+    message = "this is not a provider",
+    note = "write `async fn open(settings: Config<S>, other: Local<U>) -> Result<T, E>`"
+)]
+pub trait FallibleProvider<T, Params>: Send + Sync + 'static {
     #[doc(hidden)]
     fn needs() -> Vec<Need>;
 
@@ -26,13 +35,22 @@ macro_rules! provider {
             F: Fn($($param),*) -> Built + Send + Sync + 'static,
             Built: Future<Output = Result<T>> + Send + 'static,
         {
+        }
+
+        impl<T, E, F, Built, $($param: Param),*> FallibleProvider<T, ($($param,)*)> for F
+        where
+            E: Into<Error>,
+            F: Fn($($param),*) -> Built + Send + Sync + 'static,
+            Built: Future<Output = Result<T, E>> + Send + 'static,
+        {
             fn needs() -> Vec<Need> {
                 vec![$($param::need("", None)),*]
             }
 
             #[allow(unused_mut, unused_variables, reason = "with no parameters")]
             fn call(&self, mut supply: Supply) -> Result<Hook<T>> {
-                Ok(Box::pin(self($(supply.take::<$param>()?),*)))
+                let building = self($(supply.take::<$param>()?),*);
+                Ok(Box::pin(async { building.await.map_err(Into::into) }))
             }
         }
     };

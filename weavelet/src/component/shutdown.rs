@@ -10,6 +10,8 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 /// `run` gets one, and `start` may take one for the tasks that it spawns. The component's calls have
 /// ended by then, so a method must not wait for it.
 ///
+/// For work at set times, take a [`Schedule`](crate::Schedule). A plain timer, as here, fires at every start.
+///
 /// ```
 /// # use std::time::Duration;
 /// async fn run(shutdown: weavelet::Shutdown) {

@@ -58,7 +58,7 @@ impl Graph {
             };
             Arc::new(HostedPart::new(id, callee, &assembly.edges))
         };
-        let held = assembly.held_for(&plan.components).into_iter().enumerate();
+        let held = assembly.held_for(&assembly.roots(&plan)).into_iter().enumerate();
         let parts = held.map(|(id, is_held)| is_held.then(|| host(id))).collect();
         Self { plan, assembly, budget, streams, origin, parts }
     }

@@ -45,7 +45,7 @@ impl Node {
         tracing::warn!("{error}");
         self.progress.publish(part, State::Unhealthy);
         let (node, part) = (Arc::clone(self), Arc::clone(part));
-        self.tasks.spawn(async move {
+        self.spawner.spawn(async move {
             tokio::time::sleep(AFTER_FAILED_START).await;
             if part.instance().is_none() {
                 node.progress.publish(&part, part.check_health().await);

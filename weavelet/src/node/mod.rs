@@ -8,12 +8,12 @@ mod health;
 mod part;
 mod progress;
 mod release;
-mod singleton;
+mod spawner;
 mod start;
 mod status;
 mod stop;
 mod supply;
-mod tasks;
+mod task;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -23,19 +23,18 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use weavelet_wire::control::{Ejected, Unreachable};
 use weavelet_wire::rollout::LiveFile;
-use weaver_topology::settings::Settings;
 use weaver_topology::{ComponentId, Plan};
 
 use crate::NodeInfo;
-use crate::app::Assembly;
+use crate::app::{AppSettings, Assembly};
 use crate::base::watched::Watched;
 use crate::call::{Edge, Transport};
 use crate::component::Acceptor;
 use graph::Graph;
 use progress::Progress;
 use release::Release;
+use spawner::Spawner;
 use supply::Supplier;
-use tasks::Tasks;
 
 pub(crate) use graph::{identity, origin};
 pub(crate) use part::HostedPart;
@@ -74,7 +73,7 @@ pub(crate) trait Network: Send + Sync {
 pub(crate) struct Setup {
     pub(crate) plan: Plan,
     pub(crate) assembly: Arc<Assembly>,
-    pub(crate) settings: Arc<Settings>,
+    pub(crate) settings: Arc<AppSettings>,
     pub(crate) network: Arc<dyn Network>,
     pub(crate) incarnation: Incarnation,
     /// Where it listens for peers.
@@ -85,13 +84,15 @@ pub(crate) struct Setup {
     pub(crate) live_file: Option<LiveFile>,
     /// Whether a singleton's `run` must first have the lock that all processes on the host share.
     pub(crate) locks_singletons: bool,
+    /// False in a simulation, which the wall clock must not reach.
+    pub(crate) keeps_time: bool,
 }
 
 impl Setup {
     /// For a node with no sockets of its own.
     pub(crate) fn plain(
         assembly: &Arc<Assembly>,
-        settings: &Arc<Settings>,
+        settings: &Arc<AppSettings>,
         plan: Plan,
         network: Arc<dyn Network>,
         state_dir: &Path,
@@ -107,6 +108,7 @@ impl Setup {
             state_dir: state_dir.to_owned(),
             live_file: None,
             locks_singletons: false,
+            keeps_time: true,
         }
     }
 }
@@ -119,7 +121,7 @@ pub(crate) struct Node {
     /// How far it has come.
     pub(crate) progress: Progress,
     pub(crate) release: Watched<Release>,
-    pub(crate) tasks: Tasks,
+    pub(crate) spawner: Spawner,
     pub(crate) incarnation: Incarnation,
     locks_singletons: bool,
 }
@@ -130,10 +132,17 @@ impl Node {
         let info = NodeInfo { origin: origin(&plan), state_dir: Arc::new(state_dir) };
         Arc::new_cyclic(|node| Self {
             graph: Graph::new(plan, assembly, setup.address, |id| start::on_first_call(node, id)),
-            supplier: Supplier { settings, network, listeners, info },
+            supplier: Supplier {
+                settings,
+                network,
+                listeners,
+                info,
+                schedules: Default::default(),
+                keeps_time: setup.keeps_time,
+            },
             progress: Progress::default(),
             release: Watched::new(Release::new(setup.live_file)),
-            tasks: Tasks::default(),
+            spawner: Spawner::default(),
             incarnation: setup.incarnation,
             locks_singletons: setup.locks_singletons,
         })
@@ -146,6 +155,11 @@ impl Node {
     /// The way from outside the app to `callee`; `None` if no node hosts that.
     pub(crate) fn edge(&self, callee: ComponentId) -> Option<Arc<Edge>> {
         self.supplier.edge(&self.graph, None, callee)
+    }
+
+    /// The schedule called `name` or `Component.name`, once its component has begun to start.
+    pub(crate) fn schedule(&self, name: &str) -> Option<crate::Schedule> {
+        self.supplier.schedules.lock().iter().find(|schedule| schedule.is_called(name)).cloned()
     }
 
     /// The names of the components that it calls, and of which it reaches no replica.
@@ -161,7 +175,7 @@ impl Node {
 
     /// Ends all the node's tasks where they stand, as a crash would.
     pub(crate) fn abandon(&self) {
-        self.tasks.abort_all();
+        self.spawner.abort_all();
         self.listeners().values().for_each(|acceptor| acceptor.close());
     }
 }

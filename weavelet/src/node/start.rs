@@ -8,10 +8,11 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, try_join_all};
 use weavelet_wire::handshake::State;
 
-use super::{HostedPart, Node, singleton};
+use super::{HostedPart, Node};
 use crate::app::PartId;
+use crate::base::lock;
 use crate::call::Start;
-use crate::{Error, Result, Shutdown};
+use crate::{Error, Result, Shutdown, TaskArgs};
 
 /// What lets a call start the part `id`.
 pub(super) fn on_first_call(node: &Weak<Node>, id: PartId) -> Box<dyn Start> {
@@ -25,8 +26,14 @@ pub(super) fn on_first_call(node: &Weak<Node>, id: PartId) -> Box<dyn Start> {
 }
 
 impl Node {
-    /// Starts every component but the lazy ones, then begins their `run`.
+    /// Starts every component but the lazy ones, then begins their `run`. Any release tasks come first.
     pub(crate) async fn start(self: &Arc<Self>) -> Result<()> {
+        self.run_release_tasks().await?;
+        for acceptor in self.listeners().values().cloned() {
+            let node = Arc::clone(self);
+            self.spawner
+                .spawn(async move { node.progress.end(Err(Error::msg(acceptor.failed().await))) });
+        }
         let (lazy, eager): (Vec<_>, Vec<_>) =
             self.graph.components().partition(|part| self.graph.is_lazy(part.id));
         lazy.iter().for_each(|part| self.progress.publish(part, State::Ready));
@@ -46,7 +53,7 @@ impl Node {
         let mut attempt = part.lifecycle.start.lock();
         attempt.take_if(|last| is_on_demand && matches!(last.clone().now_or_never(), Some(Err(_))));
         let attempt = attempt.get_or_insert_with(|| {
-            let task = self.tasks.spawn(Arc::clone(self).attempt_start(Arc::clone(part)));
+            let task = self.spawner.spawn(Arc::clone(self).attempt_start(Arc::clone(part)));
             let aborted = || Err(Error::msg("the node is stopping"));
             task.map(move |ended| ended.ok().flatten().flatten().unwrap_or_else(aborted))
                 .boxed()
@@ -58,7 +65,7 @@ impl Node {
     /// `None` if the node's stop has cut it short.
     async fn attempt_start(self: Arc<Self>, part: Arc<HostedPart>) -> Option<Result<()>> {
         let starting = part.lifecycle.shutdown.run_until_cancelled(self.start_part(&part));
-        let result = self.tasks.unless_starts_aborted(starting).await??;
+        let result = self.spawner.unless_starts_aborted(starting).await??;
         if let Some(error) = result.as_ref().err().filter(|_| self.graph.is_lazy(part.id)) {
             self.report_failed_start(&part, error);
         }
@@ -71,7 +78,9 @@ impl Node {
         try_join_all(first).await?;
 
         let (label, start) = (part.label(), &self.graph.assembly.parts[part.id].recipe.start);
-        let started = part.hook(|| async { start(self.supplier.supply(&self.graph, part)?).await });
+        let started = part.hook(|| async {
+            start(self.supplier.supply(&self.graph, part, &TaskArgs::default())?).await
+        });
         let instance = started
             .await
             .map_err(|error| error.context(format_args!("`{label}` failed to start")))?;
@@ -83,10 +92,10 @@ impl Node {
 
         self.progress.publish(part, part.check_health().await);
         if instance.health.is_some() {
-            self.tasks.spawn(Arc::clone(self).watch_health(Arc::clone(part)));
+            self.spawner.spawn(Arc::clone(self).watch_health(Arc::clone(part)));
         }
         if instance.run.is_some() {
-            let run = self.tasks.spawn(Arc::clone(self).run_part(Arc::clone(part)));
+            let run = self.spawner.spawn(Arc::clone(self).run_part(Arc::clone(part)));
             *part.lifecycle.run.lock() = Some(run);
         }
         Ok(())
@@ -136,6 +145,9 @@ impl Node {
         if !self.locks_singletons {
             return Ok(None);
         }
-        singleton::lock(self.supplier.info.state_dir()?, self.graph.full_name(id)).await.map(Some)
+        // By its full name, since the shortest can differ between two releases.
+        let name = self.graph.full_name(id);
+        let path = self.supplier.info.state_dir()?.join(format!(".singleton-{name}.lock"));
+        lock::acquire(&path, name).await.map(Some)
     }
 }

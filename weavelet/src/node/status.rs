@@ -75,6 +75,7 @@ impl Node {
         let listeners = self.listeners().iter().map(|(name, acceptor)| ListenerStatus {
             name: name.clone(),
             address: acceptor.address,
+            certificate_expires: acceptor.certificate.as_ref().and_then(|own| own.expires()),
         });
         NodeStatus {
             identity: identity(&self.graph.plan),
@@ -93,6 +94,8 @@ impl Node {
             standing: self.release.read(|release| release.standing(&self.graph.plan)),
             strays: self.release.read(super::Release::strays),
             certificate_expires,
+            schedules: self.supplier.schedules.lock().iter().map(crate::Schedule::status).collect(),
+            missing_logs: crate::telemetry::logs::missing(),
         }
     }
 }

@@ -28,11 +28,11 @@ impl Node {
         self.listeners().values().for_each(|acceptor| acceptor.close());
         // In a node that is up, work in flight may still need a lazy component.
         if !self.progress.has_started() {
-            self.tasks.abort_starts();
+            self.spawner.abort_starts();
         }
-        let stop = |part| self.tasks.spawn(Arc::clone(self).stop_part(Arc::clone(part)));
+        let stop = |part| self.spawner.spawn(Arc::clone(self).stop_part(Arc::clone(part)));
         join_all(self.graph.parts().map(stop)).await;
-        self.tasks.abort_starts();
+        self.spawner.abort_starts();
         self.progress.ending().unwrap_or(Ok(()))
     }
 
@@ -78,7 +78,8 @@ impl Node {
         self.within(0.0, part.callee.intake.drain()).await;
 
         let listeners = self.graph.assembly.parts[part.id].listeners();
-        for acceptor in listeners.filter_map(|name| self.listeners().get(name)) {
+        let acceptors: Vec<_> = listeners.filter_map(|name| self.listeners().get(name)).collect();
+        for acceptor in &acceptors {
             acceptor.wait_for_first_request().await;
         }
         // This also ends a `start`, for which nobody waits any more.
@@ -95,6 +96,8 @@ impl Node {
             // The task records its own result.
             let _ = self.within(0.05, AbortOnDropHandle::new(run)).await;
         }
+
+        self.within(0.1, join_all(acceptors.iter().map(|acceptor| acceptor.say_goodbye()))).await;
 
         part.callee.intake.stop();
         enter(StopPhase::StopHook);

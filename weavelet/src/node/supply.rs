@@ -3,37 +3,52 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use weaver_topology::settings::{Secrets, Settings};
+use parking_lot::Mutex;
+use weaver_topology::settings::Secrets;
 use weaver_topology::{ComponentId, Report};
 
 use super::{Graph, HostedPart, Network};
-use crate::app::Binding;
+use crate::app::{AppSettings, Binding};
 use crate::call::intercept::Side;
 use crate::call::{Edge, Location, Method, Standby};
 use crate::component::{Acceptor, Supplied, Supply};
 use crate::policy::RetryBudget;
-use crate::{Error, Listener, NodeInfo, Result, Shutdown};
+use crate::{Error, Listener, NodeInfo, Result, Schedule, Shutdown, TaskArgs};
 
 /// The caller's name in a call that comes from no component.
 pub(crate) const EXTERNAL: &str = "external";
 
 /// All that a `start` can ask for, besides the node's other parts.
 pub(super) struct Supplier {
-    pub(super) settings: Arc<Settings>,
+    pub(super) settings: Arc<AppSettings>,
     pub(super) network: Arc<dyn Network>,
     pub(super) listeners: BTreeMap<String, Arc<Acceptor>>,
     pub(super) info: NodeInfo,
+    /// Those that it has handed out.
+    pub(super) schedules: Mutex<Vec<Schedule>>,
+    pub(super) keeps_time: bool,
 }
 
 impl Supplier {
-    pub(super) fn supply(&self, graph: &Graph, part: &HostedPart) -> Result<Supply> {
+    pub(super) fn supply(
+        &self,
+        graph: &Graph,
+        part: &HostedPart,
+        args: &TaskArgs,
+    ) -> Result<Supply> {
         let bindings = graph.assembly.parts[part.id].bindings.iter();
         let supplied: Result<Vec<_>> =
-            bindings.map(|binding| self.supply_one(graph, part, binding)).collect();
+            bindings.map(|binding| self.supply_one(graph, part, binding, args)).collect();
         Ok(Supply(supplied?.into_iter()))
     }
 
-    fn supply_one(&self, graph: &Graph, part: &HostedPart, binding: &Binding) -> Result<Supplied> {
+    fn supply_one(
+        &self,
+        graph: &Graph,
+        part: &HostedPart,
+        binding: &Binding,
+        args: &TaskArgs,
+    ) -> Result<Supplied> {
         let lacking = |what: &str| Error::msg(format_args!("this node lacks `{what}`"));
         let assembly = &graph.assembly;
         Ok(match binding {
@@ -45,8 +60,13 @@ impl Supplier {
             }
             Binding::Settings { owner, read } => {
                 let (mut report, validators) = (Report::default(), assembly.validators());
-                let value =
-                    (read.read)(&self.settings, *owner, Secrets::All, validators, &mut report);
+                let value = (read.read)(
+                    &self.settings.tables,
+                    *owner,
+                    Secrets::All,
+                    validators,
+                    &mut report,
+                );
                 Supplied::Value(value.filter(|_| !report.has_errors()).ok_or(report)?)
             }
             Binding::Listener(name) => {
@@ -58,6 +78,17 @@ impl Supplier {
                 Supplied::Value(value.ok_or_else(|| lacking(&assembly.parts[*id].label))?)
             }
             Binding::Shutdown => Supplied::Shutdown(Shutdown::new(part.lifecycle.shutdown.clone())),
+            Binding::TaskArgs => Supplied::TaskArgs(args.clone()),
+            &Binding::Schedule(name, _) => {
+                let timetable =
+                    self.settings.timetables.get(&(part.id, name)).filter(|_| self.keeps_time);
+                let (component, shutdown) =
+                    ([part.label(), graph.full_name(part.id)], part.lifecycle.shutdown.clone());
+                let schedule =
+                    Schedule::new(component, name, timetable.cloned(), self.info.clone(), shutdown);
+                self.schedules.lock().push(schedule.clone());
+                Supplied::Schedule(schedule)
+            }
             Binding::NodeInfo => Supplied::NodeInfo(self.info.clone()),
         })
     }

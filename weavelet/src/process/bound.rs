@@ -7,14 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
+use weavelet_wire::https::Certificate;
 use weavelet_wire::rollout::LiveFile;
 use weavelet_wire::tls::Tls;
 use weaver_topology::launch::Addresses;
-use weaver_topology::settings::Settings;
 use weaver_topology::{BindAddress, Plan};
 
 use super::{certificate, rollout, sockets};
-use crate::app::Assembly;
+use crate::app::{AppSettings, Assembly};
 use crate::base::liveness;
 use crate::component::Acceptor;
 use crate::network::peers::Peers;
@@ -26,8 +26,10 @@ use crate::{Error, Result};
 pub(crate) struct Options {
     pub(crate) plan: Plan,
     pub(crate) assembly: Arc<Assembly>,
-    pub(crate) settings: Arc<Settings>,
+    pub(crate) settings: Arc<AppSettings>,
     pub(crate) tls: Option<Arc<Tls>>,
+    /// By the names of their listeners.
+    pub(crate) certificates: BTreeMap<String, Arc<Certificate>>,
     /// Sockets that are listening already, by the name of a listener or `admin`.
     pub(crate) sockets: BTreeMap<String, TcpListener>,
     pub(crate) state_dir: PathBuf,
@@ -40,7 +42,7 @@ impl Options {
     /// For a node with no TLS, no inherited sockets and no other release beside it.
     pub(crate) fn plain(
         assembly: &Arc<Assembly>,
-        settings: &Arc<Settings>,
+        settings: &Arc<AppSettings>,
         plan: Plan,
         state_dir: &Path,
         logs: &Arc<Sink>,
@@ -50,6 +52,7 @@ impl Options {
             assembly: Arc::clone(assembly),
             settings: Arc::clone(settings),
             tls: None,
+            certificates: BTreeMap::new(),
             sockets: BTreeMap::new(),
             state_dir: state_dir.to_owned(),
             locks_singletons: false,
@@ -75,6 +78,7 @@ impl BoundNode {
             assembly,
             settings,
             tls,
+            certificates,
             mut sockets,
             state_dir,
             locks_singletons,
@@ -82,11 +86,11 @@ impl BoundNode {
             logs,
         } = options;
         let read = live_file.as_ref().map(|path| LiveFile::read(path).unwrap_or_default());
-        let live = read.as_ref().is_none_or(|file| file.is_live(&plan.id, &plan.node));
+        let live = read.as_ref().map(|file| file.is_live(&plan.id, &plan.node));
         let mut open = async |name: Option<&str>,
                               purpose: String,
                               address: &BindAddress,
-                              paused,
+                              live,
                               runtime: Handle| {
             let socket = match name.and_then(|name| sockets.remove(name)) {
                 Some(socket) => socket.set_nonblocking(true).map(|()| socket),
@@ -94,26 +98,29 @@ impl BoundNode {
             };
             let _entered = runtime.enter();
             let acceptor = socket.and_then(|socket| {
-                Acceptor::new(tokio::net::TcpListener::from_std(socket)?, paused)
+                Acceptor::new(
+                    tokio::net::TcpListener::from_std(socket)?,
+                    live,
+                    name.and_then(|name| certificates.get(name).cloned()),
+                )
             });
             acceptor.map_err(|error| sockets::explain(&error, &plan.node, &purpose, address))
         };
         let (mut own, mut admin, mut listeners) = (None, None, BTreeMap::new());
         if let Some(address) = &plan.address {
-            own = Some(
-                open(None, "its peers".to_owned(), address, false, liveness::runtime()).await?,
-            );
+            own =
+                Some(open(None, "its peers".to_owned(), address, None, liveness::runtime()).await?);
         }
         if let Some(address) = &plan.admin {
             admin = Some(
-                open(Some("admin"), "`admin`".to_owned(), address, !live, liveness::runtime())
+                open(Some("admin"), "`admin`".to_owned(), address, live, liveness::runtime())
                     .await?,
             );
         }
         for (name, address) in &plan.listeners {
             listeners.insert(
                 name.clone(),
-                open(Some(name), format!("listener `{name}`"), address, !live, Handle::current())
+                open(Some(name), format!("listener `{name}`"), address, live, Handle::current())
                     .await?,
             );
         }
@@ -123,7 +130,7 @@ impl BoundNode {
             &plan,
             &assembly,
             Some(incarnation.id),
-            assembly.callees(&plan.components),
+            assembly.callees(&assembly.roots(&plan)),
             tls.clone(),
         ));
         let node = Node::new(Setup {
@@ -137,6 +144,7 @@ impl BoundNode {
             state_dir,
             live_file: read,
             locks_singletons,
+            keeps_time: true,
         });
         logs.add_sources(node.graph.log_sources());
         if let Some(acceptor) = &admin {
@@ -145,8 +153,8 @@ impl BoundNode {
         if let Some(file) = live_file {
             rollout::take_part(&node, file, admin, tls.clone());
         }
-        if let Some(tls) = &tls {
-            node.tasks.spawn(certificate::watch(Arc::clone(tls)));
+        if tls.is_some() || !certificates.is_empty() {
+            node.spawner.spawn(certificate::watch(tls.clone(), certificates));
         }
         Ok(Self { server: own.map(|acceptor| Server::spawn(&node, acceptor, tls)), address, node })
     }

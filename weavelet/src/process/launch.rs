@@ -5,14 +5,15 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use weavelet_wire::https::Certificate;
 use weavelet_wire::tls::Tls;
-use weaver_topology::launch::{self, Inspection, Launch, NodeLaunch};
-use weaver_topology::settings::{Secrets, Settings, has_met_literal_secret};
-use weaver_topology::{Config, Manifest, Plan, Problem, Report};
+use weaver_topology::launch::{self, Inspection, Launch, NodeLaunch, TaskLaunch};
+use weaver_topology::settings::{Secrets, has_met_literal_secret};
+use weaver_topology::{Config, ListenerTls, Manifest, Plan, Problem, Report};
 
 use super::{Options, sockets};
-use crate::App;
-use crate::app::Assembly;
+use crate::app::{AppSettings, Assembly};
+use crate::{App, TaskArgs};
 
 /// Tells `weaver` that this binary is an app.
 static MARKER: [u8; 25] = launch::marker(launch::MARKER_BACKWARDS, launch::VERSION);
@@ -20,26 +21,26 @@ static MARKER: [u8; 25] = launch::marker(launch::MARKER_BACKWARDS, launch::VERSI
 pub(crate) struct Prepared {
     pub(crate) options: Options,
     pub(crate) supervised: bool,
+    /// The index of the one task to run, and its arguments.
+    pub(crate) task: Option<(usize, TaskArgs)>,
 }
 
-/// `None` after an error, or if the app was only asked to describe itself.
+pub(super) fn describe_if_asked(mut app: App) -> App {
+    // `App::run` will report a launch that cannot be read.
+    if let Some(Launch { config, node: None, check_secrets, .. }) =
+        own_launch(&mut Report::default())
+    {
+        app.is_partial = true;
+        inspect(app, &config, check_secrets);
+    }
+    app
+}
+
+/// `None` after an error. If the app was only asked to describe itself, this does that and exits.
 pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
     std::hint::black_box(&MARKER);
-    let Some(launch) = own_launch(report) else {
-        let config = match std::env::var_os("SERVICEWEAVER_CONFIG").filter(|path| !path.is_empty())
-        {
-            Some(path) => Config::read(Path::new(&path), report)?,
-            None => Config::parse("weaver.toml", "", report)?,
-        };
-        let (assembly, settings) = assemble(app, &config, report);
-        let mut plan = Plan::single(&config, &assembly.manifest);
-        plan.take_listeners_from(&environment(), &assembly.manifest, report);
-        return finish(assembly, settings, plan, NodeLaunch::default(), report);
-    };
-    let Some(node) = launch.node else {
-        inspect(app, &launch.config, launch.check_secrets);
-        return None;
-    };
+    let Some(launch) = own_launch(report) else { return alone(app, report) };
+    let Some(node) = launch.node else { inspect(app, &launch.config, launch.check_secrets) };
 
     let app =
         Config::read(&launch.config, report).map(|config| (assemble(app, &config, report), config));
@@ -51,9 +52,39 @@ pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
         assembly.check_settings(&settings, |_| false, Secrets::Skip, report);
         return None;
     };
-    let mut plan = deployment.plan(index, node.overrides.slot.unwrap_or_default());
-    plan.take_listeners_from(&environment(), &assembly.manifest, report);
+    let (slot, tasks) = (node.overrides.slot.unwrap_or_default(), &assembly.manifest.tasks);
+    let plan = if let Some(TaskLaunch { name, .. }) = &node.task {
+        let missing =
+            || report.add(Problem::error(format!("the app has no task `{name}`"), "try again"));
+        let task = tasks.iter().position(|task| task.name == *name).ok_or_else(missing).ok()?;
+        deployment.plan_for_task(task, slot)
+    } else {
+        let mut plan = deployment.plan(index, slot);
+        plan.take_listeners_from(&environment(), &assembly.manifest, report);
+        plan
+    };
     finish(assembly, settings, plan, node, report)
+}
+
+/// The whole app in a process that `weaver` has not started.
+fn alone(app: App, report: &mut Report) -> Option<Prepared> {
+    let path = std::env::var_os("SERVICEWEAVER_CONFIG").filter(|path| !path.is_empty());
+    let config = match &path {
+        Some(path) => Config::read(Path::new(path), report)?,
+        None => Config::parse("weaver.toml", "", report)?,
+    };
+    let (assembly, settings) = assemble(app, &config, report);
+    let mut plan = Plan::single(&config, &assembly.manifest);
+    plan.take_listeners_from(&environment(), &assembly.manifest, report);
+    let prepared = finish(assembly, settings, plan, NodeLaunch::default(), report);
+    if path.is_none() {
+        let remedy = "no weaver.toml has been read; name it, as in `SERVICEWEAVER_CONFIG=weaver.toml`, and have the setting in it";
+        report.replace_remedies(
+            |own| own.contains("weaver.toml") || own.contains("`[serviceweaver]`"),
+            remedy,
+        );
+    }
+    prepared
 }
 
 /// The launch in the environment, unless it was only inherited from an app that started this one.
@@ -74,13 +105,13 @@ fn environment() -> BTreeMap<String, String> {
     std::env::vars_os().map(|(name, value)| (text(name), text(value))).collect()
 }
 
-fn assemble(app: App, config: &Config, report: &mut Report) -> (Assembly, Settings) {
+fn assemble(app: App, config: &Config, report: &mut Report) -> (Assembly, AppSettings) {
     let assembly = Assembly::new(app, config, report);
     let settings = assembly.assign(config, environment(), report);
     (assembly, settings)
 }
 
-fn inspect(app: App, config: &Path, check_secrets: bool) {
+fn inspect(app: App, config: &Path, check_secrets: bool) -> ! {
     let (mut report, mut manifest) = (Report::default(), Manifest::default());
     // `weaver` has read the file too, and shows its mistakes.
     if let Some(config) = Config::read(config, &mut Report::default()) {
@@ -91,6 +122,10 @@ fn inspect(app: App, config: &Path, check_secrets: bool) {
         for (id, component) in manifest.components.iter_mut().enumerate() {
             component.credentials = Some(assembly.credentials(&settings, id));
         }
+        for (index, task) in manifest.tasks.iter_mut().enumerate() {
+            task.credentials = assembly.credentials(&settings, assembly.task_part(index));
+        }
+        assembly.warn_of_lost_fields(&mut report);
     }
     let json = serde_json::to_string(&Inspection { manifest, report }).unwrap_or_default();
     // If `weaver` has gone, nobody needs the answer.
@@ -101,14 +136,28 @@ fn inspect(app: App, config: &Path, check_secrets: bool) {
 
 fn finish(
     assembly: Assembly,
-    settings: Settings,
+    settings: AppSettings,
     plan: Plan,
     node: NodeLaunch,
     report: &mut Report,
 ) -> Option<Prepared> {
-    let held = assembly.held_for(&plan.components);
+    let held = assembly.held_for(&assembly.roots(&plan));
     assembly.check_settings(&settings, |part| held[part], Secrets::All, report);
     let sockets = sockets::inherited(&plan, &node.sockets, report);
+    let load = |(name, files): (&String, &ListenerTls)| {
+        let failed = |cause| {
+            report.add(
+                files
+                    .cert
+                    .path
+                    .place
+                    .error(cause, "give the listener a certificate and its key, in PEM"),
+            )
+        };
+        Some((name.clone(), Certificate::load(files).map_err(failed).ok()?))
+    };
+    let certificates = plan.listener_tls.iter().filter_map(load).collect();
+    let task = node.task.zip(plan.tasks.first()).map(|(launch, &task)| (task, launch.args.into()));
     if report.has_errors() {
         return None;
     }
@@ -124,6 +173,7 @@ fn finish(
         locks_singletons: plan.address.is_some(),
         live_file: node.live_file,
         tls: tls.map(Arc::new),
+        certificates,
         sockets,
         ..Options::plain(
             &Arc::new(assembly),
@@ -133,7 +183,7 @@ fn finish(
             &crate::telemetry::logs::process_sink(),
         )
     };
-    Some(Prepared { options, supervised: node.supervised })
+    Some(Prepared { options, supervised: node.supervised, task })
 }
 
 fn state_dir(app: &str) -> PathBuf {

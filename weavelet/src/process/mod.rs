@@ -7,6 +7,7 @@ mod rollout;
 mod sockets;
 mod stop;
 mod supervisor;
+mod task;
 mod workers;
 
 use std::process::ExitCode;
@@ -21,6 +22,25 @@ pub(crate) use bound::{BoundNode, Options};
 pub(crate) use launch::Prepared;
 
 impl App {
+    /// If `weaver` has started this binary only to learn its components, describes them and exits.
+    ///
+    /// Call it first in a `main` that needs flags, variables or anything else that a build machine lacks.
+    /// All components and tasks must have been added. [`supply`](Self::supply) may still follow.
+    ///
+    /// ```no_run
+    /// # use weavelet::App;
+    /// # struct Flags; impl Flags { fn parse() -> Self { Self } }
+    /// # fn app() -> App { App::new() }
+    /// #[tokio::main]
+    /// async fn main() -> std::process::ExitCode {
+    ///     let app = app().describe_if_asked();
+    ///     app.supply(Flags::parse()).run().await
+    /// }
+    /// ```
+    pub fn describe_if_asked(self) -> Self {
+        launch::describe_if_asked(self)
+    }
+
     /// Runs this process's share of the app until it is told to stop.
     ///
     /// Under `weaver exec` that is one node. Otherwise it is every component, with the `weaver.toml`
@@ -33,9 +53,8 @@ impl App {
         let prepared = launch::prepare(self, &mut report);
         report.print();
         match prepared {
-            _ if report.has_errors() => ExitCode::from(EXIT_CONFIG),
-            Some(prepared) => run(prepared).await,
-            None => ExitCode::SUCCESS,
+            Some(prepared) if !report.has_errors() => run(prepared).await,
+            _ => ExitCode::from(EXIT_CONFIG),
         }
     }
 }
@@ -43,6 +62,7 @@ impl App {
 /// Runs a node until it is told to stop, or ends.
 pub(crate) async fn run(prepared: Prepared) -> ExitCode {
     logs::install(crate::node::origin(&prepared.options.plan));
+    crate::telemetry::trace::begin_sampling_roots();
     #[cfg(feature = "otlp")]
     let exporter = crate::telemetry::otlp::Exporter::from_environment(crate::node::origin(
         &prepared.options.plan,
@@ -68,7 +88,7 @@ pub(crate) async fn run(prepared: Prepared) -> ExitCode {
     if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-async fn serve(Prepared { options, supervised }: Prepared) -> Result<()> {
+async fn serve(Prepared { options, supervised, task }: Prepared) -> Result<()> {
     let drain_timeout = options.plan.limits.drain_timeout;
     let request = StopRequest::watch(drain_timeout, supervised)?;
     let Some(bound) = request.token().run_until_cancelled(BoundNode::bind(options)).await else {
@@ -76,6 +96,13 @@ async fn serve(Prepared { options, supervised }: Prepared) -> Result<()> {
         return Ok(());
     };
     let bound = bound.inspect_err(|_| request.mark_stopped())?;
+    if let Some(task) = task {
+        let result = task::run(&bound, task, &request, drain_timeout).await;
+        request.begin();
+        let stopped = bound.stop_within(drain_timeout).await;
+        request.mark_stopped();
+        return result.and(stopped.flatten());
+    }
     let node = &bound.node;
     supervisor::keep_informed(node);
 

@@ -36,14 +36,14 @@ pub(super) fn stopping() {
 
 /// Keeps systemd's status line current, and feeds its watchdog as long as the app's workers run.
 pub(super) fn keep_informed(node: &Arc<Node>) {
-    node.tasks.spawn(async {
+    node.spawner.spawn(async {
         while let Some(timeout) = sd_notify::watchdog_enabled() {
             notify(&[NotifyState::Watchdog]);
             tokio::time::sleep(timeout / 4).await;
         }
     });
     if std::env::var_os("NOTIFY_SOCKET").is_some() {
-        node.tasks.spawn_for_liveness(report_status(Arc::clone(node)));
+        node.spawner.spawn_for_liveness(report_status(Arc::clone(node)));
     }
 }
 

@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
-use weaver_topology::settings::Settings;
 use weaver_topology::{
     BindAddress, ComponentId, Config, DialAddress, Host, NodeName, PeerPlan, Plan, Report, graph,
 };
 
-use crate::app::{Assembly, Registration};
+use crate::app::{AppSettings, Assembly, Registration};
 use crate::call::InterfaceId;
 use crate::component::{Recipe, Wanted};
+use crate::network::peers::Peers;
+use crate::node::{Node, Setup};
 use crate::{App, Error, Interface, Result};
 
 pub(crate) struct Blueprint {
@@ -22,7 +24,7 @@ pub(crate) struct Blueprint {
 /// An app whose names are resolved, ready for nodes to be made from it.
 pub(crate) struct Built {
     pub(crate) assembly: Arc<Assembly>,
-    pub(crate) settings: Arc<Settings>,
+    pub(crate) settings: Arc<AppSettings>,
     /// The whole app on one node.
     pub(crate) plan: Plan,
 }
@@ -115,6 +117,17 @@ impl Built {
         closure
     }
 
+    /// Runs the release tasks, on a node that is there only for them.
+    pub(crate) async fn run_release_tasks(&self, state_dir: &Path) -> Result<()> {
+        let plan =
+            Plan { tasks: self.plan.tasks.clone(), ..self.plan_apart(None, &BTreeMap::new()) };
+        let network = Arc::new(Peers::connect(&plan, &self.assembly, None, [], None));
+        let node =
+            Node::new(Setup::plain(&self.assembly, &self.settings, plan, network, state_dir));
+        let result = node.run_release_tasks().await;
+        result.and(node.stop().await)
+    }
+
     /// The plan of a node that hosts `own` alone, or nothing, beside nodes at `addresses`.
     pub(crate) fn plan_apart(
         &self,
@@ -138,6 +151,7 @@ impl Built {
             address: own.map(|_| BindAddress::any_local()),
             components: Vec::from_iter(own),
             listeners: listeners.map(|name| (name.to_owned(), BindAddress::any_local())).collect(),
+            tasks: Vec::new(),
             peers: peers.collect(),
             ..self.plan.clone()
         }

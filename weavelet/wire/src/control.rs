@@ -81,6 +81,11 @@ requests! {
         /// The `next` of the page before, or 0.
         pub from: u64,
     } => Page<Span>, at "Spans";
+    /// Has a schedule run one round now, and is answered at its end. The test kit asks this.
+    Fire {
+        /// The schedule's name.
+        pub schedule: String,
+    } => (), at "Fire";
     /// Asks for a profile.
     GetProfile {
         /// How long to sample the CPU. Without it, the heap is profiled.
@@ -156,6 +161,25 @@ pub struct NodeStatus {
     /// When its certificate expires, in seconds since 1970.
     #[serde(default)]
     pub certificate_expires: Option<u64>,
+    /// Those of its components.
+    #[serde(default)]
+    pub schedules: Vec<ScheduleStatus>,
+    /// Why some of the app's log entries are not kept, and the remedy.
+    #[serde(default)]
+    pub missing_logs: Option<String>,
+}
+
+/// A schedule. Its times are in seconds since 1970.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScheduleStatus {
+    /// `Component.parameter`.
+    pub name: String,
+    /// Its expression.
+    pub cron: String,
+    /// When the last round was due.
+    pub last: Option<u64>,
+    /// When the next is.
+    pub next: Option<u64>,
 }
 
 /// A replica that a node has taken out of use.
@@ -203,6 +227,9 @@ pub struct ListenerStatus {
     pub name: String,
     /// Its actual address.
     pub address: std::net::SocketAddr,
+    /// If it serves TLS, when its certificate expires, in seconds since 1970.
+    #[serde(default)]
+    pub certificate_expires: Option<u64>,
 }
 
 /// A peer that cannot be reached.

@@ -3,12 +3,11 @@
 //! A certificate says who its holder is with the DNS name `NODE.weaver` or `operator.weaver`.
 //! Addresses play no part, so a node can be dialled by any name or IP.
 
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
@@ -17,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use weaver_topology::{NodeName, TlsFiles, credential};
 
+use crate::reload::Reloading;
 use crate::socket::Socket;
 
 /// The holder of the operator's certificate.
@@ -32,9 +32,15 @@ pub fn certificate_name(holder: &str) -> String {
 
 /// A warning about a certificate that `expires` within 30 days, as the end of a sentence about it.
 pub fn expiry_warning(expires: u64) -> Option<String> {
-    let days = expires.checked_sub(UnixTime::now().as_secs())? / (24 * 3600);
-    let left = weaver_topology::count(days as usize, "day");
-    (days < 30).then(|| format!("expires in {left}; renew it with `weaver certs`, or by deploying"))
+    expiry(expires).map(|when| format!("{when}; renew it with `weaver certs`, or by deploying"))
+}
+
+pub(crate) fn expiry(expires: u64) -> Option<String> {
+    let Some(left) = expires.checked_sub(UnixTime::now().as_secs()) else {
+        return Some("has expired".to_owned());
+    };
+    let days = left / (24 * 3600);
+    (days < 30).then(|| format!("expires in {}", weaver_topology::count(days as usize, "day")))
 }
 
 /// The cryptography: ring. The other choice, aws-lc, has post-quantum key exchange but is far slower
@@ -72,18 +78,7 @@ impl std::fmt::Display for Credentials {
 }
 
 /// One party's certificate, key and authority, read again when the files change.
-pub struct Tls {
-    files: TlsFiles,
-    holder: String,
-    current: Mutex<Current>,
-}
-
-struct Current {
-    configs: Configs,
-    /// The files as last read, usable or not, so that each change is reported once.
-    contents: Result<[Vec<u8>; 3], String>,
-    read_at: Instant,
-}
+pub struct Tls(Reloading<Configs, 3>);
 
 #[derive(Clone)]
 struct Configs {
@@ -98,39 +93,22 @@ struct Configs {
 impl Tls {
     /// Reads the files of `holder`. An error names the file at fault.
     pub fn load(files: TlsFiles, holder: &str) -> Result<Self, String> {
-        let contents = read_all(&files)?;
-        let configs = Configs::new(&files, &contents, holder)?;
-        let current = Current { configs, contents: Ok(contents), read_at: Instant::now() };
-        Ok(Self { files, holder: holder.to_owned(), current: Mutex::new(current) })
+        let TlsFiles { ca, cert, key } = files.clone();
+        let names =
+            [(ca, credential::TLS_CA), (cert, credential::TLS_CERT), (key, credential::TLS_KEY)];
+        let (names, holder) =
+            (names.map(|(path, name)| (path, name.to_owned())), holder.to_owned());
+        Reloading::load(names, move |contents| Configs::new(&files, contents, &holder)).map(Self)
     }
 
     /// Why peers will refuse this party's certificate, if they will.
     pub fn flaw(&self) -> Option<String> {
-        self.configs().flaw
+        self.0.get().flaw
     }
 
     /// When this party's certificate expires, in seconds since 1970.
     pub fn expires(&self) -> Option<u64> {
-        self.configs().expires
-    }
-
-    fn configs(&self) -> Configs {
-        let mut current = self.current.lock();
-        if current.read_at.elapsed() >= Duration::from_millis(250) {
-            current.read_at = Instant::now();
-            let contents = read_all(&self.files);
-            if contents != current.contents {
-                match contents.clone().and_then(|c| Configs::new(&self.files, &c, &self.holder)) {
-                    Ok(configs) => {
-                        tracing::info!(flaw = configs.flaw, "loaded the changed TLS files");
-                        current.configs = configs;
-                    }
-                    Err(cause) => tracing::warn!("keeping the old TLS files: {cause}"),
-                }
-                current.contents = contents;
-            }
-        }
-        current.configs.clone()
+        self.0.get().expires
     }
 
     pub(crate) async fn connect(
@@ -140,8 +118,7 @@ impl Tls {
     ) -> io::Result<client::TlsStream<BufReader<Socket>>> {
         let name =
             ServerName::try_from(certificate_name(node.as_str())).map_err(io::Error::other)?;
-        let connecting =
-            TlsConnector::from(self.configs().client).connect(name, read_ahead(socket));
+        let connecting = TlsConnector::from(self.0.get().client).connect(name, read_ahead(socket));
         let mut stream = connecting.await.map_err(explain)?;
         stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
@@ -156,7 +133,7 @@ impl Tls {
         &self,
         socket: Io,
     ) -> io::Result<(server::TlsStream<BufReader<Io>>, Credentials)> {
-        let mut stream = TlsAcceptor::from(self.configs().server)
+        let mut stream = TlsAcceptor::from(self.0.get().server)
             .accept(read_ahead(socket))
             .await
             .map_err(explain)?;
@@ -207,37 +184,30 @@ fn describe(error: &rustls::Error) -> String {
     }
 }
 
-fn read_all(files: &TlsFiles) -> Result<[Vec<u8>; 3], String> {
-    let read = |path: &Path, name: &str| {
-        let mut bytes = Vec::new();
-        credential::open(path, name)
-            .and_then(|file| file.take(1 << 20).read_to_end(&mut bytes))
-            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-        Ok::<_, String>(bytes)
-    };
-    Ok([
-        read(&files.ca, credential::TLS_CA)?,
-        read(&files.cert, credential::TLS_CERT)?,
-        read(&files.key, credential::TLS_KEY)?,
-    ])
+pub(crate) fn certificates(
+    pem: &[u8],
+    path: &Path,
+) -> Result<Vec<CertificateDer<'static>>, String> {
+    let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
+    let found = found.filter(|found| !found.is_empty());
+    found.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+}
+
+pub(crate) fn private_key(pem: &[u8], path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    // The parser's error may quote the key.
+    PrivateKeyDer::from_pem_slice(pem)
+        .map_err(|_| format!("{} holds no unencrypted PEM private key", path.display()))
 }
 
 impl Configs {
     fn new(files: &TlsFiles, [ca, cert, key]: &[Vec<u8>; 3], holder: &str) -> Result<Self, String> {
-        let certificates = |pem: &[u8], path: &Path| {
-            let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
-            let found = found.filter(|found| !found.is_empty());
-            found.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
-        };
         let mut roots = RootCertStore::empty();
         for root in certificates(ca, &files.ca)? {
             roots.add(root).map_err(|error| format!("{}: {error}", files.ca.display()))?;
         }
         let roots = Arc::new(roots);
         let chain = certificates(cert, &files.cert)?;
-        // The parser's error may quote the key.
-        let key = PrivateKeyDer::from_pem_slice(key)
-            .map_err(|_| format!("{} holds no unencrypted PEM private key", files.key.display()))?;
+        let key = private_key(key, &files.key)?;
         let unusable = |error: rustls::Error| {
             format!(
                 "{} and {} are no usable pair: {error}",

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use weavelet_wire::control::GetLogs;
 use weavelet_wire::telemetry::LogEntry;
-use weaver_topology::has_colour;
+use weaver_topology::{has_colour, printable};
 
 use crate::error::Exit;
 use crate::remote::{Access, Fleet, Follower};
@@ -39,7 +39,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// A CEL condition on app, deployment, node, component, level, source, msg, time, trace_id and attrs
+    /// A CEL condition on app, deployment, node, component, level, source, msg, time, trace_id, span_id and attrs
     query: Option<String>,
     /// Go on showing new entries
     #[arg(long, short)]
@@ -73,6 +73,12 @@ pub(crate) fn run(Args { topology, mut options, file, access }: Args) -> Result<
 pub(crate) async fn live(fleet: Fleet, options: Options) -> Result<()> {
     let (view, mut follower) = (View::new(&options)?, Follower::default());
     let mut replicas = fleet.replicas().await;
+    for replica in &replicas {
+        replica
+            .status()
+            .and_then(|status| status.missing_logs.as_ref())
+            .inspect(|why| replica.warn(&printable(why)));
+    }
     for round in 1u64.. {
         let (mut entries, answered) = follower.next(&replicas, |from| GetLogs { from }, true).await;
         anyhow::ensure!(options.follow || answered > 0, "no node answered");

@@ -8,7 +8,7 @@ use cel::{Context, ExecutionError, Program, Value};
 use weavelet_wire::telemetry::{Level, LogEntry};
 use weaver_topology::suggest;
 
-const NAMES: [&str; 11] = [
+const NAMES: [&str; 12] = [
     "app",
     "deployment",
     "node",
@@ -18,6 +18,7 @@ const NAMES: [&str; 11] = [
     "msg",
     "time",
     "trace_id",
+    "span_id",
     "attrs",
     "now",
 ];
@@ -49,7 +50,8 @@ impl Query {
         if let Some(name) = references.variables().into_iter().find(|name| !is_known(name)) {
             return Err(format!("an entry has no `{name}`; {}\n{EXAMPLE}", suggest(name, NAMES)));
         }
-        let (app, deployment, node, component, source, msg, trace_id, attrs) = Default::default();
+        let (app, deployment, node, component, source, msg, trace_id, span_id, attrs) =
+            Default::default();
         let empty = LogEntry {
             time: SystemTime::now(),
             level: Level::Info,
@@ -60,6 +62,7 @@ impl Query {
             source,
             msg,
             trace_id,
+            span_id,
             attrs,
             system: false,
         };
@@ -94,6 +97,7 @@ impl Query {
         let values = texts.into_iter().map(text).chain([
             time(entry.time),
             text(&entry.trace_id),
+            text(&entry.span_id),
             attrs.into(),
             time(SystemTime::now()),
         ]);

@@ -4,8 +4,9 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::Result;
 use weaver_topology::launch::Overrides;
-use weaver_topology::{Deployment, Host, suggest};
+use weaver_topology::{Deployment, Host, Report, suggest};
 
+use crate::app;
 use crate::error::mistake;
 use crate::units::{self, Install, Names, Units};
 
@@ -40,6 +41,10 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         ));
     }
 
+    if let Some(problem) = app::unset_secret(config, topology) {
+        return Err(Report::from(problem).into());
+    }
+
     // Whatever lies below the directory of weaver.toml moves with it.
     let installed = |path: &Path| {
         let path = std::path::absolute(path)?;
@@ -68,10 +73,9 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         binary,
         working_dir: (!config.files.is_empty()).then(|| installed(config.dir())).transpose()?,
         tls_dir: topology.tls.as_ref().map(|dir| installed(&dir.0)).transpose()?,
-        secrets: config
-            .secret_files()
-            .into_iter()
-            .map(|file| Ok((file.clone(), installed(&config.dir().join(file))?)))
+        secrets: deployment
+            .private_files()
+            .map(|file| Ok((file.credential, installed(&file.path)?)))
             .collect::<Result<_>>()?,
         overrides: Overrides::default(),
         live_file: None,
@@ -87,6 +91,17 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
     );
     for &node in &nodes {
         units.extend(units::of_node(deployment, node, &nodes, &install)?);
+    }
+    for task in deployment
+        .manifest
+        .release_tasks()
+        .filter(|&task| nodes.contains(&deployment.node_of_task(task)))
+    {
+        let unit = names.task(&deployment.manifest.tasks[task].name);
+        note!(
+            "note: before the nodes of each new release start, run `systemctl start {unit}` on one host"
+        );
+        units.insert(unit, units::of_task(deployment, task, &install, false)?);
     }
     if !units.keys().any(|unit| unit.ends_with(".socket")) {
         units.retain(|unit, _| !unit.contains('@'));

@@ -35,6 +35,10 @@ impl Source {
             release::check_for_hosts(&job.config, topology, &check)?;
         checked(|report| {
             check_sockets(&topology, report);
+            // The hosts may have been told to set it, with `systemctl edit`.
+            app::unset_secret(&config, &topology)
+                .into_iter()
+                .for_each(|problem| report.add(problem.warning()));
             Some(())
         })?;
         if has_literal_secrets {

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use weaver_topology::launch::Overrides;
-use weaver_topology::{Config, Deployment, NodeName, Report, Slot, credential};
+use weaver_topology::{Config, Deployment, NodeName, PrivateFile, Report, Slot};
 
 use super::{Host, Wait, systemd};
 use crate::app::Check;
@@ -26,7 +26,7 @@ impl Host {
         let neighbours =
             indices(&deployment, of.target.nodes(&self.home.name().unwrap_or_default()))?;
         let (install, order) =
-            (self.install(of, &deployment.config, timeout_secs), deployment.stop_order());
+            (self.install(of, &deployment, timeout_secs), deployment.stop_order());
         let mut services = Vec::new();
         for (node, index) in nodes.iter().zip(indices(&deployment, nodes)?) {
             // One name can stand for several of the inventory's hosts, which `check` cannot see.
@@ -66,20 +66,25 @@ impl Host {
         systemd::systemctl(&["start", "--no-block"], &[self.names.target()]).map(drop)
     }
 
-    fn install(&self, of: &Deployed, config: &Config, timeout_secs: u64) -> Install {
+    pub(super) fn install(
+        &self,
+        of: &Deployed,
+        deployment: &Deployment,
+        timeout_secs: u64,
+    ) -> Install {
         let (dir, keys) =
             (self.home.release(&of.target.release), self.home.keys(&of.target.authority).0);
-        let secret = |written: String| {
-            (written.clone(), dir.join(release::CREDENTIALS).join(credential::for_file(&written)))
+        let secret = |PrivateFile { credential, .. }| {
+            (credential.clone(), dir.join(release::CREDENTIALS).join(credential))
         };
         Install {
             weaver: dir.join(release::CLI),
             config: dir.join(release::CONFIG),
             topology: dir.join(release::TOPOLOGY),
-            binary: dir.join(release::binary(config)),
+            binary: dir.join(release::binary(&deployment.config)),
             binary_moved: true,
             tls_dir: Some(keys.clone()),
-            secrets: config.secret_files().into_iter().map(secret).collect(),
+            secrets: deployment.private_files().map(secret).collect(),
             overrides: Overrides {
                 id: Some(of.id.clone()),
                 slot: Some(of.slot),

@@ -9,6 +9,7 @@ mod nodes;
 mod ports;
 mod survey;
 mod systemd;
+mod tasks;
 mod unpack;
 
 use std::time::{Duration, Instant};
@@ -125,6 +126,8 @@ impl Host {
             Action::Watch => return wait.watch(|| self.require_trial().map(drop)),
             Action::WatchSingletons => return self.watch_singletons(wait),
             Action::Retire(units) => return self.retire(units, wait),
+            Action::AwaitTask(task) => return self.await_task(task, wait),
+            Action::RunTask { of, task } => return self.run_task(of, task, run, wait),
             Action::Survey(_) => bail!("a survey is no action to take"),
             Action::Unpack(wanted) => self.unpack(run, wanted),
             Action::Begin => self.begin(run),
@@ -155,6 +158,7 @@ impl Host {
     }
 
     fn clean(&self, spare: usize) -> Result<()> {
+        self.collect_tasks(false)?;
         self.remove_guard()?;
         systemd::remove_unused_sockets(&self.names)?;
         systemd::reload(&self.names)?;
@@ -163,6 +167,7 @@ impl Host {
     }
 
     fn purge(&self) -> Result<()> {
+        self.collect_tasks(true)?;
         self.remove_guard()?;
         systemd::remove_unused_sockets(&self.names)?;
         systemd::reload(&self.names)?;

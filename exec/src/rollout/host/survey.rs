@@ -4,7 +4,6 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use weavelet_wire::rollout::LiveFile;
-use weaver_topology::credential;
 
 use super::install::indices;
 use super::{Host, home, ports, systemd};
@@ -20,7 +19,8 @@ impl Host {
         let is_current = |id| history.as_ref().is_some_and(|history| history.current.id == id);
         let state = home::entries(&Path::new("/var/lib").join(self.names.state_directory()));
         let is_own = |path: &Path| {
-            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b".singleton-"))
+            let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+            name.starts_with(b".singleton-") || name.starts_with(b".task-")
         };
         let mut facts = Facts {
             name: self.home.name().unwrap_or_else(|| name.to_owned()),
@@ -32,6 +32,7 @@ impl Host {
             unfinished: self.home.is_unfinished(),
             has_state: !state.iter().all(|path| is_own(path)),
             runs: self.home.runs(),
+            running_tasks: self.running_tasks()?,
             ..Facts::default()
         };
         wanted.map_or(Ok(()), |wanted| self.take_stock(wanted, &mut facts))?;
@@ -66,12 +67,12 @@ impl Host {
             indices(&deployment, &wanted.nodes)?,
             self.home.release(&wanted.release).join(release::CREDENTIALS),
         );
-        let secrets =
-            deployment.config.secret_files().into_iter().map(|file| credential::for_file(&file));
+        let secrets = deployment.private_files().map(|file| file.credential);
         let is_lacking = |name: &String| {
-            nodes.iter().any(|&node| deployment.reads(node, name)) && !dir.join(name).exists()
+            nodes.iter().any(|&node| deployment.host_needs(node, name)) && !dir.join(name).exists()
         };
         facts.lacking_secrets = secrets.filter(is_lacking).collect();
+        facts.release_tasks = self.release_tasks(&wanted.release, &deployment);
         Ok(())
     }
 }

@@ -5,6 +5,8 @@ use std::process::Command;
 use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::file::{Mode, write_file};
 use crate::rollout::state::Service;
@@ -12,6 +14,7 @@ use crate::units::{Names, Units};
 
 const DIR: &str = "/etc/systemd/system";
 const RECORD: &str = "\n[X-Weaver]\nRecord=";
+const TASK_RECORD: &str = "\n[X-Weaver]\nTask=";
 
 /// What `systemctl show` says of a service.
 pub(super) struct Properties {
@@ -20,6 +23,14 @@ pub(super) struct Properties {
     pub(super) status_text: String,
     pub(super) restarts: String,
     pub(super) main_pid: String,
+    /// Empty unless systemd has been asked to start or stop it, and has not finished.
+    job: String,
+}
+
+impl Properties {
+    pub(super) fn is_changing(&self) -> bool {
+        !["", "0"].contains(&self.job.as_str()) || self.active_state.ends_with("activating")
+    }
 }
 
 /// With no units it does nothing, where `systemctl` would fail or take all.
@@ -52,7 +63,7 @@ pub(super) fn forget_failures(units: &[String]) {
 
 pub(super) fn properties(units: &[String]) -> Result<Vec<Properties>> {
     let shown = systemctl(
-        &["show", "--property=ActiveState,SubState,StatusText,NRestarts,MainPID"],
+        &["show", "--property=ActiveState,SubState,StatusText,NRestarts,MainPID,Job"],
         units,
     )?;
     let of_unit = |lines: &str| {
@@ -69,6 +80,7 @@ pub(super) fn properties(units: &[String]) -> Result<Vec<Properties>> {
             status_text: value("StatusText"),
             restarts: value("NRestarts"),
             main_pid: value("MainPID"),
+            job: value("Job"),
         }
     };
     let all: Vec<Properties> = shown.split_terminator("\n\n").map(of_unit).collect();
@@ -93,6 +105,24 @@ pub(super) fn last_lines(unit: &str) -> String {
 /// What is appended to a service's unit. systemd ignores a section whose name starts with `X-`.
 pub(super) fn record(service: &Service) -> Result<String> {
     Ok(format!("{RECORD}{}\n", serde_json::to_string(service)?))
+}
+
+/// The same for the unit of a task.
+pub(super) fn record_of_task(owner: &impl Serialize) -> Result<String> {
+    Ok(format!("{TASK_RECORD}{}\n", serde_json::to_string(owner)?))
+}
+
+pub(super) fn task_record<T: DeserializeOwned>(unit: &str) -> Option<T> {
+    let text = std::fs::read_to_string(Path::new(DIR).join(unit)).ok()?;
+    serde_json::from_str(text.split_once(TASK_RECORD)?.1).ok()
+}
+
+/// The tasks that have a unit.
+pub(super) fn tasks(names: &Names) -> Result<Vec<String>> {
+    Ok(installed(names)?
+        .iter()
+        .filter_map(|unit| Names::task_of(unit).map(str::to_owned))
+        .collect())
 }
 
 fn installed(names: &Names) -> Result<Vec<String>> {

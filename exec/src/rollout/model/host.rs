@@ -79,7 +79,12 @@ impl Host {
             }
             Action::EndTrial => self.trial = None,
             Action::Purge => *self = Self { services: self.services.clone(), ..Self::default() },
-            Action::Unpack(_) | Action::Survey(_) | Action::WatchSingletons | Action::Leave(_) => {}
+            Action::RunTask { .. }
+            | Action::AwaitTask(_)
+            | Action::Unpack(_)
+            | Action::Survey(_)
+            | Action::WatchSingletons
+            | Action::Leave(_) => {}
         }
         Ok(())
     }

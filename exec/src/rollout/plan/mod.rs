@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use weaver_topology::{NodeName, Slot};
 
-use super::order::{Action, Facts, committed};
+use super::order::{Action, Facts, TaskFacts, committed};
 use super::state::{Deployed, History, Placement};
 use planner::Planner;
 
@@ -106,6 +106,17 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
         }
         _ => request.successor(target, old.map(|old| &old.current))?,
     };
+    let is_stranded = |task: &&TaskFacts| {
+        !request.is_rollback
+            && !request.facts.keys().any(|host| next.target.nodes(host).contains(&task.node))
+    };
+    if let Some(TaskFacts { name, node, .. }) =
+        request.facts.values().flat_map(|facts| &facts.release_tasks).find(is_stranded)
+    {
+        bail!(
+            "the task `{name}` runs in the place of node `{node}`, whose hosts are left out; list it in the `tasks` of another node"
+        );
+    }
     let spare = request.options.spare_releases.into();
     planner.replace(old, &History::after(old, next.clone(), request.is_rollback, spare));
     Ok(Plan { candidate: Some(next), steps: planner.finish() })

@@ -6,7 +6,7 @@ use weavelet_wire::rollout::Figures;
 use weaver_topology::NodeName;
 
 use super::{Failure, Request, Step};
-use crate::rollout::order::{Action, Facts, Peers};
+use crate::rollout::order::{Action, Facts, Peers, TaskFacts};
 use crate::rollout::state::{Deployed, History, Service};
 use crate::rollout::trial::Trial;
 
@@ -14,22 +14,26 @@ use crate::rollout::trial::Trial;
 const RETIRE_MILLIS: u64 = 3_600_000;
 /// How long each node that was restarted in place is watched, before the next one is.
 const NODE_WATCH_MILLIS: u64 = 2000;
+/// A migration may rightly take hours.
+const TASK_MILLIS: u64 = 24 * 3_600_000;
 const SINGLETON_WATCH_MILLIS: u64 = 1000;
 
 pub(super) struct Planner<'a> {
     request: &'a Request,
     steps: Vec<Step>,
-    /// What each host does before anything else, in no step of its own.
+    /// How many of the first steps run release tasks.
+    tasks: usize,
+    /// What each host does after those and before anything else, in no step of its own.
     opening: Vec<(String, Action)>,
 }
 
 impl<'a> Planner<'a> {
     pub(super) fn new(request: &'a Request) -> Self {
-        Self { request, steps: Vec::new(), opening: Vec::new() }
+        Self { request, steps: Vec::new(), tasks: 0, opening: Vec::new() }
     }
 
     pub(super) fn finish(mut self) -> Vec<Step> {
-        if let Some(first) = self.steps.first_mut() {
+        if let Some(first) = self.steps.get_mut(self.tasks) {
             for (host, action) in self.opening.into_iter().rev() {
                 first.actions.entry(host).or_default().insert(0, action);
             }
@@ -66,6 +70,9 @@ impl<'a> Planner<'a> {
     /// Tries the release that `new` commits, and then removes the old one.
     pub(super) fn replace(&mut self, old: Option<&History>, new: &History) {
         let (next, request) = (&new.current, self.request);
+        if !request.is_rollback {
+            self.run_release_tasks(next);
+        }
         let is_in_place = old.is_some_and(|old| old.current.id == next.id);
         let trial = Trial {
             of: next.clone(),
@@ -138,6 +145,38 @@ impl<'a> Planner<'a> {
             self.retire(|host, service| candidate.matches(service) && !is_old(host, service));
         }
         self.clean_up(0);
+    }
+
+    /// Each runs on one host of its node, once any earlier run of it has ended on every host.
+    fn run_release_tasks(&mut self, next: &Deployed) {
+        let all = &self.request.facts;
+        let known = all.values().map(|facts| &facts.release_tasks).find(|tasks| !tasks.is_empty());
+        for TaskFacts { name, node, .. } in known.into_iter().flatten() {
+            if all
+                .values()
+                .flat_map(|facts| &facts.release_tasks)
+                .any(|own| own.name == *name && own.is_done)
+            {
+                continue;
+            }
+            let hosts = all.iter().filter(|(host, _)| next.target.nodes(host).contains(node));
+            let chosen = hosts
+                .min_by_key(|(_, facts)| !facts.running_tasks.contains(name))
+                .map(|(host, _)| &**host);
+            self.add(
+                format!("wait for an earlier run of the task {name}"),
+                TASK_MILLIS,
+                |host, facts| {
+                    let is_elsewhere = Some(host) != chosen && facts.running_tasks.contains(name);
+                    Vec::from_iter(is_elsewhere.then(|| Action::AwaitTask(name.clone())))
+                },
+            );
+            self.add(format!("run the task {name}"), TASK_MILLIS, |host, _| {
+                let run = || Action::RunTask { of: Box::new(next.clone()), task: name.clone() };
+                Vec::from_iter((Some(host) == chosen).then(run))
+            });
+        }
+        self.tasks = self.steps.len();
     }
 
     fn try_beside(&mut self, Trial { of: next, baseline, .. }: &Trial) {

@@ -29,14 +29,16 @@ pub(super) fn glue(
     let (mut needs, mut values) = (Vec::new(), Vec::new());
     for input in &mut signature.inputs {
         let FnArg::Typed(parameter) = input else { continue };
-        let mut given: Option<LitStr> = None;
+        let (mut given, mut cron): (Option<LitStr>, Option<LitStr>) = (None, None);
         attributes::take(&mut parameter.attrs, errors, |option| {
-            if !option.path.is_ident("name") {
-                return Err(
-                    option.error("the only option is `name = \"…\"`, of a listener or an instance")
-                );
-            }
-            given = Some(option.value()?.parse()?);
+            let slot = if option.path.is_ident("name") {
+                &mut given
+            } else if option.path.is_ident("cron") {
+                &mut cron
+            } else {
+                return Err(option.error("expected `name = \"…\"`, of a listener or an instance, or `cron = \"…\"`, of a schedule"));
+            };
+            *slot = Some(option.value()?.parse()?);
             Ok(())
         });
         let own = match &*parameter.pat {
@@ -44,9 +46,10 @@ pub(super) fn glue(
             _ => String::new(),
         };
         let own = own.trim_start_matches('_');
-        let given = given.map_or_else(|| quote!(__w::None), |name| quote!(__w::Some(#name)));
+        let [given, cron] = [given, cron]
+            .map(|text| text.map_or_else(|| quote!(__w::None), |text| quote!(__w::Some(#text))));
         let (ty, conditions) = (&parameter.ty, attributes::conditions(&parameter.attrs));
-        needs.push(quote!(#(#conditions)* __w::need::<#ty>(#own, #given)));
+        needs.push(quote!(#(#conditions)* __w::need::<#ty>(#own, #given, #cron)));
         values.push(quote!(#(#conditions)* __supply.take::<#ty>()?));
     }
     let call =

@@ -112,7 +112,7 @@ impl Glue<'_> {
     }
 
     fn spec(&self) -> TokenStream {
-        let Method { name, no_retry, timeout, .. } = self.method;
+        let Method { name, no_retry, timeout, returns: result, .. } = self.method;
         let (name, signature, key) =
             (name.unraw().to_string(), self.method.signature(), self.key());
         let takes_stream = self
@@ -132,6 +132,11 @@ impl Glue<'_> {
                 returns: #returns.spec,
                 key: #key,
                 takes_stream: #takes_stream,
+                show: || {
+                    #[allow(unused_imports)]
+                    use __w::show::{ShowNothing as _, ShowResult as _, ShowStream as _};
+                    (&&__w::show::Probe::<#result>::NEW).show()
+                },
                 no_retry: #no_retry,
                 timeout: __w::timeout(#micros),
             }

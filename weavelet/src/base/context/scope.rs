@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Baggage, Origin};
+use super::{Baggage, Origin, TraceContext};
 use crate::base::clock::Tick;
 
 thread_local! {
@@ -63,6 +63,13 @@ impl Scope {
         CURRENT
             .try_with(|current| look(&current.borrow()))
             .unwrap_or_else(|_| look(&Self::default()))
+    }
+
+    /// Changes the trace of the current scope, and gives the one that it had.
+    pub(crate) fn replace_trace(trace: Option<TraceContext>) -> Option<TraceContext> {
+        CURRENT
+            .try_with(|current| std::mem::replace(&mut current.borrow_mut().baggage.trace, trace))
+            .ok()?
     }
 
     /// A copy of the current scope, for use elsewhere.

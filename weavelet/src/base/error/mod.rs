@@ -1,5 +1,6 @@
 //! What a call fails with.
 
+pub mod as_text;
 mod remote;
 
 use std::error::Error as StdError;

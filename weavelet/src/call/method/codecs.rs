@@ -4,12 +4,14 @@
 //! constant. The traits exist for their compile errors.
 
 use std::borrow::Borrow;
+use std::collections::BTreeSet;
 use std::ops::Deref;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weavelet_wire::codec::{self, Decoder, Encoder, shape};
+use weavelet_wire::codec::{self, Decoder, Encoder, lost_fields, shape};
 
+use super::show::log_unsent;
 use super::{Args, Reply};
 use crate::call::streaming::StreamCodec;
 use crate::{RemoteError, RemoteErrorKind};
@@ -71,6 +73,7 @@ pub type Optional<T> = Arg<fn(Option<&T>, &mut Encoder) -> Coded<()>, Option<Box
 #[derive(Clone, Copy)]
 pub struct ArgSpec {
     pub(crate) shape: fn() -> String,
+    pub(crate) lost_fields: fn() -> BTreeSet<String>,
     /// Reads the argument from JSON, and writes it as a caller would. A stream is read from an array,
     /// and written as one batch.
     pub(crate) from_json: fn(&str, &mut Encoder) -> Result<(), String>,
@@ -84,7 +87,12 @@ impl<W, T: Data> Arg<W, T> {
             let value: T = serde_json::from_str(json).map_err(|error| error.to_string())?;
             out.write_exactly(&value).map_err(|error| error.to_string())
         };
-        let spec = ArgSpec { shape: shape::<T>, from_json, is_stream: false };
+        let spec = ArgSpec {
+            shape: shape::<T>,
+            lost_fields: lost_fields::<T>,
+            from_json,
+            is_stream: false,
+        };
         Self { write, read: read_arg, stream: None, spec }
     }
 }
@@ -128,6 +136,7 @@ pub struct Returns<R> {
 #[derive(Clone, Copy)]
 pub struct ReturnSpec {
     pub(crate) shape: fn() -> String,
+    pub(crate) lost_fields: fn() -> BTreeSet<String>,
     pub(crate) to_json: ToJson,
     /// Set if it is a stream.
     pub(crate) item_to_json: Option<ToJson>,
@@ -138,9 +147,15 @@ pub(crate) type ToJson = fn(&mut Decoder<'_>) -> Result<Result<String, String>, 
 
 impl<R> Returns<R> {
     /// Encodes what a method returned.
-    pub fn reply(&self, mut result: R, args: &Args) -> Result<Reply, RemoteError> {
+    pub fn reply(&self, mut result: R, args: &Args) -> Result<Reply, RemoteError>
+    where
+        R: 'static,
+    {
         let mut out = Encoder::default();
-        (self.write)(&result, &mut out).map_err(|error| uncoded("encode", &error))?;
+        (self.write)(&result, &mut out).map_err(|error| {
+            log_unsent(&result, (args.spec.show)(), &error);
+            uncoded("encode", &error)
+        })?;
         let stream =
             self.stream.as_ref().and_then(|codec| (codec.send)(&mut result, args.context()?));
         Ok(Reply { bytes: out.into_payload(), is_error: (self.is_error)(&result), stream })
@@ -177,7 +192,8 @@ pub const fn returns<R: MethodResult<M>, M>() -> Returns<R> {
     message = "a method of an interface cannot return `{Self}`",
     label = "expected `Result<T>` or `Result<T, E>`",
     note = "`T` needs `#[derive(serde::Serialize, serde::Deserialize)]`, or is a `weavelet::Streaming` of such a type",
-    note = "`E` is `weavelet::Error`, `anyhow::Error`, or a serde type with `From<weavelet::RemoteError>`"
+    note = "`E` is `weavelet::Error`, `anyhow::Error`, or a serde type with `From<weavelet::RemoteError>`",
+    note = "put `#[serde(with = \"weavelet::as_text\")]` on a variant that holds `sqlx::Error`, `anyhow::Error` or the like"
 )]
 pub trait MethodResult<M>: Sized {
     /// Its functions.
@@ -206,6 +222,7 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
         stream: None,
         spec: ReturnSpec {
             shape: || format!("{}!{}", shape::<T>(), shape::<E::Wire>()),
+            lost_fields: || &lost_fields::<T>() | &lost_fields::<E::Wire>(),
             to_json: |from| {
                 let read = (<Self as MethodResult<M>>::RETURNS.read)(from);
                 let json = match read.map_err(|error| uncoded("decode", &error).to_string())? {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes};
 use weavelet_wire::codec::{self, Decoder, Encoder};
 
+use super::MethodSpec;
 use super::codecs::Arg;
 use crate::call::streaming::{Batches, StreamContext, StreamRules};
 use crate::{RemoteError, RemoteErrorKind};
@@ -73,6 +74,7 @@ impl Request {
 
 /// The arguments of a remote call, as they are read.
 pub struct Args {
+    pub(super) spec: &'static MethodSpec,
     payload: Bytes,
     /// Set for a method that has streams.
     rules: Option<Arc<StreamRules>>,
@@ -81,11 +83,12 @@ pub struct Args {
 
 impl Args {
     pub(crate) fn new(
+        spec: &'static MethodSpec,
         payload: Bytes,
         rules: Option<Arc<StreamRules>>,
         upload: Option<Batches>,
     ) -> Self {
-        Self { payload, rules, upload }
+        Self { spec, payload, rules, upload }
     }
 
     /// Reads the next argument.
@@ -107,7 +110,7 @@ impl Args {
     }
 
     pub(super) fn context(&self) -> Option<StreamContext> {
-        self.rules.as_ref().map(StreamContext::current)
+        self.rules.as_ref().map(|rules| StreamContext::current(rules, self.spec))
     }
 }
 

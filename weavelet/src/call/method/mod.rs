@@ -2,8 +2,10 @@
 
 mod codecs;
 mod message;
+pub mod show;
 mod streams;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -36,6 +38,8 @@ pub struct MethodSpec {
     pub key: Option<KeyOf>,
     /// Whether one of its arguments is a stream.
     pub takes_stream: bool,
+    /// Gives the function that shows its errors.
+    pub show: fn() -> show::Show,
     /// Whether it runs at most once.
     pub no_retry: bool,
     /// Its own limit on time.
@@ -54,6 +58,13 @@ impl MethodSpec {
 
     pub(crate) fn has_stream(&self) -> bool {
         self.takes_stream || self.returns_stream()
+    }
+
+    /// The fields of its types that a remote call would lose.
+    pub(crate) fn lost_fields(&self) -> BTreeSet<String> {
+        let all =
+            self.args.iter().map(|(_, arg)| arg.lost_fields).chain([self.returns.lost_fields]);
+        all.flat_map(|lost_fields| lost_fields()).collect()
     }
 
     /// What a peer compares with its own build before it calls the method.

@@ -37,6 +37,7 @@ impl<T: Data + Send, E: MethodError<M> + Send + 'static, M> StreamArg<(M,)> for 
         stream: Some(Self::CODEC),
         spec: ArgSpec {
             shape: || format!("stream({})", (Self::ITEM.spec.shape)()),
+            lost_fields: Self::ITEM.spec.lost_fields,
             from_json: |json, out| {
                 let items: Vec<T> =
                     serde_json::from_str(json).map_err(|error| error.to_string())?;
@@ -74,6 +75,10 @@ where
             shape: || {
                 let opening = <Result<(), F> as MethodResult<N>>::RETURNS.spec;
                 format!("stream({}){}", (Self::ITEM.spec.shape)(), (opening.shape)())
+            },
+            lost_fields: || {
+                let opening = <Result<(), F> as MethodResult<N>>::RETURNS.spec;
+                &(Self::ITEM.spec.lost_fields)() | &(opening.lost_fields)()
             },
             to_json: <Result<(), F> as MethodResult<N>>::RETURNS.spec.to_json,
             item_to_json: Some(Self::ITEM.spec.to_json),

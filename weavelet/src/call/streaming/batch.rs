@@ -11,6 +11,7 @@ use weavelet_wire::codec::{self, Decoder, Encoder};
 use weaver_topology::ByteSize;
 
 use super::guard::Step;
+use crate::call::method::show::{Show, log_unsent};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// An encoded stream. Each batch holds whole items, and nothing follows an error.
@@ -24,12 +25,16 @@ const LONGEST_FILL: Duration = Duration::from_millis(1);
 pub(super) fn encode<T: 'static, E: 'static>(
     steps: impl Stream<Item = Step<T, E>> + Send + Unpin + 'static,
     write: fn(&Result<T, E>, &mut Encoder) -> Result<(), codec::Error>,
+    show: Show,
     max_item: ByteSize,
 ) -> Batches {
     let (mut steps, mut ending) = (Some(steps), None);
     let write = move |item, out: &mut Encoder| {
         let start = out.as_bytes().len();
-        write(&item, out).map_err(|error| uncoded("encode", &error))?;
+        write(&item, out).map_err(|error| {
+            log_unsent(&item, show, &error);
+            uncoded("encode", &error)
+        })?;
         match out.as_bytes().len() - start {
             size if size > max_item.0 => Err(RemoteError::interrupted(
                 RemoteErrorKind::TooLarge,

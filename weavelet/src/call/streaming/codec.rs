@@ -35,9 +35,9 @@ pub(crate) trait HoldsStream<M>: Sized {
             }
         },
         send: |holder, context| {
-            let max_item = context.rules.max_item;
+            let (max_item, show) = (context.rules.max_item, context.show);
             let steps = guard(std::mem::take(holder.stream()?).map(Ok), context);
-            Some(batch::encode(steps, Self::ITEM.write, max_item))
+            Some(batch::encode(steps, Self::ITEM.write, show, max_item))
         },
         receive: |holder, batches, context| {
             if let Some(stream) = holder.stream() {

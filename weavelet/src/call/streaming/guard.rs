@@ -10,6 +10,8 @@ use futures_util::{FutureExt, Stream, StreamExt};
 use super::upload::Reading;
 use super::{StreamMeter, StreamRules};
 use crate::base::context::{Deadline, Scope};
+use crate::call::MethodSpec;
+use crate::call::method::show::Show;
 use crate::{RemoteError, RemoteErrorKind};
 
 /// An item, or the error that has cut its stream.
@@ -18,6 +20,7 @@ pub(super) type Step<T, E> = Result<Result<T, E>, RemoteError>;
 /// All that surrounds one stream in one process.
 pub(crate) struct StreamContext {
     pub(super) rules: Arc<StreamRules>,
+    pub(super) show: Show,
     scope: Scope,
     /// Set at the caller.
     pub(in crate::call) meter: Option<StreamMeter>,
@@ -28,9 +31,9 @@ pub(crate) struct StreamContext {
 impl StreamContext {
     /// For a stream of the code that is running now. It keeps that code's metadata and trace, but
     /// outlives its deadline.
-    pub(in crate::call) fn current(rules: &Arc<StreamRules>) -> Self {
+    pub(in crate::call) fn current(rules: &Arc<StreamRules>, method: &MethodSpec) -> Self {
         let scope = Scope { deadline: Deadline::None, ..Scope::with(Scope::clone) };
-        Self { rules: Arc::clone(rules), scope, meter: None, reading: None }
+        Self { rules: Arc::clone(rules), show: (method.show)(), scope, meter: None, reading: None }
     }
 }
 
@@ -57,7 +60,8 @@ pub(super) fn guard<T, E>(
 
 impl<T, E, S: Stream<Item = Step<T, E>> + Unpin> Open<S> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Step<T, E>>> {
-        let Self { source, cutoff, context: StreamContext { rules, scope, meter, reading } } = self;
+        let Self { source, cutoff, context: StreamContext { rules, scope, meter, reading, .. } } =
+            self;
         reading.iter_mut().for_each(Reading::begin);
         let mut is_cut = |cx: &mut Context<'_>| cutoff.poll_unpin(cx).is_ready();
         let step = if rules.is_draining() && is_cut(cx) {

@@ -11,8 +11,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use weavelet_wire::https::Certificate;
 use weavelet_wire::rollout::{Tally, handoff};
 
 use crate::base::watched::Watched;
@@ -24,6 +27,15 @@ pub(super) type Accepted = (TcpStream, SocketAddr);
 
 pub(crate) struct Acceptor {
     pub(crate) address: SocketAddr,
+    pub(crate) certificate: Option<Arc<Certificate>>,
+    /// Whether another release may accept from the same socket.
+    pub(super) is_shared: bool,
+    pub(super) runtime: Handle,
+    /// The tasks that stand between a client and the app, and what tells those of WebSockets to end.
+    pub(super) relays: TaskTracker,
+    pub(super) goodbye: CancellationToken,
+    /// Why it cannot serve as the app has asked.
+    failure: Watched<Option<String>>,
     state: Watched<SocketState>,
     last_accept: Mutex<Option<Instant>>,
     diversion: Mutex<Option<Diversion>>,
@@ -66,9 +78,21 @@ impl Diversion {
 }
 
 impl Acceptor {
-    pub(crate) fn new(socket: TcpListener, paused: bool) -> io::Result<Arc<Self>> {
+    /// `is_live` is `None` for a socket that no other release shares.
+    pub(crate) fn new(
+        socket: TcpListener,
+        is_live: Option<bool>,
+        certificate: Option<Arc<Certificate>>,
+    ) -> io::Result<Arc<Self>> {
+        let paused = is_live == Some(false);
         Ok(Arc::new(Self {
             address: socket.local_addr()?,
+            certificate,
+            is_shared: is_live.is_some(),
+            runtime: Handle::current(),
+            relays: TaskTracker::new(),
+            goodbye: CancellationToken::new(),
+            failure: Watched::default(),
             state: Watched::new(SocketState {
                 socket: Some(Arc::new(socket)),
                 paused,
@@ -111,6 +135,45 @@ impl Acceptor {
         self.cut_off.cancel();
     }
 
+    /// Closes the WebSockets, and waits a moment for all that is being relayed.
+    pub(crate) async fn say_goodbye(&self) {
+        self.goodbye.cancel();
+        self.relays.close();
+        // A client that reads nothing must not hold up the stop.
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.relays.wait()).await;
+    }
+
+    pub(super) fn duplicate(&self) -> io::Result<std::net::TcpListener> {
+        let socket = self.state.read(|state| state.socket.clone());
+        let socket = socket.ok_or_else(|| io::Error::other("the node is stopping"))?;
+        Ok(std::os::fd::AsFd::as_fd(&*socket).try_clone_to_owned()?.into())
+    }
+
+    pub(super) fn fail(&self, cause: String) {
+        self.failure.change(|failure| *failure = Some(cause));
+    }
+
+    /// Ends with the cause if the app asks of it what it must not do.
+    pub(crate) async fn failed(&self) -> String {
+        self.failure.wait(Clone::clone).await
+    }
+
+    pub(super) fn plain_text_refusal(&self) -> String {
+        format!(
+            "the listener on {} has a certificate, but the app asks it for bare TCP; serve it with `axum::serve` or `Listener::connections`, or take `cert` and `key` out of the topology",
+            self.address
+        )
+    }
+
+    /// As [`accept`](Self::accept), but fails the node if the listener must serve TLS.
+    pub(super) async fn accept_plain(&self) -> Option<Accepted> {
+        if self.certificate.is_some() {
+            self.fail(self.plain_text_refusal());
+            self.closed().await;
+        }
+        self.accept(|| ()).await
+    }
+
     /// The HTTP/1 requests that axum has served from it.
     pub(crate) fn requests(&self) -> Tally {
         Tally { failed: self.failed_requests.load(Relaxed), total: self.requests.load(Relaxed) }
@@ -129,7 +192,6 @@ impl Acceptor {
         self.is_yielding.load(Relaxed)
     }
 
-    #[cfg(feature = "axum")]
     pub(super) async fn closed(&self) {
         self.state.until(|state| state.socket.is_none()).await;
     }

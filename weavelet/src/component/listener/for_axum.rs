@@ -7,19 +7,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
+use tokio_util::either::Either;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::turns::Turn;
-use super::{Acceptor, Listener};
+use super::{Acceptor, Connection, Listener, websocket};
 
 impl axum::serve::Listener for Listener {
-    type Io = Connection;
+    type Io = HttpConnection;
     type Addr = SocketAddr;
 
-    async fn accept(&mut self) -> (Connection, SocketAddr) {
-        let Some((stream, from)) = Self::accept(self).await else {
+    async fn accept(&mut self) -> (HttpConnection, SocketAddr) {
+        let Some((stream, from)) = self.next_connection().await else {
             return std::future::pending().await;
         };
         let acceptor = Arc::clone(&self.acceptor);
@@ -27,8 +27,8 @@ impl axum::serve::Listener for Listener {
             acceptor.closed().await;
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;
         });
-        let connection = Connection {
-            stream,
+        let connection = HttpConnection {
+            stream: Either::Left(stream),
             acceptor: Arc::clone(&self.acceptor),
             first_head: Some(FirstHead { given_up, at_line_start: false }),
             // With a token of its own, it shares no lock with other connections.
@@ -51,8 +51,9 @@ impl axum::serve::Listener for Listener {
 ///
 /// During a rollout its responses say `connection: close`, so that a client that keeps its
 /// connection comes to the release that is live.
-pub struct Connection {
-    stream: TcpStream,
+pub struct HttpConnection {
+    /// Once it is a WebSocket, a relay has the connection.
+    stream: Either<Connection, DuplexStream>,
     acceptor: Arc<Acceptor>,
     /// `None` once the head has come.
     first_head: Option<FirstHead>,
@@ -76,7 +77,7 @@ impl FirstHead {
     }
 }
 
-impl AsyncRead for Connection {
+impl AsyncRead for HttpConnection {
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -100,13 +101,23 @@ impl AsyncRead for Connection {
     }
 }
 
-impl Connection {
+impl HttpConnection {
     /// Fails once `drain_timeout` has passed. An event stream, say, would never end by itself.
     fn check_cut_off(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         match self.cut_off.as_mut().poll(cx) {
             Poll::Ready(()) => Err(io::ErrorKind::ConnectionAborted.into()),
             Poll::Pending => Ok(()),
         }
+    }
+
+    fn begin_relay(&mut self, head: usize, cx: &Context<'_>) {
+        let (own, other) = tokio::io::duplex(64 << 10);
+        if let Either::Left(client) = std::mem::replace(&mut self.stream, Either::Right(own)) {
+            let relay = websocket::relay(client, other, head, self.acceptor.goodbye.child_token());
+            self.acceptor.relays.spawn(relay);
+        }
+        // A read that is waiting must ask the new stream.
+        cx.waker().wake_by_ref();
     }
 
     fn poll_unsent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -120,7 +131,7 @@ impl Connection {
     }
 }
 
-impl AsyncWrite for Connection {
+impl AsyncWrite for HttpConnection {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -138,6 +149,11 @@ impl AsyncWrite for Connection {
         ready!(self.poll_unsent(cx))?;
         let first: &[u8] = bufs.iter().find(|buf| !buf.is_empty()).map_or(&[], |buf| buf);
         let line = self.turn.status_line(first);
+        if line.as_ref().is_some_and(|line| line.status == 101)
+            && let Some(head) = websocket::upgrade_len(first)
+        {
+            self.begin_relay(head, cx);
+        }
         let last = line.as_ref().filter(|line| line.status >= 200);
         let written = match last.filter(|line| line.keeps_alive && self.acceptor.is_yielding()) {
             Some(line) => {
@@ -168,7 +184,7 @@ impl AsyncWrite for Connection {
     }
 }
 
-impl Drop for Connection {
+impl Drop for HttpConnection {
     fn drop(&mut self) {
         // The handler has panicked, or the client has given up waiting for it.
         if self.turn == Turn::Server && self.first_head.is_none() {

@@ -20,8 +20,8 @@ const STUCK: Duration = Duration::from_secs(20);
 
 pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
     let (own, workers_ran) = (Arc::clone(node), Arc::new(Mutex::new(Instant::now())));
-    node.tasks.spawn(keep_current(Arc::clone(&workers_ran)));
-    node.tasks.spawn_for_liveness(connections::accept_all(
+    node.spawner.spawn(keep_current(Arc::clone(&workers_ran)));
+    node.spawner.spawn_for_liveness(connections::accept_all(
         acceptor,
         None,
         move |socket, _, activity| {

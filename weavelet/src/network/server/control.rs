@@ -5,8 +5,8 @@ use futures_util::{Stream, StreamExt};
 use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
 use weavelet_wire::control::{
-    self, CompareRelease, GetKey, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus,
-    Request as _,
+    self, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans,
+    GetStatus, Request as _,
 };
 use weavelet_wire::grpc::RawCodec;
 
@@ -36,6 +36,16 @@ pub(super) async fn serve(
         }
         GetMethods::PATH => answer(&body, async |GetMethods {}| Ok(node.graph.offers())).await,
         GetKey::PATH => answer(&body, async |request| external::key(node, &request)).await,
+        Fire::PATH => {
+            let fire = async |Fire { schedule }| {
+                node.schedule(&schedule)
+                    .ok_or_else(|| Status::not_found("no such schedule"))?
+                    .fire()
+                    .await;
+                Ok(())
+            };
+            answer(&body, fire).await
+        }
         GetMetrics::PATH => answer(&body, async |GetMetrics {}| Ok(metrics::snapshot())).await,
         GetLogs::PATH => answer(&body, async |GetLogs { from }| Ok(logs::recent(from))).await,
         GetSpans::PATH => answer(&body, async |GetSpans { from }| Ok(trace::recent(from))).await,

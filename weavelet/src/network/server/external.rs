@@ -116,7 +116,7 @@ pub(super) fn key(node: &Node, request: &GetKey) -> Result<Option<u64>, Status> 
     let (payload, _) =
         arguments(spec, &request.arguments).map_err(|cause| misfit(part, spec, &cause))?;
     spec.key
-        .map_or(Ok(None), |key| key(Args::new(payload, None, None)))
+        .map_or(Ok(None), |key| key(Args::new(spec, payload, None, None)))
         .map_err(|error| status(&error))
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use weavelet_wire::handshake::{Feature, Hello, Welcome};
-use weavelet_wire::tls::Credentials;
+use weavelet_wire::tls::{Credentials, OPERATOR};
 
 use crate::call::Callee;
 use crate::node::{self, EXTERNAL, HostedPart, Node};
@@ -40,7 +40,8 @@ pub(super) fn greet(
         ));
     }
 
-    // Without TLS a name proves nothing, so there is nothing to enforce.
+    // Without TLS a name proves nothing, so there is nothing to enforce. A task may call anything.
+    let shown = shown.filter(|_| peer.as_str() != OPERATOR);
     let hosted = node
         .graph
         .plan

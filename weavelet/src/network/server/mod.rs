@@ -101,7 +101,7 @@ impl Server {
             streams: TaskTracker::new(),
         });
         let (own, workers) = (Arc::clone(&server), Handle::current());
-        node.tasks.spawn_for_liveness(connections::accept_all(
+        node.spawner.spawn_for_liveness(connections::accept_all(
             acceptor,
             Some(node.incarnation.id),
             move |socket, address, activity| {

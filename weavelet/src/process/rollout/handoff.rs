@@ -20,7 +20,7 @@ const PERIOD: Duration = Duration::from_secs(10);
 pub(super) fn serve(node: &Arc<Node>) {
     let Some(path) = std::env::var_os(handoff::VARIABLE) else { return };
     match UnixDatagram::bind(&path) {
-        Ok(socket) => drop(node.tasks.spawn(answer_all(Arc::clone(node), socket))),
+        Ok(socket) => drop(node.spawner.spawn(answer_all(Arc::clone(node), socket))),
         Err(error) => {
             tracing::warn!("rollouts cannot judge this node: {}: {error}", path.display())
         }

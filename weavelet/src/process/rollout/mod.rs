@@ -20,8 +20,8 @@ pub(super) fn take_part(
     admin: Option<Arc<Acceptor>>,
     tls: Option<Arc<Tls>>,
 ) {
-    node.tasks.spawn(follow(Arc::clone(node), file, admin));
-    node.tasks.spawn(compare::keep_asking(Arc::clone(node), tls));
+    node.spawner.spawn(follow(Arc::clone(node), file, admin));
+    node.spawner.spawn(compare::keep_asking(Arc::clone(node), tls));
     handoff::serve(node);
 }
 

@@ -1,9 +1,12 @@
 //! A body that counts its bytes.
 
+use std::panic::AssertUnwindSafe;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
 use http_body::{Body, Frame, SizeHint};
 
 use crate::telemetry::metrics::HistogramCell;
@@ -16,6 +19,23 @@ pin_project_lite::pin_project! {
         // What is sent in place of `inner`.
         fixed: Bytes,
         size: Size,
+        ending: Option<Ending>,
+    }
+}
+
+/// Comes when streams of events must end.
+#[derive(Debug)]
+pub(super) struct Ending(AssertUnwindSafe<Shared<BoxFuture<'static, ()>>>);
+
+impl Ending {
+    pub(super) fn new(future: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self(AssertUnwindSafe(future.boxed().shared()))
+    }
+}
+
+impl Clone for Ending {
+    fn clone(&self) -> Self {
+        Self(AssertUnwindSafe(self.0.clone()))
     }
 }
 
@@ -36,7 +56,11 @@ impl<B: Body> MeasuredBody<B> {
     pub(super) fn new(inner: B, histogram: &'static HistogramCell) -> Self {
         let size =
             Size { declared: inner.size_hint().lower(), seen: 0, histogram: Some(histogram) };
-        Self { inner: Some(inner), fixed: Bytes::new(), size }
+        Self { inner: Some(inner), fixed: Bytes::new(), size, ending: None }
+    }
+
+    pub(super) fn until(self, ending: Option<Ending>) -> Self {
+        Self { ending, ..self }
     }
 
     pub(super) fn fixed(text: &'static str) -> Self {
@@ -44,6 +68,7 @@ impl<B: Body> MeasuredBody<B> {
             inner: None,
             fixed: text.into(),
             size: Size { declared: 0, seen: 0, histogram: None },
+            ending: None,
         }
     }
 }
@@ -56,7 +81,10 @@ impl<B: Body<Data = Bytes>> Body for MeasuredBody<B> {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
-        let this = self.project();
+        let mut this = self.project();
+        if this.ending.take_if(|ending| ending.0.poll_unpin(cx).is_ready()).is_some() {
+            this.inner.set(None);
+        }
         let Some(inner) = this.inner.as_pin_mut() else {
             return Poll::Ready(
                 (!this.fixed.is_empty()).then(|| Ok(Frame::data(std::mem::take(this.fixed)))),

@@ -20,6 +20,7 @@ use weavelet_wire::telemetry::SpanKind;
 use crate::base::clock::Tick;
 use crate::base::context::{Origin, Scope, Scoped};
 use crate::telemetry::trace::{self, OpenSpan};
+use body::Ending;
 use exchange::{Exchange, RouteMetrics};
 
 pub use body::MeasuredBody;
@@ -35,6 +36,7 @@ const HEALTH_PATH: &str = "/debug/weaver/healthz";
 pub struct HttpLayer {
     name: &'static str,
     origin: Option<&'static Origin>,
+    ending: Option<Ending>,
 }
 
 impl HttpLayer {
@@ -45,7 +47,17 @@ impl HttpLayer {
 
     /// A layer that labels a request with no route as `name`, for a service that is not axum's.
     pub fn named(name: &'static str) -> Self {
-        Self { name, origin: Scope::with(|scope| scope.origin) }
+        Self { name, origin: Scope::with(|scope| scope.origin), ending: None }
+    }
+
+    /// Ends each response of server-sent events once `shutdown` has come, so that it does not hold up
+    /// the node's stop. Browsers then connect again by themselves.
+    ///
+    /// Pass the component's [`Shutdown`](crate::Shutdown). Other responses are left to finish, since
+    /// one that was ended early would look complete.
+    #[must_use]
+    pub fn end_events_on(self, shutdown: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self { ending: Some(Ending::new(shutdown)), ..self }
     }
 }
 
@@ -86,7 +98,7 @@ where
 
     fn call(&mut self, request: Request<In>) -> Self::Future {
         if request.uri().path() == HEALTH_PATH {
-            return HttpFuture { inner: None, exchange: None };
+            return HttpFuture { inner: None, exchange: None, ending: None };
         }
         #[cfg(feature = "axum")]
         let route =
@@ -116,7 +128,11 @@ where
         let exchange = Exchange { route, span, start: Tick::now(), status: 499 };
         let request = request.map(|body| MeasuredBody::new(body, route.received));
         let inner = scope.enter(|| self.inner.call(request));
-        HttpFuture { inner: Some(scope.around(inner)), exchange: Some(exchange) }
+        HttpFuture {
+            inner: Some(scope.around(inner)),
+            exchange: Some(exchange),
+            ending: self.layer.ending.clone(),
+        }
     }
 }
 
@@ -127,6 +143,7 @@ pin_project_lite::pin_project! {
         #[pin]
         inner: Option<Scoped<F>>,
         exchange: Option<Exchange>,
+        ending: Option<Ending>,
     }
 }
 
@@ -146,6 +163,12 @@ where
         exchange.status = result.as_ref().map_or(500, |response| response.status().as_u16());
         let returned = exchange.route.returned;
         *this.exchange = None;
-        Poll::Ready(result.map(|response| response.map(|body| MeasuredBody::new(body, returned))))
+        Poll::Ready(result.map(|response| {
+            let kind = response.headers().get(http::header::CONTENT_TYPE);
+            let is_events =
+                kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+            let ending = this.ending.take().filter(|_| is_events);
+            response.map(|body| MeasuredBody::new(body, returned).until(ending))
+        }))
     }
 }

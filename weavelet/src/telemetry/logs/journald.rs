@@ -53,6 +53,7 @@ impl Journal {
         field("WEAVER_NODE", &entry.node);
         field("WEAVER_COMPONENT", &entry.component);
         field("TRACE_ID", &entry.trace_id);
+        field("SPAN_ID", &entry.span_id);
         for (key, value) in &entry.attrs {
             let legal =
                 |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' };

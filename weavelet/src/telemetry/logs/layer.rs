@@ -1,4 +1,4 @@
-//! Turns `tracing`'s events into entries.
+//! Turns `tracing`'s events into entries, and its spans into those of a trace.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
@@ -9,10 +9,11 @@ use tracing::field::{Field, Visit};
 use tracing::{Event, Subscriber, span};
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
-use weavelet_wire::telemetry::{Level, LogEntry};
+use weavelet_wire::telemetry::{Level, LogEntry, SpanEvent, unix_micros};
 
 use super::{Sink, output};
-use crate::base::context::{Origin, Scope};
+use crate::base::context::{Origin, Scope, TraceContext};
+use crate::telemetry::trace::{OpenSpan, app_spans};
 
 /// The most that is kept of a message, or of a field.
 const MAX_TEXT: usize = 8 << 10;
@@ -70,7 +71,35 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
         let mut fields = Fields::default();
         attributes.record(&mut fields);
         if let Some(span) = context.span(id) {
-            span.extensions_mut().replace(fields);
+            let named = attributes.parent().and_then(|parent| traced(&context, parent));
+            let origin = || self.sink.origin(span.metadata().module_path().unwrap_or_default());
+            let open = app_spans::open(span.name(), named, origin);
+            let mut extensions = span.extensions_mut();
+            extensions.replace(fields);
+            if let Some(open) = open {
+                extensions.replace(open);
+            }
+        }
+    }
+
+    fn on_enter(&self, id: &span::Id, context: Context<'_, S>) {
+        if let Some(own) = traced(&context, id) {
+            app_spans::enter(id, own);
+        }
+    }
+
+    fn on_exit(&self, id: &span::Id, context: Context<'_, S>) {
+        if let Some(own) = traced(&context, id) {
+            app_spans::exit(id, own);
+        }
+    }
+
+    fn on_close(&self, id: span::Id, context: Context<'_, S>) {
+        let Some(span) = context.span(&id) else { return };
+        let mut extensions = span.extensions_mut();
+        if let Some(mut open) = extensions.remove::<Box<OpenSpan>>() {
+            let Fields(fields) = extensions.remove().unwrap_or_default();
+            fields.iter().for_each(|(key, value)| open.set(key, value));
         }
     }
 
@@ -102,6 +131,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
         let target = place("log.target", Some(metadata.target().to_owned()));
         let origin = self.sink.origin(&module);
         let label = |part: fn(&Origin) -> &String| origin.map(part).cloned().unwrap_or_default();
+        let trace = Scope::with(|scope| scope.baggage.trace);
         let entry = LogEntry {
             time: SystemTime::now(),
             level: level(*metadata.level()),
@@ -111,8 +141,10 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
             component: label(|origin| &origin.component),
             source: format!("{file}:{line}"),
             msg: attrs.remove("message").unwrap_or_default(),
-            trace_id: Scope::with(|scope| scope.baggage.trace)
-                .map(|trace| trace.trace_hex())
+            trace_id: trace.map(|trace| trace.trace_hex()).unwrap_or_default(),
+            span_id: trace
+                .filter(|trace| trace.sampled)
+                .map(|own| format!("{:016x}", own.span_id))
                 .unwrap_or_default(),
             system: matches!(
                 target.split("::").next(),
@@ -120,11 +152,30 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
             ),
             attrs,
         };
+        if let Some(span) =
+            context.event_span(event).filter(|_| trace.is_some_and(|trace| trace.sampled))
+            && let Some(open) = span.extensions_mut().get_mut::<Box<OpenSpan>>()
+            && Some(open.context()) == trace
+        {
+            let is_own = |(key, _): &(String, String)| metadata.fields().field(key).is_some();
+            let attrs = entry.attrs.clone().into_iter().filter(is_own).collect();
+            let event =
+                SpanEvent { micros: unix_micros(entry.time), name: entry.msg.clone(), attrs };
+            open.add_event(event, entry.level == Level::Error);
+        }
         if self.writes {
             output::write(entry.clone());
         }
         self.sink.push(entry);
     }
+}
+
+/// The context of a span that is part of a trace.
+fn traced<S: Subscriber + for<'a> LookupSpan<'a>>(
+    context: &Context<'_, S>,
+    id: &span::Id,
+) -> Option<TraceContext> {
+    context.span(id)?.extensions().get::<Box<OpenSpan>>().map(|open| open.context())
 }
 
 fn level(level: tracing::Level) -> Level {

@@ -27,8 +27,11 @@ mod sink;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::collections::HashMap;
+use std::io::Write;
 use std::net::SocketAddr;
-use std::sync::{Arc, LazyLock};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -44,10 +47,13 @@ pub use layer::LogLayer;
 pub(crate) use output::flush;
 pub(crate) use sink::{LogSource, Sink};
 
+static HAS_LAYER: AtomicBool = AtomicBool::new(false);
+static MISSING: OnceLock<&str> = OnceLock::new();
 static PROCESS: LazyLock<Arc<Sink>> = LazyLock::new(|| Arc::new(Sink::new(2 << 20)));
 
 /// The layer that labels events, keeps the recent ones for `weaver logs`, and writes them out.
 pub fn layer() -> LogLayer {
+    HAS_LAYER.store(true, Relaxed);
     LogLayer::new(process_sink())
 }
 
@@ -68,9 +74,26 @@ pub(crate) fn filter() -> EnvFilter {
 pub(crate) fn install(node: &'static Origin) {
     PROCESS.set_node(node);
     if !tracing::dispatcher::has_been_set() {
-        let _ = tracing_subscriber::registry().with(filter()).with(layer()).try_init();
+        // This fails only in its last step, which is to take the entries of the `log` crate.
+        if tracing_subscriber::registry().with(filter()).with(layer()).try_init().is_err() {
+            let missing = MISSING.get_or_init(|| {
+                "the app has set a logger of its own, such as `env_logger`, so what it writes with `log` is missing from `weaver logs`; remove that logger, since Weaver takes such entries too"
+            });
+            tracing::warn!("{missing}");
+        }
         log_panics();
+    } else if !HAS_LAYER.load(Relaxed) {
+        let missing = MISSING.get_or_init(|| {
+            "the app has set a `tracing` subscriber of its own, so its entries are missing from `weaver logs`, and its spans from traces; remove it, or add `weavelet::logs::layer().without_output()` to it"
+        });
+        // That subscriber's filter might drop a warning.
+        let _ = writeln!(std::io::stderr(), "warning: {missing}");
     }
+}
+
+/// Why some of the app's entries are not kept, and the remedy.
+pub(crate) fn missing() -> Option<String> {
+    MISSING.get().map(|&missing| missing.to_owned())
 }
 
 /// The standard hook writes to stderr itself, and so would hold up a call if nothing reads that.

@@ -65,13 +65,14 @@ fn drain() {
         let weight: usize = entries.iter().map(LogEntry::weight).sum();
         if let Some(last) = entries.back().filter(|_| dropped > 0) {
             let msg = format!("dropped {dropped} log entries, since nothing was reading them");
-            let (component, trace_id, attrs) = Default::default();
+            let (component, trace_id, span_id, attrs) = Default::default();
             entries.push_back(LogEntry {
                 level: Level::Warn,
                 msg,
                 system: true,
                 component,
                 trace_id,
+                span_id,
                 attrs,
                 ..last.clone()
             });

@@ -58,6 +58,12 @@ pub(super) fn spans(resource: &Resource, spans: Vec<Span>) -> Vec<u8> {
         start_time_unix_nano: span.start_micros * 1000,
         end_time_unix_nano: (span.start_micros + span.duration_micros) * 1000,
         attributes: attributes(span.attrs),
+        events: Vec::from_iter(span.events.into_iter().map(|event| trace::span::Event {
+            time_unix_nano: event.micros * 1000,
+            name: event.name,
+            attributes: attributes(event.attrs),
+            ..Default::default()
+        })),
         status: span.failed.then(|| trace::Status {
             code: trace::status::StatusCode::Error.into(),
             message: String::new(),
@@ -87,6 +93,7 @@ pub(super) fn logs(resource: &Resource, entries: Vec<LogEntry>) -> Vec<u8> {
             body: text(entry.msg),
             attributes: attributes(entry.attrs.into_iter().chain(place)),
             trace_id: id(&entry.trace_id),
+            span_id: id(&entry.span_id),
             ..Default::default()
         }
     });

@@ -1,8 +1,9 @@
-//! Which requests are traced.
+//! Which work is traced.
 
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crate::base::clock::Tick;
 
@@ -48,4 +49,34 @@ pub(super) fn decide(parent: Option<bool>, trace_id: [u8; 16]) -> bool {
                 && sampler.next_second.fetch_max(second + 1, Relaxed) <= second
         }
     }
+}
+
+/// The [`Tick`] from which work outside any request may begin a trace. Every local call in such work
+/// looks at it, so it is no more than a number.
+static NEXT_ROOT: AtomicU64 = AtomicU64::new(u64::MAX);
+
+/// A test and a simulation never call this, so that their calls have only the traces that they give.
+pub(crate) fn begin_sampling_roots() {
+    if SAMPLER.ratio != Some(0.0) {
+        NEXT_ROOT.store(0, Relaxed);
+    }
+}
+
+#[inline(always)]
+pub(super) fn is_root_due(now: Tick) -> bool {
+    now.raw() >= NEXT_ROOT.load(Relaxed)
+}
+
+#[cold]
+pub(super) fn decide_root(trace_id: [u8; 16]) -> bool {
+    if SAMPLER.ratio.is_some() {
+        return decide(None, trace_id);
+    }
+    let now = Tick::now();
+    NEXT_ROOT.fetch_max(now.raw_after(Duration::from_secs(1)), Relaxed) <= now.raw()
+}
+
+/// Tasks and schedules run seldom, so by default each is traced.
+pub(super) fn decide_job(trace_id: [u8; 16]) -> bool {
+    SAMPLER.ratio.is_none() || decide(None, trace_id)
 }

@@ -28,7 +28,7 @@ pub(super) struct Cluster {
     /// Since when events are noted, if they are.
     recording: Mutex<Option<Instant>>,
     history: Mutex<Vec<String>>,
-    state_dir: TempDir,
+    pub(super) state_dir: TempDir,
 }
 
 pub(super) struct SimulatedReplica {
@@ -122,13 +122,14 @@ impl Cluster {
             self.built.plan_apart(component, &[].into()),
             Arc::new(SimulatedNetwork(Arc::downgrade(self))),
         );
-        Node::new(Setup::plain(
+        let setup = Setup::plain(
             &self.built.assembly,
             &self.built.settings,
             plan,
             network,
             self.state_dir.path(),
-        ))
+        );
+        Node::new(Setup { keeps_time: false, ..setup })
     }
 
     async fn boot(self: &Arc<Self>, component: ComponentId) -> Result<Arc<Node>> {

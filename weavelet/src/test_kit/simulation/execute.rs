@@ -32,6 +32,7 @@ pub(super) fn execute<W: Workload>(
         fastrand::seed(seed);
         runtime.block_on(async {
             let cluster = Cluster::new(blueprint.build()?, replicas)?;
+            cluster.built.run_release_tasks(cluster.state_dir.path()).await?;
             let played = tokio::spawn(play::<W>(Arc::clone(&cluster), schedule.clone()));
             let result = tokio::time::timeout(TIMEOUT, played).await;
             history = cluster.close();

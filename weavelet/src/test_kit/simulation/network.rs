@@ -222,7 +222,7 @@ impl Journey {
             deadline: attempt.deadline.into_std(),
             total: attempt.deadline - Instant::now(),
         };
-        let task = self.node.tasks.spawn(Arc::clone(&self).deliver(callee, incoming, allowance));
+        let task = self.node.spawner.spawn(Arc::clone(&self).deliver(callee, incoming, allowance));
         let served = match fault {
             Some(Fault::Straggles) => {
                 return Err(self.lost("the connection breaks, with the request on its way"));

@@ -21,7 +21,7 @@ pub(super) fn argument(upload: UploadHandle, breaks: bool) -> Batches {
 /// What the caller reads. It is cut if `writer` crashes.
 pub(super) fn result(writer: &Node, batches: Batches, breaks: bool) -> Batches {
     let (feed, batches) = relay(batches, cut());
-    writer.tasks.spawn(feed);
+    writer.spawner.spawn(feed);
     if breaks { broken(batches) } else { batches }
 }
 

@@ -167,5 +167,5 @@ fn run(app: App, assignment: Assignment) -> Result<ExitCode> {
         &logs::process_sink(),
     );
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    Ok(runtime.block_on(process::run(Prepared { options, supervised: true })))
+    Ok(runtime.block_on(process::run(Prepared { options, supervised: true, task: None })))
 }

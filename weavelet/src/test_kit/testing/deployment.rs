@@ -5,24 +5,29 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tempfile::TempDir;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OnceCell};
+use weavelet_wire::control::Fire;
+use weavelet_wire::dial::Channel;
 use weaver_topology::launch::Addresses;
 use weaver_topology::{ComponentId, Plan, suggest};
 
 use super::child::{Child, Launcher};
 use super::{Blueprint, Built, Runner, TestRun};
+use crate::app::Binding;
 use crate::call::Edge;
 use crate::component::Shared;
 use crate::network::peers::Peers;
 use crate::node::{Node, Setup};
 use crate::process::{BoundNode, Options};
 use crate::telemetry::logs::Sink;
-use crate::{Error, Result};
+use crate::{Error, Result, TaskArgs};
 
 pub(super) struct TestNodes {
     /// In the order of their start. First, so that they go before their directory.
     hosts: Mutex<Vec<TestNode>>,
     pub(super) built: Built,
+    /// How the release tasks have ended, under a runner that gives them a node of their own.
+    released: OnceCell<Result<()>>,
     runner: Runner,
     launcher: Launcher,
     pub(super) logs: Arc<Sink>,
@@ -50,6 +55,7 @@ impl TestNodes {
         Ok(Self {
             hosts: Mutex::default(),
             built: blueprint.build()?,
+            released: OnceCell::new(),
             runner,
             launcher,
             logs,
@@ -63,7 +69,7 @@ impl TestNodes {
         let node = match &hosts[host].process {
             Process::Here(bound) if self.runner == Runner::Local => Arc::clone(&bound.node),
             _ => {
-                let node = self.caller(self.built.plan_apart(None, &addresses(&hosts)), id);
+                let node = self.caller(self.built.plan_apart(None, &addresses(&hosts)), [id]);
                 node.start().await?;
                 hosts.push(TestNode {
                     components: Vec::new(),
@@ -99,6 +105,70 @@ impl TestNodes {
         hosts[host].addresses.listeners.get(name).copied().ok_or_else(unknown)
     }
 
+    async fn release(&self) -> Result<()> {
+        if self.runner == Runner::Local {
+            return Ok(());
+        }
+        self.released
+            .get_or_init(|| self.built.run_release_tasks(self.state_dir.path()))
+            .await
+            .clone()
+    }
+
+    pub(super) async fn task(&self, name: &str, args: TaskArgs) -> Result<()> {
+        let tasks = &self.built.assembly.manifest.tasks;
+        let task = tasks.iter().position(|task| task.name == name).ok_or_else(|| {
+            Error::msg(format_args!(
+                "the app has no task `{name}`; {}",
+                suggest(name, tasks.iter().map(|t| &t.name))
+            ))
+        })?;
+        let callees: Vec<ComponentId> =
+            tasks[task].dependencies.iter().map(|d| d.component).collect();
+        let mut hosts = self.hosts.lock().await;
+        self.release().await?;
+        if self.runner == Runner::Local && hosts.is_empty() {
+            hosts.push(self.launch(0, &BTreeMap::new()).await?);
+        }
+        for &callee in &callees {
+            self.ensure(&mut hosts, callee).await?;
+        }
+        if let Some(TestNode { process: Process::Here(bound), .. }) =
+            hosts.first().filter(|_| self.runner == Runner::Local)
+        {
+            let node = Arc::clone(&bound.node);
+            drop(hosts);
+            return node.run_task(task, args).await;
+        }
+        let plan = Plan { tasks: vec![task], ..self.built.plan_apart(None, &addresses(&hosts)) };
+        drop(hosts);
+        let node = self.caller(plan, callees);
+        let result = node.run_task(task, args).await;
+        result.and(node.stop().await)
+    }
+
+    pub(super) async fn fire(&self, name: &str) -> Result<()> {
+        let has_it = |label: &str, binding: &Binding| matches!(binding, Binding::Schedule(own, _) if *own == name || format!("{label}.{own}") == name);
+        let mut parts = self.built.assembly.parts.iter();
+        let owner =
+            parts.position(|part| part.bindings.iter().any(|binding| has_it(&part.label, binding)));
+        let unknown = || Error::msg(format_args!("the app has no schedule `{name}`"));
+        let mut hosts = self.hosts.lock().await;
+        let host = self.ensure(&mut hosts, owner.ok_or_else(unknown)?).await?;
+        let (address, here) = match &hosts[host].process {
+            Process::Here(bound) => (None, bound.node.schedule(name)),
+            _ => (hosts[host].addresses.peers, None),
+        };
+        drop(hosts);
+        if let Some(schedule) = here {
+            schedule.fire().await;
+            return Ok(());
+        }
+        let channel =
+            Channel::connect(address.ok_or_else(unknown)?, &self.built.plan.node, None).await?;
+        Ok(channel.ask(&Fire { schedule: name.to_owned() }).await?)
+    }
+
     pub(super) async fn stop(&self) -> Result<()> {
         let (mut hosts, mut result) = (self.hosts.lock().await, Ok(()));
         while let Some(host) = hosts.pop() {
@@ -119,6 +189,7 @@ impl TestNodes {
     async fn ensure(&self, hosts: &mut Vec<TestNode>, id: ComponentId) -> Result<usize> {
         let find =
             |hosts: &[TestNode], id| hosts.iter().position(|host| host.components.contains(&id));
+        self.release().await?;
         let mut starting = Vec::new();
         for needed in self.built.closure(id) {
             if find(hosts, needed).is_none() {
@@ -149,8 +220,12 @@ impl TestNodes {
             });
         }
         let is_whole = self.runner == Runner::Local;
-        let plan =
-            if is_whole { self.built.plan.clone() } else { self.built.plan_apart(Some(id), peers) };
+        let plan = if is_whole {
+            let tasks = (0..self.built.assembly.manifest.tasks.len()).collect();
+            Plan { tasks, ..self.built.plan.clone() }
+        } else {
+            self.built.plan_apart(Some(id), peers)
+        };
         let components = plan.components.clone();
         let options = Options::plain(
             &self.built.assembly,
@@ -161,6 +236,7 @@ impl TestNodes {
         );
         let bound = BoundNode::bind(options).await?;
         if is_whole {
+            bound.node.run_release_tasks().await?;
             bound.node.progress.set_started();
         } else {
             bound.node.start().await?;
@@ -168,9 +244,9 @@ impl TestNodes {
         Ok(TestNode { components, addresses: bound.addresses(), process: Process::Here(bound) })
     }
 
-    fn caller(&self, plan: Plan, callee: ComponentId) -> Arc<Node> {
+    fn caller(&self, plan: Plan, callees: impl IntoIterator<Item = ComponentId>) -> Arc<Node> {
         let Built { assembly, settings, .. } = &self.built;
-        let network = Arc::new(Peers::connect(&plan, assembly, None, [callee], None));
+        let network = Arc::new(Peers::connect(&plan, assembly, None, callees, None));
         Node::new(Setup::plain(assembly, settings, plan, network, self.state_dir.path()))
     }
 }

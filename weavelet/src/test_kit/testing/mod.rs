@@ -96,6 +96,18 @@ impl TestApp {
         self.0.listener(name).await
     }
 
+    /// Runs a [task](crate::App::task), after starting the components that it calls. Release tasks need no
+    /// such call: they run before the first component starts.
+    pub async fn task(&self, name: &str, args: &[&str]) -> Result<()> {
+        self.0.task(name, Vec::from_iter(args.iter().map(|&arg| arg.to_owned())).into()).await
+    }
+
+    /// Has a [`Schedule`](crate::Schedule) run one round now, and waits for the end of that round. Its name
+    /// is that of its parameter, or `Component.parameter`.
+    pub async fn fire(&self, schedule: &str) -> Result<()> {
+        self.0.fire(schedule).await
+    }
+
     /// The test's own state directory, which is removed when it ends.
     pub fn state_dir(&self) -> &Path {
         self.0.state_dir.path()

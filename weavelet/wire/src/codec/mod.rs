@@ -12,6 +12,7 @@
 
 mod de;
 mod fidelity;
+mod losses;
 mod outline;
 mod ser;
 mod shape;
@@ -22,6 +23,7 @@ use std::fmt::Display;
 use serde::{Deserialize, Serialize};
 
 pub use de::Decoder;
+pub use losses::lost_fields;
 pub use ser::Encoder;
 pub use shape::shape;
 

@@ -12,21 +12,43 @@ use super::Error;
 
 /// The value must have been encoded, which bounds its depth.
 pub(super) fn outline<T: Serialize + ?Sized>(value: &T) -> Result<u64, Error> {
-    value.serialize(Outliner)
+    outline_with(value, &|_, _| {})
+}
+
+/// Is told the name of each struct or variant with fields, and then of each field that it may write.
+type Note<'a> = &'a dyn Fn(&'static str, Option<&'static str>);
+
+pub(super) fn outline_with<T: Serialize + ?Sized>(value: &T, note: Note<'_>) -> Result<u64, Error> {
+    value.serialize(Outliner(note))
 }
 
 fn hash(parts: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(parts)
 }
 
-struct Outliner;
+struct Outliner<'a>(Note<'a>);
+
+impl<'a> Outliner<'a> {
+    fn sum(self, kind: impl Hash) -> Result<Sum<'a>, Error> {
+        Ok(Sum { sum: hash(kind), owner: "", note: self.0 })
+    }
+
+    fn fields(self, owner: &'static str, kind: impl Hash) -> Result<Sum<'a>, Error> {
+        (self.0)(owner, None);
+        self.sum(kind).map(|sum| Sum { owner, ..sum })
+    }
+}
 
 /// The sum of the hashes of a compound's kind and of its parts.
-struct Sum(u64);
+struct Sum<'a> {
+    sum: u64,
+    owner: &'static str,
+    note: Note<'a>,
+}
 
-impl Sum {
+impl Sum<'_> {
     fn add<T: Serialize + ?Sized>(&mut self, place: impl Hash, part: &T) -> Result<(), Error> {
-        self.0 = self.0.wrapping_add(hash((place, outline(part)?)));
+        self.sum = self.sum.wrapping_add(hash((place, outline_with(part, self.note)?)));
         Ok(())
     }
 }
@@ -39,16 +61,16 @@ macro_rules! scalars {
     )*};
 }
 
-impl Serializer for Outliner {
+impl<'a> Serializer for Outliner<'a> {
     type Ok = u64;
     type Error = Error;
-    type SerializeSeq = Sum;
-    type SerializeTuple = Sum;
-    type SerializeTupleStruct = Sum;
-    type SerializeTupleVariant = Sum;
-    type SerializeMap = Sum;
-    type SerializeStruct = Sum;
-    type SerializeStructVariant = Sum;
+    type SerializeSeq = Sum<'a>;
+    type SerializeTuple = Sum<'a>;
+    type SerializeTupleStruct = Sum<'a>;
+    type SerializeTupleVariant = Sum<'a>;
+    type SerializeMap = Sum<'a>;
+    type SerializeStruct = Sum<'a>;
+    type SerializeStructVariant = Sum<'a>;
 
     scalars! {
         serialize_bool(bool), serialize_char(char), serialize_str(&str), serialize_bytes(&[u8]),
@@ -59,7 +81,7 @@ impl Serializer for Outliner {
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<u64, Error> {
-        Ok(hash(("some", outline(value)?)))
+        Ok(hash(("some", outline_with(value, self.0)?)))
     }
 
     fn serialize_unit_struct(self, name: &'static str) -> Result<u64, Error> {
@@ -80,7 +102,7 @@ impl Serializer for Outliner {
         name: &'static str,
         value: &T,
     ) -> Result<u64, Error> {
-        Ok(hash(("newtype", name, outline(value)?)))
+        Ok(hash(("newtype", name, outline_with(value, self.0)?)))
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
@@ -90,19 +112,19 @@ impl Serializer for Outliner {
         variant: &'static str,
         value: &T,
     ) -> Result<u64, Error> {
-        Ok(hash(("newtype", name, variant, outline(value)?)))
+        Ok(hash(("newtype", name, variant, outline_with(value, self.0)?)))
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Result<Sum, Error> {
-        Ok(Sum(hash("seq")))
+    fn serialize_seq(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
+        self.sum("seq")
     }
 
-    fn serialize_tuple(self, _: usize) -> Result<Sum, Error> {
-        Ok(Sum(hash("tuple")))
+    fn serialize_tuple(self, _: usize) -> Result<Sum<'a>, Error> {
+        self.sum("tuple")
     }
 
-    fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Sum, Error> {
-        Ok(Sum(hash(("tuple", name))))
+    fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
+        self.sum(("tuple", name))
     }
 
     fn serialize_tuple_variant(
@@ -111,16 +133,16 @@ impl Serializer for Outliner {
         _: u32,
         variant: &'static str,
         _: usize,
-    ) -> Result<Sum, Error> {
-        Ok(Sum(hash(("tuple", name, variant))))
+    ) -> Result<Sum<'a>, Error> {
+        self.sum(("tuple", name, variant))
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<Sum, Error> {
-        Ok(Sum(hash("map")))
+    fn serialize_map(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
+        self.sum("map")
     }
 
-    fn serialize_struct(self, name: &'static str, _: usize) -> Result<Sum, Error> {
-        Ok(Sum(hash(("struct", name))))
+    fn serialize_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
+        self.fields(name, ("struct", name))
     }
 
     fn serialize_struct_variant(
@@ -129,23 +151,29 @@ impl Serializer for Outliner {
         _: u32,
         variant: &'static str,
         _: usize,
-    ) -> Result<Sum, Error> {
-        Ok(Sum(hash(("struct", name, variant))))
+    ) -> Result<Sum<'a>, Error> {
+        self.fields(variant, ("struct", name, variant))
     }
 }
 
 macro_rules! sums {
     ($($trait:ident { $($method:ident($($name:ident)?)),* })*) => {$(
-        impl ser::$trait for Sum {
+        impl ser::$trait for Sum<'_> {
             type Ok = u64;
             type Error = Error;
 
             $(fn $method<T: Serialize + ?Sized>(&mut self, $($name: &'static str,)? part: &T) -> Result<(), Error> {
+                $((self.note)(self.owner, Some($name));)?
                 self.add((stringify!($method), $($name)?), part)
             })*
 
+            $($(fn skip_field(&mut self, $name: &'static str) -> Result<(), Error> {
+                (self.note)(self.owner, Some($name));
+                Ok(())
+            })?)*
+
             fn end(self) -> Result<u64, Error> {
-                Ok(self.0)
+                Ok(self.sum)
             }
         }
     )*};

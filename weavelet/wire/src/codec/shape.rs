@@ -45,6 +45,43 @@ pub fn shape<T: DeserializeOwned>() -> String {
     walk.text
 }
 
+/// Makes up a `T` with as much in it as can be. Each `round` takes other variants of its enums.
+pub(super) fn example<T: DeserializeOwned>(round: usize) -> (Option<T>, Reads) {
+    let samples = Samples::default();
+    loop {
+        let example = Example { round, reads: RefCell::default(), budget: Cell::new(4096) };
+        let probe =
+            Probe { path: &[], found: None, samples: &samples, fuel: 16, example: Some(&example) };
+        let value = T::deserialize(probe).ok();
+        if value.is_some() || !samples.replace_last() {
+            return (value, example.reads.into_inner());
+        }
+    }
+}
+
+struct Example {
+    round: usize,
+    reads: RefCell<Reads>,
+    /// How many more containers may be filled. A recursive type would have no end of them.
+    budget: Cell<usize>,
+}
+
+/// What was asked for while an example was made.
+#[derive(Default)]
+pub(super) struct Reads {
+    pub(super) structs: Vec<StructRead>,
+    pub(super) most_variants: usize,
+}
+
+pub(super) struct StructRead {
+    /// That of the struct, or of the variant.
+    pub(super) name: &'static str,
+    /// Those of its fields, with their aliases.
+    pub(super) names: &'static [&'static str],
+    /// How many fields it has read.
+    pub(super) fields: usize,
+}
+
 struct Walk {
     probe: fn(Probe<'_>),
     /// The named types described so far, so that a recursive one ends.
@@ -85,7 +122,13 @@ impl Walk {
     fn find(&self, path: &[usize]) -> Option<Node> {
         let (found, samples) = (RefCell::new(None), Samples::default());
         loop {
-            (self.probe)(Probe { path, found: Some(&found), samples: &samples, fuel: 0 });
+            (self.probe)(Probe {
+                path,
+                found: Some(&found),
+                samples: &samples,
+                fuel: 0,
+                example: None,
+            });
             if found.borrow().is_some() || !samples.replace_last() {
                 return found.into_inner();
             }
@@ -134,11 +177,44 @@ struct Probe<'a> {
     samples: &'a Samples,
     /// How much deeper a made-up value may nest.
     fuel: u8,
+    example: Option<&'a Example>,
 }
 
 impl Probe<'_> {
     fn filler(self) -> Self {
-        Self { path: &[], found: None, fuel: 4, ..self }
+        Self {
+            path: &[],
+            found: None,
+            fuel: if self.example.is_some() { self.fuel } else { 4 },
+            ..self
+        }
+    }
+
+    /// Whether an option or a collection gets something in it.
+    fn has_contents(self) -> bool {
+        let spend = |budget: &Cell<usize>| budget.replace(budget.get().saturating_sub(1)) > 0;
+        !self.is_filler()
+            || self.example.is_some_and(|example| self.fuel > 6 && spend(&example.budget))
+    }
+
+    /// `owner` is the name of the struct or of the variant, and `label` what its shape shows.
+    fn named_fields<'de, V: Visitor<'de>>(
+        self,
+        [owner, label]: [&'static str; 2],
+        names: &'static [&'static str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        let (field, probe) = self.step::<V>(label, !label.is_empty(), names)?;
+        if !self.is_filler() {
+            return visitor.visit_map(Entry { key: Key::Name(names[field]), probe });
+        }
+        let mut elements = Elements { skip: 0, probe, left: names.len() };
+        let value = visitor.visit_seq(&mut elements);
+        if let Some(example) = self.example {
+            let read = StructRead { name: owner, names, fields: names.len() - elements.left };
+            example.reads.borrow_mut().structs.push(read);
+        }
+        value
     }
 
     /// Notes a node if the path ends here; otherwise gives the child to visit, and its probe.
@@ -225,7 +301,7 @@ impl<'de> Deserializer<'de> for Probe<'_> {
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let (_, inner) = self.step::<V>("option", false, &[""])?;
-        if self.is_filler() { visitor.visit_none() } else { visitor.visit_some(inner) }
+        if self.has_contents() { visitor.visit_some(inner) } else { visitor.visit_none() }
     }
 
     fn deserialize_unit_struct<V: Visitor<'de>>(
@@ -247,7 +323,7 @@ impl<'de> Deserializer<'de> for Probe<'_> {
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let (_, probe) = self.step::<V>("seq", false, &[""])?;
-        visitor.visit_seq(Elements { skip: 0, probe, left: usize::from(!self.is_filler()) })
+        visitor.visit_seq(Elements { skip: 0, probe, left: usize::from(self.has_contents()) })
     }
 
     fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
@@ -267,7 +343,7 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         let expects = (&visitor as &dyn Expected).to_string();
         let label = if expects.starts_with("struct ") { &expects } else { "map" };
         let (child, probe) = self.step::<V>(label, false, &["key", "value"])?;
-        let key = if self.is_filler() { Key::None } else { Key::Probed(child == 0) };
+        let key = if self.has_contents() { Key::Probed(child == 0) } else { Key::None };
         visitor.visit_map(Entry { key, probe })
     }
 
@@ -277,11 +353,7 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let (field, probe) = self.step::<V>(name, !name.is_empty(), fields)?;
-        if self.is_filler() {
-            return visitor.visit_seq(Elements { skip: 0, probe, left: fields.len() });
-        }
-        visitor.visit_map(Entry { key: Key::Name(fields[field]), probe })
+        self.named_fields([name; 2], fields, visitor)
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -290,7 +362,11 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         variants: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let (variant, probe) = self.step::<V>(name, true, variants)?;
+        let (mut variant, probe) = self.step::<V>(name, true, variants)?;
+        if let Some(Example { round, reads, .. }) = self.example.filter(|_| self.has_contents()) {
+            let most = &mut reads.borrow_mut().most_variants;
+            (variant, *most) = (round % variants.len().max(1), variants.len().max(*most));
+        }
         let name = variants.get(variant).copied().unwrap_or_default();
         visitor.visit_enum(Variant { name, probe })
     }
@@ -371,31 +447,28 @@ struct Variant<'a> {
     probe: Probe<'a>,
 }
 
-impl<'de, 'a> de::EnumAccess<'de> for Variant<'a> {
+impl<'de> de::EnumAccess<'de> for Variant<'_> {
     type Error = Error;
-    type Variant = Probe<'a>;
+    type Variant = Self;
 
-    fn variant_seed<S: DeserializeSeed<'de>>(
-        self,
-        seed: S,
-    ) -> Result<(S::Value, Probe<'a>), Error> {
-        Ok((seed.deserialize(StrDeserializer::new(self.name))?, self.probe))
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), Error> {
+        Ok((seed.deserialize(StrDeserializer::new(self.name))?, self))
     }
 }
 
-impl<'de> de::VariantAccess<'de> for Probe<'_> {
+impl<'de> de::VariantAccess<'de> for Variant<'_> {
     type Error = Error;
 
     fn unit_variant(self) -> Result<(), Error> {
-        self.step::<()>("", false, &[]).map(drop)
+        self.probe.step::<()>("", false, &[]).map(drop)
     }
 
     fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(self)
+        seed.deserialize(self.probe)
     }
 
     fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
-        self.fields("", len, visitor)
+        self.probe.fields("", len, visitor)
     }
 
     fn struct_variant<V: Visitor<'de>>(
@@ -403,6 +476,6 @@ impl<'de> de::VariantAccess<'de> for Probe<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Error> {
-        self.deserialize_struct("", fields, visitor)
+        self.probe.named_fields([self.name, ""], fields, visitor)
     }
 }

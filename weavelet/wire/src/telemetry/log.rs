@@ -30,6 +30,9 @@ pub struct LogEntry {
     /// The trace's id, in hex; empty outside any.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub trace_id: String,
+    /// The id of the span that it was logged in, in hex; empty outside any.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub span_id: String,
     /// The fields of the event and of the spans around it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub attrs: BTreeMap<String, String>,

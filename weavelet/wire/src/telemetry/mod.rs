@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use log::{Level, LogEntry};
 pub use metric::{Family, Kind, Series, Value, prometheus_text};
-pub use span::{Span, SpanKind};
+pub use span::{Span, SpanEvent, SpanKind};
 
 /// Microseconds since 1970.
 pub fn unix_micros(time: SystemTime) -> u64 {

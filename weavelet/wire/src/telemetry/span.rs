@@ -11,7 +11,7 @@ pub struct Span {
     pub span_id: String,
     /// The span that caused it; empty for a root.
     pub parent_id: String,
-    /// `Component.method`, or an HTTP method and route.
+    /// `Component.method`, an HTTP method and route, or a name of the app's own.
     pub name: String,
     /// Its part in a call.
     pub kind: SpanKind,
@@ -25,13 +25,27 @@ pub struct Span {
     pub failed: bool,
     /// Attributes, named by OpenTelemetry's conventions.
     pub attrs: Vec<(String, String)>,
+    /// What the app has logged within it, if it is one of the app's own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub events: Vec<SpanEvent>,
+}
+
+/// A log entry within a span.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SpanEvent {
+    /// Microseconds since 1970.
+    pub micros: u64,
+    /// Its message.
+    pub name: String,
+    /// Its fields.
+    pub attrs: Vec<(String, String)>,
 }
 
 /// A span's part in a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SpanKind {
-    /// A local call.
+    /// A local call, or any other work within a process.
     Internal,
     /// The serving of a remote call, or of an HTTP request.
     Server,

@@ -34,14 +34,21 @@ function waterfall(spans) {
   const start = Math.min(...spans.map((span) => span.start_micros));
   const length = Math.max(1, ...spans.map((span) => span.start_micros + span.duration_micros - start));
   const share = (micros) => `${(100 * micros) / length}%`;
-  return spans.map((span) =>
+  const event = (span) => ({ name, micros, attrs }) =>
+    html("div", { class: "span faint" },
+      html("span", { style: { paddingLeft: `${span.depth * 10 + 10}px` } }, [name, ...attrs.map((pair) => pair.join("="))].join(" ")),
+      html("div", {}, html("div", { class: "bar internal", style: { marginLeft: share(micros - start), width: "2px" } })),
+      html("span", {}, ""));
+  return spans.flatMap((span) => [
     html("div", { class: "span" },
       html("span", { style: { paddingLeft: `${span.depth * 10}px` } }, span.name, " ", html("small", {}, span.node)),
       html("div", {}, html("div", {
         class: `bar ${span.failed ? "error" : span.kind}`,
         style: { marginLeft: share(span.start_micros - start), width: share(span.duration_micros) },
       })),
-      html("span", {}, duration(span.duration_micros))));
+      html("span", {}, duration(span.duration_micros))),
+    ...(span.events ?? []).map(event(span)),
+  ]);
 }
 
 export function showTraces(traces) {
@@ -54,7 +61,7 @@ export function showTraces(traces) {
       html("span", { class: spans.some((span) => span.failed) ? "error" : "" }, spans[0].name),
       html("span", { class: "faint" }, `${spans.length} spans`),
       html("span", {}, duration(spans[0].duration_micros)))));
-  byId("waterfall").replaceChildren(...(shown ? waterfall(shown) : ["None yet. Traces begin in weavelet's HttpLayer."]));
+  byId("waterfall").replaceChildren(...(shown ? waterfall(shown) : ["None yet. Traces begin in HttpLayer, in a schedule, and in calls from `run`."]));
   byId("download").hidden = !shown;
   if (shown) byId("download").href = perfetto(shown);
 }

@@ -103,6 +103,11 @@ pub(super) fn render(
         let contents = std::fs::read(&file.source).map_err(|error| file.unreadable(&error))?;
         write_file(&image.join(&file.path), contents, file.mode)?;
     }
+    for task in manifest.release_tasks().map(|task| &manifest.tasks[task].name) {
+        note!(
+            "warning: the manifests do not run the release task `{task}`; run it with `weaver task` before you apply them"
+        );
+    }
     pod::explain_secrets(deployment, &names);
     let documents = |objects: Vec<Value>| serde_saphyr::to_string_multiple(&objects);
     let files = [
@@ -135,21 +140,32 @@ fn check_singletons(deployment: &Deployment, report: &mut Report) {
 fn cluster_topology(deployment: &Deployment, names: &Names) -> String {
     let nodes = deployment.topology.nodes.iter().map(|node| {
         let ports = Ports::of(node);
-        NodeSketch {
-            name: node.name.to_string(),
-            address: format!(":{}", ports.peers),
-            components: node.components.iter().map(|name| name.value.clone()).collect(),
-            listeners: ports
-                .listeners
-                .iter()
-                .map(|(name, port)| (name.clone(), format!(":{port}")))
-                .collect(),
-            more: vec![
-                ("dial_address", format!("{}:{}", names.node(node), ports.peers)),
-                ("admin", format!(":{}", ports.admin)),
-            ],
-            ..NodeSketch::default()
+        let mut more = vec![
+            ("dial_address".to_owned(), format!("{}:{}", names.node(node), ports.peers).into()),
+            ("admin".to_owned(), format!(":{}", ports.admin).into()),
+        ];
+        let env: Vec<String> =
+            node.env.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let tasks: Vec<String> = node.tasks.iter().map(|task| task.value.clone()).collect();
+        let lists =
+            [("env", env), ("tasks", tasks)].into_iter().filter(|(_, list)| !list.is_empty());
+        more.extend(lists.map(|(key, list)| (key.to_owned(), list.into())));
+        let mut listeners = Vec::new();
+        for (name, port) in &ports.listeners {
+            let Some(tls) = node.listener_tls.get(name) else {
+                listeners.push((name.clone(), format!(":{port}")));
+                continue;
+            };
+            let [cert, key] =
+                tls.files().map(|file| format!("{}/{}", pod::SECRETS, file.credential));
+            let values = [("address", format!(":{port}")), ("cert", cert), ("key", key)];
+            more.extend(
+                values.map(|(key, value)| (format!("listeners.{name}.{key}"), value.into())),
+            );
         }
+        let components = node.components.iter().map(|name| name.value.clone()).collect();
+        let (name, address) = (node.name.to_string(), format!(":{}", ports.peers));
+        NodeSketch { name, address, components, listeners, more, ..NodeSketch::default() }
     });
     let Limits {
         call_timeout,

@@ -1,13 +1,15 @@
 //! A node's Deployment.
 
 use serde_json::{Value, json};
-use weaver_topology::{Deployment, Node, credential};
+use weaver_topology::{Deployment, Node};
 
 use super::names::{self, Names, Ports};
 use crate::release;
 
 /// How long a pod goes on serving while Kubernetes takes it out of its Services.
 const PRE_STOP_SECONDS: u64 = 5;
+
+pub(super) const SECRETS: &str = "/etc/weaver-secrets";
 
 pub(super) fn deployment(
     deployment: &Deployment,
@@ -63,7 +65,7 @@ fn container(deployment: &Deployment, node: &Node, names: &Names, image: &str) -
     let plain = [
         ("WEAVER_LOG_FORMAT", "json"),
         ("WEAVER_STATE_DIR", "/state"),
-        ("CREDENTIALS_DIRECTORY", "/etc/weaver-secrets"),
+        ("CREDENTIALS_DIRECTORY", SECRETS),
     ];
     let secret = |name: String| json!({ "name": name, "valueFrom": { "secretKeyRef": { "name": names.secret(None), "key": name } } });
     let env = plain
@@ -91,9 +93,10 @@ fn container(deployment: &Deployment, node: &Node, names: &Names, image: &str) -
 
 /// The keys of the app's Secret that are mounted as files.
 fn secret_keys(deployment: &Deployment) -> Vec<String> {
+    let listeners = deployment.topology.nodes.iter().flat_map(|node| node.listener_tls.values());
     let files =
-        deployment.config.secret_files().into_iter().map(|file| credential::for_file(&file));
-    files.chain(deployment.config.secret_credentials()).collect()
+        deployment.config.private_files().chain(listeners.flat_map(|tls| tls.files()).cloned());
+    files.map(|file| file.credential).chain(deployment.config.secret_credentials()).collect()
 }
 
 /// Each volume with its mount.
@@ -113,7 +116,7 @@ fn volumes(deployment: &Deployment, node: &Node, names: &Names) -> Vec<(Value, V
     );
     all.extend(
         (!secret_keys(deployment).is_empty())
-            .then(|| ("secrets".to_owned(), "/etc/weaver-secrets", secret(names.secret(None)))),
+            .then(|| ("secrets".to_owned(), SECRETS, secret(names.secret(None)))),
     );
     for (index, (path, claim)) in node.kube.volumes.iter().enumerate() {
         all.push((

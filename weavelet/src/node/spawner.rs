@@ -1,4 +1,4 @@
-//! The tasks of a node, and the two ways to end them.
+//! Spawns a node's futures, and has two ways to end them.
 
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -6,12 +6,12 @@ use tokio_util::sync::CancellationToken;
 use crate::base::liveness;
 
 #[derive(Default)]
-pub(crate) struct Tasks {
+pub(crate) struct Spawner {
     starts: CancellationToken,
     all: CancellationToken,
 }
 
-impl Tasks {
+impl Spawner {
     /// Spawns a task that ends when the node is abandoned.
     pub(crate) fn spawn<T: Send + 'static>(
         &self,

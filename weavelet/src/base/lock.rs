@@ -1,4 +1,4 @@
-//! The lock that lets only one process on a host run a singleton.
+//! A lock that lets only one process on a host do something.
 
 use std::fs::{File, TryLockError};
 use std::path::Path;
@@ -8,11 +8,10 @@ use crate::{Error, Result};
 
 /// Waits for the lock. It lasts as long as the file is open, so a crash frees it.
 ///
-/// `name` is the component's full name, since the shortest can differ between two releases.
-pub(super) async fn lock(state_dir: &Path, name: &str) -> Result<File> {
-    let path = state_dir.join(format!(".singleton-{name}.lock"));
+/// `name` says in the log what is waiting.
+pub(crate) async fn acquire(path: &Path, name: &str) -> Result<File> {
     let failed = |error| Error::from(error).context(format_args!("cannot lock {}", path.display()));
-    let file = File::create(&path).map_err(failed)?;
+    let file = File::create(path).map_err(failed)?;
     let mut has_logged = false;
     loop {
         match file.try_lock() {

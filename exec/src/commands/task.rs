@@ -1,0 +1,92 @@
+//! `weaver task`.
+
+use std::os::unix::process::CommandExt;
+
+use anyhow::Result;
+use weaver_topology::launch::{NodeLaunch, TaskLaunch};
+use weaver_topology::{Report, printable, suggest};
+
+use crate::app::{App, Check};
+use crate::commands::args::{Files, OverrideArgs};
+use crate::error::{Exit, checked};
+use crate::pki;
+use crate::remote::{Access, Fleet, Replica};
+use crate::runtime::block_on;
+
+/// Run one of the app's tasks here, against the running deployment
+///
+/// Only what the task's parameters need is started. Its calls go to the live release, under the
+/// operator's certificate. Its output and its exit code are this command's.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver task weaver.toml topology.toml reindex -- --since 2026")]
+pub(crate) struct Args {
+    #[command(flatten)]
+    files: Files,
+    /// The task; `weaver describe` lists them
+    name: String,
+    /// What the task gets as its `TaskArgs`
+    #[arg(last = true)]
+    args: Vec<String>,
+    #[command(flatten)]
+    overrides: OverrideArgs,
+    #[arg(long, hide = true)]
+    supervised: bool,
+}
+
+pub(crate) fn run(Args { files, name, args, overrides, supervised }: Args) -> Result<()> {
+    let binary = overrides.binary.as_deref();
+    let mut check = Check { overrides: overrides.of_topology(), binary, ..Check::default() };
+    // The app shows the warnings.
+    let mut report = Report::default();
+    let deployment = check.apply(&files.config, &files.topology, &mut report);
+    let deployment = deployment.filter(|_| !report.has_errors()).ok_or(report)?;
+    let tasks = &deployment.manifest.tasks;
+    let Some(task) = tasks.iter().position(|task| task.name == name) else {
+        let names = tasks.iter().map(|task| &task.name);
+        let hint = if tasks.is_empty() {
+            "add one with `App::task`".to_owned()
+        } else {
+            suggest(&name, names)
+        };
+        note!("error: the app has no task `{}`; {hint}", printable(&name));
+        return Err(Exit(2).into());
+    };
+
+    if !tasks[task].dependencies.is_empty() {
+        let access = Access::of(&check.overrides);
+        let fleet = block_on(async {
+            let fleet = Fleet::new(&files.topology, &access)?;
+            Ok((fleet.replicas().await, fleet.topology))
+        });
+        let (replicas, topology) = fleet?;
+        let up = replicas.iter().filter_map(|replica| Some((replica.slot, replica.status()?)));
+        let Some((slot, status)) = up.min_by_key(|(_, status)| !status.live) else {
+            replicas.iter().for_each(|replica: &Replica| {
+                replica.warn(replica.contact.as_ref().err().map_or("", |e| e))
+            });
+            anyhow::bail!("the task `{name}` calls components, but no node is up");
+        };
+        check.overrides.id = Some(status.identity.id.clone());
+        check.overrides.slot = Some(slot).filter(|&slot| slot != Default::default());
+        check.overrides.tls_dir = status
+            .certificate_expires
+            .map(|_| std::path::absolute(pki::dir_of(&topology).0))
+            .transpose()?;
+    }
+
+    let node = &deployment.topology.nodes[deployment.node_of_task(task)];
+    let launch = NodeLaunch {
+        topology: files.topology,
+        name: node.name.to_string(),
+        overrides: check.overrides,
+        supervised,
+        task: Some(TaskLaunch { name, args }),
+        ..NodeLaunch::default()
+    };
+    checked(|report| {
+        let app = App::read(&files.config, binary, report)?;
+        let error = app.command(Some((launch, &node.env)), true, report)?.exec();
+        report.add(app.cannot_start(&error));
+        None
+    })
+}

@@ -1,0 +1,104 @@
+//! When a cron expression is due.
+
+use std::str::FromStr;
+
+use croner::Cron;
+use croner::parser::{CronParser, FixedTimeRule, Year};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+/// Times are in seconds since 1970.
+#[derive(Clone, Debug)]
+pub(crate) struct Timetable {
+    pub(crate) text: String,
+    cron: Cron,
+    zone: TimeZone,
+}
+
+impl FromStr for Timetable {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parser = CronParser::builder()
+            .year(Year::Disallowed)
+            .fixed_time_rule(FixedTimeRule::NoWildcard)
+            .build();
+        let (mut words, mut zone): (Vec<&str>, _) =
+            (text.split_whitespace().collect(), TimeZone::UTC);
+        let is_zone =
+            |word: &mut &str| word.starts_with(char::is_alphabetic) && TimeZone::get(word).is_ok();
+        if let Some(name) = words.pop_if(is_zone) {
+            zone = TimeZone::get(name).map_err(|error| error.to_string())?;
+        }
+        let cron = parser.parse(&words.join(" ")).map_err(|error| match words.last() {
+            Some(last)
+                if words.len() > 5 && last.len() > 4 && last.starts_with(char::is_alphabetic) =>
+            {
+                format!("`{last}` is neither a time zone nor a day of the week")
+            }
+            _ => error.to_string(),
+        })?;
+        let timetable = Self { text: text.trim().to_owned(), cron, zone };
+        timetable.after(now()).map(|_| timetable).ok_or_else(|| "it is never due".to_owned())
+    }
+}
+
+impl Timetable {
+    pub(super) fn after(&self, time: i64) -> Option<i64> {
+        let start = Timestamp::from_second(time).ok()?.to_zoned_datetime(self.zone.clone());
+        Some(self.cron.find_next_occurrence(&start, false).ok()?.timestamp().as_second())
+    }
+
+    /// The latest time that has come due since `last`. Any before it are left out.
+    pub(super) fn due(&self, last: i64, now: i64) -> Option<i64> {
+        let first = self.after(last).filter(|&first| first <= now)?;
+        let end = Timestamp::from_second(now).ok()?.to_zoned_datetime(self.zone.clone());
+        let latest =
+            self.cron.find_previous_occurrence(&end, true).map(|time| time.timestamp().as_second());
+        Some(latest.map_or(first, |latest| latest.clamp(first, now)))
+    }
+}
+
+pub(super) fn now() -> i64 {
+    Timestamp::now().as_second()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(time: &str) -> i64 {
+        time.parse::<Timestamp>().unwrap().as_second()
+    }
+
+    /// The times at which it runs in the three days from `start`, if it is looked at every minute.
+    fn runs(text: &str, start: &str) -> Vec<i64> {
+        let (timetable, mut last): (Timetable, _) = (text.parse().unwrap(), at(start));
+        let minutes = (0..3 * 24 * 60).map(|minute| at(start) + 60 * minute);
+        minutes.filter_map(|now| timetable.due(last, now).inspect(|&due| last = due)).collect()
+    }
+
+    #[test]
+    fn a_daily_time_runs_once_on_the_days_when_the_clocks_change() {
+        let daily = "30 2 * * * Europe/Berlin";
+        let spring = ["2026-03-28T01:30Z", "2026-03-29T01:00Z", "2026-03-30T00:30Z"];
+        assert_eq!(runs(daily, "2026-03-28T00:00Z"), spring.map(at));
+        let autumn = ["2026-10-24T00:30Z", "2026-10-25T00:30Z", "2026-10-26T01:30Z"];
+        assert_eq!(runs(daily, "2026-10-24T00:00Z"), autumn.map(at));
+    }
+
+    #[test]
+    fn of_many_missed_times_only_the_latest_is_due() {
+        let nightly: Timetable = "0 3 * * MON-SUN".parse().unwrap();
+        let (last, now) = (at("2026-01-01T03:00Z"), at("2026-01-09T12:00Z"));
+        assert_eq!(nightly.due(last, now), Some(at("2026-01-09T03:00Z")));
+        assert_eq!(nightly.due(now, last), None);
+    }
+
+    #[test]
+    fn mistakes_are_refused() {
+        for text in ["", "0 3 * *", "61 * * * *", "0 3 30 2 *", "0 3 * * * Europe/Berlim"] {
+            assert!(text.parse::<Timetable>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! TLS on a listener, for the outside world.
+
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use rustls::{ClientConfig, DigitallySignedStruct, ServerConfig, SignatureScheme};
+use weaver_topology::ListenerTls;
+
+use crate::reload::Reloading;
+use crate::tls::{certificates, expiry, private_key, provider};
+
+pub use tokio_rustls::server::TlsStream;
+pub use tokio_rustls::{Accept, TlsAcceptor};
+
+/// A listener's certificate and key, read again when the files change.
+pub struct Certificate(Reloading<Arc<CertifiedKey>, 2>);
+
+impl Certificate {
+    /// An error names the file at fault.
+    pub fn load(files: &ListenerTls) -> Result<Arc<Self>, String> {
+        let [cert, key] = files.files().map(|file| file.path.value.clone());
+        let parse = move |[chain, private]: &[Vec<u8>; 2]| {
+            let (chain, private) = (certificates(chain, &cert)?, private_key(private, &key)?);
+            let (cert, key) = (cert.display(), key.display());
+            CertifiedKey::from_der(chain, private, &provider()).map(Arc::new).map_err(|error| {
+                match error {
+                    rustls::Error::InconsistentKeys(_) => format!("{key} is not the key of {cert}"),
+                    other => format!("{cert} and {key} are no usable pair: {other}"),
+                }
+            })
+        };
+        let files = files.files().map(|file| (file.path.value.clone(), file.credential.clone()));
+        Reloading::load(files, parse).map(|loaded| Arc::new(Self(loaded)))
+    }
+
+    /// In seconds since 1970.
+    pub fn expires(&self) -> Option<u64> {
+        let current = self.0.get();
+        let parsed = webpki::EndEntityCert::try_from(current.cert.first()?).ok()?;
+        // The end of a certificate's life is told only in this error.
+        let never = UnixTime::since_unix_epoch(Duration::from_secs(1 << 40));
+        match parsed.verify_for_usage(
+            &[],
+            &[],
+            &[],
+            never,
+            webpki::KeyUsage::server_auth(),
+            None,
+            None,
+        ) {
+            Err(webpki::Error::CertExpired { not_after, .. }) => Some(not_after.as_secs()),
+            _ => None,
+        }
+    }
+
+    /// For TLS 1.2 and 1.3, with these protocols on offer by ALPN.
+    pub fn acceptor(self: &Arc<Self>, protocols: &[&str]) -> io::Result<TlsAcceptor> {
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let mut config = builder
+            .map_err(io::Error::other)?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::clone(self) as _);
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
+        Ok(Arc::new(config).into())
+    }
+}
+
+/// A warning about the certificate of `listener`, if it `expires` within 30 days.
+pub fn expiry_warning(listener: &str, expires: u64) -> Option<String> {
+    expiry(expires).map(|when| format!("the certificate of listener `{listener}` {when}; renew it"))
+}
+
+impl ResolvesServerCert for Certificate {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.0.get())
+    }
+}
+
+impl std::fmt::Debug for Certificate {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Certificate").finish_non_exhaustive()
+    }
+}
+
+/// A client that takes any certificate. It is only for a rollout's checks, which hand the node its end
+/// of the connection themselves, and so know who is there.
+pub fn unverified_client(socket: std::net::TcpStream) -> io::Result<impl Read + Write> {
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let config = builder
+        .map_err(io::Error::other)?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(Any));
+    let name = ServerName::try_from("localhost").map_err(io::Error::other)?;
+    let connection = rustls::ClientConnection::new(Arc::new(config.with_no_client_auth()), name);
+    Ok(rustls::StreamOwned::new(connection.map_err(io::Error::other)?, socket))
+}
+
+#[derive(Debug)]
+struct Any;
+
+type Verified<T> = Result<T, rustls::Error>;
+
+impl ServerCertVerifier for Any {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Verified<ServerCertVerified> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Verified<HandshakeSignatureValid> {
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Verified<HandshakeSignatureValid> {
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        provider().signature_verification_algorithms.supported_schemes()
+    }
+}
