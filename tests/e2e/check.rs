@@ -225,3 +225,11 @@ fn settings_are_layered_and_secrets_stay_hidden() {
         .weaver(CHECK)
         .ends(78, &["cannot read", "absent"]);
 }
+
+#[test]
+fn a_field_that_would_be_lost_between_nodes_gets_a_warning() {
+    let site = probe("args = ['forgetful']", &THREE.replace("[\"Back\"]", "['Back', 'Users']"));
+    let warning =
+        "`User.password_hash` would not arrive if `Users.hash_of` were called on another node";
+    site.weaver("check weaver.toml topology.toml").ends(0, &[warning, "skip_serializing"]);
+}

@@ -3,7 +3,9 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod components;
+mod errors;
 mod intercept;
+mod jobs;
 mod kit;
 mod lifecycle;
 mod misuse;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::address::BindAddress;
-use crate::credential::{self, PrivateFile};
+use crate::credential;
 use crate::own_tables;
+use crate::private_file::PrivateFile;
 use crate::reader::{self, Entry, Table};
 use crate::report::{Invalid, Report, suggest};
 use crate::settings::{Settings, Written};

@@ -9,17 +9,6 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::source::Located;
-
-/// A file that deployers keep private, and ship only to the hosts that read it.
-#[derive(Clone, Debug)]
-pub struct PrivateFile {
-    /// Its absolute path.
-    pub path: Located<PathBuf>,
-    /// The credential that stands in for it.
-    pub credential: String,
-}
-
 /// The credential that stands in for `env_file`.
 pub const ENV_FILE: &str = "env-file";
 /// The credential that stands in for `weaver.toml`.

@@ -17,6 +17,7 @@ mod manifest;
 mod name;
 mod own_tables;
 mod plan;
+mod private_file;
 mod quantity;
 mod reader;
 mod report;
@@ -28,13 +29,13 @@ mod topology;
 pub use address::{BindAddress, DialAddress, Host, SshHost};
 pub use check::{Deployment, Scope};
 pub use config::{Config, DeployerSection};
-pub use credential::PrivateFile;
 pub use manifest::{
     ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, TaskInfo, short_name,
 };
 pub use name::{DeploymentId, NodeName};
 pub use own_tables::is_own_table;
 pub use plan::{PeerPlan, Plan};
+pub use private_file::PrivateFile;
 pub use quantity::{ByteSize, parse_duration};
 pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};

@@ -8,12 +8,25 @@ use weavelet::intercept::{RateLimit, Side};
 use weavelet::{App, NodeInfo, Ref, Result, Shutdown};
 
 use crate::back::{Back, Worker, note};
-use crate::feed;
+use crate::{feed, jobs, servers};
 
 pub(crate) fn add(app: App, argument: &str) -> App {
     match argument {
         "timer" => app.add::<Ticker>(),
         "feeds" => app.add::<feed::Source>().add::<feed::Subscriber>(),
+        "tasks" => jobs::add_tasks(app),
+        "schedule" => app.add::<jobs::Reporter>().add::<jobs::Book>(),
+        "servers" => app.add::<servers::Server>(),
+        "forgetful" => app.add::<Registry>(),
+        "described" => app.describe_if_asked(),
+        "demanding" => {
+            eprintln!("DATABASE_URL is required");
+            std::process::exit(2)
+        }
+        "subscriber" => tracing::subscriber::set_global_default(tracing_subscriber::registry())
+            .map(|()| app)
+            .expect("none is set"),
+        "logger" => log::set_logger(&OwnLogger).ok().map(|()| app).expect("none is set"),
         "cycle" => app.add::<Hen>().add::<Shell>(),
         "missing" => app.add::<Hen>(),
         "twice" => app.add::<Worker>(),
@@ -29,6 +42,42 @@ pub(crate) fn add(app: App, argument: &str) -> App {
             app
         }
         _ => panic!("no such argument: {argument}"),
+    }
+}
+
+struct OwnLogger;
+
+impl log::Log for OwnLogger {
+    fn enabled(&self, _: &log::Metadata<'_>) -> bool {
+        false
+    }
+
+    fn log(&self, _: &log::Record<'_>) {}
+
+    fn flush(&self) {}
+}
+
+#[derive(serde::Serialize, serde::Deserialize)]
+struct User {
+    #[serde(default, skip_serializing)]
+    password_hash: String,
+}
+
+#[weavelet::interface]
+trait Users {
+    async fn hash_of(&self, user: User) -> Result<String>;
+}
+
+#[derive(Default)]
+struct Registry;
+
+#[weavelet::component(Users)]
+impl Registry {}
+
+#[weavelet::async_trait]
+impl Users for Registry {
+    async fn hash_of(&self, user: User) -> Result<String> {
+        Ok(user.password_hash)
     }
 }
 

@@ -5,6 +5,8 @@ mod back;
 mod extras;
 mod feed;
 mod front;
+mod jobs;
+mod servers;
 
 use std::sync::OnceLock;
 

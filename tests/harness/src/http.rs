@@ -42,8 +42,20 @@ pub fn request(
     headers: &[&str],
     body: &str,
 ) -> io::Result<Response> {
-    let (began, mut stream) = (Instant::now(), TcpStream::connect(address)?);
-    stream.set_read_timeout(Some(crate::PATIENCE))?;
+    let connect = || {
+        let stream = TcpStream::connect(address)?;
+        stream.set_read_timeout(Some(crate::PATIENCE)).map(|()| stream)
+    };
+    exchange(connect, line, headers, body)
+}
+
+pub(crate) fn exchange<S: Read + Write>(
+    connect: impl FnOnce() -> io::Result<S>,
+    line: &str,
+    headers: &[&str],
+    body: &str,
+) -> io::Result<Response> {
+    let (began, mut stream) = (Instant::now(), connect()?);
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
     stream.write_all(
         format!("{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}", body.len())

@@ -3,7 +3,9 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 pub mod http;
+pub mod https;
 mod load;
+mod postgres;
 mod process;
 mod relay;
 mod shopper;
@@ -15,6 +17,7 @@ use std::sync::Once;
 use std::time::{Duration, Instant};
 
 pub use load::{Clients, Load};
+pub use postgres::Postgres;
 pub use process::{Output, Process, cpu_of, kibibytes_of};
 pub use relay::{Line, Relay};
 pub use rustix::process::Signal;

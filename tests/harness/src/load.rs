@@ -48,25 +48,33 @@ impl Load {
     }
 
     /// The same, with other clients.
-    pub fn of(
-        Clients { count, pause, keep_connections }: Clients,
-        address: &str,
-        path: &str,
+    pub fn of(clients: Clients, address: &str, path: &str) -> Self {
+        Self::with(clients, || {
+            let (address, path) = (address.to_owned(), path.to_owned());
+            let mut kept = http::KeptConnection::default();
+            move |n: usize| {
+                let path = path.replace("{n}", &n.to_string());
+                if clients.keep_connections {
+                    kept.get(&address, &path)
+                } else {
+                    http::get(&address, &path)
+                }
+            }
+        })
+    }
+
+    /// The same, where each client is a function that makes the request with a given number.
+    pub fn with<F: FnMut(usize) -> std::io::Result<Response> + Send + 'static>(
+        Clients { count, pause, .. }: Clients,
+        new_client: impl Fn() -> F,
     ) -> Self {
         let shared = Arc::<Shared>::default();
         let client = |_| {
-            let (shared, address, path) =
-                (Arc::clone(&shared), address.to_owned(), path.to_owned());
+            let (shared, mut request) = (Arc::clone(&shared), new_client());
             std::thread::spawn(move || {
-                let mut kept = http::KeptConnection::default();
                 while !shared.stop.load(SeqCst) {
                     let n = shared.begun.fetch_add(1, SeqCst);
-                    let path = path.replace("{n}", &n.to_string());
-                    let outcome = if keep_connections {
-                        kept.get(&address, &path)
-                    } else {
-                        http::get(&address, &path)
-                    };
+                    let outcome = request(n);
                     shared.outcomes.lock().push((n, outcome.map_err(|error| error.to_string())));
                     std::thread::sleep(pause);
                 }

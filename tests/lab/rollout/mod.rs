@@ -3,6 +3,8 @@
 mod ansible;
 mod gate;
 mod hosts;
+mod https;
+mod notes;
 mod operators;
 
 use std::path::{Path, PathBuf};

@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
-use crate::credential::{self, PrivateFile};
+use crate::credential;
 use crate::name::NodeName;
+use crate::private_file::PrivateFile;
 use crate::reader::Table;
 use crate::report::Report;
 

@@ -62,7 +62,6 @@ mod tests {
     }
 
     #[derive(Serialize, Deserialize)]
-    #[expect(dead_code, reason = "only its shape matters")]
     enum Role {
         Guest,
         Member(Option<Box<Secret>>),

@@ -1,0 +1,97 @@
+//! Tasks, and a schedule whose rounds have spans of their own.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use weavelet::{App, Error, Local, NodeInfo, Ref, Result, Schedule, TaskArgs, async_trait};
+
+use crate::back::{Back, Job, note};
+
+struct Pool;
+
+/// The variable `MIGRATE` may say `fail`, or for how many milliseconds to sleep.
+async fn migrate(node: NodeInfo, _: Local<Pool>) -> Result<()> {
+    note(&node, &format!("migrating on {}", node.node()));
+    let how = std::env::var("MIGRATE").unwrap_or_default();
+    if how == "fail" {
+        println!("the table is there already");
+        return Err(Error::msg("told to fail"));
+    }
+    tokio::time::sleep(Duration::from_millis(how.parse().unwrap_or(0))).await;
+    note(&node, "migrated");
+    Ok(())
+}
+
+async fn ask(back: Ref<dyn Back>, args: TaskArgs) -> Result<()> {
+    let stamp = serde_json::to_value(back.work(&Job::default()).await?)?;
+    println!("{} {:?}", stamp["node"], &*args);
+    match args.first().map(String::as_str) {
+        Some("fail") => Err(Error::msg("told to fail")),
+        Some("exit") => std::process::exit(7),
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn add_tasks(app: App) -> App {
+    app.provide(async |node: NodeInfo| {
+        note(&node, "pool opened");
+        Ok(Pool)
+    })
+    .release_task("migrate", migrate)
+    .task("ask", ask)
+    .task("variables", async |names: TaskArgs| {
+        names.iter().for_each(|name| println!("{}", std::env::var(name).unwrap_or_default()));
+        Ok(())
+    })
+}
+
+#[weavelet::interface]
+pub(crate) trait Ledger {
+    async fn total(&self) -> Result<u64>;
+}
+
+#[derive(Default)]
+pub(crate) struct Book;
+
+#[weavelet::component(Ledger)]
+impl Book {}
+
+#[async_trait]
+impl Ledger for Book {
+    #[tracing::instrument(name = "sum", skip_all, fields(rows = 3))]
+    async fn total(&self) -> Result<u64> {
+        tracing::info!("summed");
+        Ok(6)
+    }
+}
+
+#[weavelet::interface]
+pub(crate) trait Reports {}
+
+pub(crate) struct Reporter(Schedule, Ref<dyn Ledger>, NodeInfo);
+
+impl Reports for Reporter {}
+
+#[weavelet::component(Reports, singleton)]
+impl Reporter {
+    async fn start(
+        #[weavelet(cron = "* * * * * *")] often: Schedule,
+        ledger: Ref<dyn Ledger>,
+        node: NodeInfo,
+    ) -> Result<Self> {
+        Ok(Self(often, ledger, node))
+    }
+
+    async fn run(&self) -> Result<()> {
+        while let Some(due) = self.0.next().await {
+            note(&self.2, &format!("due {}", due.duration_since(UNIX_EPOCH)?.as_secs()));
+            // The ledger's node may have been stopped.
+            let _ = self.report().await;
+        }
+        Ok(())
+    }
+
+    #[tracing::instrument(skip_all)]
+    async fn report(&self) -> Result<u64> {
+        self.1.total().await
+    }
+}
