@@ -74,7 +74,7 @@ fn commands_and_their_flags_exist() {
     };
     for line in scripts.lines().chain(inline).filter(is_ours) {
         let words = line["weaver ".len()..].split(['\'', '#', '&']).next().unwrap();
-        site.weaver(&format!("{words} --help")).ok();
+        site.weaver(&format!("{} --help", words.split(" -- ").next().unwrap())).ok();
     }
 }
 

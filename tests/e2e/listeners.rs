@@ -83,7 +83,7 @@ fn a_renewed_certificate_is_picked_up_and_a_bad_one_is_not() {
             new.connect(&address, &[]).unwrap();
             edge.log().matches("keeping the old TLS files").count() > known
         });
-        site.weaver(CHECK).ends(78, &["topology.toml:", why]);
+        site.weaver(CHECK).ends(78, &[why, "topology.toml:"]);
     }
     edge.stop().ok();
     site.exec("edge").wait().ends(78, &["web.key"]);

@@ -8,7 +8,8 @@ const UP: &str = "up weaver.toml topology.toml";
 const TASK: &str = "task weaver.toml topology.toml";
 
 fn with_tasks(config: &str) -> Site {
-    let topology = THREE.replace("[nodes.middle]", "[nodes.middle]\ntasks = ['migrate']");
+    let topology = THREE
+        .replace("[nodes.middle]", "[nodes.middle]\ntasks = ['migrate']\nenv = ['PLACE=middle']");
     probe(
         &format!("args = ['tasks', 'timer']\n{config}"),
         &topology.replace("[\"Back\"]", "['Back', 'Timer']"),
@@ -115,8 +116,8 @@ fn variables_come_from_the_file_the_environment_the_config_and_the_node_in_that_
         "topology.toml",
         &site.read("topology.toml").replace("[nodes.front]", "[nodes.front]\nenv = ['D=node']"),
     );
-    site.weaver("check weaver.toml topology.toml").ok();
-    site.exec("back").wait().ends(78, &["weaver.toml:4", "cannot read", ".env"]);
+    site.weaver("check weaver.toml topology.toml --no-private-files").ok();
+    site.exec("back").wait().ends(78, &["cannot read", ".env", "weaver.toml:4"]);
 
     site.write(".env", "# a comment\nexport A='a $b'\nB=file\nC=file\nKEY=hunter2\n");
     let mut task = site.command(&format!("{TASK} variables -- A B C D"));

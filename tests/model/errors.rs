@@ -1,7 +1,7 @@
 //! Errors that serde cannot write, and fields that it leaves out.
 
 use anyhow::Context;
-use futures_util::{StreamExt, stream};
+use futures_util::stream;
 use serde::{Deserialize, Serialize};
 use weavelet::testing::{Runner, Test};
 use weavelet::{App, Local, RemoteError, Result, Streaming, async_trait};

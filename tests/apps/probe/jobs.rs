@@ -10,7 +10,7 @@ struct Pool;
 
 /// The variable `MIGRATE` may say `fail`, or for how many milliseconds to sleep.
 async fn migrate(node: NodeInfo, _: Local<Pool>) -> Result<()> {
-    note(&node, &format!("migrating on {}", node.node()));
+    note(&node, &format!("migrating on {}", std::env::var("PLACE").unwrap_or_default()));
     let how = std::env::var("MIGRATE").unwrap_or_default();
     if how == "fail" {
         println!("the table is there already");

@@ -118,7 +118,9 @@ impl Discovery {
         let (node, address) = (&self.node, &self.address);
         // It finds itself at its own node's address, which is no news.
         let is_self = |up| *node == self.dialler.identity.node && up <= 1;
-        let news = news.filter(|news| !is_self(news.up));
+        // A task's output is a command's, and has no room for good news.
+        let is_task = self.dialler.identity.node.as_str() == weavelet_wire::tls::OPERATOR;
+        let news = news.filter(|news| !(is_self(news.up) || is_task && news.error.is_none()));
         match news.as_ref().map(|news| (news.up, news.error.as_ref().map(ConnectError::reason))) {
             Some((1, None)) => tracing::info!("connected to node `{node}` at {address}"),
             Some((up, None)) => {
