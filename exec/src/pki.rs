@@ -1,7 +1,7 @@
 //! The authority of a deployment, and the certificates that it issues.
 
 use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
@@ -44,6 +44,14 @@ pub(crate) fn ensure(topology: &Topology, dir: &TlsDir, policy: &Policy) -> Resu
     let nodes = topology.nodes.iter().map(|node| (node.name.as_str(), dir.node(&node.name)));
     let holders: Vec<(&str, TlsFiles)> = nodes.chain([(OPERATOR, dir.operator())]).collect();
     let (authority, mut done) = (dir.authority(), Vec::new());
+    let all = holders.iter().map(|(_, files)| files).chain([&authority]);
+    let is_odd = |path: &&PathBuf| path.metadata().is_ok_and(|kind| !kind.is_file());
+    if let Some(odd) = all.flat_map(|files| [&files.cert, &files.key]).find(is_odd) {
+        return Err(mistake(
+            format!("{} must be a regular file", odd.display()),
+            "replace or remove it",
+        ));
+    }
     if policy.new_authority || !authority.cert.exists() {
         let has_issued =
             authority.key.exists() || holders.iter().any(|(_, files)| files.cert.exists());
@@ -97,7 +105,8 @@ pub(crate) fn ensure(topology: &Topology, dir: &TlsDir, policy: &Policy) -> Resu
 
 /// Looks at the first certificate in a file.
 fn inspect<T>(path: &Path, look: impl FnOnce(&X509Certificate<'_>) -> T) -> Option<T> {
-    let (_, pem) = x509_parser::pem::parse_x509_pem(&std::fs::read(path).ok()?).ok()?;
+    let (_, pem) =
+        x509_parser::pem::parse_x509_pem(&weaver_topology::read_regular(path).ok()?).ok()?;
     Some(look(&pem.parse_x509().ok()?))
 }
 

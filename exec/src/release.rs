@@ -129,7 +129,8 @@ pub(crate) fn check_for_hosts(
 pub(crate) fn archive(files: &[File], to: std::fs::File) -> Result<std::fs::File> {
     let mut archive = tar::Builder::new(to);
     for file in files {
-        let source = std::fs::File::open(&file.source).map_err(|error| file.unreadable(&error))?;
+        let source =
+            weaver_topology::open_regular(&file.source).map_err(|error| file.unreadable(&error))?;
         let mut header = tar::Header::new_gnu();
         header.set_size(source.metadata()?.len());
         header.set_mode(file.mode as u32);
@@ -231,7 +232,7 @@ fn add_tree(root: &Path, path: &Path, private: &[PathBuf], files: &mut Vec<File>
 
 fn hash_file(path: &Path) -> std::io::Result<digest::Digest> {
     let (mut file, mut hash, mut buffer) =
-        (std::fs::File::open(path)?, digest::Context::new(&SHA256), vec![0; 1 << 18]);
+        (weaver_topology::open_regular(path)?, digest::Context::new(&SHA256), vec![0; 1 << 18]);
     while let len @ 1.. = file.read(&mut buffer)? {
         hash.update(&buffer[..len]);
     }

@@ -1,7 +1,25 @@
 //! `weaver exec` needs no async runtime, so each command that does starts its own.
 
 use anyhow::Result;
+use tokio::sync::mpsc;
 
 pub(crate) fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
+    weavelet_wire::descriptors::raise_limit();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(future)
+}
+
+/// Runs work that others depend on: it hears of signals, and never waits for its output to be read.
+pub(crate) fn attend<T>(work: impl AsyncFnOnce(&mut Wishes) -> Result<T>) -> Result<T> {
+    let (signals, (sender, wishes)) = (weavelet_wire::signals::wishes_to_stop()?, mpsc::channel(2));
+    std::thread::spawn(move || signals.map(drop).try_for_each(|()| sender.blocking_send(())));
+    crate::output::without_blocking(|| block_on(work(&mut Wishes(wishes))))
+}
+
+/// The operator's wishes to stop. The first asks for good order, and the second for haste.
+pub(crate) struct Wishes(mpsc::Receiver<()>);
+
+impl Wishes {
+    pub(crate) async fn next(&mut self) {
+        self.0.recv().await;
+    }
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
+use std::time::Duration;
 
 use harness::{Load, Process, Site, eventually};
-use hickory_proto::op::Message;
+use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::rdata::SRV;
 use hickory_proto::rr::{RData, Record};
 use parking_lot::Mutex;
@@ -22,8 +23,13 @@ struct NameServer {
 
 impl NameServer {
     fn start(records: Vec<(&'static str, RData)>) -> Self {
+        Self::answering(records, Duration::ZERO, ResponseCode::NoError)
+    }
+
+    /// One that takes its time, and gives `code` for a name that it lacks.
+    fn answering(records: Vec<(&'static str, RData)>, delay: Duration, code: ResponseCode) -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
+        socket.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
         let server = Self {
             port: socket.local_addr().unwrap().port(),
             zone: Arc::new(Mutex::new((Some(records), 0))),
@@ -47,6 +53,13 @@ impl NameServer {
                     .add_answers(fitting.map(|(_, data)| {
                         Record::from_rdata(query.name().clone(), 1, data.clone())
                     }));
+                if !records
+                    .iter()
+                    .any(|(name, _)| query.name().to_ascii().eq_ignore_ascii_case(name))
+                {
+                    response.metadata.response_code = code;
+                }
+                std::thread::sleep(delay);
                 socket.send_to(&response.to_vec().unwrap(), from).unwrap();
             }
         });
@@ -152,4 +165,103 @@ fn localhost_finds_a_peer_of_either_family_with_no_name_server() {
         site.settle();
         assert_eq!(server.zone.lock().1, 0);
     }
+}
+
+#[test]
+fn servers_are_asked_in_order_and_a_silent_one_is_passed_over() {
+    let known = vec![("back.corp.test.", ip("127.0.0.1"))];
+    let knowing = |millis| {
+        NameServer::answering(known.clone(), Duration::from_millis(millis), ResponseCode::NXDomain)
+    };
+    let lacking = |code| NameServer::answering(Vec::new(), Duration::ZERO, code);
+    let silent = NameServer::start(Vec::new());
+    silent.set(None);
+    for (first, second) in [
+        (knowing(20), lacking(ResponseCode::NXDomain)),
+        (knowing(20), lacking(ResponseCode::Refused)),
+        (knowing(400), lacking(ResponseCode::NXDomain)),
+        (lacking(ResponseCode::ServFail), knowing(0)),
+        (silent, knowing(0)),
+    ] {
+        let servers = format!("', '127.0.0.1:{}']\nsearch", second.port);
+        let site =
+            probe("", &topology(&first, ":<back>", "back:<back>").replace("']\nsearch", &servers));
+        let [back, all] = ["back", "all"].map(|node| site.start([node]));
+        await_only(&site, &[&back[0]]);
+        assert!(!all[0].log().contains("cannot resolve"), "{}", all[0].log());
+    }
+}
+
+#[test]
+fn only_the_first_search_domain_that_has_the_name_is_used_even_when_it_fails() {
+    let staging = ("back.staging.", ip("::1"));
+    let records = vec![("back.prod.", ip("127.0.0.1")), staging.clone()];
+    let server = NameServer::answering(records, Duration::ZERO, ResponseCode::ServFail);
+    let site = probe(
+        "",
+        &topology(&server, ":<back>", "back:<back>").replace("'corp.test'", "'prod', 'staging'"),
+    );
+    let (prod, _staging) =
+        (replica(&site, &server, "127.0.0.1:<back>"), replica(&site, &server, "[::1]:<back>"));
+    let [all] = site.start(["all"]);
+    assert_eq!(status(&site).len(), 2);
+    server.set(Some(vec![staging]));
+    eventually("it has asked again", || server.zone.lock().1 > 6);
+    await_only(&site, &[&prod]);
+    assert!(!all.log().contains("replicas"), "{}", all.log());
+}
+
+#[test]
+fn srv_weights_share_the_calls_and_a_standby_gets_them_only_when_it_must() {
+    let server = NameServer::start(Vec::new());
+    let site = probe("", &topology(&server, ":<heavy>", "srv://_back._tcp.corp.test"));
+    let [heavy, light, standby] = ["heavy", "light", "standby"]
+        .map(|port| replica(&site, &server, &format!("127.0.0.1:<{port}>")));
+    let srv = |priority, weight, port| {
+        let target = "host.corp.test.".parse().unwrap();
+        ("_back._tcp.corp.test.", RData::SRV(SRV::new(priority, weight, site.port(port), target)))
+    };
+    let host = ("host.corp.test.", ip("127.0.0.1"));
+    server.set(Some(vec![srv(20, 99, "standby"), srv(10, 8, "heavy"), srv(10, 2, "light"), host]));
+    let [all] = site.start(["all"]);
+    all.wait_for("connected to 3 replicas");
+    let pid_of = |path: &str| site.get(path).json()[1]["pid"].as_u64().unwrap() as u32;
+    let pids = Vec::from_iter((0..400).map(|_| pid_of("/work")));
+    let [of_heavy, of_light] =
+        [&heavy, &light].map(|own| pids.iter().filter(|&&pid| pid == own.pid()).count());
+    assert!(
+        of_heavy + of_light == 400 && of_light > 0 && of_heavy > of_light * 3 / 2,
+        "{of_heavy} {of_light}"
+    );
+    assert!((0..30).all(|key| pid_of(&format!("/owner?key={key}")) != standby.pid()));
+    assert!(
+        !crate::call(&site, "Back.work", r#"{"job":{}}"#)
+            .ok()
+            .contains(&format!(":{},", standby.pid()))
+    );
+
+    drop((heavy, light));
+    await_only(&site, &[&standby]);
+    let light = replica(&site, &server, "127.0.0.1:<light>");
+    await_only(&site, &[&light]);
+}
+
+#[test]
+fn prometheus_is_told_of_every_replica_behind_a_name() {
+    let (one, two) = (ip("127.0.0.2"), ip("127.0.0.3"));
+    let server = NameServer::start(vec![
+        ("pool.test.", one.clone()),
+        ("pool.test.", two),
+        ("lone.test.", one),
+    ]);
+    let dial = "['lone.test:1', 'pool.test:1', 'srv://_back._tcp.test']\nadmin = ':9100'";
+    let site = probe("", &topology(&server, ":<back>", "x").replace("'x'", dial));
+    site.weaver("render prometheus weaver.toml topology.toml --out .").ok();
+    let config = site.read("prometheus.yml");
+    for part in
+        ["lone.test:9100", "- pool.test\n", "type: A\n", "port: 9100", "- _back._tcp.test\n"]
+    {
+        harness::assert_has(&config, &[part]);
+    }
+    assert!(!config.contains("pool.test:9100"), "{config}");
 }

@@ -147,7 +147,12 @@ fn the_drain_is_cut_short_by_its_timeout_or_a_second_signal() {
         .start(["all"]);
     node.signal(Signal::TERM);
     node.wait_for("stopping Back");
-    node.stop().ends(1, &["a second signal"]);
+    // Those of the first second count as one.
+    eventually("it has given up", || {
+        node.signal(Signal::TERM);
+        node.log().contains("a second signal")
+    });
+    node.wait().ends(1, &[]);
 }
 
 #[test]

@@ -76,6 +76,11 @@ fn a_renewed_certificate_is_picked_up_and_a_bad_one_is_not() {
     site.weaver(CHECK).ends(0, &[soon]);
     assert_has(&site.weaver("status topology.toml").stdout, &[soon]);
 
+    old.issue(&site, -1);
+    eventually("it has seen the expired one", || {
+        new.connect(&address, &[]).unwrap();
+        edge.log().contains("keeping the old TLS files: the certificate has expired")
+    });
     for (key, why) in [(&*first_key, "web.key is not the key of"), ("nonsense", "web.key")] {
         site.write("web.key", key);
         let known = edge.log().matches("keeping the old TLS files").count();

@@ -97,7 +97,7 @@ fn secrets_and_keys_among_the_shipped_files_stay_out_of_the_image() {
 
 #[test]
 fn prometheus_is_told_of_each_admin_address() {
-    let site = probe("", HOSTS);
+    let site = probe("", &format!("{HOSTS}[dns]\nservers = ['127.0.0.1:<nobody>']"));
     site.weaver("render prometheus weaver.toml topology.toml --out .")
         .ends(0, &["node `back` has no `admin`"]);
     assert_has(&site.read("prometheus.yml"), &["probe/front", "a.test:9100"]);

@@ -117,7 +117,9 @@ fn variables_come_from_the_file_the_environment_the_config_and_the_node_in_that_
         &site.read("topology.toml").replace("[nodes.front]", "[nodes.front]\nenv = ['D=node']"),
     );
     site.weaver("check weaver.toml topology.toml --no-private-files").ok();
-    site.exec("back").wait().ends(78, &["cannot read", ".env", "weaver.toml:4"]);
+    site.exec("back")
+        .wait()
+        .ends(78, &[".env cannot be read", "weaver.toml:4", "--no-private-files"]);
 
     site.write(".env", "# a comment\nexport A='a $b'\nB=file\nC=file\nKEY=hunter2\n");
     let mut task = site.command(&format!("{TASK} variables -- A B C D"));
@@ -130,7 +132,7 @@ fn variables_come_from_the_file_the_environment_the_config_and_the_node_in_that_
 
     site.write(".env", "A=1\nKEY=hunter2 and more\n");
     assert!(
-        !site.exec("front").wait().ends(78, &["line 2 of", "single quotes"]).contains("hunter2")
+        !site.exec("front").wait().ends(78, &["on line 2", "single quotes"]).contains("hunter2")
     );
 }
 
@@ -138,6 +140,9 @@ fn variables_come_from_the_file_the_environment_the_config_and_the_node_in_that_
 fn a_secret_in_a_variable_is_delivered_to_a_unit_or_refused() {
     let render = "render systemd weaver.toml topology.toml --out units";
     with_tasks("[Back]\napi_key = { env = 'KEY' }").weaver(render).ends(78, &["KEY", "env_file"]);
+
+    let site = with_tasks("[Back]\napi_key = { env = 'PLACE' }");
+    site.weaver(render).ends(78, &["PLACE"]);
 
     let site = with_tasks("env_file = '.env'\n[Back]\napi_key = { env = 'KEY' }");
     site.write(".env", "KEY=hunter2\n");
@@ -161,4 +166,13 @@ fn a_binary_that_was_given_no_config_says_so() {
     let site = probe("[Outside]\nwith = 'axum'", THREE);
     let alone = Process::spawn(site.program(harness::binary("probe")).arg("servers"));
     alone.wait().ends(78, &["`with`", "SERVICEWEAVER_CONFIG=weaver.toml"]);
+}
+
+#[test]
+fn a_task_reaches_an_app_that_a_deployer_runs() {
+    let site = with_tasks("");
+    let running = site.spawn("single deploy weaver.toml");
+    running.wait_for("ready: 1 node");
+    assert_eq!(site.weaver("single task weaver.toml ask -- a").ok(), "\"single\" [\"a\"]\n");
+    running.stop().ok();
 }

@@ -15,6 +15,13 @@ fn secured(topology: &str) -> Site {
 
 /// Has the authority in `pki` issue a certificate for `front`, into `dir`.
 fn issue(site: &Site, dir: &str, name: &str, last_year: i32) {
+    issue_to(site, &format!("{dir}/front"), name, |own| {
+        own.not_after = rcgen::date_time_ymd(last_year, 1, 1)
+    });
+    site.write(&format!("{dir}/ca.pem"), &site.read("pki/ca.pem"));
+}
+
+fn issue_to(site: &Site, stem: &str, name: &str, change: impl FnOnce(&mut CertificateParams)) {
     let authority = Issuer::from_ca_cert_pem(
         &site.read("pki/ca.pem"),
         KeyPair::from_pem(&site.read("pki/ca.key")).unwrap(),
@@ -22,10 +29,9 @@ fn issue(site: &Site, dir: &str, name: &str, last_year: i32) {
     .unwrap();
     let (mut params, key) =
         (CertificateParams::new([name.to_owned()]).unwrap(), KeyPair::generate().unwrap());
-    params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
-    site.write(&format!("{dir}/ca.pem"), &site.read("pki/ca.pem"));
-    site.write(&format!("{dir}/front.key"), &key.serialize_pem());
-    site.write(&format!("{dir}/front.pem"), &params.signed_by(&key, &authority).unwrap().pem());
+    change(&mut params);
+    site.write(&format!("{stem}.key"), &key.serialize_pem());
+    site.write(&format!("{stem}.pem"), &params.signed_by(&key, &authority).unwrap().pem());
 }
 
 #[test]
@@ -146,4 +152,29 @@ fn a_certificate_from_the_users_own_authority_is_picked_up_without_a_restart() {
     issue(&site, "pki", "front.weaver", 2999);
     assert_eq!(served_by(&site, "/work"), "back");
     front.wait_for("loaded the changed TLS files");
+}
+
+#[test]
+fn a_certificate_that_is_good_for_only_one_use_is_found_and_replaced() {
+    use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
+    for only in [ClientAuth, ServerAuth] {
+        let (site, flaw) = (secured(THREE), "not good for both server and client use");
+        issue_to(&site, "pki/back", "back.weaver", |own| own.extended_key_usages = vec![only]);
+        site.weaver("check weaver.toml topology.toml").ends(0, &["node `back`", flaw]);
+        site.exec("back").wait_for(flaw);
+        assert_has(&site.weaver("certs topology.toml").ok(), &["renewed", "back.pem"]);
+    }
+}
+
+#[test]
+fn whoever_is_refused_for_a_certificate_that_is_not_valid_yet_is_pointed_at_the_clocks() {
+    let site = secured(THREE);
+    for holder in ["operator", "front"] {
+        let early = |own: &mut CertificateParams| own.not_before = rcgen::date_time_ymd(2999, 1, 1);
+        issue_to(&site, &format!("pki/{holder}"), &format!("{holder}.weaver"), early);
+    }
+    let [front, _back] = site.start(["front", "back"]);
+    let cause = "not valid yet; check the clocks";
+    front.wait_for(&format!("this side's certificate for expired, or {cause}"));
+    assert_eq!(site.weaver("status topology.toml").stdout.matches(cause).count(), 2);
 }

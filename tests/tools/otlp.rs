@@ -30,14 +30,19 @@ fn run_one_request(site: &Site, variables: &[(&str, &str)]) {
 fn one_request_gives_one_trace_over_three_nodes() {
     for protocol in ["grpc", "http/protobuf"] {
         let site = Site::new("probe", "", THREE);
+        harness::https::Authority::default().issue(&site, 90);
         let receiver = Process::spawn(python(&site, "otlp_receiver.py").arg(protocol));
         let port = receiver.wait_for("listening").log().split(' ').next().unwrap().to_owned();
-        let endpoint = format!("http://127.0.0.1:{port}");
+        let endpoint = format!("https://127.0.0.1:{port}");
         run_one_request(
             &site,
             &[
                 ("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint),
                 ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
+                ("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip"),
+                ("OTEL_EXPORTER_OTLP_CERTIFICATE", "ca.pem"),
+                ("OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE", "web.pem"),
+                ("OTEL_EXPORTER_OTLP_CLIENT_KEY", "web.key"),
             ],
         );
         let received: Vec<Value> = receiver

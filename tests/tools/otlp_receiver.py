@@ -1,9 +1,12 @@
-"""Receives OTLP, and prints a line of JSON for each span, log record and metric."""
+"""Receives OTLP over mutual TLS, and prints a line of JSON for each span, log record and metric."""
 
+import gzip
 import json
+import ssl
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
 
 import grpc
 from opentelemetry.proto.collector.logs.v1 import logs_service_pb2
@@ -47,7 +50,8 @@ class Http(BaseHTTPRequestHandler):
     def do_POST(self):
         assert self.headers["Content-Type"] == "application/x-protobuf"
         [take] = (take for take in SIGNALS if self.path == f"/v1/{take.__name__}")
-        take(self.rfile.read(int(self.headers["Content-Length"])))
+        assert self.headers["Content-Encoding"] == "gzip"
+        take(gzip.decompress(self.rfile.read(int(self.headers["Content-Length"]))))
         self.send_response(200)
         self.end_headers()
 
@@ -59,11 +63,17 @@ if sys.argv[1] == "grpc":
         export = grpc.unary_unary_rpc_method_handler(lambda body, _, take=take: take(body) or b"")
         handler = grpc.method_handlers_generic_handler(service.full_name, {"Export": export})
         server.add_generic_rpc_handlers([handler])
-    port = server.add_insecure_port("127.0.0.1:0")
+    key, cert, authority = (Path(name).read_bytes() for name in ("web.key", "web.pem", "ca.pem"))
+    credentials = grpc.ssl_server_credentials([(key, cert)], authority, require_client_auth=True)
+    port = server.add_secure_port("127.0.0.1:0", credentials)
     server.start()
     print(port, "listening")
     server.wait_for_termination()
 else:
     server = HTTPServer(("127.0.0.1", 0), Http)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH, cafile="ca.pem")
+    context.load_cert_chain("web.pem", "web.key")
+    context.verify_mode = ssl.CERT_REQUIRED
+    server.socket = context.wrap_socket(server.socket, server_side=True)
     print(server.server_port, "listening")
     server.serve_forever()

@@ -9,6 +9,8 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::unix::open_regular;
+
 /// The credential that stands in for `env_file`.
 pub const ENV_FILE: &str = "env-file";
 /// The credential that stands in for `weaver.toml`.
@@ -43,5 +45,5 @@ pub fn path(name: &str) -> Option<PathBuf> {
 
 /// Opens `file`, or else the credential `name`. An error is that of `file`.
 pub fn open(file: &Path, name: &str) -> io::Result<File> {
-    File::open(file).or_else(|error| path(name).and_then(|p| File::open(p).ok()).ok_or(error))
+    open_regular(file).or_else(|error| path(name).and_then(|p| open_regular(&p).ok()).ok_or(error))
 }

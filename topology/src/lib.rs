@@ -25,6 +25,7 @@ pub mod settings;
 mod source;
 mod text;
 mod topology;
+mod unix;
 
 pub use address::{BindAddress, DialAddress, Host, SshHost};
 pub use check::{Deployment, Scope};
@@ -44,6 +45,7 @@ pub use topology::{
     Autoscale, Dns, HttpCheck, Kube, Limits, ListenerTls, Node, Rollout, Slot, TlsDir, TlsFiles,
     Topology,
 };
+pub use unix::{open_regular, read_regular, write_whole};
 
 /// The exit code for a bad configuration: `EX_CONFIG`, on which systemd must not restart.
 pub const EXIT_CONFIG: u8 = 78;

@@ -5,49 +5,112 @@ use std::io::Read;
 use weaver_topology::{PrivateFile, Report, credential};
 
 const MAX_BYTES: u64 = 1 << 20;
+const QUOTE_IT: &str = "put a value with spaces, quotes or `$` in 'single quotes'";
+
+type Variables = Vec<(String, String)>;
 
 /// `None` after an error.
 pub(super) fn read(
     file: &PrivateFile,
     is_required: bool,
     report: &mut Report,
-) -> Option<Vec<(String, String)>> {
-    let (path, mut text) = (&file.path, String::new());
+) -> Option<Variables> {
+    let (path, mut bytes) = (&file.path, Vec::new());
     let opened = credential::open(path, &file.credential);
-    if let Err(error) = opened.and_then(|file| file.take(MAX_BYTES + 1).read_to_string(&mut text)) {
-        if is_required {
-            report.add(
-                path.place
-                    .error(format!("cannot read {}: {error}", path.display()), "put it there"),
-            );
+    let parsed = match opened.and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
+        Err(_) if !is_required => Ok(Vec::new()),
+        Err(error) => Err((
+            format!("cannot be read: {error}"),
+            "put it there; on a machine that should lack it, `weaver check` takes --no-private-files",
+        )),
+        Ok(len) if len as u64 > MAX_BYTES => {
+            Err(("is larger than 1 MiB".to_owned(), "name the right file"))
         }
-        return (!is_required).then(Vec::new);
-    }
-    if text.len() as u64 > MAX_BYTES {
-        report.add(
-            path.place
-                .error(format!("{} is larger than 1 MiB", path.display()), "name the right file"),
-        );
-        return None;
-    }
-    let (text, mut variables) = (text.trim_start_matches('\u{feff}'), Vec::new());
+        Ok(_) => match str::from_utf8(&bytes) {
+            Ok(text) if !text.contains('\0') => parse(text.trim_start_matches('\u{feff}')),
+            _ => Err(("is not text in UTF-8".to_owned(), "save it as UTF-8")),
+        },
+    };
+    parsed
+        .map_err(|(cause, remedy)| {
+            report.add(path.place.error(format!("{} {cause}", path.display()), remedy))
+        })
+        .ok()
+}
+
+/// An error never quotes a value.
+fn parse(text: &str) -> Result<Variables, (String, &'static str)> {
+    let mut variables = Variables::new();
     for entry in dotenvy::from_read_iter(text.as_bytes()) {
-        // The parser's error quotes the line, which may hold a secret.
-        let fault = match entry {
-            Ok((name, value)) if !value.contains('\0') => {
-                variables.push((name, value));
-                continue;
-            }
-            Ok(_) => text.find('\0'),
-            Err(dotenvy::Error::LineParse(part, _)) => text.find(part.trim()),
-            Err(_) => None,
-        };
-        let line = fault.map(|at| format!("line {} of ", text[..at].matches('\n').count() + 1));
-        let cause = format!("{}{} is not NAME=VALUE", line.unwrap_or_default(), path.display());
-        report.add(
-            path.place.error(cause, "put a value with spaces, quotes or `$` in 'single quotes'"),
-        );
-        return None;
+        let (name, value) = entry.map_err(|error| {
+            let line = line_of(&error, text).map(|line| format!(" on line {line}"));
+            (format!("has something other than NAME=VALUE{}", line.unwrap_or_default()), QUOTE_IT)
+        })?;
+        // Readers of such files disagree on which of the two counts.
+        if variables.iter().any(|known| known.0 == name) {
+            return Err((format!("sets {name} twice"), "remove one of them"));
+        }
+        variables.push((name, value));
     }
-    Some(variables)
+    match cut_short(text, &variables) {
+        Some(name) => Err((
+            format!(
+                "has a `$` in the value of {name}, which stands for a variable that is not set"
+            ),
+            QUOTE_IT,
+        )),
+        None => Ok(variables),
+    }
+}
+
+fn line_of(error: &dotenvy::Error, text: &str) -> Option<usize> {
+    let dotenvy::Error::LineParse(part, _) = error else { return None };
+    let part = part.trim().lines().next()?;
+    let is_it = |line: &str| !line.trim_start().starts_with('#') && line.trim_end().ends_with(part);
+    text.lines().position(is_it).map(|index| index + 1)
+}
+
+/// The first variable that refers to one that is not set. dotenvy puts nothing in its place, and so would
+/// make `pa` of the password `pa$word`.
+fn cut_short(text: &str, variables: &Variables) -> Option<String> {
+    // Read with NUL for each `$` that is not escaped, the values show what was replaced.
+    let marked = text.replace('$', "\0").replace("\\\0", "\\$");
+    let as_written = dotenvy::from_read_iter(marked.as_bytes()).flatten();
+    let is_cut =
+        |(index, ((_, written), (_, value))): &(usize, ((String, String), &(String, String)))| {
+            let is_set = |rest: &str| {
+                let name = match rest.strip_prefix('{') {
+                    Some(braced) => braced.split('}').next(),
+                    None => rest.split(|c: char| !c.is_alphanumeric()).next(),
+                };
+                name.is_some_and(|name| {
+                    variables[..*index].iter().any(|own| own.0 == name)
+                        || std::env::var_os(name).is_some()
+                })
+            };
+            written.replace('\0', "$") != *value && !written.split('\0').skip(1).all(is_set)
+        };
+    as_written.zip(variables).enumerate().find(is_cut).map(|(_, (_, (name, _)))| name.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse;
+
+    #[test]
+    fn a_value_arrives_whole_or_is_refused() {
+        let good = parse("A='pa$word'\nB=\"pa\\$word\"\nC=${A}!\r\n").unwrap();
+        assert_eq!(
+            Vec::from_iter(good.iter().map(|own| &own.1)),
+            ["pa$word", "pa$word", "pa$word!"]
+        );
+        for (bad, cause) in [
+            ("A=1\nB=pa$word1", "in the value of B"),
+            ("A=\"${B}\"\nB=1", "in the value of A"),
+            ("A=1\nA=2", "sets A twice"),
+            ("# x y\nA=1\nx y", "on line 3"),
+        ] {
+            assert!(parse(bad).unwrap_err().0.contains(cause), "{:?}", parse(bad));
+        }
+    }
 }

@@ -6,15 +6,31 @@ mod inspect;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 
 use anyhow::Result;
 use weavelet_wire::https::{Certificate, expiry_warning};
+use weavelet_wire::tls::Tls;
 use weaver_topology::launch::{self, Launch, NodeLaunch, Overrides};
 use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology, printable};
 
 use crate::error::checked;
 
 pub(crate) use binary::{Flaw, Platform};
+
+/// What systemd, a rollout or a manifest sets for the node itself. The app's `env` cannot replace these.
+const DEPLOYERS_VARIABLES: &[&str] = &[
+    "CREDENTIALS_DIRECTORY",
+    "JOURNAL_STREAM",
+    "LISTEN_FDNAMES",
+    "LISTEN_FDS",
+    "LISTEN_PID",
+    "NOTIFY_SOCKET",
+    "STATE_DIRECTORY",
+    "WATCHDOG_PID",
+    "WATCHDOG_USEC",
+    weavelet_wire::rollout::handoff::VARIABLE,
+];
 
 /// An app whose binary may be run.
 pub(crate) struct App {
@@ -60,6 +76,12 @@ impl App {
         }
         let written = self.config.env.iter().chain(own.unwrap_or_default());
         command.args(&self.config.args).envs(written.cloned());
+        command.envs(
+            DEPLOYERS_VARIABLES.iter().filter_map(|name| Some((name, std::env::var_os(name)?))),
+        );
+        if node.as_ref().is_some_and(|node| node.supervised) {
+            command.env("WEAVER_LOG_FORMAT", "json");
+        }
         let (author, config) = (std::process::id(), self.config.path().to_owned());
         let launch = serde_json::to_string(&Launch { author, config, node, check_secrets });
         let launch = launch
@@ -114,14 +136,29 @@ impl Check<'_> {
 
 /// Those that are kept on the hosts are checked only if they are here too.
 pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
-    let all = topology.nodes.iter().flat_map(|node| &node.listener_tls);
-    for (name, files) in
-        all.filter(|(_, files)| files.is_shipped || std::fs::File::open(&*files.key.path).is_ok())
+    for (dir, node) in
+        topology.tls.iter().flat_map(|dir| topology.nodes.iter().map(move |node| (dir, &node.name)))
     {
+        // Files that are missing are reported with the other rules.
+        let files = Some(dir.node(node))
+            .filter(|files| [&files.ca, &files.cert, &files.key].iter().all(|path| path.is_file()));
+        let flaw = files
+            .and_then(|files| Tls::load(files, node.as_str()).map_or_else(Some, |tls| tls.flaw()));
+        if let Some(flaw) = flaw {
+            let message = format!("peers will refuse node `{}`: {flaw}", node.value);
+            report.add(dir.place.error(message, "run `weaver certs`").warning());
+        }
+    }
+    let all = topology.nodes.iter().flat_map(|node| &node.listener_tls);
+    for (name, files) in all.filter(|(_, files)| {
+        files.is_shipped || weaver_topology::open_regular(&files.key.path).is_ok()
+    }) {
         let place = &files.cert.path.place;
-        match Certificate::load(files)
-            .map(|own| own.expires().and_then(|at| expiry_warning(name, at)))
-        {
+        let warning = |own: Arc<Certificate>| {
+            let expiry = own.expires().and_then(|at| expiry_warning(name, at));
+            expiry.or_else(|| own.flaw().map(|flaw| format!("listener `{name}`: {flaw}")))
+        };
+        match Certificate::load(files).map(warning) {
             Ok(None) => {}
             Ok(Some(warning)) => report
                 .add(place.error(warning, "a node picks up the new files by itself").warning()),
@@ -138,10 +175,13 @@ pub(crate) fn unset_secret(config: &Config, topology: &Topology) -> Option<Probl
         Some(file) => environment::read(file, true, &mut Report::default())?,
         None => Vec::new(),
     };
-    let set =
-        config.env.iter().chain(topology.nodes.iter().flat_map(|node| &node.env)).chain(&in_file);
-    let name =
-        config.secret_variables().into_iter().find(|name| set.clone().all(|set| set.0 != *name))?;
+    let is_set = |name: &String| {
+        let has_it = |variables: &[(String, String)]| variables.iter().any(|own| own.0 == *name);
+        has_it(&in_file)
+            || has_it(&config.env)
+            || topology.nodes.iter().all(|node| has_it(&node.env))
+    };
+    let name = config.secret_variables().into_iter().find(|name| !is_set(name))?;
     Some(Problem::error(
         format!(
             "a secret is read from the variable {}, which systemd would not set",

@@ -14,7 +14,7 @@ pub(crate) struct Files {
     pub(crate) topology: PathBuf,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct OverrideArgs {
     /// Use this id, and not the topology's
     #[arg(long)]

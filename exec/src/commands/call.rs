@@ -91,7 +91,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
         let key = if offer.is_routed { call.key(first).await? } else { None };
         let rank = |Target { contact, state, .. }: &&Target<'_>| {
             let id = RoutingId::new(contact.status.routing_id, contact.address);
-            (*state as u8, key.map(|key| id.rank(key)))
+            (*state as u8, contact.priority, key.map(|key| id.rank(key)))
         };
         return call
             .make(targets.iter().min_by_key(rank).unwrap_or(first), |json| say!("{json}"))
@@ -152,6 +152,8 @@ impl Call<'_> {
             bail!("{}: no answer came in {:?}; it may have run", options.method, self.timeout);
         };
         let mut results = answer.map_err(|status| self.explain(&status))?;
+        // The method has returned, but its stream may be silent for a long time.
+        crate::output::end_with_reader();
         while let Some(json) = results.next().await {
             show(&json.map_err(|status| self.explain(&status))?);
         }

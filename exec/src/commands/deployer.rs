@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use tokio::net::TcpSocket;
 use weaver_topology::{BindAddress, Config, Host, Manifest, SshHost, count};
 
-use super::{call, dashboard, logs, metrics, profile, status, up};
+use super::{call, dashboard, logs, metrics, profile, status, task, up};
 use crate::app::{self, Check};
 use crate::derive::{self, Group, NodeSketch};
 use crate::error::{checked, mistake};
@@ -47,6 +47,13 @@ pub(crate) enum Command {
     Dashboard(Of<dashboard::Options>),
     /// Call a method of the running app
     Call(Of<call::Options>),
+    /// Run one of the app's tasks against the running app
+    Task {
+        /// The app's weaver.toml
+        config: PathBuf,
+        #[command(flatten)]
+        which: task::Which,
+    },
     /// Remove the logs of past runs
     Purge {
         /// Only those of this app
@@ -92,6 +99,10 @@ pub(crate) fn run(deployer: Deployer, command: Command) -> Result<()> {
         Command::Profile(of) => of.run(&runs, profile::run),
         Command::Dashboard(of) => of.run(&runs, dashboard::run),
         Command::Call(of) => of.run(&runs, call::run),
+        Command::Task { config, which } => {
+            let name = checked(|report| Config::read(&config, report))?.name;
+            task::against(config, runs.running(Some(&name))?, which)
+        }
         Command::Purge { app } => {
             runs.purge(app.as_deref()).map(|removed| say!("removed {}", count(removed, "past run")))
         }
@@ -232,7 +243,8 @@ fn locations(config: &Config) -> Result<Vec<SshHost>> {
         let mut fail = |cause: String, remedy: &str| {
             report.add(file.place.error(format!("{}: {cause}", file.display()), remedy))
         };
-        let text = std::fs::read_to_string(&file.value)
+        let text = weaver_topology::open_regular(&file.value)
+            .and_then(std::io::read_to_string)
             .map_err(|error| fail(error.to_string(), REMEDY))
             .ok()?;
         let lines = text

@@ -13,7 +13,8 @@ use crate::commands::args::{Files, OverrideArgs};
 /// Run one node
 ///
 /// The process becomes the app's binary, which checks the whole deployment as `weaver check` does
-/// before it starts anything. SIGTERM or SIGINT drains the node; a second one ends it at once.
+/// before it starts anything. SIGTERM, SIGINT or SIGHUP drains the node. Another, a second or more
+/// later, ends it at once.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver exec weaver.toml topology.toml front")]
 pub(crate) struct Args {

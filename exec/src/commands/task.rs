@@ -1,6 +1,7 @@
 //! `weaver task`.
 
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use weaver_topology::launch::{NodeLaunch, TaskLaunch};
@@ -22,18 +23,35 @@ use crate::runtime::block_on;
 pub(crate) struct Args {
     #[command(flatten)]
     files: Files,
-    /// The task; `weaver describe` lists them
-    name: String,
-    /// What the task gets as its `TaskArgs`
-    #[arg(last = true)]
-    args: Vec<String>,
+    #[command(flatten)]
+    which: Which,
     #[command(flatten)]
     overrides: OverrideArgs,
     #[arg(long, hide = true)]
     supervised: bool,
 }
 
-pub(crate) fn run(Args { files, name, args, overrides, supervised }: Args) -> Result<()> {
+#[derive(clap::Args)]
+pub(crate) struct Which {
+    /// The task; `weaver describe` lists them
+    name: String,
+    /// What the task gets as its `TaskArgs`
+    #[arg(last = true)]
+    args: Vec<String>,
+}
+
+pub(crate) fn against(config: PathBuf, topology: PathBuf, which: Which) -> Result<()> {
+    run(Args {
+        files: Files { config, topology },
+        which,
+        overrides: OverrideArgs::default(),
+        supervised: false,
+    })
+}
+
+pub(crate) fn run(
+    Args { files, which: Which { name, args }, overrides, supervised }: Args,
+) -> Result<()> {
     let binary = overrides.binary.as_deref();
     let mut check = Check { overrides: overrides.of_topology(), binary, ..Check::default() };
     // The app shows the warnings.

@@ -10,7 +10,6 @@ use weaver_topology::Deployment;
 
 use super::args::Files;
 use crate::app::Check;
-use crate::runtime::block_on;
 use crate::supervisor::{Console, Supervised, supervise};
 
 /// Run all nodes in the foreground
@@ -51,7 +50,7 @@ pub(crate) fn here(
     let files = [deployment.config.path(), deployment.topology.path()];
     let supervised = |verb: &str| {
         let mut command = std::process::Command::new(&weaver);
-        command.args([verb, "--supervised"]).env("WEAVER_LOG_FORMAT", "json");
+        command.args([verb, "--supervised"]);
         command
     };
     let task = |task: usize| {
@@ -96,5 +95,5 @@ pub(crate) fn here(
     let members: Vec<Supervised<'_>> =
         deployment.topology.nodes.iter().zip(deployment.stop_order()).map(member).collect();
     let console = Console::new(&members, log_dir);
-    block_on(supervise(&tasks, &members, &console, deployment.topology.limits.drain_timeout))
+    supervise(&tasks, &members, &console, deployment.topology.limits.drain_timeout)
 }

@@ -61,6 +61,8 @@ pub(crate) struct Replica {
 #[derive(Clone)]
 pub(crate) struct Contact {
     pub(crate) address: std::net::SocketAddr,
+    /// Above 0 for a standby.
+    pub(crate) priority: u16,
     pub(crate) channel: Channel,
     pub(crate) status: NodeStatus,
 }

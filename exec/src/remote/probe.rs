@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use weavelet_wire::control::GetStatus;
-use weavelet_wire::dial::Channel;
+use weavelet_wire::dial::{self, Channel};
 use weavelet_wire::resolve::Answer;
 use weavelet_wire::root_cause;
 use weavelet_wire::tls::Tls;
@@ -47,13 +47,16 @@ impl Fleet {
             Ok(answer) => answer.addresses,
             Err(cause) => return vec![replica(written, Err(cause))],
         };
-        let expected = Answer::replicas(addresses.iter().copied());
-        let contacts = join_all(addresses.iter().map(|&address| self.contact(node, address))).await;
+        let expected = Answer::replicas(addresses.keys().copied());
+        let contacts = addresses
+            .iter()
+            .map(|(&address, preference)| self.contact(node, address, preference.priority));
+        let contacts = join_all(contacts).await;
         let shown = |address: &SocketAddr| {
             if expected == 1 { written.clone() } else { address.to_string() }
         };
         let (mut up, mut down): (Vec<_>, Vec<_>) = addresses
-            .iter()
+            .keys()
             .zip(contacts)
             .map(|(address, contact)| replica(shown(address), contact))
             .partition(|r| r.contact.is_ok());
@@ -66,7 +69,12 @@ impl Fleet {
         up
     }
 
-    async fn contact(&self, node: &NodeName, address: SocketAddr) -> Result<Contact, String> {
+    async fn contact(
+        &self,
+        node: &NodeName,
+        address: SocketAddr,
+        priority: u16,
+    ) -> Result<Contact, String> {
         let attempt = async |tls: Option<&Tls>| {
             let channel =
                 Channel::connect(address, node, tls).await.map_err(|error| root_cause(&error))?;
@@ -74,7 +82,7 @@ impl Fleet {
             let hint = if self.tls.is_none() { "; if it uses TLS, pass --tls-dir" } else { "" };
             let status =
                 channel.ask(&GetStatus {}).await.map_err(|status| root_cause(&status) + hint)?;
-            Ok::<_, String>(Contact { address, channel, status })
+            Ok::<_, String>(Contact { address, priority, channel, status })
         };
         let attempts = async {
             match attempt(self.tls.as_ref()).await {
@@ -82,6 +90,14 @@ impl Fleet {
                     attempt(None).await.map_err(|_| cause)
                 }
                 result => result,
+            }
+        };
+        let attempts = async {
+            match (attempts.await, &self.tls) {
+                (Err(cause), Some(tls)) => Err(dial::refusal(address, node, tls)
+                    .await
+                    .map_or(cause, |refusal| root_cause(&refusal))),
+                (result, _) => result,
             }
         };
         let contact = tokio::time::timeout(TIMEOUT, attempts)

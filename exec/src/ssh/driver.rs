@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use futures_util::future::join_all;
 use indicatif::MultiProgress;
-use tokio::signal::unix::{SignalKind, signal};
 use weaver_topology::{SshHost, printable};
 
 use super::session::Session;
@@ -31,10 +30,9 @@ struct Remote {
 pub(crate) fn drive(job: Job) -> Result<Outcome> {
     let scratch = crate::file::private_dir()?;
     let mut controller = Controller::new(job, scratch.path().to_owned())?;
-    crate::runtime::block_on(async {
+    crate::runtime::attend(async |wishes| {
         let mut driver =
             Driver { began: Instant::now(), hosts: BTreeMap::new(), bars: MultiProgress::new() };
-        let mut signals = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
         let (mut printed, mut is_interrupted) = (BTreeMap::new(), false);
         loop {
             let round = match controller.next(printed)? {
@@ -43,11 +41,9 @@ pub(crate) fn drive(job: Job) -> Result<Outcome> {
             };
             let mut work = std::pin::pin!(driver.carry_out(&round));
             printed = loop {
-                let [interrupt, terminate] = &mut signals;
                 tokio::select! {
                     printed = &mut work => break printed,
-                    _ = interrupt.recv() => {}
-                    _ = terminate.recv() => {}
+                    () = wishes.next() => {}
                 }
                 if std::mem::replace(&mut is_interrupted, true) {
                     bail!(

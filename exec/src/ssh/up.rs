@@ -79,17 +79,16 @@ pub(crate) fn up(
             });
         }
     }
-    block_on(async {
+    let tasks = block_on(async {
         on_all(hosts.keys(), async |login| login.run("true").await.map(drop)).await?;
         let bars = MultiProgress::new();
         on_all(hosts.keys(), async |login| {
             shipment.deliver(login, &topology, &hosts[&login.host], &bars).await
         })
         .await?;
-        let tasks = shipment.release_tasks(&topology).await?;
-        supervise(&tasks, &members, &Console::new(&members, log_dir), topology.limits.drain_timeout)
-            .await
-    })
+        shipment.release_tasks(&topology).await
+    })?;
+    supervise(&tasks, &members, &Console::new(&members, log_dir), topology.limits.drain_timeout)
 }
 
 fn hosts(topology: &Topology) -> Result<BTreeMap<SshHost, Vec<&Node>>> {
@@ -135,10 +134,7 @@ impl Shipment<'_> {
     fn script(&self, host: &SshHost, command: &str, last: &str) -> String {
         let binary = quote(&release::binary(self.config).to_string_lossy());
         let tls = if self.tls.is_some() { "--tls-dir ../run" } else { "" };
-        let environment = format!(
-            "CREDENTIALS_DIRECTORY=\"$PWD/{}\" WEAVER_LOG_FORMAT=json",
-            release::CREDENTIALS
-        );
+        let environment = format!("CREDENTIALS_DIRECTORY=\"$PWD/{}\"", release::CREDENTIALS);
         let command = format!(
             "{} {command} --binary {binary} {tls} {} ../run/{} {last}",
             release::CLI,

@@ -1,7 +1,6 @@
 //! The nodes' output, each line with its node's label.
 
 use std::cell::RefCell;
-use std::io::Write;
 use std::path::Path;
 
 use weavelet_wire::telemetry::LogEntry;
@@ -10,7 +9,6 @@ use weaver_topology::{has_colour, printable};
 use super::Supervised;
 use crate::runs::LogFile;
 
-/// If the output has gone, the nodes still run and must still be stopped, so errors are ignored.
 pub(crate) struct Console {
     labels: Vec<String>,
     colour: bool,
@@ -39,8 +37,7 @@ impl Console {
     }
 
     pub(super) fn stdout(&self, label: &str, line: &str) {
-        let line = self.labelled(label, line, has_colour(&std::io::stdout()));
-        let _ = std::io::stdout().write_all(line.as_bytes());
+        crate::output::write(&self.labelled(label, line, has_colour(&std::io::stdout())));
     }
 
     pub(super) fn stderr(&self, label: &str, line: &str) {
@@ -64,9 +61,5 @@ impl Console {
 
     pub(super) fn say(&self, text: &str) {
         crate::output::write_note(&self.labelled("weaver", text, self.colour));
-    }
-
-    pub(super) fn announce(&self, text: &str) {
-        let _ = writeln!(std::io::stdout(), "{text}");
     }
 }

@@ -10,13 +10,13 @@ use std::time::Duration;
 use anyhow::Result;
 use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::future::join_all;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use weaver_topology::launch::Addresses;
 use weaver_topology::{EXIT_CONFIG, count};
 
 use crate::error::Exit;
+use crate::runtime::{Wishes, attend};
 
 pub(crate) use console::Console;
 pub(crate) use process::{LOGGED_IN, Remote, Supervised};
@@ -40,27 +40,26 @@ struct Supervisor<'a> {
 }
 
 /// Runs `tasks` one after the other, and then keeps `members` running.
-pub(crate) async fn supervise(
+pub(crate) fn supervise(
     tasks: &[Supervised<'_>],
     members: &[Supervised<'_>],
     console: &Console,
     drain_timeout: Duration,
 ) -> Result<()> {
-    let mut signals = [
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::hangup())?,
-    ];
-    let mut next_signal = async || {
-        drop(futures_util::future::select_all(signals.iter_mut().map(|s| Box::pin(s.recv()))).await)
-    };
+    attend(async |wishes| {
+        run_tasks(tasks, console, wishes).await?;
+        run_members(members, console, drain_timeout, wishes).await
+    })
+}
+
+async fn run_tasks(tasks: &[Supervised<'_>], console: &Console, wishes: &mut Wishes) -> Result<()> {
     for task in tasks {
         let (label, stop) = (&task.label, CancellationToken::new());
         let interrupted = async {
-            next_signal().await;
+            wishes.next().await;
             console.say("stopping; press Ctrl-C to kill");
             stop.cancel();
-            next_signal().await;
+            wishes.next().await;
         };
         let status = tokio::select! {
             status = task.run(console, &stop, |_| {}) => status?,
@@ -78,6 +77,15 @@ pub(crate) async fn supervise(
             .into());
         }
     }
+    Ok(())
+}
+
+async fn run_members(
+    members: &[Supervised<'_>],
+    console: &Console,
+    drain_timeout: Duration,
+    wishes: &mut Wishes,
+) -> Result<()> {
     let supervisor = Supervisor {
         members,
         console,
@@ -87,19 +95,21 @@ pub(crate) async fn supervise(
         code: RefCell::new(0),
     };
     let stop = async {
-        supervisor.ending.run_until_cancelled(next_signal()).await;
-        supervisor.ending.cancel();
-        console.say("stopping; press Ctrl-C to kill");
-        tokio::select! {
-            () = supervisor.stop_in_order(drain_timeout + Duration::from_secs(5)) => {}
-            () = next_signal() => {}
-        }
+        supervisor.ending.cancelled().await;
+        supervisor.stop_in_order(drain_timeout + Duration::from_secs(5)).await;
     };
+    let interrupted = async {
+        wishes.next().await;
+        console.say("stopping; press Ctrl-C to kill");
+        supervisor.ending.cancel();
+        wishes.next().await;
+    };
+    // Dropping the first branch kills what is left.
     tokio::select! {
         biased;
         _ = join_all((0..members.len()).map(|index| supervisor.keep_running(index))) => {}
-        // Dropping the other branch kills what is left.
         () = stop => supervisor.fail(1),
+        () = interrupted => supervisor.fail(1),
     }
     match supervisor.code.take() {
         0 => Ok(()),
@@ -136,31 +146,24 @@ impl Supervisor<'_> {
         let _stopped = stopped.drop_guard_ref();
         while !self.ending.is_cancelled() {
             let since = Instant::now();
-            let status = match member
-                .run(self.console, stop, |addresses| self.on_ready(index, addresses))
-                .await
-            {
-                Ok(status) => status,
-                Err(error) => {
-                    self.console.say(&format!("{error:#}"));
-                    return self.fail(1);
-                }
+            let ended =
+                member.run(self.console, stop, |addresses| self.on_ready(index, addresses)).await;
+            let (is_ending, was_ready) =
+                (self.ending.is_cancelled(), self.ready.borrow()[index].is_some());
+            let (code, status) = match ended {
+                Ok(status) => (status.code(), status.to_string()),
+                Err(error) => (None, format!("{error:#}")),
             };
-            if status.success()
-                && (self.ending.is_cancelled() || self.ready.borrow()[index].is_some())
-            {
-                if !self.ending.is_cancelled() {
+            if code == Some(0) && (is_ending || was_ready) {
+                if !is_ending {
                     self.console.say(&format!("node `{label}` has finished"));
                 }
                 return self.ending.cancel();
             }
-            let is_misconfigured = status.code() == Some(EXIT_CONFIG.into());
-            if is_misconfigured
-                || self.ending.is_cancelled()
-                || self.ready.borrow()[index].is_none()
-            {
+            // One that has worked may work again, when its binary has been rebuilt or its files mended.
+            if is_ending || !was_ready {
                 self.console.say(&format!("node `{label}` failed ({status})"));
-                return self.fail(if is_misconfigured { EXIT_CONFIG } else { 1 });
+                return self.fail(if code == Some(EXIT_CONFIG.into()) { EXIT_CONFIG } else { 1 });
             }
             if since.elapsed() > LONGEST_PAUSE {
                 pauses = RESTART_PAUSES.build();
@@ -197,6 +200,6 @@ impl Supervisor<'_> {
         }
         let lines =
             [format!("ready: {}", count(self.members.len(), "node"))].into_iter().chain(urls);
-        self.console.announce(&lines.collect::<Vec<_>>().join("\n"));
+        say!("{}", lines.collect::<Vec<_>>().join("\n"));
     }
 }

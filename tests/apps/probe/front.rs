@@ -11,6 +11,7 @@ use axum::routing::get;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::Instant;
 use weavelet::http::HttpLayer;
 use weavelet::{CallContext, Config, Error, Listener, NodeInfo, Ref, Result, Shutdown};
@@ -93,6 +94,17 @@ impl Server {
             "child" => json!(String::from_utf8(
                 std::process::Command::new("ls").args(["-l", "/proc/self/fd"]).output()?.stdout
             )?),
+            "hangups" => {
+                let mut hangups = signal(SignalKind::hangup())?;
+                tokio::spawn(async move {
+                    hangups.recv().await.inspect(|()| tracing::info!("reloading"))
+                });
+                Value::Null
+            }
+            "context" => {
+                let context = CallContext::current();
+                json!([context.tracestate(), context.all_metadata().count()])
+            }
             _ => return Err(Error::msg("no such method")),
         })
     }

@@ -30,12 +30,17 @@ impl Default for Authority {
 }
 
 impl Authority {
-    /// Writes `web.pem` and `web.key`, which last for this many days.
-    pub fn issue(&self, site: &Site, days: u64) {
-        let (mut own, key) =
-            (CertificateParams::new([NAME.to_owned()]).unwrap(), KeyPair::generate().unwrap());
-        own.not_after = (SystemTime::now() + Duration::from_secs(days * 86_400 + 3600)).into();
+    /// Writes `web.pem` and `web.key`, which last for this many days, and its own `ca.pem`.
+    pub fn issue(&self, site: &Site, days: i64) {
+        let (mut own, key) = (
+            CertificateParams::new([NAME, "127.0.0.1"].map(str::to_owned)).unwrap(),
+            KeyPair::generate().unwrap(),
+        );
+        let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs();
+        let end = Duration::from_secs(now.saturating_add_signed(days * 86_400 + 3600));
+        own.not_after = (SystemTime::UNIX_EPOCH + end).into();
         site.write("web.pem", &own.signed_by(&key, &self.0).unwrap().pem());
+        site.write("ca.pem", &self.0.pem());
         site.write("web.key", &key.serialize_pem());
     }
 

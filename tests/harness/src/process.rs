@@ -58,6 +58,17 @@ impl Process {
 
     /// The same, with something to read.
     pub fn with_stdin(command: &mut Command, stdin: Stdio) -> Self {
+        // A child would inherit the ignoring of these, as under `nohup` or `&`. It inherits no handler.
+        static HEEDED: std::sync::Once = std::sync::Once::new();
+        HEEDED.call_once(|| {
+            for signal in [Signal::INT, Signal::HUP] {
+                signal_hook::flag::register_conditional_default(
+                    signal.as_raw(),
+                    Arc::new(true.into()),
+                )
+                .unwrap();
+            }
+        });
         let spawned = command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = spawned.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         let texts: [Arc<Mutex<String>>; 2] = Default::default();

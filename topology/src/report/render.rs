@@ -1,7 +1,6 @@
 //! Draws a report for a person, in the manner of rustc.
 
 use std::fmt::{self, Display, Write as _};
-use std::io::Write as _;
 
 use unicode_width::UnicodeWidthStr;
 
@@ -11,10 +10,10 @@ use crate::text::{count, has_colour, printable};
 impl Report {
     /// Writes the report to stderr, in colour if that is a terminal.
     pub fn print(&self) {
-        let mut stderr = std::io::stderr();
+        let stderr = std::io::stderr().lock();
         let colour = has_colour(&stderr);
         // With stderr gone there is nobody left to tell.
-        let _ = stderr.write_all(self.render(colour).as_bytes());
+        let _ = crate::unix::write_whole(stderr, self.render(colour).as_bytes());
     }
 
     fn render(&self, colour: bool) -> String {

@@ -149,7 +149,18 @@ impl Reading<'_> {
                 return self.unknown_key(&[parent, std::slice::from_ref(key)].concat(), fields);
             }
             Cause::Mismatch { expected } => {
-                (format!("{name} does not fit its type"), format!("expected {expected}"))
+                let unquoted = value.as_str().filter(|_| self.layered.variable(value).is_none());
+                let hint = match (value, unquoted.and_then(super::written::parse_value)) {
+                    _ if error.private => "",
+                    (Value::Num(..) | Value::Bool(..), _) if expected.contains("string") => {
+                        "; put it in quotes"
+                    }
+                    (_, Some(Value::Num(..) | Value::Bool(..) | Value::Array(..))) => {
+                        "; drop the quotes"
+                    }
+                    _ => "",
+                };
+                (format!("{name} does not fit its type"), format!("expected {expected}{hint}"))
             }
             Cause::Variant { written, known } => {
                 (format!("{name} is not one of the allowed values"), suggest(written, *known))

@@ -165,7 +165,7 @@ impl Settings {
         let section = &self.sections[owner];
         let message = format!("`{}` takes no settings", section.label);
         if let Some(table) = section.written.as_ref().filter(|table| !table.is_empty()) {
-            let help = "remove the table, or give the component's `start` a `Config<T>` parameter";
+            let help = "remove the table, or give the component's `start` a `Config<T>` parameter; a `Schedule` takes only the setting of its own name";
             report.add(table.key.place.error(&message, help));
         }
         for variable in &section.variables {

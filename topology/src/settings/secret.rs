@@ -102,7 +102,9 @@ fn fetch(kind: &str, name: &str) -> Result<String, String> {
             Err("a credential's name cannot be empty, or hold `/` or `:`".to_owned())
         }
         ("credential", Secrets::All) => match credential::path(name) {
-            Some(path) => read(std::fs::File::open(path), format!("the credential `{name}`")),
+            Some(path) => {
+                read(crate::unix::open_regular(&path), format!("the credential `{name}`"))
+            }
             None => Err(format!("the credential `{name}` was not passed in with LoadCredential=")),
         },
         ("file" | "env" | "credential", _) => {

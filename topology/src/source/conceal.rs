@@ -7,8 +7,9 @@ use crate::own_tables::is_own_table;
 
 /// For each line, whether it is a table header or one of Weaver's own harmless keys.
 pub(super) fn public_lines(text: &str) -> Vec<bool> {
-    const KEYS: [&str; 9] = [
+    const KEYS: [&str; 10] = [
         "binary",
+        "env_file",
         "name",
         "colocate",
         "rollout",

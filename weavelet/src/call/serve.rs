@@ -46,6 +46,7 @@ impl Incoming {
                 Some(callee.origin),
             )
         });
+        span.iter_mut().for_each(|span| span.set_state(&baggage));
         baggage.trace = span.as_ref().map(|span| span.context()).or(baggage.trace);
 
         let call = Call { caller, component, method: spec.name, side: Side::Serving, remote: true };

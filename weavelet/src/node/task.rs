@@ -1,5 +1,6 @@
 //! Runs one of the app's tasks.
 
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
 use futures_util::future::try_join_all;
@@ -17,14 +18,17 @@ impl Node {
             (&self.graph.assembly.manifest.tasks[task], self.graph.assembly.task_part(task));
         let part =
             self.graph.part(id).ok_or_else(|| Error::msg("this node does not hold the task"))?;
+        // A task that is interrupted may still have work under way, so it keeps its lock until the exit.
+        let mut held = ManuallyDrop::new(None);
         let run = async {
             let path = self
                 .supplier
                 .info
                 .state_dir()
                 .map(|dir| dir.join(format!(".task-{}.lock", info.name)));
-            let _lock =
-                if info.is_release { Some(lock::acquire(&path?, &info.name).await?) } else { None };
+            if info.is_release {
+                *held = Some(lock::acquire(&path?, &info.name).await?);
+            }
             try_join_all(
                 self.graph
                     .prerequisites(part)
@@ -43,7 +47,9 @@ impl Node {
             })
             .await
         };
-        run.await.map_err(|error| error.context(format_args!("the task `{}` failed", info.name)))
+        let result = run.await;
+        drop(held.take());
+        result.map_err(|error| error.context(format_args!("the task `{}` failed", info.name)))
     }
 
     /// Runs the release tasks that the node holds, in order.

@@ -11,7 +11,9 @@ mod rate;
 mod retry;
 
 pub(crate) use admission::{Budget, Limit, Permit, Refusal, Reservation, StreamPermit, admit};
-pub(crate) use balance::{Balancer, Candidate, Change, Demand, Ending, RoutingId, Sample, Symptom};
+pub(crate) use balance::{
+    Balancer, Candidate, Change, Demand, Ending, Preference, RoutingId, Sample, Symptom,
+};
 pub(crate) use circuit::Circuit;
 pub(crate) use overload::{Allowance, Overload};
 pub(crate) use rate::Rate;

@@ -12,6 +12,7 @@ mod workers;
 
 use std::process::ExitCode;
 
+use weavelet_wire::descriptors;
 use weaver_topology::{EXIT_CONFIG, Report};
 
 use crate::telemetry::logs;
@@ -61,6 +62,8 @@ impl App {
 
 /// Runs a node until it is told to stop, or ends.
 pub(crate) async fn run(prepared: Prepared) -> ExitCode {
+    descriptors::raise_limit();
+    descriptors::reserve();
     logs::install(crate::node::origin(&prepared.options.plan));
     crate::telemetry::trace::begin_sampling_roots();
     #[cfg(feature = "otlp")]

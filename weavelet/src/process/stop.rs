@@ -5,8 +5,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 use tokio_util::sync::CancellationToken;
 
 use super::workers::Workers;
@@ -32,7 +30,7 @@ impl StopRequest {
             std::thread::Builder::new().name(name.to_owned()).spawn(|| watch(request))
         };
         let (signals, runtime) =
-            (Signals::new([SIGTERM, SIGINT])?, tokio::runtime::Handle::current());
+            (weavelet_wire::signals::wishes_to_stop()?, tokio::runtime::Handle::current());
         spawn("weavelet-signal", Box::new(|request| request.on_signals(signals)))?;
         spawn(
             "weavelet-watch",
@@ -75,8 +73,8 @@ impl StopRequest {
         }
     }
 
-    fn on_signals(self, mut signals: Signals) {
-        for (earlier, signal) in signals.forever().enumerate() {
+    fn on_signals(self, signals: impl Iterator<Item = std::ffi::c_int>) {
+        for (earlier, signal) in signals.enumerate() {
             if earlier > 0 && !self.stopped.load(SeqCst) {
                 give_up("a second signal has cut the stop short");
             } else if self.stopped.load(SeqCst) {
@@ -90,6 +88,7 @@ impl StopRequest {
         let mut since = None;
         while !self.stopped.load(SeqCst) {
             std::thread::sleep(workers.keep_sockets_watched());
+            weavelet_wire::descriptors::refill();
             if self.requested.is_cancelled()
                 && since.get_or_insert_with(Instant::now).elapsed() > drain_timeout + GRACE
             {

@@ -17,6 +17,7 @@ pub(super) async fn run(
     if let Some(result) = request.token().run_until_cancelled(&mut running).await {
         return result;
     }
+    tracing::warn!("stopping the task");
     // Even if it winds up in good order, it has not done all its work.
     if bound.node.interrupt_task(task) {
         tokio::time::timeout(drain_timeout, running).await.unwrap_or(Ok(()))?;

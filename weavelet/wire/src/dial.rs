@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tonic::body::Body;
 use weaver_topology::{Limits, NodeName};
@@ -87,6 +88,16 @@ pub async fn connect(
     secure(Socket::Left(socket), node, tls).await
 }
 
+/// Why the node refuses this party's certificate, if it does. The caller bounds the time.
+///
+/// In TLS 1.3 a client is refused only after its side of the handshake has ended. One that has begun
+/// to write by then learns just that the connection has closed. So this connects, and only reads.
+pub async fn refusal(address: SocketAddr, node: &NodeName, tls: &Tls) -> Option<io::Error> {
+    let mut io = connect(address, node, Some(tls), Limits::default().peer_timeout).await.ok()?;
+    let read = tokio::time::timeout(Duration::from_millis(500), io.read_u8()).await;
+    Some(crate::tls::explain(read.ok()?.err()?)).filter(|error| crate::is_tls_refusal(error))
+}
+
 /// Adds TLS, if there is any, to a socket that leads to `node`.
 pub async fn secure(socket: Socket, node: &NodeName, tls: Option<&Tls>) -> io::Result<Box<dyn Io>> {
     Ok(match tls {
@@ -109,7 +120,7 @@ async fn connect_tcp(address: SocketAddr) -> io::Result<TcpStream> {
     let mut attempts = FuturesUnordered::new();
     loop {
         if attempts.len() < ATTEMPTS {
-            attempts.push(TcpStream::connect(address));
+            attempts.push(crate::descriptors::insist_async(move || TcpStream::connect(address)));
         }
         if let Ok(Some(result)) = tokio::time::timeout(STAGGER, attempts.next()).await {
             let socket = result?;

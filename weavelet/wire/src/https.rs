@@ -35,27 +35,21 @@ impl Certificate {
             })
         };
         let files = files.files().map(|file| (file.path.value.clone(), file.credential.clone()));
-        Reloading::load(files, parse).map(|loaded| Arc::new(Self(loaded)))
+        Reloading::load(files, parse).map(|loaded| Arc::new(Self(loaded.wary_of(flaw))))
     }
 
     /// In seconds since 1970.
     pub fn expires(&self) -> Option<u64> {
-        let current = self.0.get();
-        let parsed = webpki::EndEntityCert::try_from(current.cert.first()?).ok()?;
         // The end of a certificate's life is told only in this error.
-        let never = UnixTime::since_unix_epoch(Duration::from_secs(1 << 40));
-        match parsed.verify_for_usage(
-            &[],
-            &[],
-            &[],
-            never,
-            webpki::KeyUsage::server_auth(),
-            None,
-            None,
-        ) {
-            Err(webpki::Error::CertExpired { not_after, .. }) => Some(not_after.as_secs()),
+        match objection(&self.0.get(), UnixTime::since_unix_epoch(Duration::from_secs(1 << 40)))? {
+            webpki::Error::CertExpired { not_after, .. } => Some(not_after.as_secs()),
             _ => None,
         }
+    }
+
+    /// Why clients will refuse it at this time, if they will.
+    pub fn flaw(&self) -> Option<&'static str> {
+        flaw(&self.0.get())
     }
 
     /// For TLS 1.2 and 1.3, with these protocols on offer by ALPN.
@@ -68,6 +62,20 @@ impl Certificate {
             .with_cert_resolver(Arc::clone(self) as _);
         config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
         Ok(Arc::new(config).into())
+    }
+}
+
+/// With no authority to go by, there is always one. Those about time come first.
+fn objection(own: &CertifiedKey, time: UnixTime) -> Option<webpki::Error> {
+    let parsed = webpki::EndEntityCert::try_from(own.cert.first()?).ok()?;
+    parsed.verify_for_usage(&[], &[], &[], time, webpki::KeyUsage::server_auth(), None, None).err()
+}
+
+fn flaw(own: &Arc<CertifiedKey>) -> Option<&'static str> {
+    match objection(own, UnixTime::now())? {
+        webpki::Error::CertExpired { .. } => Some("the certificate has expired"),
+        webpki::Error::CertNotValidYet { .. } => Some("the certificate is not valid yet"),
+        _ => None,
     }
 }
 

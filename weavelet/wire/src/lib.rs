@@ -9,6 +9,7 @@
 mod cause;
 pub mod codec;
 pub mod control;
+pub mod descriptors;
 pub mod dial;
 pub mod executor;
 pub mod external;
@@ -22,6 +23,7 @@ pub mod resolve;
 pub mod rollout;
 pub mod routing;
 pub mod same_host;
+pub mod signals;
 pub mod socket;
 pub mod status_line;
 pub mod stream;

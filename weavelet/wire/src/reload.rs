@@ -13,11 +13,15 @@ pub(crate) struct Reloading<T, const N: usize> {
     /// Each with the credential that stands in for it.
     files: [(PathBuf, String); N],
     parse: Parse<T, N>,
+    /// What is wrong with a value at this time.
+    flaw: fn(&T) -> Option<&'static str>,
     current: Mutex<Current<T, N>>,
 }
 
 struct Current<T, const N: usize> {
     value: T,
+    /// That of the latest files, while it has a flaw and `value` has none.
+    waiting: Option<T>,
     /// The files as last read, usable or not, so that each change is reported once.
     contents: Result<[Vec<u8>; N], String>,
     read_at: Instant,
@@ -29,9 +33,18 @@ impl<T: Clone, const N: usize> Reloading<T, N> {
         parse: impl Fn(&[Vec<u8>; N]) -> Result<T, String> + Send + Sync + 'static,
     ) -> Result<Self, String> {
         let contents = read_all(&files)?;
-        let current =
-            Current { value: parse(&contents)?, contents: Ok(contents), read_at: Instant::now() };
-        Ok(Self { files, parse: Box::new(parse), current: Mutex::new(current) })
+        let current = Current {
+            value: parse(&contents)?,
+            waiting: None,
+            contents: Ok(contents),
+            read_at: Instant::now(),
+        };
+        Ok(Self { files, parse: Box::new(parse), flaw: |_| None, current: Mutex::new(current) })
+    }
+
+    /// Keeps a value with a flaw from replacing one with none.
+    pub(crate) fn wary_of(self, flaw: fn(&T) -> Option<&'static str>) -> Self {
+        Self { flaw, ..self }
     }
 
     /// The value of the latest files that were usable.
@@ -41,24 +54,31 @@ impl<T: Clone, const N: usize> Reloading<T, N> {
             current.read_at = Instant::now();
             let contents = read_all(&self.files);
             if contents != current.contents {
-                match contents.as_ref().map_err(String::clone).and_then(&self.parse) {
-                    Ok(value) => {
-                        tracing::info!("loaded the changed TLS files");
-                        current.value = value;
-                    }
-                    Err(cause) => tracing::warn!("keeping the old TLS files: {cause}"),
-                }
-                current.contents = contents;
+                let parsed = contents.as_ref().map_err(String::clone).and_then(&self.parse);
+                let cause = parsed
+                    .as_ref()
+                    .map_or_else(|cause| Some(&**cause), |new| self.objection(new, &current.value));
+                cause.inspect(|cause| tracing::warn!("keeping the old TLS files: {cause}"));
+                (current.contents, current.waiting) = (contents, parsed.ok());
+            }
+            let Current { value, waiting, .. } = &mut *current;
+            if let Some(new) = waiting.take_if(|new| self.objection(new, value).is_none()) {
+                tracing::info!("loaded the changed TLS files");
+                *value = new;
             }
         }
         current.value.clone()
+    }
+
+    fn objection(&self, new: &T, old: &T) -> Option<&'static str> {
+        (self.flaw)(new).filter(|_| (self.flaw)(old).is_none())
     }
 }
 
 fn read_all<const N: usize>(files: &[(PathBuf, String); N]) -> Result<[Vec<u8>; N], String> {
     let mut contents = [const { Vec::new() }; N];
     for ((path, name), bytes) in files.iter().zip(&mut contents) {
-        credential::open(path, name)
+        crate::descriptors::insist(|| credential::open(path, name))
             .and_then(|file| file.take(1 << 20).read_to_end(bytes))
             .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     }

@@ -8,6 +8,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::client::WebPkiServerVerifier;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
@@ -154,7 +156,7 @@ fn refusal(cause: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("TLS: {cause}"))
 }
 
-fn explain(error: io::Error) -> io::Error {
+pub(crate) fn explain(error: io::Error) -> io::Error {
     match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
         Some(cause) => refusal(&describe(cause)),
         None => error,
@@ -163,10 +165,14 @@ fn explain(error: io::Error) -> io::Error {
 
 /// rustls's text for an expired certificate holds the time, which would make each refusal news.
 fn describe(error: &rustls::Error) -> String {
-    use rustls::CertificateError::{
-        BadSignature, Expired, ExpiredContext, NotValidYet, NotValidYetContext, UnknownIssuer,
+    use rustls::AlertDescription::{
+        CertificateExpired, DecryptError, UnknownCA, UnsupportedCertificate,
     };
-    use rustls::Error::{InvalidCertificate, InvalidMessage};
+    use rustls::CertificateError::{
+        BadSignature, Expired, ExpiredContext, InvalidPurpose, InvalidPurposeContext, NotValidYet,
+        NotValidYetContext, UnknownIssuer,
+    };
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage};
     match error {
         InvalidMessage(_) => {
             "the peer speaks plain text; is `[tls]` set on one side only?".to_owned()
@@ -180,23 +186,48 @@ fn describe(error: &rustls::Error) -> String {
         InvalidCertificate(NotValidYet | NotValidYetContext { .. }) => {
             "the certificate is not valid yet; check the clocks".to_owned()
         }
+        InvalidCertificate(InvalidPurpose | InvalidPurposeContext { .. }) => {
+            "the certificate is not good for both server and client use".to_owned()
+        }
+        AlertReceived(CertificateExpired) => {
+            "the peer takes this side's certificate for expired, or not valid yet; check the clocks"
+                .to_owned()
+        }
+        AlertReceived(UnknownCA | DecryptError) => "the peer trusts another authority".to_owned(),
+        AlertReceived(UnsupportedCertificate) => {
+            "the peer finds this side's certificate not good for both server and client use"
+                .to_owned()
+        }
         other => other.to_string(),
     }
 }
 
-pub(crate) fn certificates(
-    pem: &[u8],
-    path: &Path,
-) -> Result<Vec<CertificateDer<'static>>, String> {
+/// The certificates in `pem`, which was read from `path`.
+pub fn certificates(pem: &[u8], path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
     let found = found.filter(|found| !found.is_empty());
-    found.ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+    found.ok_or_else(|| format!("{} holds no PEM certificate, or a damaged one", path.display()))
 }
 
-pub(crate) fn private_key(pem: &[u8], path: &Path) -> Result<PrivateKeyDer<'static>, String> {
+/// The key in `pem`, which was read from `path`.
+pub fn private_key(pem: &[u8], path: &Path) -> Result<PrivateKeyDer<'static>, String> {
     // The parser's error may quote the key.
     PrivateKeyDer::from_pem_slice(pem)
         .map_err(|_| format!("{} holds no unencrypted PEM private key", path.display()))
+}
+
+fn flaw_as_server(
+    roots: &Arc<RootCertStore>,
+    chain: &[CertificateDer<'_>],
+    node: &str,
+) -> Option<String> {
+    let verifier =
+        WebPkiServerVerifier::builder_with_provider(Arc::clone(roots), provider()).build().ok()?;
+    let name = ServerName::try_from(certificate_name(node)).ok()?;
+    verifier
+        .verify_server_cert(&chain[0], &chain[1..], &name, &[], UnixTime::now())
+        .err()
+        .map(|error| describe(&error))
 }
 
 impl Configs {
@@ -223,7 +254,8 @@ impl Configs {
         let names = Credentials::of(&chain[0]);
         let flaw = match verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()) {
             Err(error) => Some(describe(&error)),
-            Ok(_) if names.is(holder) => None,
+            Ok(_) if names.is(holder) && holder == OPERATOR => None,
+            Ok(_) if names.is(holder) => flaw_as_server(&roots, &chain, holder),
             Ok(_) => {
                 Some(format!("the certificate is for {names}, not {}", certificate_name(holder)))
             }

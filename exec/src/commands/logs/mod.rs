@@ -79,6 +79,9 @@ pub(crate) async fn live(fleet: Fleet, options: Options) -> Result<()> {
             .and_then(|status| status.missing_logs.as_ref())
             .inspect(|why| replica.warn(&printable(why)));
     }
+    if options.follow {
+        crate::output::end_with_reader();
+    }
     for round in 1u64.. {
         let (mut entries, answered) = follower.next(&replicas, |from| GetLogs { from }, true).await;
         anyhow::ensure!(options.follow || answered > 0, "no node answered");

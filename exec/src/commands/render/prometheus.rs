@@ -3,13 +3,17 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use serde_json::json;
-use weaver_topology::{Deployment, DialAddress, Problem};
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+use weavelet_wire::resolve::{Answer, Resolver};
+use weaver_topology::{BindAddress, Deployment, DialAddress, Host, Node, Problem};
 
 use crate::error::checked;
+use crate::runtime::block_on;
 
 pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>> {
     let (app, mut jobs) = (&deployment.config.name, Vec::new());
+    let resolver = Resolver::new(deployment.topology.dns.clone());
     checked(|report| {
         for (port, node) in (9100..).zip(&deployment.topology.nodes) {
             let name = &node.name.value;
@@ -38,30 +42,27 @@ pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>
                         .warning(),
                 );
             }
-            let hosts = admin.specific_host().map_or_else(
-                || node.hosts.iter().map(|login| &login.host).collect(),
-                |host| vec![host],
-            );
-            let targets: Vec<String> = hosts
-                .into_iter()
-                .map(|host| DialAddress::Host(host.clone(), admin.port).to_string())
-                .collect();
+            let (targets, mut lookups) = targets(node, admin, &resolver);
             // Prometheus expands `$` in a replacement.
             let mut relabel = vec![
                 json!({ "target_label": "app", "replacement": app.replace('$', "$$") }),
                 json!({ "target_label": "node", "replacement": name }),
             ];
-            let mut job = json!({ "job_name": format!("{app}/{name}"), "static_configs": [{ "targets": targets }] });
-            if targets.is_empty() {
-                let records: Vec<_> = node
-                    .dial
-                    .iter()
-                    .filter_map(|dial| {
-                        if let DialAddress::Srv(name) = &dial.value { Some(name) } else { None }
-                    })
-                    .collect();
-                job = json!({ "job_name": job["job_name"], "dns_sd_configs": [{ "names": records }] });
+            let records = node.dial.iter().filter_map(|dial| match &dial.value {
+                DialAddress::Srv(name) => Some(name),
+                DialAddress::Host(..) => None,
+            });
+            let records: Vec<_> = records.collect();
+            if !records.is_empty() && admin.specific_host().is_none() && !has_own_hosts(node) {
+                lookups.push(json!({ "names": records }));
                 relabel.push(json!({ "source_labels": ["__address__"], "regex": "(.*):\\d+", "target_label": "__address__", "replacement": format!("${{1}}:{}", admin.port) }));
+            }
+            let mut job = json!({ "job_name": format!("{app}/{name}") });
+            if !targets.is_empty() {
+                job["static_configs"] = json!([{ "targets": targets }]);
+            }
+            if !lookups.is_empty() {
+                job["dns_sd_configs"] = lookups.into();
             }
             job["relabel_configs"] = relabel.into();
             jobs.push(job);
@@ -76,4 +77,42 @@ pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>
     })?;
     let config = json!({ "global": { "scrape_interval": "15s" }, "scrape_configs": jobs });
     Ok(BTreeMap::from([("prometheus.yml".to_owned(), serde_saphyr::to_string(&config)?)]))
+}
+
+/// Whether `hosts` names machines that the dial addresses do not, and so lists them all.
+fn has_own_hosts(node: &Node) -> bool {
+    node.hosts.iter().any(|login| node.dial.iter().all(|dial| dial.host() != Some(&login.host)))
+}
+
+/// The fixed targets of a node, and the lookups for its names that stand for several machines.
+fn targets(node: &Node, admin: &BindAddress, resolver: &Resolver) -> (Vec<String>, Vec<Value>) {
+    let all = || node.hosts.iter().map(|login| &login.host).collect();
+    let hosts: Vec<&Host> = admin.specific_host().map_or_else(all, |host| vec![host]);
+    let answers = block_on(async {
+        Ok(join_all(hosts.iter().map(|host| resolver.host(host, admin.port))).await)
+    });
+    let (mut targets, mut lookups) = (Vec::new(), Vec::new());
+    for (index, host) in hosts.into_iter().enumerate() {
+        let answer = answers.as_ref().ok().and_then(|answers| answers[index].as_ref().ok());
+        let addresses: Vec<_> =
+            answer.iter().flat_map(|answer| answer.addresses.keys().copied()).collect();
+        let replicas = Answer::replicas(addresses.iter().copied());
+        // A machine may have an address of each family, and must be scraped at only one.
+        let is_ipv4 = addresses.iter().filter(|address| address.is_ipv4()).count() == replicas;
+        match host {
+            Host::Name(name) if replicas > 1 && Resolver::is_listed(name) => {
+                targets.extend(
+                    addresses
+                        .iter()
+                        .filter(|own| own.is_ipv4() == is_ipv4)
+                        .map(ToString::to_string),
+                );
+            }
+            Host::Name(name) if replicas > 1 => {
+                lookups.push(json!({ "names": [name], "type": if is_ipv4 { "A" } else { "AAAA" }, "port": admin.port }));
+            }
+            _ => targets.push(DialAddress::Host(host.clone(), admin.port).to_string()),
+        }
+    }
+    (targets, lookups)
 }

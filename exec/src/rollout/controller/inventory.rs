@@ -32,7 +32,7 @@ pub(super) async fn matching<'a>(
             .host(host, 0)
             .await
             .iter()
-            .flat_map(|answer| &answer.addresses)
+            .flat_map(|answer| answer.addresses.keys())
             .map(|address| address.ip())
             .collect()
     };

@@ -120,7 +120,7 @@ impl Courier {
                 "name the `weaver` for the hosts, with --cli or weaver_cli",
             )
         };
-        let agent = release::hash(&std::fs::read(cli).map_err(unreadable)?);
+        let agent = release::hash(&weaver_topology::read_regular(cli).map_err(unreadable)?);
         std::os::unix::fs::symlink(std::path::absolute(cli)?, scratch.join(&agent))?;
         Ok(Self { app, run, agent, scratch })
     }

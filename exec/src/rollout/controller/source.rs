@@ -98,8 +98,9 @@ impl Source {
     fn hash(&self, dir: &TlsDir) -> Result<String> {
         let nodes = self.target.components.keys().map(|node| dir.node(node).cert);
         let files = nodes.chain([dir.authority().cert, dir.authority().key]);
-        let salt: Vec<u8> =
-            files.flat_map(|path| std::fs::read(path).unwrap_or_default()).collect();
+        let salt: Vec<u8> = files
+            .flat_map(|path| weaver_topology::read_regular(&path).unwrap_or_default())
+            .collect();
         Ok(Release::of(self.files.clone(), &salt)?.hash)
     }
 
@@ -113,7 +114,7 @@ impl Source {
 }
 
 pub(super) fn hash_of(path: &Path) -> Option<String> {
-    std::fs::read(path).ok().map(|bytes| release::hash(&bytes))
+    weaver_topology::read_regular(path).ok().map(|bytes| release::hash(&bytes))
 }
 
 /// Refuses to give the hosts another authority by accident.

@@ -10,6 +10,8 @@ use super::TraceContext;
 use crate::{RemoteError, RemoteErrorKind};
 
 const MAX_METADATA: usize = 64 << 10;
+/// W3C's `tracestate` travels as metadata that apps do not see, so that older nodes pass it on too.
+const TRACESTATE: &str = "\0tracestate";
 const TRACED: u8 = 1;
 const SAMPLED: u8 = 2;
 
@@ -28,7 +30,8 @@ impl Metadata {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().flat_map(|map| map.iter()).map(|(key, value)| (&**key, &**value))
+        let all = self.0.iter().flat_map(|map| map.iter());
+        all.filter(|(key, _)| *key != TRACESTATE).map(|(key, value)| (&**key, &**value))
     }
 
     pub(crate) fn insert(&mut self, key: String, value: String) {
@@ -64,6 +67,21 @@ impl Baggage {
     #[inline]
     pub(crate) fn is_sampled(&self) -> bool {
         self.trace.as_ref().is_some_and(|trace| trace.sampled)
+    }
+
+    pub(crate) fn tracestate(&self) -> Option<&str> {
+        self.metadata.get(TRACESTATE)
+    }
+
+    /// Keeps the `tracestate` of a request whose `traceparent` is valid, within W3C's limits.
+    pub(crate) fn keep_tracestate(&mut self, headers: &http::HeaderMap) {
+        let lists = headers.get_all("tracestate").iter().filter_map(|list| list.to_str().ok());
+        let members = lists.flat_map(|list| list.split(',')).map(str::trim);
+        let kept: Vec<&str> =
+            members.filter(|member| member.contains('=') && member.len() <= 513).take(32).collect();
+        if !kept.is_empty() && TraceContext::from_headers(headers).is_some() {
+            self.metadata.insert(TRACESTATE.to_owned(), kept.join(","));
+        }
     }
 
     /// Nothing, if it is empty. Otherwise a byte of flags, the trace's ids if any, then the map.

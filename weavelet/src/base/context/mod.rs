@@ -65,6 +65,11 @@ impl CallContext {
         self.0.baggage.trace.map(|trace| trace.header())
     }
 
+    /// The value of the W3C `tracestate` header to send with it, if the trace came with one.
+    pub fn tracestate(&self) -> Option<&str> {
+        self.0.baggage.tracestate()
+    }
+
     /// Sets the deadline to `timeout` from now, unless it is already earlier.
     #[must_use]
     pub fn with_timeout(mut self, timeout: Duration) -> Self {

@@ -15,6 +15,7 @@ use tokio::runtime::Handle;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use weavelet_wire::descriptors;
 use weavelet_wire::https::Certificate;
 use weavelet_wire::rollout::{Tally, handoff};
 
@@ -171,7 +172,7 @@ impl Acceptor {
             self.fail(self.plain_text_refusal());
             self.closed().await;
         }
-        self.accept(|| ()).await
+        self.accept().await
     }
 
     /// The HTTP/1 requests that axum has served from it.
@@ -205,11 +206,21 @@ impl Acceptor {
         }
     }
 
-    /// Calls `make_room` whenever the system lacks the resources for a connection.
-    pub(crate) async fn accept(&self, make_room: impl Fn()) -> Option<Accepted> {
+    /// The next connection for the app.
+    pub(super) async fn accept(&self) -> Option<Accepted> {
+        self.accept_for(Owner::App, || ()).await
+    }
+
+    /// The next connection for the node itself. Calls `make_room` whenever the system lacks the
+    /// resources for one.
+    pub(crate) async fn accept_own(&self, make_room: impl Fn()) -> Option<Accepted> {
+        self.accept_for(Owner::Node, make_room).await
+    }
+
+    async fn accept_for(&self, owner: Owner, make_room: impl Fn()) -> Option<Accepted> {
         let mut has_warned = false;
         loop {
-            match self.next().await? {
+            match self.next(owner).await? {
                 Ok((stream, from)) => {
                     // This fails only if the client has gone, which the first read will show.
                     let _ = stream.set_nodelay(true);
@@ -230,7 +241,7 @@ impl Acceptor {
     }
 
     /// The next connection that is this node's to serve.
-    async fn next(&self) -> Option<io::Result<Accepted>> {
+    async fn next(&self, owner: Owner) -> Option<io::Result<Accepted>> {
         let is_open = |state: &SocketState| !state.paused && state.socket.is_some();
         let has_handed_in = |state: &SocketState| !state.handed_in.is_empty();
         loop {
@@ -247,7 +258,7 @@ impl Acceptor {
             let accepted = tokio::select! {
                 biased;
                 () = self.state.until(|state| !is_open(state) || has_handed_in(state)) => continue,
-                accepted = accept_without_blocking(&socket) => accepted,
+                accepted = owner.accept(&socket) => accepted,
             };
             if let (Ok((stream, _)), Some(diversion)) = (&accepted, self.diversion.lock().as_mut())
                 && diversion.takes(stream)
@@ -259,10 +270,29 @@ impl Acceptor {
     }
 }
 
+/// Only the node's own sockets may use the reserve of descriptors.
+#[derive(Clone, Copy)]
+enum Owner {
+    App,
+    Node,
+}
+
+impl Owner {
+    async fn accept(self, socket: &TcpListener) -> io::Result<Accepted> {
+        match self {
+            Self::App => accept_without_blocking(socket, descriptors::refill).await,
+            Self::Node => {
+                descriptors::insist_async(|| accept_without_blocking(socket, || ())).await
+            }
+        }
+    }
+}
+
 /// Whether a socket blocks is shared among all processes that hold it. Any of them may change it at
 /// any time, as systemd does when it passes the socket to a unit that lacks `NonBlocking=`.
-async fn accept_without_blocking(socket: &TcpListener) -> io::Result<Accepted> {
+async fn accept_without_blocking(socket: &TcpListener, prepare: fn()) -> io::Result<Accepted> {
     std::future::poll_fn(|cx| {
+        prepare();
         rustix::io::ioctl_fionbio(socket, true)?;
         socket.poll_accept(cx)
     })

@@ -40,7 +40,7 @@ impl Listener {
 }
 
 async fn relay_all(acceptor: Arc<Acceptor>, server: std::net::SocketAddr) {
-    while let Some((mut client, _)) = acceptor.accept(|| ()).await {
+    while let Some((mut client, _)) = acceptor.accept().await {
         let relay = async move {
             let mut server = TcpStream::connect(server).await?;
             server.set_nodelay(true)?;

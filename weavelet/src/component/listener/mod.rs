@@ -98,7 +98,7 @@ impl Listener {
             let tls = certificate.acceptor(self.protocols);
             self.tls = Some(tls.map_err(|error| self.acceptor.fail(error.to_string())).ok()?);
         }
-        let (stream, from) = self.acceptor.accept(|| ()).await?;
+        let (stream, from) = self.acceptor.accept().await?;
         Some((Connection::new(stream, self.tls.as_ref()), from))
     }
 }

@@ -144,13 +144,14 @@ impl Schedule {
     pub(crate) fn status(&self) -> ScheduleStatus {
         let State { label, key, timetable, node, .. } = &*self.0;
         let record = Record::read(&record::path(&node.state_dir, key, "json")).ok().flatten();
+        let since = record.as_ref().map_or(0, |record| record.since).max(now());
         ScheduleStatus {
             name: label.clone(),
             cron: timetable.as_ref().map(|timetable| timetable.text.clone()).unwrap_or_default(),
             last: record.and_then(|record| record.last).map(i64::unsigned_abs),
             next: timetable
                 .as_ref()
-                .and_then(|timetable| timetable.after(now()))
+                .and_then(|timetable| timetable.after(since))
                 .map(i64::unsigned_abs),
         }
     }

@@ -82,7 +82,17 @@ impl Dialler {
         if let Some(established) = self.try_lanes(node, address).await? {
             return Ok(established);
         }
-        let (fallback, could_do_better) = in_time(Box::pin(self.over_grpc(node, address))).await?;
+        let (fallback, could_do_better) =
+            match in_time(Box::pin(self.over_grpc(node, address))).await {
+                Ok(connected) => connected,
+                Err(error) => {
+                    let Some(tls) = &self.tls else { return Err(error) };
+                    let refusal =
+                        tokio::time::timeout(TIMEOUT, Box::pin(dial::refusal(address, node, tls)))
+                            .await;
+                    return Err(refusal.ok().flatten().map_or(error, failure));
+                }
+            };
         if could_do_better {
             // A tunnel may have dropped the pulse only because the peer was not up yet.
             if let Ok(Some(established)) = self.try_lanes(node, address).await {

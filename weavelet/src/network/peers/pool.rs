@@ -1,5 +1,7 @@
 //! The replicas of one component.
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -14,7 +16,9 @@ use super::one_replica::OneReplica;
 use super::{Discovery, Link, outliers};
 use crate::base::watched::Watched;
 use crate::call::{Answer, Attempt, MethodSpec, Pinned, Place, Transport};
-use crate::policy::{AttemptError, Balancer, Budget, Candidate, Change, Permit, Sample, Symptom};
+use crate::policy::{
+    AttemptError, Balancer, Budget, Candidate, Change, Permit, Preference, Sample, Symptom,
+};
 use crate::{RemoteError, RemoteErrorKind};
 
 pub(super) struct Pool {
@@ -47,6 +51,7 @@ struct Replica {
     component: u16,
     /// For each of our methods, its index there, or how that build differs.
     methods: Vec<Result<u16, String>>,
+    preference: Preference,
 }
 
 impl Pool {
@@ -88,7 +93,12 @@ impl Pool {
     }
 
     /// Adds the link if it offers the component, and otherwise says so.
-    pub(super) fn join(&self, link: &Arc<Link>, offers: &[Offer]) -> Result<(), String> {
+    pub(super) fn join(
+        &self,
+        link: &Arc<Link>,
+        offers: &[Offer],
+        preference: Preference,
+    ) -> Result<(), String> {
         let found = (0..=u16::MAX).zip(offers).find(|(_, offer)| offer.name == self.name);
         let Some((component, offer)) = found else {
             return if self.is_standby {
@@ -118,9 +128,20 @@ impl Pool {
             link: Arc::clone(link),
             component,
             methods: self.methods.iter().map(find).collect(),
+            preference,
         };
         self.change(|members| members.replicas.push(replica));
         Ok(())
+    }
+
+    /// Takes in what DNS now says of these addresses.
+    pub(super) fn prefer(&self, addresses: &BTreeMap<SocketAddr, Preference>) {
+        self.members.change(|members| {
+            for replica in &mut members.replicas {
+                replica.preference =
+                    *addresses.get(&replica.link.address).unwrap_or(&replica.preference);
+            }
+        });
     }
 
     pub(super) fn leave(&self, link: &Arc<Link>) {
@@ -193,13 +214,18 @@ impl Pool {
     /// `None` if the call must wait for a replica. The error says how the replicas' builds differ.
     fn choose(&self, members: &Members, attempt: &Attempt) -> Option<Result<Choice, String>> {
         let method = attempt.demand.method;
-        let mut fitting =
-            members.replicas.iter().filter_map(|r| Some((r, *r.methods[method].as_ref().ok()?)));
+        // A standby must not get calls merely because it was the first to connect.
+        let due = members
+            .replicas
+            .iter()
+            .filter(|r| r.preference.priority == 0 || members.unsettled == 0);
+        let mut fitting = due.filter_map(|r| Some((r, *r.methods[method].as_ref().ok()?)));
         let candidates = fitting.clone().map(|(replica, _)| Candidate {
             replica: replica.link.incarnation,
             state: replica.state(),
             load: replica.link.load(),
             id: replica.link.routing_id,
+            preference: replica.preference,
         });
         let mut balancer = self.balancer.lock();
         match balancer.choose(candidates, attempt.demand, Instant::now().into_std(), fastrand::f64)
@@ -226,7 +252,7 @@ impl Pool {
     pub(super) fn find(&self, incarnation: u64, method: usize) -> Option<Result<Choice, String>> {
         self.members.read(|members| {
             let is_it = |r: &&Replica| r.link.incarnation == incarnation && r.state().takes_calls();
-            let Replica { link, component, methods } = members.replicas.iter().find(is_it)?;
+            let Replica { link, component, methods, .. } = members.replicas.iter().find(is_it)?;
             let (link, component) = (Arc::clone(link), *component);
             Some(methods[method].clone().map(|method| Choice {
                 link,

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::net::UnixListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use weavelet_wire::same_host;
 use weavelet_wire::socket::Socket;
+use weavelet_wire::{descriptors, same_host};
 
 use crate::base::watched::Watched;
 use crate::component::Acceptor;
@@ -23,6 +23,8 @@ use crate::telemetry::logs::warn_once;
 const MAX_IDLE: usize = 256;
 const MAX_CONNECTIONS: usize = 8192;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a request that was already on its way when its client was told to go.
+const GRACE: Duration = Duration::from_secs(1);
 
 /// The idle connections, oldest first.
 #[derive(Default)]
@@ -47,6 +49,7 @@ pub(super) struct Activity(Arc<Watched<Requests>>);
 struct Requests {
     begun: u64,
     ended: u64,
+    is_dismissed: bool,
 }
 
 /// Keeps a connection from counting as idle.
@@ -58,6 +61,11 @@ impl Activity {
         ActiveRequest(self.clone())
     }
 
+    /// Ends when the client should be told to make no more requests.
+    pub(super) async fn dismissed(&self) {
+        self.0.until(|requests| requests.is_dismissed).await;
+    }
+
     /// Ends when the connection has been idle for too long, or must make room.
     async fn idle_for_too_long(&self, idle: &Mutex<Idle>, most_idle: usize) {
         struct Listed<'a>(&'a Mutex<Idle>, u64);
@@ -66,7 +74,7 @@ impl Activity {
                 self.0.lock().connections.remove(&self.1);
             }
         }
-        let mut seen = 0;
+        let (mut seen, mut patience) = (0, IDLE_TIMEOUT);
         loop {
             let evict = CancellationToken::new();
             let listed = {
@@ -82,7 +90,15 @@ impl Activity {
             tokio::select! {
                 biased;
                 () = self.0.until(|requests| requests.begun > seen) => drop(listed),
-                _ = tokio::time::timeout(IDLE_TIMEOUT, evict.cancelled()) => return,
+                evicted = tokio::time::timeout(patience, evict.cancelled()) => {
+                    let was_dismissed = self.0.change(|own| std::mem::replace(&mut own.is_dismissed, true));
+                    if evicted.is_ok() || was_dismissed {
+                        // The connection gets one more turn, in which it can send GOAWAY.
+                        return tokio::task::yield_now().await;
+                    }
+                    patience = GRACE;
+                    continue;
+                }
             }
             seen = self
                 .0
@@ -116,7 +132,7 @@ pub(super) async fn accept_all<Served>(
     let unix = incarnation.and_then(|id| same_host::listen(id, acceptor.address.port()).ok());
     let make_room = || idle.lock().evict_oldest();
     while let Some((socket, address)) = tokio::select! {
-        accepted = acceptor.accept(make_room) => accepted.map(|(tcp, from)| (Socket::Left(tcp), from)),
+        accepted = acceptor.accept_own(make_room) => accepted.map(|(tcp, from)| (Socket::Left(tcp), from)),
         socket = accept_unix(unix.as_ref(), make_room) => Some((socket, (Ipv4Addr::LOCALHOST, 0).into())),
     } {
         while connections.try_join_next().is_some() {}
@@ -128,6 +144,7 @@ pub(super) async fn accept_all<Served>(
         let served = serve(socket, address, activity.clone());
         connections.spawn(async move {
             tokio::select! {
+                biased;
                 () = served => {}
                 () = activity.idle_for_too_long(&idle, most_idle) => {}
             }
@@ -141,7 +158,7 @@ pub(super) async fn accept_all<Served>(
 async fn accept_unix(listener: Option<&UnixListener>, make_room: impl Fn()) -> Socket {
     let Some(listener) = listener else { return std::future::pending().await };
     loop {
-        match listener.accept().await {
+        match descriptors::insist_async(|| listener.accept()).await {
             Ok((socket, _)) => return Socket::Right(socket),
             Err(_) => make_room(),
         }

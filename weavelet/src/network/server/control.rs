@@ -4,6 +4,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
+use tonic::metadata::MetadataValue;
 use weavelet_wire::control::{
     self, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans,
     GetStatus, Request as _,
@@ -76,8 +77,21 @@ pub(super) async fn read(
     limit: usize,
     mut admit: impl FnMut(usize) -> Result<(), Status> + Send + 'static,
 ) -> Result<Bytes, Status> {
+    let mut is_first = true;
     let parts = BodyStream::new(request.into_body()).map(move |part| {
         let part = part.map_err(|error| Status::from_error(error.into()))?;
+        // A message begins with a flag for compression.
+        if let Some(&flag) = part.data_ref().and_then(|data| data.first())
+            && std::mem::take(&mut is_first)
+            && flag == 1
+        {
+            let mut status =
+                Status::unimplemented("a node takes no compressed message; turn compression off");
+            status
+                .metadata_mut()
+                .insert("grpc-accept-encoding", MetadataValue::from_static("identity"));
+            return Err(status);
+        }
         admit(part.data_ref().map_or(0, Bytes::len)).map(|()| part)
     });
     let mut messages =

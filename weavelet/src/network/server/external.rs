@@ -18,10 +18,11 @@ use weavelet_wire::control::GetKey;
 use weavelet_wire::external::{METADATA_PREFIX, from_message, service_name, to_message};
 
 use super::{Client, HttpRequest, HttpResponse, Server, control};
-use crate::base::context::{Baggage, TraceContext};
+use crate::base::context::Baggage;
 use crate::call::{Args, Batches, Incoming, MethodSpec, ToJson, relay};
 use crate::node::{EXTERNAL, HostedPart, Node};
 use crate::policy::{Allowance, Limit, Refusal};
+use crate::telemetry::trace;
 use crate::{RemoteError, RemoteErrorKind};
 
 /// When the node stops, a client has this long to read its answer.
@@ -173,7 +174,8 @@ fn messages(to_json: ToJson, batch: Result<Bytes, RemoteError>) -> Vec<Result<By
 }
 
 fn baggage(headers: &http::HeaderMap) -> Baggage {
-    let mut baggage = Baggage { trace: TraceContext::from_headers(headers), ..Baggage::default() };
+    let mut baggage = Baggage { trace: Some(trace::for_request(headers)), ..Baggage::default() };
+    baggage.keep_tracestate(headers);
     for (name, value) in headers {
         if let Some(key) = name.as_str().strip_prefix(METADATA_PREFIX) {
             baggage

@@ -184,6 +184,7 @@ impl Server {
     async fn http2(self: Arc<Self>, io: impl Io, client: Client, work: impl Future<Output = ()>) {
         let (executor, client) = (client.executor.clone(), Arc::new(client));
         let patience = self.node.graph.plan.limits.peer_timeout.max(Duration::from_secs(10));
+        let (activity, closing) = (client.activity.clone(), self.closing.clone());
         let service = hyper::service::service_fn(move |request| {
             let routed = Arc::clone(&self).route(request, Arc::clone(&client));
             async { Ok::<_, Infallible>(routed.await.unwrap_or_else(Status::into_http)) }
@@ -198,6 +199,14 @@ impl Server {
             .max_send_buf_size(SEND_BUFFER)
             .max_concurrent_streams(32)
             .serve_connection(TokioIo::new(io), service);
+        let connection = async move {
+            let mut connection = std::pin::pin!(connection);
+            tokio::select! {
+                ended = &mut connection => return ended,
+                _ = closing.run_until_cancelled(activity.dismissed()) => connection.as_mut().graceful_shutdown(),
+            }
+            connection.await
+        };
         tokio::select! {
             biased;
             () = work => {}

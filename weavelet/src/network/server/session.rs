@@ -98,8 +98,9 @@ impl<'a> Session<'a> {
             );
             return Err(refuse(TooLarge, &cause));
         }
-        let baggage = Baggage::decode(&call.baggage)
+        let mut baggage = Baggage::decode(&call.baggage)
             .ok_or_else(|| refuse(Encoding, "cannot decode the metadata"))?;
+        baggage.trace.iter_mut().for_each(crate::telemetry::trace::resample);
         let admitted = callee.admit(method, payload.len() + call.baggage.len(), allowance);
         let mut admitted = admitted.map_err(|refusal| match refusal {
             Refusal::NotServing(_) => (ReplyStatus::NotServing, Bytes::new()),

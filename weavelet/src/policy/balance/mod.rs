@@ -18,7 +18,7 @@ use ejection::Ejection;
 use evidence::{Evidence, Fellows};
 
 pub(crate) use ejection::Symptom;
-pub(crate) use weavelet_wire::routing::RoutingId;
+pub(crate) use weavelet_wire::routing::{Preference, RoutingId};
 
 /// How long the share of a new or returning replica takes to grow from a tenth to the whole.
 const WARM_UP: Duration = Duration::from_secs(3);
@@ -34,6 +34,7 @@ pub(crate) struct Candidate {
     /// How many of this node's calls it has not answered.
     pub(crate) load: usize,
     pub(crate) id: RoutingId,
+    pub(crate) preference: Preference,
 }
 
 /// What the choice knows of a call.
@@ -120,7 +121,8 @@ impl Balancer {
         self.records.len() > 1 || self.ejected().next().is_some()
     }
 
-    /// The index of the replica to call, among those in the best state that are not ejected.
+    /// The index of the replica to call, among those in the best state that are not ejected, and then
+    /// of the first priority.
     ///
     /// With a key, it is the replica that ranks first for that key. Otherwise it is the one whose
     /// load and latency promise the earliest answer.
@@ -142,24 +144,37 @@ impl Balancer {
             .values()
             .filter_map(|record| record.methods[method].recent_latency(now))
             .min();
-        let rank = |(index, Candidate { replica, state, load, id }): (usize, Candidate)| {
-            let record = self.records.get(&replica).filter(|_| state.takes_calls())?;
-            let (evidence, is_probe) =
-                (&record.methods[method], record.ejection.wants_probe(method, now));
-            let order = match key {
-                Some(key) => id.rank(key),
-                None if is_probe => (0, 0),
-                None => {
-                    let is_shunned = evidence.is_shunned(now) || record.warmth(now) < random();
-                    let cost =
-                        (load + 1) as f64 * evidence.slowness(fastest, now) * evidence.penalty(now);
-                    // Positive floats are in the order of their bits.
-                    (1 + u64::from(is_shunned), (cost + random() / 2.0).to_bits())
-                }
+        let rank =
+            |(index, Candidate { replica, state, load, id, preference }): (usize, Candidate)| {
+                let record = self.records.get(&replica).filter(|_| state.takes_calls())?;
+                let (evidence, is_probe) =
+                    (&record.methods[method], record.ejection.wants_probe(method, now));
+                let order = match key {
+                    Some(key) => id.rank(key),
+                    None if is_probe => (0, 0),
+                    None => {
+                        let is_shunned = evidence.is_shunned(now) || record.warmth(now) < random();
+                        let weight = f64::from(preference.weight);
+                        let cost = (load as f64 / weight + 1.0)
+                            * evidence.slowness(fastest, now)
+                            * evidence.penalty(now);
+                        // Each wins a tie in proportion to its weight.
+                        let lot = if weight < 1.0 {
+                            1.0 - random().powf(weight.recip())
+                        } else {
+                            random()
+                        };
+                        // Positive floats are in the order of their bits.
+                        (1 + u64::from(is_shunned), (cost + lot / 2.0).to_bits())
+                    }
+                };
+                let is_out = record.ejection.symptom().is_some() && !is_probe;
+                Some((
+                    (state as u8, is_out, preference.priority, avoid == Some(replica), order),
+                    index,
+                    replica,
+                ))
             };
-            let is_out = record.ejection.symptom().is_some() && !is_probe;
-            Some(((state as u8, is_out, avoid == Some(replica), order), index, replica))
-        };
         let (_, index, replica) = candidates.enumerate().filter_map(rank).min()?;
         self.records.get_mut(&replica)?.ejection.note_call(method, now);
         Some(index)

@@ -24,7 +24,13 @@ struct Run {
 }
 
 fn candidate(replica: u64, state: State, load: usize) -> Candidate {
-    Candidate { replica, state, load, id: RoutingId { announced: replica, address: 0 } }
+    Candidate {
+        replica,
+        state,
+        load,
+        id: RoutingId { announced: replica, address: 0 },
+        preference: Preference::default(),
+    }
 }
 
 fn demand(key: Option<u64>) -> Demand {

@@ -74,6 +74,6 @@ async fn ask_all(
     else {
         return Vec::new();
     };
-    let answers = futures_util::future::join_all(found.addresses.into_iter().map(ask)).await;
+    let answers = futures_util::future::join_all(found.addresses.into_keys().map(ask)).await;
     answers.into_iter().flatten().flatten().collect()
 }

@@ -107,6 +107,9 @@ where
         let route = None;
         let route = RouteMetrics::of(route.unwrap_or(self.layer.name));
 
+        // A layer further out may have set a deadline, or metadata.
+        let mut scope = Scope::capture();
+        scope.baggage.keep_tracestate(request.headers());
         let trace = trace::for_request(request.headers());
         let span = trace.sampled.then(|| {
             // A client can make a method up, at any length.
@@ -117,12 +120,11 @@ where
                 SpanKind::Server,
                 self.layer.origin,
             );
+            span.set_state(&scope.baggage);
             span.set("http.request.method", method);
             span.set("http.route", route.name);
             span
         });
-        // A layer further out may have set a deadline, or metadata.
-        let mut scope = Scope::capture();
         scope.origin = self.layer.origin.or(scope.origin);
         scope.baggage.trace = Some(span.as_ref().map_or(trace, |span| span.context()));
         let exchange = Exchange { route, span, start: Tick::now(), status: 499 };

@@ -27,7 +27,6 @@ mod sink;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::collections::HashMap;
-use std::io::Write;
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -87,7 +86,7 @@ pub(crate) fn install(node: &'static Origin) {
             "the app has set a `tracing` subscriber of its own, so its entries are missing from `weaver logs`, and its spans from traces; remove it, or add `weavelet::logs::layer().without_output()` to it"
         });
         // That subscriber's filter might drop a warning.
-        let _ = writeln!(std::io::stderr(), "warning: {missing}");
+        output::write_line(format!("warning: {missing}"));
     }
 }
 

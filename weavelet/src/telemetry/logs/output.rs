@@ -1,7 +1,6 @@
 //! Writes entries out, on a thread of their own.
 
 use std::collections::VecDeque;
-use std::io::Write;
 use std::sync::Once;
 use std::time::{Duration, Instant};
 
@@ -99,10 +98,9 @@ impl Format {
             "" if Journal::has_stderr() => journal(text),
             "" | "text" => text,
             other => {
-                let _ = writeln!(
-                    std::io::stderr(),
+                write_line(format!(
                     "WEAVER_LOG_FORMAT is {other:?}; set it to text, json or journald"
-                );
+                ));
                 text
             }
         }
@@ -115,7 +113,11 @@ impl Format {
             Self::Text { colour } => entry.line(*colour),
             Self::Json => serde_json::to_string(entry).unwrap_or_default(),
         };
-        // With stderr gone there is nobody left to tell.
-        let _ = std::io::stderr().write_all((line + "\n").as_bytes());
+        write_line(line);
     }
+}
+
+pub(super) fn write_line(line: String) {
+    // With stderr gone there is nobody left to tell.
+    let _ = weaver_topology::write_whole(std::io::stderr().lock(), (line + "\n").as_bytes());
 }

@@ -1,7 +1,5 @@
 //! From the node's records to OTLP's messages.
 
-use std::time::SystemTime;
-
 use opentelemetry_proto::tonic::common::v1::{AnyValue, InstrumentationScope, KeyValue, any_value};
 use opentelemetry_proto::tonic::logs::v1 as log;
 use opentelemetry_proto::tonic::metrics::v1 as metric;
@@ -11,6 +9,8 @@ use prost::Message;
 use weavelet_wire::telemetry::{
     Family, Kind, LogEntry, Series, Span, SpanKind, Value, unix_micros,
 };
+
+use super::temporality::Report;
 
 fn text(text: String) -> Option<AnyValue> {
     Some(AnyValue { value: Some(any_value::Value::StringValue(text)) })
@@ -49,6 +49,7 @@ pub(super) fn spans(resource: &Resource, spans: Vec<Span>) -> Vec<u8> {
         span_id: id(&span.span_id),
         parent_span_id: id(&span.parent_id),
         name: span.name,
+        trace_state: span.state,
         kind: match span.kind {
             SpanKind::Internal => trace::span::SpanKind::Internal,
             SpanKind::Server => trace::span::SpanKind::Server,
@@ -107,12 +108,15 @@ pub(super) fn logs(resource: &Resource, entries: Vec<LogEntry>) -> Vec<u8> {
     log::LogsData { resource_logs: vec![all] }.encode_to_vec()
 }
 
-pub(super) fn metrics(resource: &Resource, families: Vec<Family>, since: SystemTime) -> Vec<u8> {
-    let times = [since, SystemTime::now()].map(|time| unix_micros(time) * 1000);
+pub(super) fn metrics(
+    resource: &Resource,
+    Report { families, period, is_delta }: Report,
+) -> Vec<u8> {
+    let times = period.map(|time| unix_micros(time) * 1000);
     let metrics = families.into_iter().map(|Family { name, help, kind, series }| metric::Metric {
         name,
         description: help,
-        data: Some(data(kind, series, times)),
+        data: Some(data(kind, series, times, is_delta)),
         ..Default::default()
     });
     let scope_metrics = vec![metric::ScopeMetrics {
@@ -132,6 +136,7 @@ fn data(
     kind: Kind,
     series: Vec<Series>,
     [start_time_unix_nano, time_unix_nano]: [u64; 2],
+    is_delta: bool,
 ) -> metric::metric::Data {
     use metric::metric::Data;
     let (mut numbers, mut histograms) = (Vec::new(), Vec::new());
@@ -159,7 +164,10 @@ fn data(
             }
         }
     }
-    let aggregation_temporality = metric::AggregationTemporality::Cumulative.into();
+    let aggregation_temporality = match is_delta {
+        true => metric::AggregationTemporality::Delta.into(),
+        false => metric::AggregationTemporality::Cumulative.into(),
+    };
     match kind {
         Kind::Counter => Data::Sum(metric::Sum {
             data_points: numbers,

@@ -1,6 +1,7 @@
 //! OpenTelemetry's standard variables. No error quotes an endpoint or a header, which may be secret.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
@@ -29,8 +30,26 @@ pub(super) struct Destination {
     pub(super) uri: Uri,
     pub(super) grpc: bool,
     pub(super) headers: HeaderMap,
+    pub(super) gzip: bool,
+    /// The authorities to trust, in the place of the system's.
+    pub(super) authorities: Option<PathBuf>,
+    /// A certificate and its key, to show to the collector.
+    pub(super) identity: Option<(PathBuf, PathBuf)>,
     pub(super) timeout: Duration,
     pub(super) interval: Duration,
+    pub(super) is_delta: bool,
+}
+
+const LONGEST: Duration = Duration::from_secs(86_400);
+
+/// Whether this variable is meant for the exporter, and has no effect on it.
+pub(super) fn is_unknown(variable: &str) -> bool {
+    let known = "ENDPOINT PROTOCOL HEADERS TIMEOUT COMPRESSION INSECURE CERTIFICATE CLIENT_CERTIFICATE \
+        CLIENT_KEY TEMPORALITY_PREFERENCE";
+    variable.strip_prefix("OTEL_EXPORTER_OTLP_").is_some_and(|rest| {
+        let key = ["TRACES_", "METRICS_", "LOGS_"].iter().find_map(|own| rest.strip_prefix(own));
+        known.split(' ').all(|known| known != key.unwrap_or(rest))
+    })
 }
 
 impl Destination {
@@ -64,6 +83,11 @@ impl Destination {
         };
         let base = either("ENDPOINT")
             .unwrap_or_else(|| format!("http://localhost:{}", if grpc { 4317 } else { 4318 }));
+        let is_insecure = either("INSECURE").is_some_and(|flag| flag.eq_ignore_ascii_case("true"));
+        let base = match grpc && !base.contains("://") {
+            true => format!("{}://{base}", if is_insecure { "http" } else { "https" }),
+            false => base,
+        };
         let url = match own("ENDPOINT") {
             _ if grpc => format!("{}{}", base.trim_end_matches('/'), signal.grpc_path()),
             Some(whole) => whole,
@@ -83,16 +107,49 @@ impl Destination {
             headers.append(name, value);
         }
         let millis = |text: Option<String>, default: u64| {
-            Duration::from_millis(
-                text.and_then(|text| text.parse().ok()).unwrap_or(default).clamp(10, 86_400_000),
-            )
+            let parsed = text.as_ref().map_or(Ok(default), |text| text.parse());
+            let millis = parsed.unwrap_or_else(|_| {
+                tracing::warn!(
+                    "{:?} is not a number of milliseconds; using {default}",
+                    text.unwrap_or_default()
+                );
+                default
+            });
+            Duration::from_millis(millis).min(LONGEST)
         };
         let interval = match signal {
             Signal::Traces => millis(set("OTEL_BSP_SCHEDULE_DELAY"), 1000),
             Signal::Metrics => millis(set("OTEL_METRIC_EXPORT_INTERVAL"), 60_000),
             Signal::Logs => millis(set("OTEL_BLRP_SCHEDULE_DELAY"), 1000),
         };
-        Ok(Some(Self { uri, grpc, headers, timeout: millis(either("TIMEOUT"), 10_000), interval }))
+        let timeout = millis(either("TIMEOUT"), 10_000);
+        // The standard has a value that is not known ignored, with a warning.
+        let is_one_of = |key: &str, default: &str, others: &[&str]| {
+            let Some(value) = either(key).map(|value| value.to_lowercase()) else { return false };
+            if value != default && !others.contains(&&*value) {
+                tracing::warn!(
+                    "the {key} for {} cannot be {value:?}; using `{default}`",
+                    signal.name()
+                );
+            }
+            others.contains(&&*value)
+        };
+        let identity = match (either("CLIENT_CERTIFICATE"), either("CLIENT_KEY")) {
+            (Some(cert), Some(key)) => Some((cert.into(), key.into())),
+            (None, None) => None,
+            _ => return Err("set both CLIENT_CERTIFICATE and CLIENT_KEY, or neither".to_owned()),
+        };
+        Ok(Some(Self {
+            uri,
+            grpc,
+            headers,
+            gzip: is_one_of("COMPRESSION", "none", &["gzip"]),
+            authorities: either("CERTIFICATE").map(PathBuf::from),
+            identity,
+            timeout: if timeout.is_zero() { LONGEST } else { timeout },
+            interval: interval.max(Duration::from_millis(10)),
+            is_delta: is_one_of("TEMPORALITY_PREFERENCE", "cumulative", &["delta", "lowmemory"]),
+        }))
     }
 }
 

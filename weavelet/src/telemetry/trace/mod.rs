@@ -10,7 +10,7 @@ use weavelet_wire::control::Page;
 use weavelet_wire::telemetry::{Span, SpanEvent, SpanKind, unix_micros};
 
 use crate::base::clock::Tick;
-use crate::base::context::{Deadline, Origin, Scope, TraceContext};
+use crate::base::context::{Baggage, Deadline, Origin, Scope, TraceContext};
 use crate::base::ring::Ring;
 
 pub(crate) use sampler::begin_sampling_roots;
@@ -29,6 +29,11 @@ pub(crate) fn for_request(headers: &http::HeaderMap) -> TraceContext {
     let context = parent.unwrap_or_else(fresh);
     let sampled = sampler::decide(parent.map(|parent| parent.sampled), context.trace_id);
     TraceContext { sampled, ..context }
+}
+
+/// Has this node's sampler judge a trace that a peer has begun.
+pub(crate) fn resample(trace: &mut TraceContext) {
+    trace.sampled = sampler::decide(Some(trace.sampled), trace.trace_id);
 }
 
 fn fresh() -> TraceContext {
@@ -99,12 +104,18 @@ impl OpenSpan {
             failed: true,
             attrs: Vec::new(),
             events: Vec::new(),
+            state: Scope::with(|scope| scope.baggage.tracestate().unwrap_or_default().to_owned()),
         };
         Box::new(Self { context, start: Tick::now(), span })
     }
 
     pub(crate) fn context(&self) -> TraceContext {
         self.context
+    }
+
+    /// For a span that begins before its scope is entered.
+    pub(crate) fn set_state(&mut self, baggage: &Baggage) {
+        baggage.tracestate().unwrap_or_default().clone_into(&mut self.span.state);
     }
 
     pub(crate) fn set(&mut self, key: &str, value: impl ToString) {
@@ -130,7 +141,10 @@ impl Drop for OpenSpan {
         let attrs = span.attrs.iter().chain(span.events.iter().flat_map(|event| &event.attrs));
         let texts =
             attrs.map(|(_, value)| value).chain(span.events.iter().map(|event| &event.name));
-        let weight = 384 + span.name.len() + texts.map(|text| 128 + text.len()).sum::<usize>();
+        let weight = 384
+            + span.name.len()
+            + span.state.len()
+            + texts.map(|text| 128 + text.len()).sum::<usize>();
         RECENT.lock().push(span, weight);
     }
 }

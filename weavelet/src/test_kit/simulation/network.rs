@@ -169,6 +169,7 @@ impl SimulatedTransport {
             state: node.graph.part(self.component).map_or(State::Starting, |part| part.state()),
             load: 0,
             id: RoutingId { announced: number, address: 0 },
+            preference: Default::default(),
         });
         let mut random = fastrand::Rng::with_seed(seed);
         let (number, node, sickness) =

@@ -103,7 +103,9 @@ impl Directive {
 impl LiveFile {
     /// Reads the file.
     pub fn read(path: &Path) -> io::Result<Self> {
-        Ok(Self::parse(&io::read_to_string(std::fs::File::open(path)?.take(1 << 20))?))
+        Ok(Self::parse(&io::read_to_string(
+            crate::descriptors::insist(|| std::fs::File::open(path))?.take(1 << 20),
+        )?))
     }
 
     fn parse(text: &str) -> Self {

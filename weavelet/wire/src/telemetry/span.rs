@@ -28,6 +28,9 @@ pub struct Span {
     /// What the app has logged within it, if it is one of the app's own.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub events: Vec<SpanEvent>,
+    /// W3C's `tracestate`.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub state: String,
 }
 
 /// A log entry within a span.

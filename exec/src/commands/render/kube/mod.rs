@@ -100,7 +100,8 @@ pub(super) fn render(
         .into_iter()
         .filter(|file| file.mode != Mode::Private && file.path != Path::new(release::TOPOLOGY));
     for file in public {
-        let contents = std::fs::read(&file.source).map_err(|error| file.unreadable(&error))?;
+        let contents =
+            weaver_topology::read_regular(&file.source).map_err(|error| file.unreadable(&error))?;
         write_file(&image.join(&file.path), contents, file.mode)?;
     }
     for task in manifest.release_tasks().map(|task| &manifest.tasks[task].name) {

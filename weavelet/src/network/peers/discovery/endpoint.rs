@@ -71,7 +71,10 @@ impl Discovery {
         let membership = Membership { discovery: self, link: &link };
         let mut closer =
             CloseOnDrop { link: &link, end: End::Broken("this node is stopping".to_owned()) };
-        let joined: Vec<_> = self.pools.iter().map(|pool| pool.join(&link, &offers)).collect();
+        let preference =
+            self.view.read(|view| view.preferences.get(&address).copied()).unwrap_or_default();
+        let joined: Vec<_> =
+            self.pools.iter().map(|pool| pool.join(&link, &offers, preference)).collect();
         match joined.into_iter().find_map(Result::err) {
             // It still serves the other components, as during a rolling change of the topology.
             Some(lack) => self.set_state(address, AddressState::Down(ConnectError::Refused(lack))),

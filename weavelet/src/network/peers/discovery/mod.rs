@@ -77,6 +77,9 @@ impl Discovery {
             let answer =
                 self.dialler.resolver.resolve(&self.address, self.dialler.port_shift).await;
             let (added, removed) = self.update(|view| view.resolved(&answer));
+            if let Ok(answer) = &answer {
+                self.pools.iter().for_each(|pool| pool.prefer(&answer.addresses));
+            }
             removed
                 .iter()
                 .filter_map(|address| retire.remove(address))

@@ -6,10 +6,13 @@ use std::net::SocketAddr;
 use weavelet_wire::resolve::Answer;
 
 use crate::network::peers::connect::ConnectError;
+use crate::policy::Preference;
 
 #[derive(Default)]
 pub(super) struct View {
     addresses: BTreeMap<SocketAddr, AddressState>,
+    /// From the last answer.
+    pub(super) preferences: BTreeMap<SocketAddr, Preference>,
     /// Why the name could not be resolved the last time.
     unresolved: Option<String>,
     settled: bool,
@@ -39,14 +42,15 @@ impl View {
     ) -> (Vec<SocketAddr>, Vec<SocketAddr>) {
         self.unresolved = answer.as_ref().err().cloned();
         let Ok(answer) = answer else { return Default::default() };
+        self.preferences.clone_from(&answer.addresses);
         // A partial answer does not prove an address gone, unless it is also down.
         let gone = self.addresses.extract_if(.., |address, state| {
-            !answer.addresses.contains(address)
+            !answer.addresses.contains_key(address)
                 && (!answer.partial || matches!(state, AddressState::Down(_)))
         });
         let removed = gone.map(|(address, _)| address).collect();
         let added: Vec<_> =
-            answer.addresses.iter().filter(|a| !self.addresses.contains_key(a)).copied().collect();
+            answer.addresses.keys().filter(|a| !self.addresses.contains_key(a)).copied().collect();
         self.addresses.extend(added.iter().map(|&address| (address, AddressState::Untried)));
         (added, removed)
     }
@@ -116,11 +120,17 @@ mod tests {
     #[test]
     fn a_partial_answer_removes_only_what_is_down() {
         let [up, down, new] = [1, 2, 3].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
-        let answer = |addresses| Ok(Answer { addresses, ttl: None, partial: true });
+        let answer = |all: &[SocketAddr]| {
+            Ok(Answer {
+                addresses: all.iter().map(|&own| (own, Preference::default())).collect(),
+                ttl: None,
+                partial: true,
+            })
+        };
         let mut view = View::default();
-        view.resolved(&answer([up, down].into()));
+        view.resolved(&answer(&[up, down]));
         view.set(up, AddressState::Up(1));
         view.set(down, AddressState::Down(ConnectError::NoAnswer("refused".to_owned())));
-        assert_eq!(view.resolved(&answer([new].into())), (vec![new], vec![down]));
+        assert_eq!(view.resolved(&answer(&[new])), (vec![new], vec![down]));
     }
 }

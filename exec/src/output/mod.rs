@@ -1,8 +1,19 @@
 //! Results go to stdout, and everything else to stderr. Neither ever panics.
 
-use std::io::Write;
+mod background;
 
+use std::cell::RefCell;
+
+use rustix::event::{PollFd, PollFlags, poll};
 use unicode_width::UnicodeWidthStr;
+use weaver_topology::write_whole;
+
+use background::Writer;
+
+thread_local! {
+    /// For stdout and stderr, during [`without_blocking`].
+    static WRITERS: RefCell<Option<[Writer; 2]>> = const { RefCell::new(None) };
+}
 
 /// Writes a line of the result.
 macro_rules! say {
@@ -14,9 +25,38 @@ macro_rules! note {
     ($($format:tt)*) => { $crate::output::write_note(&format!("{}\n", format_args!($($format)*))) };
 }
 
+/// Runs work that must go on whatever becomes of its output, and then gives that time to be read.
+pub(crate) fn without_blocking<T>(work: impl FnOnce() -> T) -> T {
+    WRITERS.set(Some([Writer::spawn(std::io::stdout()), Writer::spawn(std::io::stderr())]));
+    let result = work();
+    WRITERS.take();
+    result
+}
+
+fn write_in_background(stream: usize, text: &str) -> bool {
+    WRITERS
+        .with_borrow(|writers| writers.as_ref().map(|writers| writers[stream].write(text)))
+        .is_some()
+}
+
+/// For a command that may have nothing to write for a long time: ends it as soon as its reader has gone.
+pub(crate) fn end_with_reader() {
+    std::thread::spawn(|| {
+        let stdout = std::io::stdout();
+        // Errors and hang-ups are reported though nothing is asked for.
+        let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+        if rustix::io::retry_on_intr(|| poll(&mut watched, None)).is_ok() {
+            std::process::exit(0);
+        }
+    });
+}
+
 /// Ends the process if the result cannot be written: quietly if its reader, such as `head`, is done.
 pub(crate) fn write(text: &str) {
-    match std::io::stdout().write_all(text.as_bytes()) {
+    if write_in_background(0, text) {
+        return;
+    }
+    match write_whole(std::io::stdout(), text.as_bytes()) {
         Ok(()) => {}
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => std::process::exit(0),
         Err(error) => {
@@ -27,7 +67,10 @@ pub(crate) fn write(text: &str) {
 }
 
 pub(crate) fn write_note(text: &str) {
-    let _ = std::io::stderr().write_all(text.as_bytes());
+    if !write_in_background(1, text) {
+        // With stderr gone there is nobody left to tell.
+        let _ = write_whole(std::io::stderr(), text.as_bytes());
+    }
 }
 
 pub(crate) fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
