@@ -194,7 +194,9 @@ fn files_work_as_people_save_them_from_any_directory() {
 fn a_file_past_a_limit_is_refused_and_a_large_one_is_not() {
     let site = probe("", &format!("x = {}", "[".repeat(100_000)));
     site.weaver(CHECK).ends(78, &["not valid TOML"]);
-    site.weaver("check weaver.toml /dev/zero").ends(78, &["larger than the limit of 16 MiB"]);
+    std::fs::File::create(site.path("huge.toml")).unwrap().set_len(1 << 30).unwrap();
+    site.weaver("check weaver.toml huge.toml").ends(78, &["larger than the limit of 16 MiB"]);
+    site.weaver("check weaver.toml /dev/zero").ends(78, &["must be a regular file"]);
     site.weaver("check weaver.toml absent.toml").ends(78, &["cannot read absent.toml"]);
     let nodes: String = (1..1000)
         .map(|n| format!("[nodes.n{n}]\naddress = 'h{n}:9000'\ncomponents = ['Back']\n"))

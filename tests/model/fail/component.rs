@@ -21,7 +21,7 @@ impl Blocking {
         Ok(Self)
     }
 
-    async fn run(&self) -> Result<()> {
+    async fn run(&mut self) -> Result<()> {
         Ok(())
     }
 }

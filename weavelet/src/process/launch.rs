@@ -113,8 +113,9 @@ fn assemble(app: App, config: &Config, report: &mut Report) -> (Assembly, AppSet
 
 fn inspect(app: App, config: &Path, check_secrets: bool) -> ! {
     let (mut report, mut manifest) = (Report::default(), Manifest::default());
-    // `weaver` has read the file too, and shows its mistakes.
-    if let Some(config) = Config::read(config, &mut Report::default()) {
+    // `weaver` has read the file too, and shows its mistakes, unless only this process fails to read it.
+    let mut reading = Report::default();
+    if let Some(config) = Config::read(config, &mut reading) {
         let (assembly, settings) = assemble(app, &config, &mut report);
         assembly.check_settings(&settings, |_| check_secrets, Secrets::Files, &mut report);
         manifest =
@@ -126,6 +127,8 @@ fn inspect(app: App, config: &Path, check_secrets: bool) -> ! {
             task.credentials = assembly.credentials(&settings, assembly.task_part(index));
         }
         assembly.warn_of_lost_fields(&mut report);
+    } else {
+        report = reading;
     }
     let json = serde_json::to_string(&Inspection { manifest, report }).unwrap_or_default();
     // If `weaver` has gone, nobody needs the answer.

@@ -26,7 +26,7 @@ pub fn raise_limit() {
 
 /// Sets the reserve aside.
 pub fn reserve() {
-    let most = getrlimit(Resource::Nofile).current.map_or(RESERVE, |limit| limit as usize / 4);
+    let most = getrlimit(Resource::Nofile).current.map_or(RESERVE, |limit| limit as usize / 16);
     LACKING.store(RESERVE.min(most), Relaxed);
     refill();
 }
