@@ -49,18 +49,20 @@ pub(super) async fn call(port: u16, job: Job) -> Result<()> {
     ));
     drive(job, drive::bytes(len).into(), move |message: Bytes| async move {
         let mut context = client.make_cx("bytes", false);
-        let answer = match client.call(&mut context, message.clone()).await {
-            Ok(answer) => answer,
-            // Its pool now and then loses the connection that a call was waiting for.
-            Err(_) => client.call(&mut client.make_cx("bytes", false), message).await?,
-        };
+        let mut answer = client.call(&mut context, message.clone()).await;
+        // Its pool now and then loses the connection that a call was waiting for.
+        for _ in 0..10 {
+            if answer.is_err() {
+                answer = client.call(&mut client.make_cx("bytes", false), message.clone()).await;
+            }
+        }
         // volo's generated clients reuse their contexts too.
         CLIENT_CONTEXT_CACHE.with_borrow_mut(|spare| {
             if spare.len() < spare.capacity() {
                 spare.push(context);
             }
         });
-        answer.context("there is no answer")
+        answer?.context("there is no answer")
     })
     .await
 }
