@@ -5,13 +5,23 @@ use tokio::sync::mpsc;
 
 pub(crate) fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
     weavelet_wire::descriptors::raise_limit();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(future)
+    // The worker keeps connections alive while `future` is held up by a slow reader of its output.
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()?
+        .block_on(future)
 }
 
 /// Runs work that others depend on: it hears of signals, and never waits for its output to be read.
 pub(crate) fn attend<T>(work: impl AsyncFnOnce(&mut Wishes) -> Result<T>) -> Result<T> {
     let (signals, (sender, wishes)) = (weavelet_wire::signals::wishes_to_stop()?, mpsc::channel(2));
-    std::thread::spawn(move || signals.map(drop).try_for_each(|()| sender.blocking_send(())));
+    std::thread::spawn(move || {
+        // Once the work is done, only its output can be holding the process up.
+        if signals.map(drop).try_for_each(|()| sender.blocking_send(())).is_err() {
+            std::process::exit(1);
+        }
+    });
     crate::output::without_blocking(|| block_on(work(&mut Wishes(wishes))))
 }
 

@@ -210,3 +210,36 @@ fn a_setting_with_quotes_too_many_or_too_few_is_told_so() {
         probe(setting, ONE).weaver("check weaver.toml topology.toml").ends(78, &[remedy]);
     }
 }
+
+#[test]
+fn a_reader_that_has_gone_cancels_no_call_and_hides_no_failure() {
+    let site = probe("", crate::REPLICATED);
+    let _replicas = site.start(["b1", "b2"]);
+    site.write("state/ill-b2", "hang");
+    let call = r#""$0" call topology.toml Back.work '{"job":{}}' --all --timeout 1s"#;
+    Output::of(&mut shell(&site, &format!("set -o pipefail; {call} | true")))
+        .ends(1, &["node `b2`"]);
+    Output::of(&mut shell(&site, "set -o pipefail; \"$0\" status topology.toml | true"))
+        .ends(1, &[]);
+}
+
+#[test]
+fn a_stream_arrives_whole_after_its_reader_has_paused_for_longer_than_a_ping_may_take() {
+    let site = probe("args = ['feeds']", &ONE.replace("\"Back\"", "'Back', 'Feed', 'Reader'"));
+    let _all = site.start(["all"]);
+    let call =
+        r#""$0" call topology.toml Feed.blocks '{"count":2000,"size":1000}' | (sleep 17; wc -l)"#;
+    assert_eq!(Output::of(&mut shell(&site, call)).ok(), "2000\n");
+}
+
+#[test]
+fn a_node_with_a_warning_starts_though_its_stderr_is_full() {
+    let site = probe("[gke]", ONE);
+    let (_reader, mut writer) = std::io::pipe().unwrap();
+    rustix::io::ioctl_fionbio(&writer, true).unwrap();
+    while std::io::Write::write(&mut writer, b"x").is_ok() {}
+    let node =
+        Process::with_stdin(&mut shell(&site, &format!("exec \"$0\" {EXEC} 2>&0")), writer.into());
+    site.settle();
+    node.stop().ok();
+}

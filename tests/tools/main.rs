@@ -83,8 +83,9 @@ fn stock_grpcio_finds_and_calls_a_method_and_needs_the_operators_certificate() {
 #[test]
 fn the_manifests_fit_kubernetes_own_schemas() {
     let kube = "kube = { autoscale.max = 5, resources = { requests.cpu = '250m', limits.memory = '1Gi' }, volumes.'/state' = 'data' }";
+    let cluster = "kube = { namespace = 'a', service_account = 'b', pull_secrets = ['c'], listeners.web = { service_type = 'NodePort', tls_secret = 'd' } }";
     let topology = format!(
-        "id = 'V 1.0'\ntls.dir = 'pki'\n{}",
+        "id = 'V 1.0'\ntls.dir = 'pki'\n{cluster}\n{}",
         THREE.replace("admin = \"localhost:<c>\"", kube)
     );
     let site = Site::new("probe", "name = 'On: #1'\n[Back]\napi_key = { env = 'KEY' }", &topology);

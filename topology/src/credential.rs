@@ -33,6 +33,12 @@ pub fn for_file(path: &str) -> String {
     format!("file-{}", path.bytes().map(escape).collect::<String>())
 }
 
+/// What a component's list of credentials calls a secret written as `{ env = name }`. No real
+/// credential has such a name.
+pub fn for_variable(name: &str) -> String {
+    format!("env:{name}")
+}
+
 /// The credential that stands in for the `cert` or the `key` of a node's listener.
 pub fn for_listener(node: &crate::NodeName, listener: &str, what: &str) -> String {
     format!("listener-{node}.{listener}.{what}")

@@ -42,8 +42,8 @@ pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
 pub use text::{count, has_colour, printable};
 pub use topology::{
-    Autoscale, Dns, HttpCheck, Kube, Limits, ListenerTls, Node, Rollout, Slot, TlsDir, TlsFiles,
-    Topology,
+    Autoscale, Cluster, Dns, Exposure, HttpCheck, Kube, Limits, ListenerTls, Node, Rollout, Slot,
+    TlsDir, TlsFiles, Topology, amount, object_name,
 };
 pub use unix::{open_regular, read_regular, write_whole};
 

@@ -12,7 +12,9 @@ use anyhow::Result;
 use weavelet_wire::https::{Certificate, expiry_warning};
 use weavelet_wire::tls::Tls;
 use weaver_topology::launch::{self, Launch, NodeLaunch, Overrides};
-use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology, printable};
+use weaver_topology::{
+    Config, Deployment, Manifest, Problem, Report, Scope, Topology, credential, printable,
+};
 
 use crate::error::checked;
 
@@ -168,8 +170,13 @@ pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
     }
 }
 
-/// A secret in a variable that nothing would set for a unit.
-pub(crate) fn unset_secret(config: &Config, topology: &Topology) -> Option<Problem> {
+/// A secret in a variable that nothing would set for a unit. `needs` tells whether the node with an
+/// index needs a credential.
+pub(crate) fn unset_secret(
+    config: &Config,
+    topology: &Topology,
+    needs: impl Fn(usize, &str) -> bool,
+) -> Option<Problem> {
     let in_file = match &config.env_file {
         // A file that is not here may set any.
         Some(file) => environment::read(file, true, &mut Report::default())?,
@@ -179,7 +186,9 @@ pub(crate) fn unset_secret(config: &Config, topology: &Topology) -> Option<Probl
         let has_it = |variables: &[(String, String)]| variables.iter().any(|own| own.0 == *name);
         has_it(&in_file)
             || has_it(&config.env)
-            || topology.nodes.iter().all(|node| has_it(&node.env))
+            || topology.nodes.iter().enumerate().all(|(index, node)| {
+                has_it(&node.env) || !needs(index, &credential::for_variable(name))
+            })
     };
     let name = config.secret_variables().into_iter().find(|name| !is_set(name))?;
     Some(Problem::error(

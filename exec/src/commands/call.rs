@@ -1,5 +1,6 @@
 //! `weaver call`.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
@@ -82,6 +83,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     };
     let offer = find_method(first.replica, component, method).await?;
     let call = Call {
+        unanswered: Cell::new(0),
         component,
         method,
         timeout: options.timeout.unwrap_or(fleet.topology.limits.call_timeout),
@@ -115,6 +117,8 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
 }
 
 struct Call<'a> {
+    /// On how many replicas the method is running.
+    unanswered: Cell<usize>,
     /// The full name.
     component: &'a str,
     method: &'a str,
@@ -148,12 +152,17 @@ impl Call<'_> {
             &options.arguments,
             request.into_parts().0,
         );
-        let Ok(answer) = timeout(self.timeout + Duration::from_secs(1), call).await else {
+        self.unanswered.update(|count| count + 1);
+        let answer = timeout(self.timeout + Duration::from_secs(1), call).await;
+        self.unanswered.update(|count| count - 1);
+        // A stream may never end. But leaving earlier would cancel the call on a slower replica.
+        if self.unanswered.get() == 0 {
+            crate::output::end_with_reader();
+        }
+        let Ok(answer) = answer else {
             bail!("{}: no answer came in {:?}; it may have run", options.method, self.timeout);
         };
         let mut results = answer.map_err(|status| self.explain(&status))?;
-        // The method has returned, but its stream may be silent for a long time.
-        crate::output::end_with_reader();
         while let Some(json) = results.next().await {
             show(&json.map_err(|status| self.explain(&status))?);
         }

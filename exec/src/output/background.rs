@@ -11,7 +11,7 @@ use weaver_topology::write_whole;
 
 /// Beyond this many bytes that wait, lines are dropped.
 const CAPACITY: usize = 8 << 20;
-/// At the end, a reader is given up if it takes nothing for this long.
+/// At the end, a reader is given up if it takes nothing for this long, or has not read all in five times that.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Writer {
@@ -64,7 +64,8 @@ impl Drop for Writer {
     fn drop(&mut self) {
         self.report_dropped();
         let (mut left, mut since) = (usize::MAX, Instant::now());
-        while left > 0 && since.elapsed() < PATIENCE {
+        let deadline = since + 5 * PATIENCE;
+        while left > 0 && Instant::now() < deadline.min(since + PATIENCE) {
             std::thread::sleep(Duration::from_millis(2));
             let now = self.waiting.load(SeqCst);
             if now < std::mem::replace(&mut left, now) {

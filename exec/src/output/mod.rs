@@ -39,26 +39,28 @@ fn write_in_background(stream: usize, text: &str) -> bool {
         .is_some()
 }
 
-/// For a command that may have nothing to write for a long time: ends it as soon as its reader has gone.
+/// For a command that may never end by itself: ends it when its reader has gone.
 pub(crate) fn end_with_reader() {
     std::thread::spawn(|| {
         let stdout = std::io::stdout();
         // Errors and hang-ups are reported though nothing is asked for.
         let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
         if rustix::io::retry_on_intr(|| poll(&mut watched, None)).is_ok() {
+            // One that is about to end keeps its own exit code.
+            std::thread::sleep(std::time::Duration::from_millis(300));
             std::process::exit(0);
         }
     });
 }
 
-/// Ends the process if the result cannot be written: quietly if its reader, such as `head`, is done.
+/// Ends the process if the result cannot be written, unless its reader, such as `head`, is merely done.
 pub(crate) fn write(text: &str) {
     if write_in_background(0, text) {
         return;
     }
     match write_whole(std::io::stdout(), text.as_bytes()) {
         Ok(()) => {}
-        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => std::process::exit(0),
+        Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => {}
         Err(error) => {
             note!("error: cannot write the result: {error}");
             std::process::exit(1);

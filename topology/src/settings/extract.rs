@@ -155,7 +155,8 @@ impl Reading<'_> {
                     (Value::Num(..) | Value::Bool(..), _) if expected.contains("string") => {
                         "; put it in quotes"
                     }
-                    (_, Some(Value::Num(..) | Value::Bool(..) | Value::Array(..))) => {
+                    (_, Some(Value::Bool(..))) if expected.contains("bool") => "; drop the quotes",
+                    (_, Some(Value::Num(..) | Value::Array(..))) if !expected.contains("bool") => {
                         "; drop the quotes"
                     }
                     _ => "",

@@ -152,12 +152,19 @@ impl Settings {
 
     /// The credentials that stand for the owner's secrets under systemd.
     pub fn credentials(&self, owner: usize) -> Vec<String> {
-        let (mut files, mut names) = (Vec::new(), Vec::new());
+        let (mut files, mut variables, mut names) = (Vec::new(), Vec::new(), Vec::new());
         if let Some(table) = &self.sections[owner].written {
             table.references("file", &mut files);
+            table.references("env", &mut variables);
             table.references("credential", &mut names);
         }
-        files.iter().map(|file| crate::credential::for_file(file)).chain(names).collect()
+        let variables = variables.iter().map(|name| crate::credential::for_variable(name));
+        files
+            .iter()
+            .map(|file| crate::credential::for_file(file))
+            .chain(variables)
+            .chain(names)
+            .collect()
     }
 
     /// Reports any settings given to an owner that takes none.

@@ -17,7 +17,7 @@ use crate::reader::{self};
 use crate::report::{Invalid, Problem, Report, suggest};
 use crate::source::{Kind, Located, Place, Source};
 
-pub use kube::{Autoscale, Kube};
+pub use kube::{Autoscale, Cluster, Exposure, Kube, amount, object_name};
 pub use listener_tls::ListenerTls;
 pub use node::Node;
 pub use rollout::{HttpCheck, Rollout};
@@ -40,6 +40,8 @@ pub struct Topology {
     pub dns: Option<Dns>,
     /// `[rollout]`.
     pub rollout: Rollout,
+    /// `[kube]`.
+    pub kube: Cluster,
     slot_offset: Option<u16>,
 }
 
@@ -109,8 +111,8 @@ impl Topology {
         let id = root.take("id").and_then(|entry| entry.parsed(report));
         let slot_offset = root.take("slot_offset").and_then(|entry| entry.count(60_000, report));
         let mut table = |name: &'static str| root.take(name).and_then(|entry| entry.table(report));
-        let [nodes, tls, limits, dns, rollout] =
-            ["nodes", "tls", "limits", "dns", "rollout"].map(&mut table);
+        let [nodes, tls, limits, dns, rollout, kube] =
+            ["nodes", "tls", "limits", "dns", "rollout", "kube"].map(&mut table);
         root.finish(report);
 
         let Some(nodes) = nodes.filter(|nodes| !nodes.entries.is_empty()) else {
@@ -127,6 +129,7 @@ impl Topology {
             tls: tls.and_then(|table| TlsDir::read(table, report)),
             limits: limits.map(|table| Limits::read(table, report)).unwrap_or_default(),
             dns: dns.map(|table| Dns::read(table, report)),
+            kube: kube.map(|table| Cluster::read(table, report)).unwrap_or_default(),
             slot_offset: slot_offset.and_then(|offset| u16::try_from(*offset).ok()),
         };
         addresses::check(&topology, report);

@@ -39,6 +39,11 @@ impl Incarnation {
 }
 
 impl Node {
+    /// Whether it calls a component of which no replica is connected.
+    pub(crate) fn lacks_a_callee(&self) -> bool {
+        !self.supplier.network.lacking().is_empty()
+    }
+
     /// The worst state among the components.
     pub(crate) fn state(&self) -> State {
         if self.progress.is_draining() {

@@ -52,11 +52,20 @@ impl App {
     pub async fn run(self) -> ExitCode {
         let mut report = Report::default();
         let prepared = launch::prepare(self, &mut report);
-        report.print();
-        match prepared {
-            Some(prepared) if !report.has_errors() => run(prepared).await,
-            _ => ExitCode::from(EXIT_CONFIG),
+        let Some(prepared) = prepared.filter(|_| !report.has_errors()) else {
+            report.print();
+            return ExitCode::from(EXIT_CONFIG);
+        };
+        if !report.is_empty() {
+            // A full stderr must not keep the node from starting.
+            let (printed, printing) = std::sync::mpsc::channel::<()>();
+            let _ = std::thread::Builder::new().spawn(move || {
+                report.print();
+                drop(printed);
+            });
+            let _ = printing.recv_timeout(std::time::Duration::from_secs(1));
         }
+        run(prepared).await
     }
 }
 

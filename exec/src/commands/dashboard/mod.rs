@@ -29,6 +29,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     let mut watcher = watch::Watcher::new(fleet);
     let (sender, state) = channel(watcher.look().await);
     say!("http://{}", socket.local_addr()?);
+    crate::output::end_with_reader();
     let watch = async {
         loop {
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;

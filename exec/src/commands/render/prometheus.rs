@@ -96,6 +96,9 @@ fn targets(node: &Node, admin: &BindAddress, resolver: &Resolver) -> (Vec<String
         let answer = answers.as_ref().ok().and_then(|answers| answers[index].as_ref().ok());
         let addresses: Vec<_> =
             answer.iter().flat_map(|answer| answer.addresses.keys().copied()).collect();
+        if answer.is_none() {
+            note!("note: {host} is not known here, and is taken for one machine");
+        }
         let replicas = Answer::replicas(addresses.iter().copied());
         // A machine may have an address of each family, and must be scraped at only one.
         let is_ipv4 = addresses.iter().filter(|address| address.is_ipv4()).count() == replicas;

@@ -41,7 +41,9 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         ));
     }
 
-    if let Some(problem) = app::unset_secret(config, topology) {
+    if let Some(problem) =
+        app::unset_secret(config, topology, |node, name| deployment.host_needs(node, name))
+    {
         return Err(Report::from(problem).into());
     }
 

@@ -36,7 +36,7 @@ impl Source {
         checked(|report| {
             check_sockets(&topology, report);
             // The hosts may have been told to set it, with `systemctl edit`.
-            app::unset_secret(&config, &topology)
+            app::unset_secret(&config, &topology, |_, _| true)
                 .into_iter()
                 .for_each(|problem| report.add(problem.warning()));
             Some(())

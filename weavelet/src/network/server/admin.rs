@@ -61,6 +61,9 @@ fn respond(node: &Node, is_stuck: bool, request: &HttpRequest) -> http::Response
         }
         "/healthz" => (StatusCode::OK, "alive\n".to_owned()),
         "/readyz" => match node.state() {
+            State::Ready if request.uri().query() == Some("peers") && node.lacks_a_callee() => {
+                (StatusCode::SERVICE_UNAVAILABLE, "not connected to all that it calls\n".to_owned())
+            }
             State::Ready => (StatusCode::OK, "ready\n".to_owned()),
             state => (StatusCode::SERVICE_UNAVAILABLE, format!("{state}\n")),
         },

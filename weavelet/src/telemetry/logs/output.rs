@@ -14,7 +14,7 @@ const CAPACITY: usize = 8 << 20;
 
 static QUEUE: Mutex<Queue> = Mutex::new(Queue { entries: VecDeque::new(), weight: 0, dropped: 0 });
 static FILLED: Condvar = Condvar::new();
-static EMPTIED: Condvar = Condvar::new();
+static WRITTEN: Condvar = Condvar::new();
 static DROPPED: Counter = Counter::new(
     "serviceweaver_log_dropped_count",
     "Log entries that were dropped because their reader was slow.",
@@ -44,13 +44,14 @@ pub(super) fn write(entry: LogEntry) {
     FILLED.notify_one();
 }
 
-/// Waits up to a second for what is queued to be written.
+/// Waits for what is queued to be written: for up to 3 s, and only while some is read each second.
 pub(crate) fn flush() {
-    EMPTIED.wait_while_until(
-        &mut QUEUE.lock(),
-        |queue| queue.weight > 0,
-        Instant::now() + Duration::from_secs(1),
-    );
+    let (mut queue, deadline) = (QUEUE.lock(), Instant::now() + Duration::from_secs(3));
+    while queue.weight > 0
+        && !WRITTEN
+            .wait_until(&mut queue, deadline.min(Instant::now() + Duration::from_secs(1)))
+            .timed_out()
+    {}
 }
 
 fn drain() {
@@ -61,11 +62,10 @@ fn drain() {
             FILLED.wait_while(&mut queue, |queue| queue.entries.is_empty());
             (std::mem::take(&mut queue.entries), std::mem::take(&mut queue.dropped))
         };
-        let weight: usize = entries.iter().map(LogEntry::weight).sum();
         if let Some(last) = entries.back().filter(|_| dropped > 0) {
             let msg = format!("dropped {dropped} log entries, since nothing was reading them");
             let (component, trace_id, span_id, attrs) = Default::default();
-            entries.push_back(LogEntry {
+            let notice = LogEntry {
                 level: Level::Warn,
                 msg,
                 system: true,
@@ -74,11 +74,15 @@ fn drain() {
                 span_id,
                 attrs,
                 ..last.clone()
-            });
+            };
+            QUEUE.lock().weight += notice.weight();
+            entries.push_back(notice);
         }
-        entries.iter().for_each(|entry| format.write(entry));
-        QUEUE.lock().weight -= weight;
-        EMPTIED.notify_all();
+        for entry in entries {
+            format.write(&entry);
+            QUEUE.lock().weight -= entry.weight();
+            WRITTEN.notify_all();
+        }
     }
 }
 

@@ -1,9 +1,10 @@
 //! Sends one message to a collector, over HTTP or gRPC.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::Path;
 
 use bytes::Bytes;
+use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderName, HeaderValue, TE};
 use http_body_util::{BodyExt, Full, Limited};
@@ -18,6 +19,7 @@ use super::{Answer, Destination};
 
 /// What gRPC puts before a message: a flag for compression, and the length.
 const GRPC_PREFIX: usize = 5;
+const MAX_RESPONSE: usize = 1 << 20;
 
 pub(super) struct Collector {
     pub(super) destination: Destination,
@@ -59,15 +61,29 @@ impl Collector {
 
         let (head, body) =
             self.client.request(request).await.map_err(|error| root_cause(&error))?.into_parts();
-        let body =
-            Limited::new(body, 1 << 20).collect().await.map_err(|error| root_cause(&*error))?;
+        let body = Limited::new(body, MAX_RESPONSE)
+            .collect()
+            .await
+            .map_err(|error| root_cause(&*error))?;
         let status = tonic::Status::from_header_map(body.trailers().unwrap_or(&head.headers));
         let body = body.to_bytes();
         Ok(match status {
-            Some(status) => Answer::of_grpc(&status, body.get(GRPC_PREFIX..).unwrap_or_default()),
+            Some(status) => Answer::of_grpc(&status, &grpc_message(&body)),
             None => Answer::of_http(head.status, &head.headers, &body),
         })
     }
+}
+
+/// A server may answer a compressed request in kind.
+fn grpc_message(body: &[u8]) -> Vec<u8> {
+    let message = body.get(GRPC_PREFIX..).unwrap_or_default();
+    if body.first() != Some(&1) {
+        return message.to_vec();
+    }
+    let mut plain = Vec::new();
+    // If it is damaged, the status alone counts.
+    let _ = GzDecoder::new(message).take(MAX_RESPONSE as u64).read_to_end(&mut plain);
+    plain
 }
 
 fn compress(message: &[u8]) -> std::io::Result<Vec<u8>> {

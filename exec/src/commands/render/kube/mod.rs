@@ -1,14 +1,17 @@
 //! `weaver render kube`.
 
+mod check;
 mod names;
 mod pod;
+mod volumes;
+mod yaml;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use weaver_topology::{Deployment, Limits, Node, Report};
+use weaver_topology::{Cluster, Deployment, Limits, Node, credential};
 
 use crate::app::Platform;
 use crate::derive::{self, NodeSketch};
@@ -62,11 +65,11 @@ pub(super) fn render(
         ));
     }
     checked(|report| {
-        check_singletons(deployment, report);
+        check::check(deployment, report);
         Some(())
     })?;
 
-    let names = Names::new(&config.name, &topology.id);
+    let names = Names::new(&config.name, topology);
     let files = json!({ release::CONFIG: config.text(), release::TOPOLOGY: cluster_topology(deployment, &names) });
     let checksum = release::hash(files.to_string().as_bytes());
     let mut objects = vec![
@@ -77,10 +80,11 @@ pub(super) fn render(
         objects.push(headless_service(node, &names));
         objects.push(pod::deployment(deployment, index, &names, &options.image, &checksum));
         objects.extend(autoscaler(node, &names));
+        objects.extend(disruption_budget(node, &names));
         for (listener, address) in &node.listeners {
-            listeners
-                .entry(listener.as_str())
-                .or_insert_with(|| listener_service(listener, address.port, &names));
+            listeners.entry(listener.as_str()).or_insert_with(|| {
+                listener_service(listener, address.port, &topology.kube, &names)
+            });
         }
     }
 
@@ -109,11 +113,15 @@ pub(super) fn render(
             "warning: the manifests do not run the release task `{task}`; run it with `weaver task` before you apply them"
         );
     }
-    pod::explain_secrets(deployment, &names);
-    let documents = |objects: Vec<Value>| serde_saphyr::to_string_multiple(&objects);
+    volumes::explain_secrets(deployment, &names);
+    let resources = Vec::from_iter(
+        ["release.yaml"].into_iter().chain((!listeners.is_empty()).then_some("traffic.yaml")),
+    );
+    let kustomization = json!({ "apiVersion": "kustomize.config.k8s.io/v1beta1", "kind": "Kustomization", "resources": resources });
     let files = [
-        ("release.yaml", documents(objects)?),
-        ("traffic.yaml", documents(listeners.into_values().collect())?),
+        ("release.yaml", yaml::documents(&objects)?),
+        ("traffic.yaml", yaml::documents(&Vec::from_iter(listeners.into_values()))?),
+        ("kustomization.yaml", yaml::documents(&[kustomization])?),
         ("Containerfile", CONTAINERFILE.to_owned()),
     ];
     Ok(files
@@ -123,18 +131,8 @@ pub(super) fn render(
         .collect())
 }
 
-fn check_singletons(deployment: &Deployment, report: &mut Report) {
-    for (index, node) in deployment.topology.nodes.iter().enumerate() {
-        if deployment.has_singleton(index)
-            && (node.kube.replicas > Some(1) || node.kube.autoscale.is_some())
-        {
-            let message = format!(
-                "node `{}` hosts a singleton, so it cannot have several pods",
-                node.name.value
-            );
-            report.add(node.name.place.error(message, "give the singleton a node of its own"));
-        }
-    }
+fn has_tls(Deployment { topology, .. }: &Deployment) -> bool {
+    topology.tls.is_some() || topology.nodes.iter().any(|node| node.kube.tls_secret.is_some())
 }
 
 /// The topology as pods see it: each node at its headless Service.
@@ -153,12 +151,15 @@ fn cluster_topology(deployment: &Deployment, names: &Names) -> String {
         more.extend(lists.map(|(key, list)| (key.to_owned(), list.into())));
         let mut listeners = Vec::new();
         for (name, port) in &ports.listeners {
-            let Some(tls) = node.listener_tls.get(name) else {
+            if !node.listener_tls.contains_key(name)
+                && deployment.topology.kube.exposure(name).tls_secret.is_none()
+            {
                 listeners.push((name.clone(), format!(":{port}")));
                 continue;
-            };
-            let [cert, key] =
-                tls.files().map(|file| format!("{}/{}", pod::SECRETS, file.credential));
+            }
+            let [cert, key] = ["cert", "key"].map(|what| {
+                format!("{}/{}", volumes::SECRETS, credential::for_listener(&node.name, name, what))
+            });
             let values = [("address", format!(":{port}")), ("cert", cert), ("key", key)];
             more.extend(
                 values.map(|(key, value)| (format!("listeners.{name}.{key}"), value.into())),
@@ -205,11 +206,21 @@ fn headless_service(node: &Node, names: &Names) -> Value {
 }
 
 /// Its name has no id, and its selector has: applying it moves the traffic to this release.
-fn listener_service(listener: &str, port: u16, names: &Names) -> Value {
+fn listener_service(listener: &str, port: u16, cluster: &Cluster, names: &Names) -> Value {
     let mut selector = names.labels(None);
     selector[names::listener_label(listener)] = "true".into();
     let port = json!({ "name": names::port(listener), "port": if port == 0 { 80 } else { port }, "targetPort": names::port(listener) });
-    json!({ "apiVersion": "v1", "kind": "Service", "metadata": { "name": names.listener(listener) }, "spec": { "selector": selector, "ports": [port] } })
+    json!({
+        "apiVersion": "v1", "kind": "Service", "metadata": { "name": names.listener(listener), "namespace": cluster.namespace },
+        "spec": { "type": cluster.exposure(listener).service_type, "selector": selector, "ports": [port] },
+    })
+}
+
+fn disruption_budget(node: &Node, names: &Names) -> Option<Value> {
+    (pod::most_replicas(node) > 1).then(|| json!({
+        "apiVersion": "policy/v1", "kind": "PodDisruptionBudget", "metadata": names.metadata(&names.node(node), Some(node)),
+        "spec": { "maxUnavailable": 1, "selector": { "matchLabels": names.labels(Some(node)) } },
+    }))
 }
 
 fn autoscaler(node: &Node, names: &Names) -> Option<Value> {

@@ -1,7 +1,7 @@
 //! Names, labels and ports that Kubernetes will take.
 
 use serde_json::{Value, json};
-use weaver_topology::{DeploymentId, Node};
+use weaver_topology::{Cluster, Node, Topology};
 
 use crate::release::hash;
 
@@ -40,11 +40,12 @@ pub(super) fn listener_label(listener: &str) -> String {
 pub(super) struct Names {
     app: String,
     id: String,
+    cluster: Cluster,
 }
 
 impl Names {
-    pub(super) fn new(app: &str, id: &DeploymentId) -> Self {
-        Self { app: app.to_owned(), id: id.to_string() }
+    pub(super) fn new(app: &str, topology: &Topology) -> Self {
+        Self { app: app.to_owned(), id: topology.id.to_string(), cluster: topology.kube.clone() }
     }
 
     pub(super) fn release(&self) -> String {
@@ -62,6 +63,9 @@ impl Names {
 
     /// Secrets have no id in their names, since releases share them.
     pub(super) fn secret(&self, node: Option<&Node>) -> String {
+        if let Some(existing) = self.cluster.secret.as_ref().filter(|_| node.is_none()) {
+            return existing.clone();
+        }
         label(
             &node.map_or_else(
                 || format!("{}-secrets", self.app),
@@ -86,7 +90,7 @@ impl Names {
     }
 
     pub(super) fn metadata(&self, name: &str, node: Option<&Node>) -> Value {
-        json!({ "name": name, "labels": self.labels(node) })
+        json!({ "name": name, "namespace": self.cluster.namespace, "labels": self.labels(node) })
     }
 }
 

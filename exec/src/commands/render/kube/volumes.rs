@@ -1,0 +1,123 @@
+//! What a pod mounts: both files, its own node's keys and secrets, and its claims.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use serde_json::{Value, json};
+use weaver_topology::{Deployment, Kube, credential, printable};
+
+use super::names::Names;
+
+pub(super) const CONFIG: &str = "/etc/weaver";
+pub(super) const TLS: &str = "/etc/weaver-tls";
+pub(super) const SECRETS: &str = "/etc/weaver-secrets";
+pub(super) const STATE: &str = "/state";
+/// No claim may cover these.
+pub(super) const OWN_PATHS: [&str; 4] = [CONFIG, TLS, SECRETS, "/app/.weaver"];
+/// Readable by the pod's group.
+const MODE: u32 = 0o440;
+
+pub(super) fn is_claimed(kube: &Kube, path: &str) -> bool {
+    kube.volumes.keys().any(|own| Path::new(own) == Path::new(path))
+}
+
+/// The keys of the app's Secret that this node reads as files.
+fn secret_files(deployment: &Deployment, node: usize) -> BTreeSet<String> {
+    let Deployment { config, topology, .. } = deployment;
+    let listeners = topology.nodes[node].listener_tls.iter();
+    let listeners = listeners.filter(|(name, _)| topology.kube.exposure(name).tls_secret.is_none());
+    let files = config.private_files().chain(listeners.flat_map(|(_, tls)| tls.files()).cloned());
+    let all = files.map(|file| file.credential).chain(config.secret_credentials());
+    all.filter(|name| deployment.reads(node, name)).collect()
+}
+
+/// Those that it reads as variables.
+pub(super) fn secret_variables(deployment: &Deployment, node: usize) -> Vec<String> {
+    let mut all = deployment.config.secret_variables();
+    all.retain(|name| deployment.reads(node, &credential::for_variable(name)));
+    all
+}
+
+fn items<'a>(pairs: impl IntoIterator<Item = (&'a str, String)>) -> Vec<Value> {
+    pairs.into_iter().map(|(key, path)| json!({ "key": key, "path": path })).collect()
+}
+
+fn secrets(deployment: &Deployment, index: usize, names: &Names) -> Option<Value> {
+    let (node, keys) = (&deployment.topology.nodes[index], secret_files(deployment, index));
+    let own = items(keys.iter().map(|key| (&**key, key.clone())));
+    let mut sources = Vec::from_iter(
+        (!own.is_empty())
+            .then(|| json!({ "secret": { "name": names.secret(None), "items": own } })),
+    );
+    for (listener, _) in &node.listeners {
+        let files = [("tls.crt", "cert"), ("tls.key", "key")];
+        let files = items(
+            files.map(|(key, what)| (key, credential::for_listener(&node.name, listener, what))),
+        );
+        let secret = deployment.topology.kube.exposure(listener).tls_secret;
+        sources.extend(secret.map(|name| json!({ "secret": { "name": name, "items": files } })));
+    }
+    (!sources.is_empty())
+        .then(|| json!({ "projected": { "sources": sources, "defaultMode": MODE } }))
+}
+
+/// Each volume with its mount.
+pub(super) fn volumes(deployment: &Deployment, index: usize, names: &Names) -> Vec<(Value, Value)> {
+    let node = &deployment.topology.nodes[index];
+    let mut all =
+        vec![("config".to_owned(), CONFIG, json!({ "configMap": { "name": names.release() } }))];
+    if super::has_tls(deployment) {
+        let name = &node.name.value;
+        let files = [
+            ("ca.crt", "ca.pem".to_owned()),
+            ("tls.crt", format!("{name}.pem")),
+            ("tls.key", format!("{name}.key")),
+        ];
+        let secret = json!({
+            "secretName": node.kube.tls_secret.clone().unwrap_or_else(|| names.secret(Some(node))),
+            "items": node.kube.tls_secret.as_ref().map(|_| items(files)),
+            "defaultMode": MODE,
+        });
+        all.push(("tls".to_owned(), TLS, json!({ "secret": secret })));
+    }
+    all.extend(
+        secrets(deployment, index, names).map(|volume| ("secrets".to_owned(), SECRETS, volume)),
+    );
+    for (index, (path, claim)) in node.kube.volumes.iter().enumerate() {
+        all.push((
+            format!("volume-{index}"),
+            path,
+            json!({ "persistentVolumeClaim": { "claimName": claim.value } }),
+        ));
+    }
+    let scratch = [STATE, "/tmp"].into_iter().filter(|path| !is_claimed(&node.kube, path));
+    all.extend(scratch.map(|path| (path[1..].to_owned(), path, json!({ "emptyDir": {} }))));
+    let named = |(name, path, mut volume): (String, &str, Value)| {
+        volume["name"] = name.as_str().into();
+        (volume, json!({ "name": name, "mountPath": path }))
+    };
+    all.into_iter().map(named).collect()
+}
+
+pub(super) fn explain_secrets(deployment: &Deployment, names: &Names) {
+    let nodes = &deployment.topology.nodes;
+    let of_node =
+        |node| secret_files(deployment, node).into_iter().chain(secret_variables(deployment, node));
+    let keys = Vec::from_iter((0..nodes.len()).flat_map(of_node).collect::<BTreeSet<_>>());
+    if !keys.is_empty() {
+        note!(
+            "note: make the Secret {}, with the keys {}",
+            names.secret(None),
+            printable(&keys.join(", "))
+        );
+    }
+    if !super::has_tls(deployment) {
+        return note!(
+            "warning: the topology has no `[tls]`, so any pod in the cluster can call components"
+        );
+    }
+    for node in nodes.iter().filter(|node| node.kube.tls_secret.is_none()) {
+        let (secret, name) = (names.secret(Some(node)), &node.name.value);
+        note!("note: make the Secret {secret}, from the files ca.pem, {name}.pem and {name}.key");
+    }
+}
