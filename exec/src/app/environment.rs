@@ -76,21 +76,22 @@ fn cut_short(text: &str, variables: &Variables) -> Option<String> {
     // Read with NUL for each `$` that is not escaped, the values show what was replaced.
     let marked = text.replace('$', "\0").replace("\\\0", "\\$");
     let as_written = dotenvy::from_read_iter(marked.as_bytes()).flatten();
-    let is_cut =
-        |(index, ((_, written), (_, value))): &(usize, ((String, String), &(String, String)))| {
-            let is_set = |rest: &str| {
-                let name = match rest.strip_prefix('{') {
-                    Some(braced) => braced.split('}').next(),
-                    None => rest.split(|c: char| !c.is_alphanumeric()).next(),
-                };
-                name.is_some_and(|name| {
-                    variables[..*index].iter().any(|own| own.0 == name)
-                        || std::env::var_os(name).is_some()
-                })
+    for (index, ((_, written), (name, value))) in as_written.zip(variables).enumerate() {
+        let is_set = |rest: &str| {
+            let other = match rest.strip_prefix('{') {
+                Some(braced) => braced.split('}').next(),
+                None => rest.split(|c: char| !c.is_alphanumeric()).next(),
             };
-            written.replace('\0', "$") != *value && !written.split('\0').skip(1).all(is_set)
+            other.is_some_and(|other| {
+                variables[..index].iter().any(|own| own.0 == other)
+                    || std::env::var_os(other).is_some()
+            })
         };
-    as_written.zip(variables).enumerate().find(is_cut).map(|(_, (_, (name, _)))| name.clone())
+        if written.replace('\0', "$") != *value && !written.split('\0').skip(1).all(is_set) {
+            return Some(name.clone());
+        }
+    }
+    None
 }
 
 #[cfg(test)]

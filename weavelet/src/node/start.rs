@@ -29,8 +29,8 @@ impl Node {
     /// Starts every component but the lazy ones, then begins their `run`. Any release tasks come first.
     pub(crate) async fn start(self: &Arc<Self>) -> Result<()> {
         self.run_release_tasks().await?;
-        for acceptor in self.listeners().values().cloned() {
-            let node = Arc::clone(self);
+        for acceptor in self.listeners().values() {
+            let (node, acceptor) = (Arc::clone(self), Arc::clone(acceptor));
             self.spawner
                 .spawn(async move { node.progress.end(Err(Error::msg(acceptor.failed().await))) });
         }
