@@ -59,7 +59,7 @@ fn ssh_deploy_runs_on_each_location() {
     site.config(
         "weaver.toml",
         "./probe".as_ref(),
-        "[ssh]\nlocations = 'hosts.txt'\nlisteners.web = { address = ':8000' }",
+        "args = ['tasks']\n[ssh]\nlocations = 'hosts.txt'\nlisteners.web = { address = ':8000' }",
     );
     site.write("hosts.txt", "h1\nroot@h2\n");
     let deploy = spawn(&site, "ssh deploy weaver.toml");
@@ -67,6 +67,10 @@ fn ssh_deploy_runs_on_each_location() {
     for host in ["h1:8000", "h2:8000"] {
         assert_eq!(http::get(host, "/relay?log=hello").unwrap().status, 200);
     }
+    let migrations = |host| {
+        on(host, "cat .local/state/weaver/probe/journal 2>&1 || true").matches("migrated").count()
+    };
+    assert_eq!(["h1", "h2"].map(migrations), [1, 0]);
     assert_has(&site.weaver("ssh status --wait 50s").ok(), &["h1", "h2"]);
     assert_has(&site.weaver("ssh metrics probe_logged").ok(), &["hello"]);
     deploy.stop().ok();

@@ -72,7 +72,7 @@ fn install_rendered(topology: &str) -> Site {
     site.config(
         "weaver.toml",
         "./probe".as_ref(),
-        "env = ['TOKIO_WORKER_THREADS=1']\n[Back]\napi_key = { file = 'a key' }",
+        "args = ['tasks']\nenv = ['TOKIO_WORKER_THREADS=1']\n[Back]\napi_key = { file = 'a key' }",
     );
     site.write("a key", "hunter2");
     site.write("topology.toml", &format!("{topology}[tls]\ndir = 'pki'"));
@@ -99,6 +99,9 @@ fn install_rendered(topology: &str) -> Site {
 #[test]
 fn rendered_units_are_good_citizens() {
     let site = install_rendered(TOPOLOGY);
+    let migrate = "systemctl start weaver-probe.migrate.task.service";
+    let journal = "/var/lib/weaver/probe/journal";
+    assert_has(&on("h1", &format!("{migrate}; cat {journal}; : > {journal}")), &["migrated"]);
     on("h1", "systemctl enable --now weaver-probe.target");
     site.settle();
     [FRONT, BACK].into_iter().for_each(assert_clean_and_locked_down);
