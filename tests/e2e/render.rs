@@ -69,7 +69,7 @@ fn kube_manifests_refer_to_secrets_and_never_hold_them() {
     assert_has(&release, &["ConfigMap", "claimName: data\n", "HorizontalPodAutoscaler"]);
     assert_has(
         &site.read("kube/traffic.yaml"),
-        &["name: probe-web\n", "port: 80\n", "app.kubernetes.io/version: v-1-"],
+        &["name: probe-web\n", "app.kubernetes.io/version: v-1-", "port: 80\n"],
     );
 }
 
