@@ -143,7 +143,12 @@ fn a_secret_in_a_variable_is_delivered_to_a_unit_or_refused() {
 
     let site = with_tasks("[Back]\napi_key = { env = 'PLACE' }");
     site.weaver(render).ends(78, &["PLACE"]);
-    with_tasks("[Middle]\napi_key = { env = 'PLACE' }").weaver(render).ok();
+    let topology = site.read("topology.toml");
+    site.write(
+        "topology.toml",
+        &topology.replace("[nodes.back]", "[nodes.back]\nenv = ['PLACE=a']"),
+    );
+    site.weaver(render).ok();
 
     let site = with_tasks("env_file = '.env'\n[Back]\napi_key = { env = 'KEY' }");
     site.write(".env", "KEY=hunter2\n");
