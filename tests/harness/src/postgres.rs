@@ -31,7 +31,8 @@ fn program(name: &str) -> Command {
 impl Postgres {
     /// Starts one on this address of the machine, and waits until it answers.
     pub fn start(host: &str) -> Self {
-        let (dir, port) = (tempfile::tempdir().unwrap(), Port::reserve());
+        // Its user may have no way into `TMPDIR`.
+        let (dir, port) = (tempfile::tempdir_in("/tmp").unwrap(), Port::reserve());
         if rustix::process::geteuid().is_root() {
             std::os::unix::fs::chown(dir.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }

@@ -63,14 +63,16 @@ function edges(boxes, calls) {
 
 function drawEdge({ from, to, rate: perSecond, failing }, all) {
   const arriving = all.filter((edge) => edge.to === to).sort((a, b) => a.from.y - b.from.y);
-  const place = arriving.findIndex((edge) => edge.from === from) - (arriving.length - 1) / 2;
+  const index = arriving.findIndex((edge) => edge.from === from), place = index - (arriving.length - 1) / 2;
+  // More than two labels do not fit above each other beside a box.
+  const indent = arriving.length > 2 && index % 2 ? 54 : 10;
   const [x1, x2, y2] = [from.x + BOX.width, to.x, to.y + place * Math.min(12, BOX.height / arriving.length + 2)];
   const bend = Math.min(140, (x2 - x1) / 2);
   const kind = failing ? "failing" : perSecond ? "" : "idle";
   const path = `M${x1},${from.y} C${x1 + bend},${from.y} ${x1 + bend / 2},${y2} ${Math.min(x1 + 2 * bend, x2 - 44)},${y2} H${x2} m-6,-3 l6,3 l-6,3`;
   return [
     svg("path", { class: `edge ${kind}`, d: path, "stroke-width": 1 + Math.min(2, Math.log10(1 + perSecond) / 2) }),
-    svg("text", { class: `rate ${kind}`, x: x2 - 10, y: y2 + 4, "text-anchor": "end" }, perSecond ? `${rate(perSecond)}/s` : ""),
+    svg("text", { class: `rate ${kind}`, x: x2 - indent, y: y2 + 4, "text-anchor": "end" }, perSecond ? `${rate(perSecond)}/s` : ""),
   ];
 }
 
