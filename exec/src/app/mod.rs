@@ -164,8 +164,7 @@ pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
             Ok(None) => {}
             Ok(Some(warning)) => report
                 .add(place.error(warning, "a node picks up the new files by itself").warning()),
-            Err(cause) => report
-                .add(place.error(cause, "give the listener a certificate and its key, in PEM")),
+            Err(problem) => report.add(problem),
         }
     }
 }

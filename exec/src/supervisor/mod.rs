@@ -52,29 +52,31 @@ pub(crate) fn supervise(
     })
 }
 
+/// Asks for a stop at the operator's first wish, and returns at the second.
+async fn interrupted(wishes: &mut Wishes, console: &Console, stop: &CancellationToken) {
+    wishes.next().await;
+    console.say("stopping; press Ctrl-C to kill");
+    stop.cancel();
+    wishes.next().await;
+}
+
+/// This command's exit code, given that of a process that has failed.
+fn failure_code(code: Option<i32>) -> u8 {
+    if code == Some(EXIT_CONFIG.into()) { EXIT_CONFIG } else { 1 }
+}
+
 async fn run_tasks(tasks: &[Supervised<'_>], console: &Console, wishes: &mut Wishes) -> Result<()> {
     for task in tasks {
         let (label, stop) = (&task.label, CancellationToken::new());
-        let interrupted = async {
-            wishes.next().await;
-            console.say("stopping; press Ctrl-C to kill");
-            stop.cancel();
-            wishes.next().await;
-        };
         let status = tokio::select! {
             status = task.run(console, &stop, |_| {}) => status?,
-            () = interrupted => return Err(Exit(1).into()),
+            () = interrupted(wishes, console, &stop) => return Err(Exit(1).into()),
         };
         if !status.success() || stop.is_cancelled() {
             console.say(&format!(
                 "the task `{label}` has not succeeded ({status}), so no node was started"
             ));
-            return Err(Exit(if status.code() == Some(EXIT_CONFIG.into()) {
-                EXIT_CONFIG
-            } else {
-                1
-            })
-            .into());
+            return Err(Exit(failure_code(status.code())).into());
         }
     }
     Ok(())
@@ -98,18 +100,12 @@ async fn run_members(
         supervisor.ending.cancelled().await;
         supervisor.stop_in_order(drain_timeout + Duration::from_secs(5)).await;
     };
-    let interrupted = async {
-        wishes.next().await;
-        console.say("stopping; press Ctrl-C to kill");
-        supervisor.ending.cancel();
-        wishes.next().await;
-    };
     // Dropping the first branch kills what is left.
     tokio::select! {
         biased;
         _ = join_all((0..members.len()).map(|index| supervisor.keep_running(index))) => {}
         () = stop => supervisor.fail(1),
-        () = interrupted => supervisor.fail(1),
+        () = interrupted(wishes, console, &supervisor.ending) => supervisor.fail(1),
     }
     match supervisor.code.take() {
         0 => Ok(()),
@@ -163,7 +159,7 @@ impl Supervisor<'_> {
             // One that has worked may work again, when its binary has been rebuilt or its files mended.
             if is_ending || !was_ready {
                 self.console.say(&format!("node `{label}` failed ({status})"));
-                return self.fail(if code == Some(EXIT_CONFIG.into()) { EXIT_CONFIG } else { 1 });
+                return self.fail(failure_code(code));
             }
             if since.elapsed() > LONGEST_PAUSE {
                 pauses = RESTART_PAUSES.build();

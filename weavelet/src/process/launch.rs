@@ -148,16 +148,7 @@ fn finish(
     assembly.check_settings(&settings, |part| held[part], Secrets::All, report);
     let sockets = sockets::inherited(&plan, &node.sockets, report);
     let load = |(name, files): (&String, &ListenerTls)| {
-        let failed = |cause| {
-            report.add(
-                files
-                    .cert
-                    .path
-                    .place
-                    .error(cause, "give the listener a certificate and its key, in PEM"),
-            )
-        };
-        Some((name.clone(), Certificate::load(files).map_err(failed).ok()?))
+        Some((name.clone(), Certificate::load(files).map_err(|problem| report.add(problem)).ok()?))
     };
     let certificates = plan.listener_tls.iter().filter_map(load).collect();
     let task = node.task.zip(plan.tasks.first()).map(|(launch, &task)| (task, launch.args.into()));

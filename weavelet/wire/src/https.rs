@@ -9,7 +9,7 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, DigitallySignedStruct, ServerConfig, SignatureScheme};
-use weaver_topology::ListenerTls;
+use weaver_topology::{ListenerTls, Problem};
 
 use crate::reload::Reloading;
 use crate::tls::{certificates, expiry, private_key, provider};
@@ -22,7 +22,8 @@ pub struct Certificate(Reloading<Arc<CertifiedKey>, 2>);
 
 impl Certificate {
     /// An error names the file at fault.
-    pub fn load(files: &ListenerTls) -> Result<Arc<Self>, String> {
+    pub fn load(files: &ListenerTls) -> Result<Arc<Self>, Problem> {
+        let place = &files.cert.path.place;
         let [cert, key] = files.files().map(|file| file.path.value.clone());
         let parse = move |[chain, private]: &[Vec<u8>; 2]| {
             let (chain, private) = (certificates(chain, &cert)?, private_key(private, &key)?);
@@ -35,7 +36,10 @@ impl Certificate {
             })
         };
         let files = files.files().map(|file| (file.path.value.clone(), file.credential.clone()));
-        Reloading::load(files, parse).map(|loaded| Arc::new(Self(loaded.wary_of(flaw))))
+        let loaded = Reloading::load(files, parse).map_err(|cause| {
+            place.error(cause, "give the listener a certificate and its key, in PEM")
+        })?;
+        Ok(Arc::new(Self(loaded.wary_of(flaw))))
     }
 
     /// In seconds since 1970.
