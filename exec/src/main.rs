@@ -9,6 +9,7 @@ mod commands;
 mod derive;
 mod error;
 mod file;
+mod kube;
 mod pki;
 mod release;
 mod remote;

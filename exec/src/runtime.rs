@@ -4,13 +4,13 @@ use anyhow::Result;
 use tokio::sync::mpsc;
 
 pub(crate) fn block_on<T>(future: impl Future<Output = Result<T>>) -> Result<T> {
+    new()?.block_on(future)
+}
+
+pub(crate) fn new() -> std::io::Result<tokio::runtime::Runtime> {
     weavelet_wire::descriptors::raise_limit();
-    // The worker keeps connections alive while `future` is held up by a slow reader of its output.
-    tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .enable_all()
-        .build()?
-        .block_on(future)
+    // The worker keeps connections alive while a command is held up by a slow reader of its output.
+    tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()
 }
 
 /// Runs work that others depend on: it hears of signals, and never waits for its output to be read.

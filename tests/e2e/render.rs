@@ -110,7 +110,7 @@ fn a_pod_gets_only_the_secrets_of_its_own_node() {
         site.write("key", "hunter2");
         site.weaver(KUBE).ok();
         let release = site.read("kube/release.yaml");
-        let pods = release.split("---\n").filter(|object| object.contains("\nkind: Deployment\n"));
+        let pods = release.split("---\n").filter(|object| object.contains("\n  template:\n"));
         assert_eq!(Vec::from_iter(pods.map(|pod| pod.contains(trace))), [false, true]);
     }
 }

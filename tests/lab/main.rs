@@ -3,7 +3,6 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
-mod kube;
 mod network;
 mod rollout;
 mod ssh;

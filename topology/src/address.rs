@@ -154,6 +154,12 @@ impl DialAddress {
     }
 }
 
+impl From<std::net::SocketAddr> for DialAddress {
+    fn from(address: std::net::SocketAddr) -> Self {
+        Self::Host(Host::Ip(address.ip()), address.port())
+    }
+}
+
 impl FromStr for DialAddress {
     type Err = Invalid;
 

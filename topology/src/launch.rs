@@ -14,6 +14,7 @@ use crate::check::{Deployment, Scope};
 use crate::config::Config;
 use crate::manifest::Manifest;
 use crate::name::DeploymentId;
+use crate::plan::Plan;
 use crate::report::Report;
 use crate::topology::{Slot, TlsDir, Topology};
 
@@ -92,6 +93,12 @@ pub struct NodeLaunch {
     pub sockets: Vec<(String, i32)>,
     /// A task to run in the node's place.
     pub task: Option<TaskLaunch>,
+    /// For each node, a load balancer in front of its replicas' `admin` addresses.
+    pub balancers: Vec<(String, String)>,
+    /// Where the replicas of nodes are reached, in place of all dial addresses.
+    pub tunnels: Vec<(String, SocketAddr)>,
+    /// A program and its arguments. It gets a singleton's name too, and ends when that may run.
+    pub singleton_guard: Vec<String>,
 }
 
 /// Which task to run.
@@ -145,6 +152,19 @@ impl NodeLaunch {
             return None;
         };
         Some((Deployment::check(config, topology, manifest, &scope, report), node?))
+    }
+
+    /// Adds to `plan` what only the command line knows.
+    pub fn complete(&self, plan: &mut Plan) {
+        plan.singleton_guard.clone_from(&self.singleton_guard);
+        for peer in &mut plan.peers {
+            let balancer = self.balancers.iter().find(|(node, _)| node == peer.name.as_str());
+            peer.balancer = balancer.and_then(|(_, address)| address.parse().ok());
+            if !self.tunnels.is_empty() {
+                let own = self.tunnels.iter().filter(|(node, _)| node == peer.name.as_str());
+                peer.dial = own.map(|&(_, address)| address.into()).collect();
+            }
+        }
     }
 }
 

@@ -43,6 +43,8 @@ pub struct Plan {
     pub limits: Limits,
     /// Name servers to use in place of the system's.
     pub dns: Option<Dns>,
+    /// The command that a singleton's `run` must wait for, if any.
+    pub singleton_guard: Vec<String>,
 }
 
 /// Where a node is, and what it hosts.
@@ -52,6 +54,8 @@ pub struct PeerPlan {
     pub name: NodeName,
     /// Where its replicas are.
     pub dial: Vec<DialAddress>,
+    /// Leads to the `admin` address of any replica, also of one that DNS does not list yet.
+    pub balancer: Option<DialAddress>,
     /// The components that it hosts.
     pub components: Vec<ComponentId>,
 }
@@ -80,6 +84,7 @@ impl Plan {
             tls: None,
             limits: Limits::default(),
             dns: None,
+            singleton_guard: Vec::new(),
         }
     }
 
@@ -153,6 +158,7 @@ impl Deployment {
         let peers = topology.nodes.iter().zip(&self.placement).map(|(node, components)| PeerPlan {
             name: node.name.value.clone(),
             dial: node.dial.iter().map(|address| address.value.clone()).collect(),
+            balancer: None,
             components: components.clone(),
         });
         let port = own.address.port.saturating_add(port_shift);
@@ -176,6 +182,7 @@ impl Deployment {
             tls: topology.tls.as_ref().map(|dir| dir.node(&own.name)),
             limits: topology.limits,
             dns: topology.dns.clone(),
+            singleton_guard: Vec::new(),
         }
     }
 

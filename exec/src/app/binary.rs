@@ -51,6 +51,14 @@ impl Platform {
         self.0 == BinaryFormat::Elf
     }
 
+    pub(super) fn qemu_name(self) -> Option<&'static str> {
+        match self {
+            Self(BinaryFormat::Elf, Architecture::X86_64) => Some("x86_64"),
+            Self(BinaryFormat::Elf, Architecture::Aarch64) => Some("aarch64"),
+            _ => None,
+        }
+    }
+
     /// That of this very program, if that can be told.
     pub(crate) fn own() -> Option<Self> {
         Self::of(&std::env::current_exe().ok()?).ok()
@@ -73,9 +81,17 @@ pub(super) fn verify(path: &Path) -> Result<(), Flaw> {
     if Platform::own().is_some_and(|own| own != platform) {
         return Err(Flaw::Foreign(platform));
     }
+    verify_app(path, "/".as_ref())
+}
+
+/// The same, whatever its platform. Its loader may be below `libraries` too.
+pub(super) fn verify_app(path: &Path, libraries: &Path) -> Result<(), Flaw> {
+    let is_here = |loader: &str| {
+        Path::new(loader).exists() || libraries.join(loader.trim_start_matches('/')).exists()
+    };
     match File::open(path).and_then(marked_version).map_err(Flaw::Unreadable)? {
         Some(launch::VERSION) => match loader(path) {
-            Some(loader) if !Path::new(&loader).exists() => Err(Flaw::NoLoader(loader)),
+            Some(loader) if !is_here(&loader) => Err(Flaw::NoLoader(loader)),
             _ => rustix::fs::access(path, rustix::fs::Access::EXEC_OK)
                 .map_err(|_| Flaw::NotExecutable),
         },
@@ -131,7 +147,7 @@ impl Flaw {
                 let own = Platform::own().map(|own| own.to_string()).unwrap_or_default();
                 (
                     format!("is built for {platform}, but this machine is {own}"),
-                    "run this where the binary can run, or build it for this machine",
+                    "run this where the binary can run, or build it for this machine; to check, render or deploy it from here, install qemu-user",
                 )
             }
             Self::Version(version) if *version > launch::VERSION => (

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use weaver_topology::{PrivateFile, Report, credential};
+use weaver_topology::{Config, PrivateFile, Problem, Report, Topology, credential, printable};
 
 const MAX_BYTES: u64 = 1 << 20;
 const QUOTE_IT: &str = "put a value with spaces, quotes or `$` in 'single quotes'";
@@ -36,6 +36,36 @@ pub(super) fn read(
             report.add(path.place.error(format!("{} {cause}", path.display()), remedy))
         })
         .ok()
+}
+
+/// A secret in a variable that nothing would set for a unit. `needs` tells whether the node with an
+/// index needs a credential.
+pub(crate) fn unset_secret(
+    config: &Config,
+    topology: &Topology,
+    needs: impl Fn(usize, &str) -> bool,
+) -> Option<Problem> {
+    let in_file = match &config.env_file {
+        // A file that is not here may set any.
+        Some(file) => read(file, true, &mut Report::default())?,
+        None => Vec::new(),
+    };
+    let is_set = |name: &String| {
+        let has_it = |variables: &[(String, String)]| variables.iter().any(|own| own.0 == *name);
+        has_it(&in_file)
+            || has_it(&config.env)
+            || topology.nodes.iter().enumerate().all(|(index, node)| {
+                has_it(&node.env) || !needs(index, &credential::for_variable(name))
+            })
+    };
+    let name = config.secret_variables().into_iter().find(|name| !is_set(name))?;
+    Some(Problem::error(
+        format!(
+            "a secret is read from the variable {}, which systemd would not set",
+            printable(&name)
+        ),
+        "put the variable in the file that `env_file` names, or write the secret as `{ file = … }`",
+    ))
 }
 
 /// An error never quotes a value.

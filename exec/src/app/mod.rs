@@ -1,24 +1,24 @@
 //! The app's binary: whether it is one, and what it says about itself.
 
 mod binary;
+mod certificates;
+mod emulator;
 mod environment;
 mod inspect;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Arc;
 
 use anyhow::Result;
-use weavelet_wire::https::{Certificate, expiry_warning};
-use weavelet_wire::tls::Tls;
 use weaver_topology::launch::{self, Launch, NodeLaunch, Overrides};
-use weaver_topology::{
-    Config, Deployment, Manifest, Problem, Report, Scope, Topology, credential, printable,
-};
+use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology};
 
 use crate::error::checked;
 
 pub(crate) use binary::{Flaw, Platform};
+pub(crate) use certificates::check_certificates;
+use emulator::Emulator;
+pub(crate) use environment::unset_secret;
 
 /// What systemd, a rollout or a manifest sets for the node itself. The app's `env` cannot replace these.
 const DEPLOYERS_VARIABLES: &[&str] = &[
@@ -38,26 +38,41 @@ const DEPLOYERS_VARIABLES: &[&str] = &[
 pub(crate) struct App {
     pub(crate) config: Config,
     pub(crate) binary: PathBuf,
+    emulator: Option<Emulator>,
 }
 
 impl App {
     /// Reads `weaver.toml`. `binary` replaces the path in it.
     pub(crate) fn read(path: &Path, binary: Option<&Path>, report: &mut Report) -> Option<Self> {
+        Self::read_with(path, binary, false, report)
+    }
+
+    /// The same, for a binary that need only describe itself if it `may_be_emulated`.
+    fn read_with(
+        path: &Path,
+        binary: Option<&Path>,
+        may_be_emulated: bool,
+        report: &mut Report,
+    ) -> Option<Self> {
         let config = Config::read(path, report)?;
         let written = config.binary.as_ref()?;
         let binary = binary.map_or_else(|| written.value.clone(), |path| Path::new(".").join(path));
-        if let Err(flaw) = binary::verify(&binary) {
+        let verified = if may_be_emulated {
+            Emulator::find(&binary)
+        } else {
+            binary::verify(&binary).map(|()| None)
+        };
+        let emulator = verified.map_err(|flaw| {
             let (cause, remedy) = flaw.explain(&binary);
             report.add(written.place.error(cause, remedy));
-            return None;
-        }
-        Some(Self { config, binary })
+        });
+        Some(Self { emulator: emulator.ok()?, config, binary })
     }
 
     /// Whether `binary` is a program, but one that this machine cannot run.
     pub(crate) fn cannot_run_here(binary: &Path) -> bool {
         matches!(
-            binary::verify(binary),
+            Emulator::find(binary),
             Err(Flaw::Foreign(_) | Flaw::NoLoader(_) | Flaw::NotExecutable)
         )
     }
@@ -70,7 +85,11 @@ impl App {
         check_secrets: bool,
         report: &mut Report,
     ) -> Option<Command> {
-        let ((node, own), mut command) = (node.unzip(), Command::new(&self.binary));
+        let (node, own) = node.unzip();
+        let mut command = match &self.emulator {
+            Some(emulator) => emulator.command(&self.binary),
+            None => Command::new(&self.binary),
+        };
         if let Some(file) = &self.config.env_file {
             // As is usual with `.env` files, the real environment wins.
             let variables = environment::read(file, check_secrets, report)?.into_iter();
@@ -117,7 +136,8 @@ impl Check<'_> {
         topology: &Path,
         report: &mut Report,
     ) -> Option<Deployment> {
-        let app = App::read(config, self.binary, report);
+        // A host must be able to run it.
+        let app = App::read_with(config, self.binary, !self.unprivileged, report);
         let app = app.and_then(|app| Some((app.inspect(self, report)?, app.config)));
         let topology = self.overrides.read(topology, report)?;
         let scope = if self.private_files { Scope::Everything } else { Scope::Nodes(Vec::new()) };
@@ -136,73 +156,10 @@ impl Check<'_> {
     }
 }
 
-/// Those that are kept on the hosts are checked only if they are here too.
-pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
-    for (dir, node) in
-        topology.tls.iter().flat_map(|dir| topology.nodes.iter().map(move |node| (dir, &node.name)))
-    {
-        // Files that are missing are reported with the other rules.
-        let files = Some(dir.node(node))
-            .filter(|files| [&files.ca, &files.cert, &files.key].iter().all(|path| path.is_file()));
-        let flaw = files
-            .and_then(|files| Tls::load(files, node.as_str()).map_or_else(Some, |tls| tls.flaw()));
-        if let Some(flaw) = flaw {
-            let message = format!("peers will refuse node `{}`: {flaw}", node.value);
-            report.add(dir.place.error(message, "run `weaver certs`").warning());
-        }
-    }
-    let all = topology.nodes.iter().flat_map(|node| &node.listener_tls);
-    for (name, files) in all.filter(|(_, files)| {
-        files.is_shipped || weaver_topology::open_regular(&files.key.path).is_ok()
-    }) {
-        let place = &files.cert.path.place;
-        let warning = |own: Arc<Certificate>| {
-            let expiry = own.expires().and_then(|at| expiry_warning(name, at));
-            expiry.or_else(|| own.flaw().map(|flaw| format!("listener `{name}`: {flaw}")))
-        };
-        match Certificate::load(files).map(warning) {
-            Ok(None) => {}
-            Ok(Some(warning)) => report
-                .add(place.error(warning, "a node picks up the new files by itself").warning()),
-            Err(problem) => report.add(problem),
-        }
-    }
-}
-
-/// A secret in a variable that nothing would set for a unit. `needs` tells whether the node with an
-/// index needs a credential.
-pub(crate) fn unset_secret(
-    config: &Config,
-    topology: &Topology,
-    needs: impl Fn(usize, &str) -> bool,
-) -> Option<Problem> {
-    let in_file = match &config.env_file {
-        // A file that is not here may set any.
-        Some(file) => environment::read(file, true, &mut Report::default())?,
-        None => Vec::new(),
-    };
-    let is_set = |name: &String| {
-        let has_it = |variables: &[(String, String)]| variables.iter().any(|own| own.0 == *name);
-        has_it(&in_file)
-            || has_it(&config.env)
-            || topology.nodes.iter().enumerate().all(|(index, node)| {
-                has_it(&node.env) || !needs(index, &credential::for_variable(name))
-            })
-    };
-    let name = config.secret_variables().into_iter().find(|name| !is_set(name))?;
-    Some(Problem::error(
-        format!(
-            "a secret is read from the variable {}, which systemd would not set",
-            printable(&name)
-        ),
-        "put the variable in the file that `env_file` names, or write the secret as `{ file = … }`",
-    ))
-}
-
 /// The app of `config`, and its components.
 pub(crate) fn manifest(config: &Path) -> Result<(Config, Manifest)> {
     checked(|report| {
-        let app = App::read(config, None, report)?;
+        let app = App::read_with(config, None, true, report)?;
         app.inspect(&Check::default(), report).map(|manifest| (app.config, manifest))
     })
 }

@@ -11,13 +11,13 @@ use crate::rollout::plan::Options;
 /// A round over ssh costs little, so each host is asked this often.
 const WAIT_MILLIS: u64 = 250;
 
-/// Roll a release out to hosts with systemd, over ssh
+/// Roll a release out to hosts with systemd over ssh, or to Kubernetes
 ///
 /// The new release starts beside the old one and is watched. If it fails, the old one stays. Each
 /// login must be root, or have `sudo` without a password.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  weaver deploy weaver.toml topology.toml\n  weaver deploy weaver.toml topology.toml --without web3"
+    after_help = "Examples:\n  weaver deploy weaver.toml topology.toml\n  weaver deploy weaver.toml topology.toml --without web3\n  weaver deploy weaver.toml topology.toml --kube kube"
 )]
 pub(crate) struct Deploy {
     #[command(flatten)]
@@ -27,6 +27,9 @@ pub(crate) struct Deploy {
     /// Let this machine's certificate authority replace the hosts', and make one if there is none
     #[arg(long)]
     new_authority: bool,
+    /// Deploy to Kubernetes, through kubectl. DIR is from `weaver render kube`, or a kustomization of that
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["new_authority", "without", "cli", "spare_releases"])]
+    kube: Option<PathBuf>,
 }
 
 /// Return to the release before this one, or to the one named
@@ -100,8 +103,10 @@ impl Change {
     }
 }
 
-pub(crate) fn deploy(Deploy { change, options, new_authority }: Deploy) -> Result<()> {
-    change.run(Goal::Deploy { new_authority }, options)
+pub(crate) fn deploy(Deploy { change, options, new_authority, kube }: Deploy) -> Result<()> {
+    let Some(dir) = kube else { return change.run(Goal::Deploy { new_authority }, options) };
+    let Files { config, topology } = &change.hosts.files;
+    crate::kube::deploy::run(config, topology, &dir, options, change.dry_run)
 }
 
 pub(crate) fn rollback(Rollback { change, release, options }: Rollback) -> Result<()> {

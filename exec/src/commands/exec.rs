@@ -29,17 +29,28 @@ pub(crate) struct Args {
     live_file: Option<PathBuf>,
     #[arg(long, hide = true)]
     supervised: bool,
-    #[arg(long, hide = true, value_parser = named_descriptor)]
+    #[arg(long, hide = true, value_parser = named::<i32>)]
     socket: Vec<(String, i32)>,
+    #[arg(long, hide = true, value_parser = named::<String>)]
+    balancer: Vec<(String, String)>,
+    /// In a pod: a singleton needs its Lease in order to run
+    #[arg(long, hide = true)]
+    leases: bool,
 }
 
-fn named_descriptor(text: &str) -> Result<(String, i32), &'static str> {
+fn named<T: std::str::FromStr>(text: &str) -> Result<(String, T), &'static str> {
     text.split_once('=')
-        .and_then(|(name, fd)| Some((name.to_owned(), fd.parse().ok()?)))
-        .ok_or("expected NAME=FD")
+        .and_then(|(name, value)| Some((name.to_owned(), value.parse().ok()?)))
+        .ok_or("expected NAME=VALUE")
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
+    let mut singleton_guard = Vec::new();
+    if args.leases {
+        let [own, config] = [std::env::current_exe()?, args.files.config.clone()]
+            .map(|path| path.display().to_string());
+        singleton_guard = vec![own, "rollout".to_owned(), "lease".to_owned(), config];
+    }
     let node = NodeLaunch {
         topology: args.files.topology,
         name: args.node,
@@ -47,7 +58,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
         live_file: args.live_file,
         supervised: args.supervised,
         sockets: args.socket,
-        task: None,
+        balancers: args.balancer,
+        singleton_guard,
+        ..NodeLaunch::default()
     };
     let mut report = Report::default();
     // The app reads both files again, and shows whatever is wrong with them.

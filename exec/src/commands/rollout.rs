@@ -31,6 +31,8 @@ pub(crate) enum Command {
     Step { app: String },
     /// On a host: judge the release that is on trial
     Guard { app: String },
+    /// In a pod: end once the pod has the Lease of this singleton
+    Lease { config: PathBuf, singleton: String },
 }
 
 /// The role's variables. An empty one is not set.
@@ -110,6 +112,11 @@ pub(crate) fn run(command: Command) -> Result<()> {
         Command::Step { app } => {
             say!("\n{ANSWER_PREFIX}{}", serde_json::to_string(&Host::new(&app).obey(&stdin()?))?);
             Ok(())
+        }
+        Command::Lease { config, singleton } => {
+            let config =
+                crate::error::checked(|report| weaver_topology::Config::read(&config, report))?;
+            crate::kube::lease::take(&config.name, &singleton)
         }
         Command::Guard { app } => Host::new(&app).guard(),
     }

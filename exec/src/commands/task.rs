@@ -11,8 +11,7 @@ use crate::app::{App, Check};
 use crate::commands::args::{Files, OverrideArgs};
 use crate::error::{Exit, checked};
 use crate::pki;
-use crate::remote::{Access, Fleet, Replica};
-use crate::runtime::block_on;
+use crate::remote::{Access, Fleet, InCluster, Replica};
 
 /// Run one of the app's tasks here, against the running deployment
 ///
@@ -27,6 +26,8 @@ pub(crate) struct Args {
     which: Which,
     #[command(flatten)]
     overrides: OverrideArgs,
+    #[command(flatten)]
+    cluster: InCluster,
     #[arg(long, hide = true)]
     supervised: bool,
 }
@@ -45,12 +46,13 @@ pub(crate) fn against(config: PathBuf, topology: PathBuf, which: Which) -> Resul
         files: Files { config, topology },
         which,
         overrides: OverrideArgs::default(),
+        cluster: InCluster::default(),
         supervised: false,
     })
 }
 
 pub(crate) fn run(
-    Args { files, which: Which { name, args }, overrides, supervised }: Args,
+    Args { files, which: Which { name, args }, overrides, cluster, supervised }: Args,
 ) -> Result<()> {
     let binary = overrides.binary.as_deref();
     let mut check = Check { overrides: overrides.of_topology(), binary, ..Check::default() };
@@ -70,13 +72,12 @@ pub(crate) fn run(
         return Err(Exit(2).into());
     };
 
-    if !tasks[task].dependencies.is_empty() {
-        let access = Access::of(&check.overrides);
-        let fleet = block_on(async {
-            let fleet = Fleet::new(&files.topology, &access)?;
-            Ok((fleet.replicas().await, fleet.topology))
-        });
-        let (replicas, topology) = fleet?;
+    let (mut tunnels, runtime) = (Vec::new(), crate::runtime::new()?);
+    let fleet = (!tasks[task].dependencies.is_empty())
+        .then(|| Fleet::new(&files.topology, &Access::of(&check.overrides, cluster)))
+        .transpose()?;
+    if let Some(fleet) = &fleet {
+        let replicas = runtime.block_on(fleet.replicas());
         let up = replicas.iter().filter_map(|replica| Some((replica.slot, replica.status()?)));
         let Some((slot, status)) = up.min_by_key(|(_, status)| !status.live) else {
             replicas.iter().for_each(|replica: &Replica| {
@@ -88,12 +89,18 @@ pub(crate) fn run(
         check.overrides.slot = Some(slot).filter(|&slot| slot != Default::default());
         check.overrides.tls_dir = status
             .certificate_expires
-            .map(|_| std::path::absolute(pki::dir_of(&topology).0))
+            .map(|_| std::path::absolute(pki::dir_of(&fleet.topology).0))
             .transpose()?;
+        let reached = replicas.iter().filter(|_| fleet.has_tunnels());
+        tunnels
+            .extend(reached.filter_map(|own| {
+                Some((own.node.to_string(), own.contact.as_ref().ok()?.address))
+            }));
     }
 
     let node = &deployment.topology.nodes[deployment.node_of_task(task)];
     let launch = NodeLaunch {
+        tunnels,
         topology: files.topology,
         name: node.name.to_string(),
         overrides: check.overrides,
@@ -103,7 +110,9 @@ pub(crate) fn run(
     };
     checked(|report| {
         let app = App::read(&files.config, binary, report)?;
-        let error = app.command(Some((launch, &node.env)), true, report)?.exec();
+        let mut command = app.command(Some((launch, &node.env)), true, report)?;
+        let kept = fleet.iter().try_for_each(|fleet| runtime.block_on(fleet.bequeath_tunnels()));
+        let error = kept.map_or_else(|error| error, |()| command.exec());
         report.add(app.cannot_start(&error));
         None
     })

@@ -1,6 +1,7 @@
 //! Finds the running replicas of a topology, and asks them things.
 
 mod follow;
+mod pods;
 mod probe;
 
 use std::path::Path;
@@ -17,6 +18,7 @@ use weaver_topology::{DeploymentId, NodeName, Slot, TlsDir, Topology};
 
 use crate::app;
 use crate::error::mistake;
+use crate::kube::{Kubectl, Tunnels};
 use crate::pki;
 
 pub(crate) use follow::Follower;
@@ -33,11 +35,25 @@ pub(crate) struct Access {
     /// Where the operator's certificate is [default: `tls.dir`, or `pki` beside the topology]
     #[arg(long, value_name = "DIR")]
     tls_dir: Option<std::path::PathBuf>,
+    #[command(flatten)]
+    cluster: InCluster,
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub(crate) struct InCluster {
+    /// Find the nodes on Kubernetes, through kubectl; name the app if several fit the topology
+    #[arg(long, value_name = "APP", require_equals = true)]
+    kube: Option<Option<String>>,
 }
 
 impl Access {
-    pub(crate) fn of(overrides: &weaver_topology::launch::Overrides) -> Self {
-        Self { slot: overrides.slot, id: overrides.id.clone(), tls_dir: overrides.tls_dir.clone() }
+    pub(crate) fn of(overrides: &weaver_topology::launch::Overrides, cluster: InCluster) -> Self {
+        Self {
+            slot: overrides.slot,
+            id: overrides.id.clone(),
+            tls_dir: overrides.tls_dir.clone(),
+            cluster,
+        }
     }
 }
 
@@ -46,6 +62,9 @@ pub(crate) struct Fleet {
     slot: Option<Slot>,
     tls: Option<Tls>,
     resolver: Resolver,
+    /// Set on Kubernetes, perhaps with the name of the app.
+    tunnels: Option<Tunnels>,
+    app: Option<String>,
 }
 
 /// A process of a node, or the place where one should be.
@@ -85,11 +104,40 @@ impl Fleet {
             tls => tls.ok(),
         };
         tls.iter().filter_map(Tls::flaw).for_each(|flaw| note!("warning: {flaw}"));
-        Ok(Self { resolver: Resolver::new(topology.dns.clone()), slot: access.slot, tls, topology })
+        let (kube, kubectl) =
+            (&access.cluster.kube, Kubectl { namespace: topology.kube.namespace.clone() });
+        Ok(Self {
+            resolver: Resolver::new(topology.dns.clone()),
+            tunnels: kube.is_some().then(|| Tunnels::new(kubectl)),
+            app: kube.clone().flatten(),
+            slot: access.slot,
+            tls,
+            topology,
+        })
+    }
+
+    pub(crate) fn has_certificate(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Keeps the tunnels open for the program that this process is about to become.
+    pub(crate) async fn bequeath_tunnels(&self) -> std::io::Result<()> {
+        match &self.tunnels {
+            Some(tunnels) => tunnels.bequeath().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Whether its replicas can be reached only for as long as it lives.
+    pub(crate) fn has_tunnels(&self) -> bool {
+        self.tunnels.is_some()
     }
 
     /// Every replica of the live slot, in the topology's order.
     pub(crate) async fn replicas(&self) -> Vec<Replica> {
+        if let Some(tunnels) = &self.tunnels {
+            return self.probe_pods(tunnels).await;
+        }
         let mut first = self.probe_slot(self.slot.unwrap_or(Slot::A)).await;
         let score = |replicas: &[Replica]| {
             let up = replicas.iter().filter_map(|replica| replica.contact.as_ref().ok());

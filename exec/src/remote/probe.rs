@@ -69,7 +69,8 @@ impl Fleet {
         up
     }
 
-    async fn contact(
+    /// Whoever answers at `address` as `node`.
+    pub(super) async fn reach(
         &self,
         node: &NodeName,
         address: SocketAddr,
@@ -100,10 +101,19 @@ impl Fleet {
                 (result, _) => result,
             }
         };
-        let contact = tokio::time::timeout(TIMEOUT, attempts)
+        tokio::time::timeout(TIMEOUT, attempts)
             .await
-            .map_err(|_| format!("no answer in {TIMEOUT:?}"))??;
+            .map_err(|_| format!("no answer in {TIMEOUT:?}"))?
+    }
 
+    /// The same, if it has the right name and id.
+    async fn contact(
+        &self,
+        node: &NodeName,
+        address: SocketAddr,
+        priority: u16,
+    ) -> Result<Contact, String> {
+        let contact = self.reach(node, address, priority).await?;
         let (found, wanted) = (&contact.status.identity, self.topology.id.as_str());
         // A rollout adds the release's hash to the topology's id.
         let suffix = found.id.as_str().strip_prefix(wanted);

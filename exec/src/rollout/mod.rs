@@ -14,7 +14,9 @@
 //! 2. The old release is removed only once every host has said that it has committed the new one.
 //! 3. The new release is removed only once every host has said that it has gone back.
 
+pub(crate) mod check;
 pub(crate) mod controller;
+pub(crate) mod evidence;
 mod execution;
 mod gate;
 pub(crate) mod host;

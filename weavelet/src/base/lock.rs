@@ -1,12 +1,13 @@
-//! A lock that lets only one process on a host do something.
+//! Locks that let only one process do something.
 
 use std::fs::{File, TryLockError};
 use std::path::Path;
+use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use crate::{Error, Result};
 
-/// Waits for the lock. It lasts as long as the file is open, so a crash frees it.
+/// Waits for a lock on this host. It lasts as long as the file is open, so a crash frees it.
 ///
 /// `name` says in the log what is waiting.
 pub(crate) async fn acquire(path: &Path, name: &str) -> Result<File> {
@@ -23,5 +24,28 @@ pub(crate) async fn acquire(path: &Path, name: &str) -> Result<File> {
             tracing::info!("`{name}` will run once another process lets go of {}", path.display());
         }
         tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// Runs a command that ends once it has a lock beyond this host, with `name` as its last argument.
+pub(crate) async fn pass_guard(command: &[String], name: &str) -> Result<()> {
+    struct KillOnDrop(Child);
+    impl Drop for KillOnDrop {
+        fn drop(&mut self) {
+            let _ = self.0.kill().and_then(|()| self.0.wait());
+        }
+    }
+    let [program, arguments @ ..] = command else { return Ok(()) };
+    let child = Command::new(program).args(arguments).arg(name).stdin(Stdio::null()).spawn();
+    let failed = |error| Error::from(error).context(format_args!("cannot run {program}"));
+    let mut child = KillOnDrop(child.map_err(failed)?);
+    loop {
+        match child.0.try_wait().map_err(failed)? {
+            Some(status) if status.success() => return Ok(()),
+            Some(status) => {
+                return Err(Error::msg(format_args!("its lock was refused ({status})")));
+            }
+            None => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
     }
 }

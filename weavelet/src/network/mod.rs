@@ -3,3 +3,6 @@
 pub(crate) mod peers;
 pub(crate) mod server;
 mod streams;
+
+/// In each response of `admin`: the IP address at which the node was reached.
+const ADDRESS_HEADER: &str = "weaver-address";

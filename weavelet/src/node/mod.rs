@@ -3,6 +3,7 @@
 //! A node knows nothing of signals or of sockets to peers, so that a process, a test and a
 //! simulation can each run one.
 
+mod figures;
 mod graph;
 mod health;
 mod part;

@@ -147,6 +147,7 @@ impl Node {
         }
         // By its full name, since the shortest can differ between two releases.
         let name = self.graph.full_name(id);
+        lock::pass_guard(&self.graph.plan.singleton_guard, name).await?;
         let path = self.supplier.info.state_dir()?.join(format!(".singleton-{name}.lock"));
         lock::acquire(&path, name).await.map(Some)
     }

@@ -14,6 +14,8 @@ use crate::{Error, Result};
 
 /// How long all `stop` hooks together may take, once a stop has been cut short.
 pub(crate) const OVERTIME: Duration = Duration::from_secs(4);
+/// How long a client that keeps its connection has for its next request.
+const NEXT_REQUEST: Duration = Duration::from_secs(1);
 
 impl Node {
     /// Takes no more work, finishes what is under way and stops every part. The caller bounds the
@@ -79,7 +81,9 @@ impl Node {
 
         let listeners = self.graph.assembly.parts[part.id].listeners();
         let acceptors: Vec<_> = listeners.filter_map(|name| self.listeners().get(name)).collect();
+        let pause = NEXT_REQUEST.min(self.graph.plan.limits.drain_timeout / 4);
         for acceptor in &acceptors {
+            acceptor.kept.quiet_for(pause).await;
             acceptor.wait_for_first_request().await;
         }
         // This also ends a `start`, for which nobody waits any more.

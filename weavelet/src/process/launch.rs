@@ -53,7 +53,7 @@ pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
         return None;
     };
     let (slot, tasks) = (node.overrides.slot.unwrap_or_default(), &assembly.manifest.tasks);
-    let plan = if let Some(TaskLaunch { name, .. }) = &node.task {
+    let mut plan = if let Some(TaskLaunch { name, .. }) = &node.task {
         let missing =
             || report.add(Problem::error(format!("the app has no task `{name}`"), "try again"));
         let task = tasks.iter().position(|task| task.name == *name).ok_or_else(missing).ok()?;
@@ -63,6 +63,7 @@ pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
         plan.take_listeners_from(&environment(), &assembly.manifest, report);
         plan
     };
+    node.complete(&mut plan);
     finish(assembly, settings, plan, node, report)
 }
 

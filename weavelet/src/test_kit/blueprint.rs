@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use weaver_topology::{
-    BindAddress, ComponentId, Config, DialAddress, Host, NodeName, PeerPlan, Plan, Report, graph,
+    BindAddress, ComponentId, Config, DialAddress, NodeName, PeerPlan, Plan, Report, graph,
 };
 
 use crate::app::{AppSettings, Assembly, Registration};
@@ -141,8 +141,9 @@ impl Built {
             format!("{}-node", plain.to_lowercase()).parse().unwrap_or_else(|_| NodeName::single())
         };
         let peers = addresses.iter().map(|(&id, address)| PeerPlan {
+            balancer: None,
             name: name(Some(id)),
-            dial: vec![DialAddress::Host(Host::Ip(address.ip()), address.port())],
+            dial: vec![DialAddress::from(*address)],
             components: vec![id],
         });
         let listeners = own.into_iter().flat_map(|id| self.assembly.parts[id].listeners());

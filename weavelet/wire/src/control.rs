@@ -9,7 +9,7 @@ use weaver_topology::NodeName;
 use crate::dial::Channel;
 use crate::grpc::RawCodec;
 use crate::handshake::{Identity, Offer, State};
-use crate::rollout::{Committed, Standing};
+use crate::rollout::{Committed, Figures, Standing};
 use crate::telemetry::{Family, LogEntry, Span};
 
 /// The largest answer that the CLI accepts.
@@ -91,6 +91,13 @@ requests! {
         /// How long to sample the CPU. Without it, the heap is profiled.
         pub cpu_millis: Option<u64>,
     } => Vec<Stack>, at "Profile";
+    /// Asks how much of its work has failed since it started.
+    GetFigures {} => Figures, at "Figures";
+    /// Has each kept HTTP/1 connection end with its next response.
+    ShedConnections {
+        /// For how long.
+        pub millis: u32,
+    } => (), at "ShedConnections";
     /// Asks, from node to node, which release the other's host has committed to.
     CompareRelease {
         /// The asker's app.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
@@ -110,6 +111,22 @@ pub fn unverified_client(socket: std::net::TcpStream) -> io::Result<impl Read + 
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(Any));
     let name = ServerName::try_from("localhost").map_err(io::Error::other)?;
+    let connection = rustls::ClientConnection::new(Arc::new(config.with_no_client_auth()), name);
+    Ok(rustls::StreamOwned::new(connection.map_err(io::Error::other)?, socket))
+}
+
+/// A client for `host`, whose certificate must be from an authority in the PEM file `authorities`.
+pub fn client(
+    socket: std::net::TcpStream,
+    host: &str,
+    authorities: &[u8],
+) -> io::Result<impl Read + Write + use<>> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(authorities).flatten());
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let config = builder.map_err(io::Error::other)?.with_root_certificates(roots);
+    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
     let connection = rustls::ClientConnection::new(Arc::new(config.with_no_client_auth()), name);
     Ok(rustls::StreamOwned::new(connection.map_err(io::Error::other)?, socket))
 }

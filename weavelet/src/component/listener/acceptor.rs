@@ -19,6 +19,7 @@ use weavelet_wire::descriptors;
 use weavelet_wire::https::Certificate;
 use weavelet_wire::rollout::{Tally, handoff};
 
+use super::kept::KeptConnections;
 use crate::base::watched::Watched;
 
 /// As many as the kernel queues for the socket itself.
@@ -42,6 +43,7 @@ pub(crate) struct Acceptor {
     diversion: Mutex<Option<Diversion>>,
     /// Whether clients should connect anew, because another release takes some or all connections.
     is_yielding: AtomicBool,
+    pub(crate) kept: KeptConnections,
     /// Ends the connections that are still open, where that is in the runtime's power.
     pub(super) cut_off: CancellationToken,
     requests: AtomicU64,
@@ -102,6 +104,7 @@ impl Acceptor {
             last_accept: Mutex::new(None),
             diversion: Mutex::new(None),
             is_yielding: AtomicBool::new(paused),
+            kept: KeptConnections::new(),
             cut_off: CancellationToken::new(),
             requests: AtomicU64::new(0),
             failed_requests: AtomicU64::new(0),
@@ -129,6 +132,7 @@ impl Acceptor {
     }
 
     pub(crate) fn close(&self) {
+        self.kept.shed_for(Duration::MAX);
         self.state.change(|state| state.socket = None);
     }
 
@@ -188,9 +192,10 @@ impl Acceptor {
         }
     }
 
+    /// Whether a connection may be kept after the response that is being written.
     #[cfg(feature = "axum")]
-    pub(super) fn is_yielding(&self) -> bool {
-        self.is_yielding.load(Relaxed)
+    pub(super) fn lets_keep(&self) -> bool {
+        !self.is_yielding.load(Relaxed) && self.kept.keep()
     }
 
     pub(super) async fn closed(&self) {

@@ -49,8 +49,8 @@ impl axum::serve::Listener for Listener {
 /// hyper's graceful shutdown waits for ever on a client that has sent part of its first request's
 /// head. Here such a connection ends a second after the node has begun to stop.
 ///
-/// During a rollout its responses say `connection: close`, so that a client that keeps its
-/// connection comes to the release that is live.
+/// During a rollout or a stop its responses say `connection: close`, so that a client that keeps its
+/// connection comes to a node that is live.
 pub struct HttpConnection {
     /// Once it is a WebSocket, a relay has the connection.
     stream: Either<Connection, DuplexStream>,
@@ -155,7 +155,7 @@ impl AsyncWrite for HttpConnection {
             self.begin_relay(head, cx);
         }
         let last = line.as_ref().filter(|line| line.status >= 200);
-        let written = match last.filter(|line| line.keeps_alive && self.acceptor.is_yielding()) {
+        let written = match last.filter(|line| line.keeps_alive && !self.acceptor.lets_keep()) {
             Some(line) => {
                 self.unsent = [&first[..line.len], b"connection: close\r\n"].concat();
                 line.len

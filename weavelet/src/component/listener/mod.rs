@@ -5,6 +5,7 @@ mod connection;
 #[cfg(feature = "axum")]
 mod for_axum;
 mod for_std;
+mod kept;
 #[cfg(feature = "axum")]
 mod turns;
 #[cfg(feature = "axum")]

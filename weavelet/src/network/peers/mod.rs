@@ -90,22 +90,17 @@ impl Peers {
             });
         }
 
-        let mut discoveries = Vec::new();
+        let (mut discoveries, stop) = (Vec::new(), CancellationToken::new());
         for peer in &plan.peers {
             let served: Vec<Arc<Pool>> =
                 peer.components.iter().filter_map(|id| pools.get(id).cloned()).collect();
             for address in peer.dial.iter().filter(|_| !served.is_empty()) {
-                discoveries.push(Discovery::new(
-                    peer.name.clone(),
-                    address.clone(),
-                    served.clone(),
-                    Arc::clone(&dialler),
-                ));
+                let (node, dialler) = (peer.name.clone(), Arc::clone(&dialler));
+                let discovery = Discovery::new(node, address.clone(), served.clone(), dialler);
+                let following = Arc::clone(&discovery).follow(peer.balancer.clone());
+                tokio::spawn(stop.clone().run_until_cancelled_owned(following));
+                discoveries.push(discovery);
             }
-        }
-        let stop = CancellationToken::new();
-        for discovery in &discoveries {
-            tokio::spawn(stop.clone().run_until_cancelled_owned(Arc::clone(discovery).follow()));
         }
         Self {
             pools,

@@ -8,10 +8,12 @@ use http::{HeaderValue, Method, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use weavelet_wire::handshake::State;
+use weavelet_wire::socket::Socket;
 use weavelet_wire::telemetry::prometheus_text;
 
 use super::{HttpRequest, connections};
 use crate::component::Acceptor;
+use crate::network::ADDRESS_HEADER;
 use crate::node::Node;
 use crate::telemetry::metrics;
 
@@ -26,10 +28,18 @@ pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
         None,
         move |socket, _, activity| {
             let (node, workers_ran) = (Arc::clone(&own), Arc::clone(&workers_ran));
+            let reached_at = match &socket {
+                Socket::Left(tcp) => tcp.local_addr().ok().map(|own| own.ip().to_canonical()),
+                Socket::Right(_) => None,
+            };
             let service = hyper::service::service_fn(move |request| {
                 let _active = activity.begin_request();
                 let is_stuck = workers_ran.lock().elapsed() > STUCK;
-                std::future::ready(Ok::<_, Infallible>(respond(&node, is_stuck, &request)))
+                let mut response = respond(&node, is_stuck, &request);
+                if let Some(ip) = reached_at.and_then(|ip| ip.to_string().parse().ok()) {
+                    response.headers_mut().insert(ADDRESS_HEADER, ip);
+                }
+                std::future::ready(Ok::<_, Infallible>(response))
             });
             async move {
                 let mut builder = hyper::server::conn::http1::Builder::new();

@@ -6,8 +6,8 @@ use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 use weavelet_wire::control::{
-    self, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics, GetProfile, GetSpans,
-    GetStatus, Request as _,
+    self, CompareRelease, Fire, GetFigures, GetKey, GetLogs, GetMethods, GetMetrics, GetProfile,
+    GetSpans, GetStatus, Request as _, ShedConnections,
 };
 use weavelet_wire::grpc::RawCodec;
 
@@ -46,6 +46,15 @@ pub(super) async fn serve(
                 Ok(())
             };
             answer(&body, fire).await
+        }
+        GetFigures::PATH => answer(&body, async |GetFigures {}| Ok(node.figures())).await,
+        ShedConnections::PATH => {
+            let shed = async |ShedConnections { millis }| {
+                let time = std::time::Duration::from_millis(millis.into());
+                node.listeners().values().for_each(|acceptor| acceptor.kept.shed_for(time));
+                Ok(())
+            };
+            answer(&body, shed).await
         }
         GetMetrics::PATH => answer(&body, async |GetMetrics {}| Ok(metrics::snapshot())).await,
         GetLogs::PATH => answer(&body, async |GetLogs { from }| Ok(logs::recent(from))).await,

@@ -7,11 +7,9 @@ use std::time::Duration;
 
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{UnixDatagram, UnixStream};
-use weavelet_wire::rollout::{Figures, NodeReport, Tally, handoff};
-use weavelet_wire::telemetry::{Series, Value};
+use weavelet_wire::rollout::{Figures, NodeReport, handoff};
 
 use crate::node::Node;
-use crate::telemetry::metrics;
 
 /// Recent figures reach back between one and two of these.
 const PERIOD: Duration = Duration::from_secs(10);
@@ -34,7 +32,7 @@ async fn answer_all(node: Arc<Node>, socket: UnixDatagram) {
         let received = tokio::select! {
             received = socket.async_io(Interest::READABLE, || handoff::receive(&socket)) => received,
             _ = periods.tick() => {
-                older = std::mem::replace(&mut newer, figures(&node));
+                older = std::mem::replace(&mut newer, node.figures());
                 continue;
             }
         };
@@ -62,7 +60,7 @@ async fn write(report: &NodeReport, asker: OwnedFd) -> io::Result<()> {
 }
 
 fn report(node: &Node, earlier: &Figures) -> NodeReport {
-    let lifetime = figures(node);
+    let lifetime = node.figures();
     NodeReport {
         incarnation: node.incarnation.id,
         recent: lifetime.since(earlier),
@@ -70,35 +68,4 @@ fn report(node: &Node, earlier: &Figures) -> NodeReport {
         lacking: node.lacking(),
         has_stopped_singleton: node.release.read(|release| release.has_stopped_singleton),
     }
-}
-
-fn figures(node: &Node) -> Figures {
-    let (mut figures, mut from_layer) = (Figures::default(), Tally::default());
-    let method =
-        |series: &Series| format!("{}.{}", series.label("component"), series.label("method"));
-    for family in metrics::snapshot() {
-        for series in &family.series {
-            let Value::Number(count) = series.value else { continue };
-            let counter = match family.name.as_str() {
-                "serviceweaver_method_count" => {
-                    &mut figures.calls.entry(method(series)).or_default().total
-                }
-                "serviceweaver_method_error_count" => {
-                    &mut figures.calls.entry(method(series)).or_default().failed
-                }
-                "serviceweaver_http_request_count" => &mut from_layer.total,
-                "serviceweaver_http_error_count" if series.label("status") >= "500" => {
-                    &mut from_layer.failed
-                }
-                _ => continue,
-            };
-            *counter += count as u64;
-        }
-    }
-    node.listeners().values().for_each(|acceptor| figures.requests.add(acceptor.requests()));
-    // Only `HttpLayer` sees HTTP/2, and servers other than axum.
-    if figures.requests.total == 0 {
-        figures.requests = from_layer;
-    }
-    figures
 }

@@ -3,39 +3,7 @@
 use serde_json::{Value, json};
 use weaver_topology::{Cluster, Node, Topology};
 
-use crate::release::hash;
-
-/// `text` if it is a DNS label of at most `longest` bytes; otherwise a likeness with a hash.
-fn label(text: &str, longest: usize) -> String {
-    let words: Vec<String> = text
-        .split(|c: char| !c.is_ascii_alphanumeric())
-        .filter(|word| !word.is_empty())
-        .map(str::to_ascii_lowercase)
-        .collect();
-    let plain = words.join("-");
-    if plain == text && text.len() <= longest && text.starts_with(|c: char| c.is_ascii_lowercase())
-    {
-        return plain;
-    }
-    let plain = if plain.starts_with(|c: char| c.is_ascii_lowercase()) {
-        plain
-    } else {
-        format!("x{plain}")
-    };
-    format!(
-        "{}-{:.6}",
-        plain[..plain.len().min(longest - 7)].trim_end_matches('-'),
-        hash(text.as_bytes())
-    )
-}
-
-pub(super) fn port(listener: &str) -> String {
-    label(listener, 15)
-}
-
-pub(super) fn listener_label(listener: &str) -> String {
-    format!("weaver-listener-{}", label(listener, 40))
-}
+use crate::kube::labels::{self, name as label};
 
 pub(super) struct Names {
     app: String,
@@ -57,6 +25,17 @@ impl Names {
         label(&format!("{}-{}-{}", self.app, self.id, node.name.value), 47)
     }
 
+    /// The Service with a fixed address that leads to any of the node's pods.
+    pub(super) fn balancer(&self, node: &Node) -> String {
+        format!("any-{}", self.node(node))
+    }
+
+    /// A Job cannot be changed, so its name has a hash of its pod.
+    pub(super) fn job(&self, task: &str, pod: &Value) -> String {
+        let hash = crate::release::hash(pod.to_string().as_bytes());
+        format!("{}-{hash:.6}", label(&format!("{}-{}-{task}", self.app, self.id), 50))
+    }
+
     pub(super) fn listener(&self, listener: &str) -> String {
         label(&format!("{}-{listener}", self.app), 63)
     }
@@ -76,15 +55,10 @@ impl Names {
     }
 
     pub(super) fn labels(&self, node: Option<&Node>) -> Value {
-        let value = |text: &str| {
-            let is_legal = text.len() <= 63
-                && text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-                && text.trim_matches(['-', '_', '.']) == text;
-            if is_legal { text.to_owned() } else { label(text, 63) }
-        };
-        let mut labels = json!({ "app.kubernetes.io/name": value(&self.app), "app.kubernetes.io/version": value(&self.id) });
+        let mut labels =
+            json!({ labels::APP: labels::value(&self.app), labels::ID: labels::value(&self.id) });
         if let Some(node) = node {
-            labels["app.kubernetes.io/component"] = value(node.name.as_str()).into();
+            labels[labels::NODE] = labels::value(node.name.as_str()).into();
         }
         labels
     }

@@ -7,13 +7,15 @@ use serde_json::{Value, json};
 use weaver_topology::{Deployment, Kube, credential, printable};
 
 use super::names::Names;
+use super::pod::Pod;
+use crate::kube::lease;
 
 pub(super) const CONFIG: &str = "/etc/weaver";
 pub(super) const TLS: &str = "/etc/weaver-tls";
 pub(super) const SECRETS: &str = "/etc/weaver-secrets";
 pub(super) const STATE: &str = "/state";
 /// No claim may cover these.
-pub(super) const OWN_PATHS: [&str; 4] = [CONFIG, TLS, SECRETS, "/app/.weaver"];
+pub(super) const OWN_PATHS: [&str; 5] = [CONFIG, TLS, SECRETS, lease::DIR, "/app/.weaver"];
 /// Readable by the pod's group.
 const MODE: u32 = 0o440;
 
@@ -21,20 +23,20 @@ pub(super) fn is_claimed(kube: &Kube, path: &str) -> bool {
     kube.volumes.keys().any(|own| Path::new(own) == Path::new(path))
 }
 
-/// The keys of the app's Secret that this node reads as files.
-fn secret_files(deployment: &Deployment, node: usize) -> BTreeSet<String> {
-    let Deployment { config, topology, .. } = deployment;
-    let listeners = topology.nodes[node].listener_tls.iter();
+/// The keys of the app's Secret that this pod reads as files.
+fn secret_files(pod: &Pod<'_>) -> BTreeSet<String> {
+    let Deployment { config, topology, .. } = pod.deployment;
+    let listeners = pod.node().listener_tls.iter();
     let listeners = listeners.filter(|(name, _)| topology.kube.exposure(name).tls_secret.is_none());
     let files = config.private_files().chain(listeners.flat_map(|(_, tls)| tls.files()).cloned());
     let all = files.map(|file| file.credential).chain(config.secret_credentials());
-    all.filter(|name| deployment.reads(node, name)).collect()
+    all.filter(|name| pod.reads(name)).collect()
 }
 
 /// Those that it reads as variables.
-pub(super) fn secret_variables(deployment: &Deployment, node: usize) -> Vec<String> {
-    let mut all = deployment.config.secret_variables();
-    all.retain(|name| deployment.reads(node, &credential::for_variable(name)));
+pub(super) fn secret_variables(pod: &Pod<'_>) -> Vec<String> {
+    let mut all = pod.deployment.config.secret_variables();
+    all.retain(|name| pod.reads(&credential::for_variable(name)));
     all
 }
 
@@ -42,14 +44,14 @@ fn items<'a>(pairs: impl IntoIterator<Item = (&'a str, String)>) -> Vec<Value> {
     pairs.into_iter().map(|(key, path)| json!({ "key": key, "path": path })).collect()
 }
 
-fn secrets(deployment: &Deployment, index: usize, names: &Names) -> Option<Value> {
-    let (node, keys) = (&deployment.topology.nodes[index], secret_files(deployment, index));
+fn secrets(pod: &Pod<'_>) -> Option<Value> {
+    let (Pod { deployment, names, .. }, node, keys) = (pod, pod.node(), secret_files(pod));
     let own = items(keys.iter().map(|key| (&**key, key.clone())));
     let mut sources = Vec::from_iter(
         (!own.is_empty())
             .then(|| json!({ "secret": { "name": names.secret(None), "items": own } })),
     );
-    for (listener, _) in &node.listeners {
+    for (listener, _) in node.listeners.iter().filter(|_| pod.task.is_none()) {
         let files = [("tls.crt", "cert"), ("tls.key", "key")];
         let files = items(
             files.map(|(key, what)| (key, credential::for_listener(&node.name, listener, what))),
@@ -62,11 +64,14 @@ fn secrets(deployment: &Deployment, index: usize, names: &Names) -> Option<Value
 }
 
 /// Each volume with its mount.
-pub(super) fn volumes(deployment: &Deployment, index: usize, names: &Names) -> Vec<(Value, Value)> {
-    let node = &deployment.topology.nodes[index];
+pub(super) fn volumes(pod: &Pod<'_>) -> Vec<(Value, Value)> {
+    let (node, names) = (pod.node(), pod.names);
     let mut all =
         vec![("config".to_owned(), CONFIG, json!({ "configMap": { "name": names.release() } }))];
-    if super::has_tls(deployment) {
+    all.extend(
+        pod.has_singleton().then(|| ("pod".to_owned(), lease::DIR, super::singletons::volume())),
+    );
+    if pod.has_tls() {
         let name = &node.name.value;
         let files = [
             ("ca.crt", "ca.pem".to_owned()),
@@ -80,9 +85,7 @@ pub(super) fn volumes(deployment: &Deployment, index: usize, names: &Names) -> V
         });
         all.push(("tls".to_owned(), TLS, json!({ "secret": secret })));
     }
-    all.extend(
-        secrets(deployment, index, names).map(|volume| ("secrets".to_owned(), SECRETS, volume)),
-    );
+    all.extend(secrets(pod).map(|volume| ("secrets".to_owned(), SECRETS, volume)));
     for (index, (path, claim)) in node.kube.volumes.iter().enumerate() {
         all.push((
             format!("volume-{index}"),
@@ -99,11 +102,14 @@ pub(super) fn volumes(deployment: &Deployment, index: usize, names: &Names) -> V
     all.into_iter().map(named).collect()
 }
 
-pub(super) fn explain_secrets(deployment: &Deployment, names: &Names) {
+pub(super) fn explain_secrets<'a>(
+    deployment: &Deployment,
+    names: &Names,
+    pods: impl Iterator<Item = &'a Pod<'a>>,
+) {
     let nodes = &deployment.topology.nodes;
-    let of_node =
-        |node| secret_files(deployment, node).into_iter().chain(secret_variables(deployment, node));
-    let keys = Vec::from_iter((0..nodes.len()).flat_map(of_node).collect::<BTreeSet<_>>());
+    let keys = pods.flat_map(|pod| secret_files(pod).into_iter().chain(secret_variables(pod)));
+    let keys = Vec::from_iter(keys.collect::<BTreeSet<_>>());
     if !keys.is_empty() {
         note!(
             "note: make the Secret {}, with the keys {}",

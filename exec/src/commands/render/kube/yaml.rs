@@ -4,7 +4,7 @@ use serde::{Serialize, Serializer};
 use serde_json::Value;
 
 /// These come first. The rest follow by the alphabet.
-const ORDER: &str = "apiVersion kind name namespace metadata type clusterIP replicas selector strategy \
+const ORDER: &str = "apiVersion kind name namespace metadata type clusterIP serviceName replicas selector strategy \
     serviceAccountName imagePullSecrets containers image command args env ports port requests httpGet";
 
 struct Ordered<'a>(&'a Value);

@@ -1,51 +1,22 @@
 //! Gathers the evidence on a release that is on trial.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::time::{Duration, Instant};
-
 use anyhow::Result;
 use weavelet_wire::rollout::{Figures, NodeReport};
 
-use crate::rollout::gate::Gate;
+use crate::rollout::evidence::Evidence;
 use crate::rollout::host::{Host, systemd};
 use crate::rollout::state::{History, Service};
 use crate::rollout::trial::Trial;
-
-/// The last moments, which are judged by themselves too.
-const WINDOW: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Judge {
     /// The old release's figures on this host, as they were when the first look was taken.
     old_before: Option<[Figures; 2]>,
-    old: Work,
-    new: Work,
-    /// All the new release's work, as it stood at each look of the last moments.
-    looks: VecDeque<(Instant, Figures)>,
+    evidence: Evidence,
 }
 
-/// What some processes have done since they were first looked at.
-#[derive(Default)]
-struct Work {
-    /// For each incarnation, its figures at first and now.
-    processes: BTreeMap<u64, (Figures, Figures)>,
-    has_looked: bool,
-}
-
-impl Work {
-    fn update(&mut self, reports: Vec<NodeReport>) -> Figures {
-        for NodeReport { incarnation, lifetime, .. } in reports {
-            // All the work of a process that has started since counts.
-            let first = || if self.has_looked { Figures::default() } else { lifetime.clone() };
-            let known =
-                self.processes.entry(incarnation).or_insert_with(|| (first(), Figures::default()));
-            known.1 = lifetime;
-        }
-        self.has_looked = true;
-        let mut sum = Figures::default();
-        self.processes.values().for_each(|(first, now)| sum.add(&now.since(first)));
-        sum
-    }
+fn lifetimes(reports: Vec<NodeReport>) -> Vec<(u64, Figures)> {
+    reports.into_iter().map(|report| (report.incarnation, report.lifetime)).collect()
 }
 
 impl Judge {
@@ -78,15 +49,9 @@ impl Judge {
                 .old_before
                 .get_or_insert_with(|| host.figures(old.clone()).unwrap_or_default());
             samples.extend(before.clone());
-            samples.push(self.old.update(host.reports(old)));
+            samples.push(self.evidence.update_old(lifetimes(host.reports(old))));
         }
-        let (all, now) = (self.new.update(host.reports(new)), Instant::now());
-        self.looks.retain(|(then, _)| now - *then <= WINDOW);
-        let last = self.looks.front().map(|(_, then)| all.since(then)).unwrap_or_default();
-        let gate =
-            Gate { old: &samples, max_error_percent: trial.of.target.rollout.max_error_percent };
-        let verdict = gate.verdict(&all, &last);
-        self.looks.push_back((now, all));
-        Ok(verdict)
+        let max_error_percent = trial.of.target.rollout.max_error_percent;
+        Ok(self.evidence.verdict(&samples, lifetimes(host.reports(new)), max_error_percent))
     }
 }

@@ -1,6 +1,7 @@
 //! One dial address: resolves it, and keeps trying each address that it stands for.
 
 mod endpoint;
+mod sampler;
 mod view;
 
 use std::collections::BTreeMap;
@@ -17,6 +18,7 @@ use super::connect::ConnectError;
 use super::{Dialler, Pool, backoff};
 use crate::base::watched::Watched;
 use crate::telemetry::metrics::{Gauge, Labels};
+use sampler::Sampler;
 use view::{AddressState, View};
 
 /// Names are asked for no more often than this, whatever their TTL and however much fails…
@@ -70,12 +72,16 @@ impl Discovery {
     }
 
     /// Runs until it is dropped, which closes its connections.
-    pub(super) async fn follow(self: Arc<Self>) {
+    pub(super) async fn follow(self: Arc<Self>, balancer: Option<DialAddress>) {
+        let mut sampler = balancer.map(|balancer| Sampler::new(self.address.clone(), balancer));
         let (mut endpoints, mut retire) = (JoinSet::new(), BTreeMap::new());
         let mut pauses = backoff::pauses();
         loop {
-            let answer =
-                self.dialler.resolver.resolve(&self.address, self.dialler.port_shift).await;
+            let Dialler { resolver, port_shift, .. } = &*self.dialler;
+            let answer = match &mut sampler {
+                Some(sampler) => sampler.next(resolver).await,
+                None => resolver.resolve(&self.address, *port_shift).await,
+            };
             let (added, removed) = self.update(|view| view.resolved(&answer));
             if let Ok(answer) = &answer {
                 self.pools.iter().for_each(|pool| pool.prefer(&answer.addresses));

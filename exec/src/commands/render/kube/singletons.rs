@@ -1,0 +1,62 @@
+//! What keeps a singleton from running in two releases at once: a Lease, and the right to take it.
+
+use serde_json::{Value, json};
+use weaver_topology::Deployment;
+
+use super::names::Names;
+use crate::kube::labels;
+
+fn lease_names(Deployment { config, manifest, .. }: &Deployment) -> Vec<String> {
+    let singletons = manifest.components.iter().filter(|component| component.singleton);
+    singletons.map(|component| labels::lease(&config.name, &component.name)).collect()
+}
+
+/// They have no `spec`, so applying them again leaves their holders alone.
+pub(super) fn leases(deployment: &Deployment) -> impl Iterator<Item = Value> {
+    let own = json!({ labels::APP: labels::value(&deployment.config.name) });
+    lease_names(deployment).into_iter().map(move |name| json!({
+        "apiVersion": "coordination.k8s.io/v1", "kind": "Lease",
+        "metadata": { "name": name, "namespace": deployment.topology.kube.namespace, "labels": own },
+    }))
+}
+
+/// The service account of the pods that host a singleton.
+pub(super) fn account(deployment: &Deployment, names: &Names) -> String {
+    deployment.topology.kube.service_account.clone().unwrap_or_else(|| names.release())
+}
+
+pub(super) fn rights(deployment: &Deployment, names: &Names) -> Vec<Value> {
+    const RBAC: &str = "rbac.authorization.k8s.io";
+    let (leases, name) = (lease_names(deployment), names.release());
+    if leases.is_empty() {
+        return Vec::new();
+    }
+    let (metadata, version) = (names.metadata(&name, None), format!("{RBAC}/v1"));
+    let own = json!({ "apiVersion": "v1", "kind": "ServiceAccount", "metadata": metadata });
+    let role = json!({
+        "apiVersion": version, "kind": "Role", "metadata": metadata,
+        "rules": [
+            { "apiGroups": ["coordination.k8s.io"], "resources": ["leases"], "resourceNames": leases, "verbs": ["get", "update"] },
+            { "apiGroups": [""], "resources": ["pods"], "verbs": ["get"] },
+        ],
+    });
+    let binding = json!({
+        "apiVersion": version, "kind": "RoleBinding", "metadata": metadata,
+        "roleRef": { "apiGroup": RBAC, "kind": "Role", "name": name },
+        "subjects": [{ "kind": "ServiceAccount", "name": account(deployment, names) }],
+    });
+    let own = deployment.topology.kube.service_account.is_none().then_some(own);
+    own.into_iter().chain([role, binding]).collect()
+}
+
+/// Who the pod is, and how it proves that to the API server.
+pub(super) fn volume() -> Value {
+    let fields = ["name", "namespace", "uid"].map(
+        |field| json!({ "path": field, "fieldRef": { "fieldPath": format!("metadata.{field}") } }),
+    );
+    json!({ "projected": { "sources": [
+        { "serviceAccountToken": { "path": "token" } },
+        { "configMap": { "name": "kube-root-ca.crt", "items": [{ "key": "ca.crt", "path": "ca.crt" }] } },
+        { "downwardAPI": { "items": fields } },
+    ] } })
+}

@@ -1,0 +1,63 @@
+//! The topology as pods see it: each node at its headless Service.
+
+use weaver_topology::{Deployment, Limits, credential};
+
+use super::names::{Names, Ports};
+use super::volumes;
+use crate::derive::{self, NodeSketch};
+
+pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
+    let nodes = deployment.topology.nodes.iter().map(|node| {
+        let ports = Ports::of(node);
+        let mut more = vec![
+            ("dial_address".to_owned(), format!("{}:{}", names.node(node), ports.peers).into()),
+            ("admin".to_owned(), format!(":{}", ports.admin).into()),
+        ];
+        let env: Vec<String> =
+            node.env.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let tasks: Vec<String> = node.tasks.iter().map(|task| task.value.clone()).collect();
+        let lists =
+            [("env", env), ("tasks", tasks)].into_iter().filter(|(_, list)| !list.is_empty());
+        more.extend(lists.map(|(key, list)| (key.to_owned(), list.into())));
+        let mut listeners = Vec::new();
+        for (name, port) in &ports.listeners {
+            if !node.listener_tls.contains_key(name)
+                && deployment.topology.kube.exposure(name).tls_secret.is_none()
+            {
+                listeners.push((name.clone(), format!(":{port}")));
+                continue;
+            }
+            let [cert, key] = ["cert", "key"].map(|what| {
+                format!("{}/{}", volumes::SECRETS, credential::for_listener(&node.name, name, what))
+            });
+            let values = [("address", format!(":{port}")), ("cert", cert), ("key", key)];
+            more.extend(
+                values.map(|(key, value)| (format!("listeners.{name}.{key}"), value.into())),
+            );
+        }
+        let components = node.components.iter().map(|name| name.value.clone()).collect();
+        let (name, address) = (node.name.to_string(), format!(":{}", ports.peers));
+        NodeSketch { name, address, components, listeners, more, ..NodeSketch::default() }
+    });
+    let Limits {
+        call_timeout,
+        drain_timeout,
+        max_message,
+        max_calls,
+        peer_timeout,
+        fail_fast_after,
+    } = deployment.topology.limits;
+    let mut toml = derive::toml(deployment.topology.id.as_str(), false, nodes);
+    toml += &format!("\n[limits]\nmax_message = \"{max_message}\"\nmax_calls = {max_calls}\n");
+    // An app that was built with an older library knows neither of the last two.
+    let times = [
+        ("call_timeout", Some(call_timeout)),
+        ("drain_timeout", Some(drain_timeout)),
+        ("peer_timeout", Some(peer_timeout).filter(|&own| own != Limits::default().peer_timeout)),
+        ("fail_fast_after", fail_fast_after),
+    ];
+    for (key, time) in times {
+        toml.extend(time.map(|time| format!("{key} = \"{}\"\n", humantime::format_duration(time))));
+    }
+    toml
+}

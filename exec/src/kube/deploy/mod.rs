@@ -1,0 +1,259 @@
+//! `weaver deploy --kube`: a rollout through `kubectl`, with the gate that hosts have.
+//!
+//! Nothing of Weaver's runs in the cluster to judge a release, so this process does. Before it changes
+//! anything it stores the way back in its [`lock`], and a run that finds one there takes it first.
+
+mod lock;
+mod manifests;
+mod retire;
+mod survey;
+mod tasks;
+mod trial;
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use weaver_topology::Config;
+
+use super::{Kubectl, Object, labels};
+use crate::error::{checked, mistake};
+use crate::remote::{Access, Fleet};
+use crate::rollout::plan::Options;
+use crate::runtime::Wishes;
+use lock::{Lock, WayBack};
+use manifests::Manifests;
+use survey::Survey;
+use trial::Trial;
+
+const POLL: Duration = Duration::from_millis(400);
+
+struct Rollout<'a> {
+    /// As the labels have it.
+    app: String,
+    kubectl: Kubectl,
+    lock: Lock,
+    options: Options,
+    began: Instant,
+    wishes: &'a mut Wishes,
+    /// Once it goes back or has committed, it takes a second wish to stop it.
+    may_be_interrupted: bool,
+}
+
+pub(crate) fn run(
+    config: &Path,
+    topology: &Path,
+    dir: &Path,
+    options: Options,
+    dry_run: bool,
+) -> Result<()> {
+    let config = checked(|report| Config::read(config, report))?;
+    let fleet = Fleet::new(topology, &Access::default())?;
+    let (app, id) = (labels::value(&config.name), labels::value(fleet.topology.id.as_str()));
+    if !fleet.topology.rollout.steps.is_empty() {
+        note!(
+            "warning: `rollout.steps` do not apply on Kubernetes, where all traffic moves at once"
+        );
+    }
+    crate::runtime::attend(async |wishes| {
+        let new = Manifests::read(dir, &app, &id).await?;
+        let has_tls = new
+            .workloads
+            .iter()
+            .flat_map(Object::arguments)
+            .any(|own| own.starts_with("--tls-dir"));
+        if has_tls && !fleet.has_certificate() {
+            return Err(mistake(
+                "the pods use TLS, so judging them needs the operator's certificate",
+                "put ca.pem, operator.pem and operator.key in `tls.dir`, or in `pki` beside the topology",
+            ));
+        }
+        let kubectl = Kubectl { namespace: new.namespace.clone() };
+        let context = kubectl.run(&["config", "current-context"], &[]).await.unwrap_or_default();
+        note!(
+            "context `{}`, namespace `{}`",
+            context.trim(),
+            new.namespace.as_deref().unwrap_or_default()
+        );
+        if dry_run {
+            return show(&survey(&kubectl, &app, &new, options).await?, &new, config.rollout);
+        }
+        // The lock needs its namespace.
+        kubectl
+            .apply(&Vec::from_iter(
+                new.others.iter().filter(|own| own.kind() == "Namespace").cloned(),
+            ))
+            .await?;
+        let lock = tokio::select! {
+            lock = Lock::take(&kubectl, &app) => lock?,
+            () = wishes.next() => bail!("the run was interrupted, and has changed nothing"),
+        };
+        let began = Instant::now();
+        let mut rollout =
+            Rollout { app, kubectl, lock, options, began, wishes, may_be_interrupted: true };
+        let result = rollout.run(&new, &fleet, config.rollout).await;
+        result.and(rollout.lock.release().await)?;
+        say!("release {id} is live");
+        Ok(())
+    })
+}
+
+/// Also makes every check that changes nothing.
+async fn survey(kubectl: &Kubectl, app: &str, new: &Manifests, options: Options) -> Result<Survey> {
+    let survey = Survey::take(kubectl, app, new).await?;
+    survey.check_strategy(new, options.strategy)?;
+    survey.check_claims(kubectl, new).await?;
+    let all = Vec::from_iter(new.release().chain(&new.traffic).chain(&new.leases).cloned());
+    kubectl.run(&["apply", "--dry-run=server", "--filename=-"], &all).await?;
+    Ok(survey)
+}
+
+fn show(survey: &Survey, new: &Manifests, watch: Duration) -> Result<()> {
+    if !survey.is_changed_by(new) {
+        say!("release {} is live already", new.id);
+        return Ok(());
+    }
+    new.jobs.iter().for_each(|job| say!("run {}, unless it has succeeded", job.reference()));
+    for (sized, scaled) in new.workloads.iter().map(|own| survey.sized(own)) {
+        let pods = scaled.or(sized.replicas()).unwrap_or(1) as usize;
+        say!("start {} with {}", sized.reference(), weaver_topology::count(pods, "pod"));
+    }
+    say!("give {} the traffic, and watch it for {}", new.id, humantime::format_duration(watch));
+    survey
+        .live
+        .iter()
+        .filter(|old| **old != new.id)
+        .for_each(|old| say!("remove {old}, callers first"));
+    Ok(())
+}
+
+impl Rollout<'_> {
+    async fn run(&mut self, new: &Manifests, fleet: &Fleet, watch: Duration) -> Result<()> {
+        if let Some(way) = self.lock.way_back() {
+            self.tell("undoing an earlier run, which was cut off");
+            self.go_back(&way, None).await?;
+            self.may_be_interrupted = true;
+        }
+        let survey = survey(&self.kubectl, &self.app, new, self.options).await?;
+        let way = survey.way_back(new);
+        self.lock.set_way_back(Some(&way)).await?;
+
+        let mut trial = Trial::new(fleet, &self.kubectl, &self.app, &new.id);
+        if let Err(cause) = self.try_out(new, &survey, &mut trial, watch).await {
+            note!("error: {cause:#}");
+            self.tell("going back");
+            self.go_back(&way, Some(&mut trial)).await.context("cannot go back; run this again")?;
+            match &survey.live {
+                Some(_) => bail!("the new release was turned away, and the old one is live"),
+                None => bail!("the release was turned away, and has been removed"),
+            }
+        }
+
+        self.may_be_interrupted = false;
+        self.lock.set_way_back(None).await?;
+        self.retire(&Vec::from_iter(new.release().map(Object::reference))).await?;
+        self.forget_old_tasks(&new.jobs).await?;
+        // These come last, since an older release may run its singletons without them.
+        self.kubectl.apply(&new.leases).await?;
+        if !new.leases.is_empty() {
+            self.tell("watching the singletons begin");
+            let watched = trial.watch(self, Duration::from_secs(3), false).await;
+            watched.context(
+                "the release is live, but has failed since; deploy the one before to go back",
+            )?;
+        }
+        Ok(())
+    }
+
+    async fn try_out(
+        &mut self,
+        new: &Manifests,
+        survey: &Survey,
+        trial: &mut Trial<'_>,
+        watch: Duration,
+    ) -> Result<()> {
+        trial.begin(survey.live.as_deref()).await?;
+        self.kubectl.apply(&new.others).await?;
+        self.kubectl.apply(&new.support).await?;
+        for job in &new.jobs {
+            self.run_task(job).await?;
+        }
+        self.tell(&format!("starting {}", new.id));
+        let (sized, sizes): (Vec<_>, Vec<_>) =
+            new.workloads.iter().map(|own| survey.sized(own)).unzip();
+        self.kubectl.apply(&sized).await?;
+        for (workload, size) in sized.iter().zip(sizes).filter_map(|(own, size)| Some((own, size?)))
+        {
+            self.kubectl
+                .run(&["scale", &workload.reference(), &format!("--replicas={size}")], &[])
+                .await?;
+        }
+        self.settle(&new.workloads, Some(trial)).await?;
+        if !survey.is_changed_by(new) {
+            return self.kubectl.apply(&new.traffic).await;
+        }
+        trial.ask_checks(self, new).await?;
+        trial.look().await?;
+        self.tell(&format!(
+            "giving it the traffic, and watching it for {}",
+            humantime::format_duration(watch)
+        ));
+        self.kubectl.apply(&new.traffic).await?;
+        trial.watch(self, watch, true).await
+    }
+
+    /// Waits until the pods of `workloads` are Ready.
+    async fn settle(&mut self, workloads: &[Object], trial: Option<&Trial<'_>>) -> Result<()> {
+        let workloads = workloads.iter().filter(|own| own.is_workload());
+        let (references, began) =
+            (Vec::from_iter(workloads.map(Object::reference)), Instant::now());
+        loop {
+            let all = self.kubectl.get(&references).await?;
+            let waiting = all.iter().find(|own| !own.has_settled());
+            let is_late =
+                waiting.is_some() && began.elapsed().as_secs() >= self.options.ready_timeout;
+            if let Some(trial) = trial {
+                trial.check_start(is_late).await?;
+            }
+            match waiting {
+                None => return Ok(()),
+                Some(late) if is_late => {
+                    let cause =
+                        late.obstacle().map(|cause| format!(": {cause}")).unwrap_or_default();
+                    bail!("{} is not ready when the ready timeout is over{cause}", late.reference())
+                }
+                Some(_) => self.pause().await?,
+            }
+        }
+    }
+
+    async fn go_back(&mut self, way: &WayBack, trial: Option<&mut Trial<'_>>) -> Result<()> {
+        self.may_be_interrupted = false;
+        // This fails if another run has the lock by now.
+        self.lock.set_way_back(Some(way)).await?;
+        self.kubectl.apply(&way.replaced).await?;
+        if let Some(trial) = trial {
+            trial.shed_new().await;
+        }
+        self.settle(&way.replaced, None).await?;
+        self.retire(&way.existing).await?;
+        self.lock.set_way_back(None).await
+    }
+
+    /// Comes between any two looks at the cluster.
+    async fn pause(&mut self) -> Result<()> {
+        self.lock.renew().await?;
+        if tokio::time::timeout(POLL, self.wishes.next()).await.is_ok() {
+            if self.may_be_interrupted {
+                bail!("the run was interrupted");
+            }
+            note!("finishing in good order; press Ctrl-C again to leave that to the next run");
+            self.may_be_interrupted = true;
+        }
+        Ok(())
+    }
+
+    fn tell(&self, doing: &str) {
+        note!("{:5.1}s {doing}", self.began.elapsed().as_secs_f32());
+    }
+}

@@ -1,0 +1,219 @@
+//! Watches the pods of a new release, and holds them to the gate.
+
+use std::collections::{HashMap, HashSet};
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use futures_util::future::join_all;
+use weavelet_wire::control::{GetFigures, ShedConnections};
+use weavelet_wire::rollout::Figures;
+
+use super::Rollout;
+use super::manifests::Manifests;
+use crate::kube::{Kubectl, Object, Tunnels, labels};
+use crate::remote::{Fleet, Replica};
+use crate::rollout::check;
+use crate::rollout::evidence::Evidence;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a new pod may go unseen. A tunnel breaks now and then.
+const UNSEEN: Duration = Duration::from_secs(15);
+/// It is asked for again at each look, so that it ends by itself with this process.
+const SHED: ShedConnections = ShedConnections { millis: 10_000 };
+
+pub(super) struct Trial<'a> {
+    fleet: &'a Fleet,
+    tunnels: Tunnels,
+    selector: String,
+    id: String,
+    /// The release that runs beside it.
+    old_id: Option<String>,
+    /// By uid, the pods that were there before, and how often they had restarted.
+    before: HashMap<String, u64>,
+    were_ready: HashSet<String>,
+    /// By uid.
+    replicas: HashMap<String, Replica>,
+    /// All that the old release had done when this run began.
+    baseline: Option<Figures>,
+    evidence: Evidence,
+}
+
+impl<'a> Trial<'a> {
+    pub(super) fn new(fleet: &'a Fleet, kubectl: &Kubectl, app: &str, id: &str) -> Self {
+        Self {
+            fleet,
+            tunnels: Tunnels::new(kubectl.clone()),
+            selector: format!("{}={app}", labels::APP),
+            id: id.to_owned(),
+            old_id: None,
+            before: HashMap::new(),
+            were_ready: HashSet::new(),
+            replicas: HashMap::new(),
+            baseline: None,
+            evidence: Evidence::default(),
+        }
+    }
+
+    /// The pods of the new release, and those of the old.
+    async fn pods(&self) -> Result<[Vec<Object>; 2]> {
+        let mut old = self.tunnels.pods(&self.selector).await?;
+        let new = old.extract_if(.., |pod| pod.label(labels::ID) == self.id).collect();
+        old.retain(|pod| self.old_id.as_deref() == Some(pod.label(labels::ID)));
+        Ok([new, old])
+    }
+
+    pub(super) async fn begin(&mut self, live: Option<&str>) -> Result<()> {
+        self.old_id = live.filter(|live| *live != self.id).map(str::to_owned);
+        let [same, old] = self.pods().await?;
+        self.before = same.iter().map(|pod| (pod.uid().to_owned(), pod.restarts())).collect();
+        if live.is_some() {
+            let pods = if self.old_id.is_some() { old } else { same };
+            let (figures, mut sum) = (self.figures(&pods).await.0, Figures::default());
+            figures.iter().for_each(|(_, own)| sum.add(own));
+            self.evidence.update_old(figures);
+            self.baseline = Some(sum);
+        }
+        Ok(())
+    }
+
+    /// The figures of each process that gives them, and why a pod cannot be reached.
+    async fn figures(&mut self, pods: &[Object]) -> (Vec<(u64, Figures)>, Option<String>) {
+        let asking = pods.iter().map(async |pod| {
+            let replica = match self.replicas.get(pod.uid()) {
+                Some(known) => known.clone(),
+                None => self.fleet.reach_pod(&self.tunnels, pod).await?,
+            };
+            Some((pod.uid().to_owned(), replica.ask(&GetFigures {}, TIMEOUT).await, replica))
+        });
+        let (mut figures, mut unseen) = (Vec::new(), None);
+        for (uid, answer, replica) in join_all(asking).await.into_iter().flatten() {
+            self.replicas.remove(&uid);
+            match (&replica.contact, answer) {
+                (Err(cause), _) => {
+                    unseen = Some(format!("cannot reach the pod {}: {cause}", replica.address))
+                }
+                (Ok(contact), Ok(own)) => {
+                    let process = u64::from_str_radix(&contact.status.incarnation, 16);
+                    figures.push((process.unwrap_or_default(), own));
+                    self.replicas.insert(uid, replica);
+                }
+                // An older build has no figures. A broken tunnel is opened again at the next look.
+                (Ok(_), Err(_)) => {}
+            }
+        }
+        (figures, unseen)
+    }
+
+    async fn failure(&self, pod: &Object, cause: &str) -> anyhow::Error {
+        let words = self.tunnels.kubectl.last_words(pod).await;
+        anyhow::anyhow!("the pod {} {cause}{words}", pod.name())
+    }
+
+    /// Fails if a pod has crashed, or if one is not Ready when it `is_late`.
+    pub(super) async fn check_start(&self, is_late: bool) -> Result<()> {
+        let [pods, _] = self.pods().await?;
+        let new = pods.iter().filter(|pod| !self.before.contains_key(pod.uid()));
+        if let Some(pod) = new.clone().find(|pod| pod.restarts() > 0) {
+            return Err(self.failure(pod, "failed to start").await);
+        }
+        // Callers wait for their callees, so a pod that cannot even run is the likelier cause.
+        let late = new.filter(|pod| is_late && !pod.is("Ready"));
+        if let Some(pod) = late.max_by_key(|pod| pod.obstacle().is_some()) {
+            let cause = pod.obstacle().map(|cause| format!(": {cause}")).unwrap_or_default();
+            return Err(self
+                .failure(pod, &format!("is not Ready when the ready timeout is over{cause}"))
+                .await);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn ask_checks(
+        &self,
+        rollout: &mut Rollout<'_>,
+        new: &Manifests,
+    ) -> Result<()> {
+        let ([pods, _], topology) = (self.pods().await?, &self.fleet.topology);
+        for check in &topology.rollout.checks {
+            let port = labels::port(&check.listener);
+            for workload in new.workloads.iter().filter(|own| own.port(&port).is_some()) {
+                let Some(pod) = pods.iter().find(|pod| pod.node() == workload.node()) else {
+                    continue;
+                };
+                let has_tls = topology.kube.exposure(&check.listener).tls_secret.is_some()
+                    || topology.nodes.iter().any(|node| {
+                        pod.node().as_ref() == Some(&node.name.value)
+                            && node.listener_tls.contains_key(&check.listener)
+                    });
+                let (address, check) = (self.tunnels.to(pod, &port).await?, check.clone());
+                let asking = move || check::ask(&check, TcpStream::connect(address), has_tls);
+                if let Err(cause) = tokio::task::spawn_blocking(asking).await? {
+                    return Err(self.failure(pod, &cause).await);
+                }
+                rollout.lock.renew().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails with any evidence against the release. Otherwise it says why a pod could not be seen.
+    pub(super) async fn look(&mut self) -> Result<Option<String>> {
+        let [new, old] = self.pods().await?;
+        for pod in &new {
+            if pod.restarts() > self.before.get(pod.uid()).copied().unwrap_or(0) {
+                return Err(self.failure(pod, "crashed while it was watched").await);
+            } else if pod.is("Ready") {
+                self.were_ready.insert(pod.uid().to_owned());
+            } else if self.were_ready.contains(pod.uid()) {
+                return Err(self.failure(pod, "is no longer Ready").await);
+            }
+        }
+        let (of_old, (of_new, unseen)) = (self.figures(&old).await.0, self.figures(&new).await);
+        if let Some(baseline) = &self.baseline {
+            let samples = [baseline.clone(), self.evidence.update_old(of_old)];
+            let max_error_percent = self.fleet.topology.rollout.max_error_percent;
+            if let Some(verdict) = self.evidence.verdict(&samples, of_new, max_error_percent) {
+                bail!(verdict);
+            }
+        }
+        Ok(unseen)
+    }
+
+    /// It ends only after a look at which every pod was seen.
+    pub(super) async fn watch(
+        &mut self,
+        rollout: &mut Rollout<'_>,
+        time: Duration,
+        is_judged: bool,
+    ) -> Result<()> {
+        self.baseline.take_if(|_| !is_judged);
+        let (began, mut seen) = (Instant::now(), Instant::now());
+        loop {
+            self.shed(|id| id != self.fleet.topology.id.as_str()).await;
+            rollout.pause().await?;
+            match self.look().await? {
+                Some(cause) if seen.elapsed() > UNSEEN => {
+                    bail!("the release cannot be judged: {cause}")
+                }
+                Some(_) => {}
+                None if began.elapsed() >= time => return Ok(()),
+                None => seen = Instant::now(),
+            }
+        }
+    }
+
+    /// Moves clients that keep their connections back to the old release.
+    pub(super) async fn shed_new(&self) {
+        self.shed(|id| id == self.fleet.topology.id.as_str()).await;
+    }
+
+    async fn shed(&self, of_id: impl Fn(&str) -> bool) {
+        let is_it = |own: &&Replica| {
+            own.status().is_some_and(|status| {
+                !status.listeners.is_empty() && of_id(status.identity.id.as_str())
+            })
+        };
+        join_all(self.replicas.values().filter(is_it).map(|replica| replica.ask(&SHED, TIMEOUT)))
+            .await;
+    }
+}

@@ -1,0 +1,152 @@
+//! An object of Kubernetes, as JSON. A field that is missing reads as empty.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::labels;
+
+const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct Object(pub(crate) Value);
+
+pub(super) fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+pub(super) fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+impl Object {
+    pub(super) fn kind(&self) -> &str {
+        text(&self.0["kind"])
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        text(&self.0["metadata"]["name"])
+    }
+
+    pub(super) fn uid(&self) -> &str {
+        text(&self.0["metadata"]["uid"])
+    }
+
+    /// As `kubectl` takes it.
+    pub(super) fn reference(&self) -> String {
+        format!("{}/{}", self.kind().to_lowercase(), self.name())
+    }
+
+    pub(crate) fn label(&self, key: &str) -> &str {
+        text(&self.0["metadata"]["labels"][key])
+    }
+
+    pub(super) fn annotation(&self, key: &str) -> Option<&str> {
+        self.0["metadata"]["annotations"][key].as_str()
+    }
+
+    pub(super) fn order(&self) -> Option<usize> {
+        self.annotation(labels::ORDER)?.parse().ok()
+    }
+
+    /// Whether it keeps the pods of a node running.
+    pub(super) fn is_workload(&self) -> bool {
+        matches!(self.kind(), "Deployment" | "StatefulSet")
+    }
+
+    pub(super) fn replicas(&self) -> Option<u64> {
+        self.0["spec"]["replicas"].as_u64()
+    }
+
+    /// Whether a workload has just the pods that it should, and all are Ready.
+    pub(super) fn has_settled(&self) -> bool {
+        let count = |key: &str| self.0["status"][key].as_u64().unwrap_or(0);
+        self.0["metadata"]["generation"].as_u64() <= Some(count("observedGeneration"))
+            && ["replicas", "updatedReplicas", "readyReplicas"]
+                .iter()
+                .all(|key| Some(count(key)) == self.replicas())
+    }
+
+    /// Whether a condition of its status, such as `Ready`, is true.
+    pub(super) fn is(&self, condition: &str) -> bool {
+        let mut all = list(&self.0["status"]["conditions"]).iter();
+        all.any(|own| own["type"] == condition && own["status"] == "True")
+    }
+
+    pub(super) fn is_leaving(&self) -> bool {
+        !self.0["metadata"]["deletionTimestamp"].is_null()
+    }
+
+    /// Whether none of a pod's containers runs, or ever will again.
+    pub(super) fn has_ended(&self) -> bool {
+        matches!(text(&self.0["status"]["phase"]), "Succeeded" | "Failed")
+    }
+
+    /// The spec of a pod, or of the pods that it makes.
+    fn pod(&self) -> &Value {
+        self.0["spec"].pointer("/template/spec").unwrap_or(&self.0["spec"])
+    }
+
+    fn container(&self) -> &Value {
+        let own =
+            list(&self.pod()["containers"]).iter().find(|own| own["name"] == labels::CONTAINER);
+        own.unwrap_or(&Value::Null)
+    }
+
+    pub(super) fn arguments(&self) -> impl Iterator<Item = &str> {
+        list(&self.container()["args"]).iter().map(text)
+    }
+
+    /// The node that its pods run.
+    pub(crate) fn node(&self) -> Option<weaver_topology::NodeName> {
+        let mut arguments = self.arguments();
+        arguments.next().filter(|command| *command == "exec")?;
+        arguments.nth(2)?.parse().ok()
+    }
+
+    pub(crate) fn port(&self, name: &str) -> Option<u64> {
+        let port = list(&self.container()["ports"]).iter().find(|port| port["name"] == name)?;
+        port["containerPort"].as_u64()
+    }
+
+    pub(super) fn claims(&self) -> impl Iterator<Item = &str> {
+        let volumes = list(&self.pod()["volumes"]).iter();
+        volumes.filter_map(|volume| volume["persistentVolumeClaim"]["claimName"].as_str())
+    }
+
+    /// How often a pod's node has been started again.
+    pub(super) fn restarts(&self) -> u64 {
+        let mut all = list(&self.0["status"]["containerStatuses"]).iter();
+        let own = all.find(|own| own["name"] == labels::CONTAINER);
+        own.and_then(|own| own["restartCount"].as_u64()).unwrap_or(0)
+    }
+
+    /// What Kubernetes says keeps a pod from running.
+    pub(super) fn obstacle(&self) -> Option<String> {
+        let status = &self.0["status"];
+        let waiting = list(&status["containerStatuses"]).iter().map(|own| &own["state"]["waiting"]);
+        let unplaced = list(&status["conditions"]).iter().filter(|own| {
+            own["type"] == "PodScheduled" && own["status"] == "False"
+                || own["type"] == "ReplicaFailure"
+        });
+        let cause = waiting.chain(unplaced).find(|cause| cause.is_object())?;
+        let words = format!("{} {}", text(&cause["reason"]), text(&cause["message"]));
+        Some(weaver_topology::printable(words.trim()))
+    }
+
+    /// What to apply in order to have this object back.
+    pub(super) fn as_applied(&self) -> Self {
+        let applied =
+            self.annotation(LAST_APPLIED).and_then(|json| serde_json::from_str(json).ok());
+        let mut object = applied.filter(Value::is_object).unwrap_or_else(|| {
+            let (mut own, meta) = (self.0.clone(), &self.0["metadata"]);
+            own["metadata"] = json!({ "name": meta["name"], "labels": meta["labels"], "annotations": meta["annotations"] });
+            own["status"].take();
+            own
+        });
+        if let Some(replicas) = object.pointer_mut("/spec/replicas") {
+            *replicas = self.replicas().into();
+        }
+        Self(object)
+    }
+}

@@ -1,0 +1,71 @@
+//! Bad releases are turned away.
+
+use harness::assert_has;
+
+use crate::app::{App, TOPOLOGY};
+
+const TURNED_AWAY: &str = "turned away, and the old one is live";
+
+/// All but `back` on one node, so that a release is quick to remove.
+fn topology() -> String {
+    let lines = TOPOLOGY.lines().filter(|line| !line.contains("nodes.middle"));
+    Vec::from_iter(lines).join("\n").replace("['Main']", "['Main', 'Middle']")
+}
+
+#[test]
+fn a_release_that_cannot_serve_gets_no_user() {
+    let app = App::new("unfit", "args = ['tasks']", TOPOLOGY);
+    app.render("v1", "args = ['tasks']", &topology());
+    app.deploy("").ends(0, &["running job/probe-v1-migrate-"]);
+    assert!(!app.deploy("").ends(0, &[]).contains("running job/"));
+    app.smoothly(|| {
+        app.render("v1", "", &topology());
+        app.deploy("").ends(78, &["has the id `v1` too", "--strategy rolling"]);
+
+        app.render("v2", "args = ['tasks']\nenv = ['MIGRATE=fail']", &topology());
+        assert_has(
+            &app.deploy("--dry-run").ok(),
+            &["run job/", "probe-v2-back with 2 pods", "remove v1"],
+        );
+        app.deploy("").ends(1, &["failed", "the table is there already", TURNED_AWAY]);
+
+        app.render("v2", "[Main]\nerror_percent = 100", &topology());
+        app.deploy("").ends(1, &["fails the check of /context on `web`", TURNED_AWAY]);
+
+        app.render("v3", "", &topology());
+        app.site.write("other/topology.toml", &app.site.read("topology.toml"));
+        app.site.weaver("certs other/topology.toml").ok();
+        app.give_certificate("front", "other/pki");
+        app.deploy("--ready-timeout 15").ends(1, &["is not Ready", TURNED_AWAY]);
+    });
+    assert_eq!(app.releases(), ["v1"]);
+}
+
+#[test]
+fn a_release_that_fails_its_users_is_turned_away_even_if_the_run_is_cut_off() {
+    let app = App::new("failing", "", TOPOLOGY);
+    let topology = topology().replace("rollout.checks", "# ");
+    app.render("v1", "", &topology);
+    app.deploy("").ok();
+
+    // These clients reach the new release only if the old one sends them on.
+    let load = app.load(true);
+    app.render("v2", "[Main]\nerror_percent = 100", &topology);
+    app.site.write("weaver.toml", &app.site.read("weaver.toml").replace("'4s'", "'60s'"));
+    app.deploy("").ends(1, &["got a 5xx status; the old release had 0 of", TURNED_AWAY]);
+    let statuses = Vec::from_iter(load.outcomes().into_iter().map(|own| own.1.unwrap().status));
+    assert!(statuses.contains(&500) && statuses.ends_with(&[200; 8]));
+    assert_eq!((app.live(), app.releases()), ("v1".to_owned(), vec!["v1".to_owned()]));
+
+    app.render("v3", "", &topology);
+    app.site.write("weaver.toml", &app.site.read("weaver.toml").replace("'4s'", "'60s'"));
+    app.smoothly(|| {
+        let mut run = app.start_deploy("");
+        run.wait_for("giving it the traffic");
+        harness::eventually("it has the traffic", || app.live() == "v3");
+        run.kill();
+        app.render("v1", "", &topology);
+        app.deploy("").ends(0, &["waiting for the run of", "undoing an earlier run"]);
+    });
+    assert_eq!((app.live(), app.releases()), ("v1".to_owned(), vec!["v1".to_owned()]));
+}

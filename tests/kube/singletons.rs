@@ -1,0 +1,79 @@
+//! A singleton never runs twice, and a node keeps its state.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use harness::eventually;
+
+use crate::app::App;
+
+const TOPOLOGY: &str = "
+    tls.dir = 'pki'
+    nodes.front = { address = ':9000', components = ['Main', 'Middle', 'Back'], listeners.web = ':80' }
+    nodes.middle = { address = ':9001', components = ['Timer'], kube.volumes.'/state' = 'data' }
+    nodes.back = { address = ':9002', components = ['Back'] }";
+
+/// An app with its claim, and a function that waits until the timer has begun or ended this often.
+fn with_claim(name: &'static str, mode: &str) -> (App, impl Fn(usize) -> String) {
+    let (app, dir) =
+        (App::new(name, "args = ['timer']", TOPOLOGY), Path::new("/var/lib").join(name));
+    std::fs::create_dir(&dir).unwrap();
+    std::fs::set_permissions(&dir, PermissionsExt::from_mode(0o777)).unwrap();
+    let common = format!("accessModes: [{mode}], storageClassName: {name}");
+    let objects = [
+        format!(
+            "kind: PersistentVolume\nmetadata: {{ name: {name} }}\nspec: {{ {common}, capacity: {{ storage: 1Mi }}, hostPath: {{ path: {} }} }}",
+            dir.display()
+        ),
+        format!(
+            "kind: PersistentVolumeClaim\nmetadata: {{ name: data }}\nspec: {{ {common}, resources: {{ requests: {{ storage: 1Mi }} }} }}"
+        ),
+    ];
+    app.site
+        .write("claim.yaml", &objects.map(|own| format!("---\napiVersion: v1\n{own}\n")).concat());
+    app.kubectl("apply -f claim.yaml");
+    let journal = move |lines| {
+        let read = || std::fs::read_to_string(dir.join("journal")).unwrap_or_default();
+        eventually("the timer has begun", || read().lines().count() >= lines);
+        // The lock in the state directory must not do the cluster's work.
+        let files = dir.read_dir().unwrap().map(|entry| entry.unwrap().path());
+        files
+            .filter(|path| path.extension().is_some())
+            .for_each(|path| std::fs::remove_file(path).unwrap());
+        read().replace("timer ", "").replace('\n', ", ")
+    };
+    (app, journal)
+}
+
+#[test]
+fn a_singleton_runs_once_through_a_deletion_and_an_upgrade() {
+    let (app, journal) = with_claim("singleton", "ReadWriteOnce");
+    app.deploy("").ok();
+    journal(1);
+    app.kubectl("delete pod probe-v1-middle-0");
+    assert_eq!(journal(3), "on v1, off v1, on v1, ");
+    app.render("v2", "args = ['timer']", TOPOLOGY);
+    app.smoothly(|| drop(app.deploy("").ok()));
+    assert_eq!(journal(5), "on v1, off v1, on v1, off v1, on v2, ");
+    assert_eq!(app.releases(), ["v2"]);
+}
+
+#[test]
+fn a_claim_for_one_pod_is_handed_on_in_place_and_handed_back() {
+    let (app, journal) = with_claim("exclusive", "ReadWriteOncePod");
+    app.deploy("").ok();
+    journal(1);
+    app.render("v2", "args = ['timer']", TOPOLOGY);
+    app.deploy("")
+        .ends(78, &["is ReadWriteOncePod", "keep the id `v1` and pass `--strategy rolling`"]);
+    app.smoothly(|| {
+        app.render("v1", "args = ['timer']\n# changed", TOPOLOGY);
+        app.deploy("--strategy rolling").ok();
+        assert_eq!(journal(3), "on v1, off v1, on v1, ");
+        app.render("v1", "args = ['timer']\n[Middle]\nstart = 'fail'", TOPOLOGY);
+        app.deploy("--strategy rolling")
+            .ends(1, &["failed to start", "told to fail", "turned away"]);
+    });
+    assert!(!app.kubectl("get configmap probe-v1 -o yaml").contains("'fail'"));
+    assert!(journal(3).ends_with("on v1, "));
+}
