@@ -1,4 +1,4 @@
-//! Measures Weaver beside tonic, tarpc and volo. `docs/performance.md` gives the method.
+//! Measures Weaver beside tonic, tarpc and volo. `docs/reference/performance.md` gives the method.
 //!
 //! This one binary also plays every peer, so that all have the same compiler, runtime and allocator.
 
@@ -41,6 +41,7 @@ struct Options {
 enum Part {
     Calls,
     Shop,
+    Advice,
     Footprint,
     Build,
     /// Only if it is named, since it builds the tests' probe and takes over a minute a round
@@ -75,6 +76,9 @@ fn main() -> Result<ExitCode> {
         }
         if runs(Part::Shop) {
             shop::round(window, &mut results)?;
+        }
+        if runs(Part::Advice) {
+            shop::advice::round(window, &mut results)?;
         }
         if runs(Part::Footprint) {
             footprint::round(window, &mut results);

@@ -13,6 +13,8 @@ const RATIOS: &[[&str; 5]] = &[
     ["shop_single_vs_tonic", "≥ 9", "cpu_us", "shop/tonic", "shop/single"],
     ["paced_shop_split_vs_tonic", "≥ 2.2", "cpu_us", "paced-shop/tonic", "paced-shop/split"],
     ["paced_shop_single_vs_tonic", "≥ 9", "cpu_us", "paced-shop/tonic", "paced-shop/single"],
+    ["advised_vs_by_hand", "< 1", "cpu_us", "advice/advised", "advice/by-hand"],
+    ["estimated_vs_saved", "0.5 to 2", "saved_cpu_us", "advice/estimated", "advice/measured"],
     ["latency_vs_volo", "≤ 0.9", "p50_us", "lone/weaver", "lone/volo"],
     ["large_vs_volo", "≥ 1.1", "per_second", "large/weaver", "large/volo"],
     ["small_vs_volo", "", "per_second", "small/weaver", "small/volo"],

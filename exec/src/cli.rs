@@ -7,8 +7,8 @@ use clap::{Args, CommandFactory, Parser};
 
 use crate::commands::deployer::{self, Deployer};
 use crate::commands::{
-    call, certs, check, dashboard, deploy, describe, exec, graph, logs, manual, metrics, new,
-    profile, releases, render, rollout, status, task, topology, up,
+    advise, call, certs, check, dashboard, deploy, describe, exec, graph, log_level, logs, manual,
+    metrics, new, profile, releases, render, rollout, status, task, topology, up,
 };
 use crate::remote::{Access, Fleet};
 use crate::runtime::block_on;
@@ -47,12 +47,18 @@ pub(crate) enum Cli {
     #[command(after_help = "Example:\n  weaver status topology.toml --wait 30s")]
     Status(At<status::Options>),
     Logs(logs::Args),
+    /// Make the nodes log more, or less, for a time
+    #[command(
+        after_help = "Example:\n  weaver log-level topology.toml shop::checkout=debug --for 5m"
+    )]
+    LogLevel(At<log_level::Options>),
     /// Print the metrics of all nodes, in Prometheus's format
     #[command(after_help = "Example:\n  weaver metrics topology.toml method_count")]
     Metrics(At<metrics::Options>),
     /// Profile all nodes at once, into one pprof file or flame graph
     #[command(after_help = "Example:\n  weaver profile topology.toml --duration 10s --out cpu.svg")]
     Profile(At<profile::Options>),
+    Advise(advise::Args),
     /// Serve a live page about the deployment, on loopback
     #[command(after_help = "Example:\n  weaver dashboard topology.toml")]
     Dashboard(At<dashboard::Options>),
@@ -122,8 +128,10 @@ impl Cli {
             Self::Render(command) => render::run(command),
             Self::Status(at) => at.run(status::run),
             Self::Logs(args) => logs::run(args),
+            Self::LogLevel(at) => at.run(log_level::run),
             Self::Metrics(at) => at.run(metrics::run),
             Self::Profile(at) => at.run(profile::run),
+            Self::Advise(args) => advise::run(args),
             Self::Dashboard(at) => at.run(dashboard::run),
             Self::Call(at) => at.run(call::run),
             Self::Single(command) => deployer::run(Deployer::Single, command),

@@ -19,6 +19,7 @@ mod runtime;
 mod shell;
 mod ssh;
 mod supervisor;
+mod traffic;
 mod units;
 
 use std::process::ExitCode;

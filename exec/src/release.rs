@@ -108,11 +108,13 @@ pub(crate) fn check_for_hosts(
         note!("note: the app's binary cannot run on this machine, so the hosts will check it");
         let (config, topology) =
             (Config::read(config, report), check.overrides.read(topology, report)?);
+        let mut config = config?;
+        config.lay(&topology.settings, report);
         topology.check_without_app(&Scope::Nodes(Vec::new()), report);
         let stop_order =
             topology.nodes.iter().map(|node| usize::from(node.listeners.is_empty())).collect();
         Some(Checked {
-            config: config?,
+            config,
             topology,
             stop_order,
             secrets: BTreeMap::new(),
@@ -171,6 +173,11 @@ impl Release {
             file(config.path(), CONFIG.as_ref(), Mode::Private)?,
             file(topology.path(), TOPOLOGY.as_ref(), Mode::Public)?,
         ];
+        for settings in &topology.settings {
+            if files.iter().all(|own| own.path != settings.written) {
+                files.push(file(&settings.path, &settings.written, Mode::Private)?);
+            }
+        }
         for private in config.private_files().chain(topology.private_files()) {
             files.push(file(
                 &private.path,

@@ -22,14 +22,25 @@ pub(crate) fn attend<T>(work: impl AsyncFnOnce(&mut Wishes) -> Result<T>) -> Res
             std::process::exit(1);
         }
     });
-    crate::output::without_blocking(|| block_on(work(&mut Wishes(wishes))))
+    crate::output::without_blocking(|| {
+        block_on(work(&mut Wishes { signals: wishes, has_come: false }))
+    })
 }
 
 /// The operator's wishes to stop. The first asks for good order, and the second for haste.
-pub(crate) struct Wishes(mpsc::Receiver<()>);
+pub(crate) struct Wishes {
+    signals: mpsc::Receiver<()>,
+    has_come: bool,
+}
 
 impl Wishes {
     pub(crate) async fn next(&mut self) {
-        self.0.recv().await;
+        self.signals.recv().await;
+        self.has_come = true;
+    }
+
+    /// Whether [`next`](Self::next) has ever ended.
+    pub(crate) fn has_come(&self) -> bool {
+        self.has_come
     }
 }

@@ -17,7 +17,9 @@ fn files(dir: &str) -> Vec<PathBuf> {
 }
 
 fn pages() -> Vec<(PathBuf, String)> {
-    let paths = files("docs").into_iter().chain([root().join("README.md")]);
+    let paths = files("docs")
+        .into_iter()
+        .chain(["README.md", "CONTRIBUTING.md", "ansible/README.md"].map(|name| root().join(name)));
     let paths = paths.filter(|path| path.extension().is_some_and(|extension| extension == "md"));
     paths.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
 }
@@ -59,23 +61,69 @@ fn rust_listings_are_taken_from_code_that_is_tested() {
     }
 }
 
+/// The arguments of each `weaver` command in these scripts.
+fn commands(scripts: &str) -> impl Iterator<Item = &str> {
+    let all =
+        scripts.lines().filter_map(|line| line.trim_start_matches("./").strip_prefix("weaver "));
+    let is_ours = |line: &&str| !["generate", "kube"].iter().any(|theirs| line.starts_with(theirs));
+    all.filter(is_ours).map(|line| line.split(" #").next().unwrap().trim_end())
+}
+
 #[test]
-fn commands_and_their_flags_exist() {
-    let site = Site::empty();
-    let scripts: String = listings("sh").into_iter().map(|(_, listing)| listing).collect();
-    let pages = pages();
-    let inline = pages
-        .iter()
-        .flat_map(|(_, page)| page.lines())
-        .filter_map(|line| line.strip_prefix("| `")?.split('`').next());
-    let is_ours = |line: &&str| {
-        line.starts_with("weaver ")
-            && !["generate", "kube"].iter().any(|theirs| line[7..].starts_with(theirs))
-    };
-    for line in scripts.lines().chain(inline).filter(is_ours) {
-        let words = line["weaver ".len()..].split(['\'', '#', '&']).next().unwrap();
-        site.weaver(&format!("{} --help", words.split(" -- ").next().unwrap())).ok();
+fn each_command_exists_and_some_test_runs_it_with_its_flags() {
+    let (site, pages) = (Site::empty(), pages());
+    let cells = pages.iter().flat_map(|(_, page)| page.split("| `").skip(1));
+    let inline = cells.filter_map(|cell| Some(cell.split('`').next()?.to_owned() + "\n"));
+    let scripts = String::from_iter(listings("sh").into_iter().map(|own| own.1).chain(inline));
+    let is_test =
+        |path: &PathBuf| !path.ends_with("docs.rs") && !path.starts_with(root().join("tests/apps"));
+    let tests = files("tests").into_iter().filter(is_test).flat_map(std::fs::read_to_string);
+    let tests = Vec::from_iter(tests);
+    let mut untested = Vec::new();
+    for line in commands(&scripts) {
+        let words = line.split(['\'', '&']).next().unwrap().split(" -- ").next().unwrap();
+        site.weaver(&format!("{words} --help")).ok();
+        let verb = words.split(' ').next().unwrap();
+        let has_verb = |test: &&String| {
+            ["\"", "weaver "].iter().any(|before| test.contains(&format!("{before}{verb}")))
+        };
+        let mut flags = words.split(' ').filter(|word| word.starts_with("--")).chain([""]);
+        if !flags.all(|flag| tests.iter().filter(has_verb).any(|test| test.contains(flag))) {
+            untested.push(line);
+        }
     }
+    assert_eq!(untested, [""; 0]);
+}
+
+#[test]
+fn the_commands_for_a_running_shop_work_as_they_are_written() {
+    let site = Site::new(
+        "shop",
+        "",
+        &harness::shipped("shop/all-apart.toml")
+            .replace("listeners.", "admin = ':<admin>'\nlisteners."),
+    );
+    let up = site.spawn("up weaver.toml topology.toml");
+    up.wait_for("ready: ");
+    site.settle();
+    let _load = harness::Load::start(&site.address("web"), "/product/mug");
+    let guides = ["observing", "placement", "troubleshooting"]
+        .map(|name| root().join(format!("docs/guides/{name}.md")));
+    let guides = String::from_iter(guides.iter().flat_map(std::fs::read_to_string));
+    let scripts =
+        String::from_iter(guides.split("```sh").skip(1).flat_map(|rest| rest.split("```").next()));
+    // These two never end, and have tests of their own.
+    let ends = |line: &&str| !line.starts_with("dashboard") && !line.ends_with("--follow");
+    let running = commands(&scripts).filter(ends).map(|line| {
+        let mut shell = site.program("sh");
+        harness::Process::spawn(
+            shell.args(["-c", &format!("exec \"$0\" {line}")]).arg(harness::binary("weaver")),
+        )
+    });
+    let outputs = Vec::from_iter(running)
+        .into_iter()
+        .map(|command| command.wait_up_to(2 * harness::PATIENCE).ok());
+    assert!(outputs.count() > 10);
 }
 
 #[test]
@@ -102,7 +150,7 @@ fn links_lead_somewhere() {
 
 #[test]
 fn every_metric_and_variable_is_listed() {
-    let page = std::fs::read_to_string(root().join("docs/observing.md")).unwrap();
+    let page = std::fs::read_to_string(root().join("docs/reference/telemetry.md")).unwrap();
     let source: String =
         files("weavelet/src").iter().map(|path| std::fs::read_to_string(path).unwrap()).collect();
     let is_name = |text: &&str| {

@@ -212,3 +212,28 @@ fn a_singleton_waits_until_its_release_is_live_and_the_other_has_let_go() {
     await_journal(&site, "timer on new");
     assert_eq!(site.read("state/journal"), "timer on old\ntimer off old\ntimer on new\n");
 }
+
+#[test]
+fn a_slow_start_names_what_it_waits_for_and_ends_at_its_timeout() {
+    let site =
+        probe("[Back]\nstart = 'hang'", &format!("limits.start_timeout = '6s'\n{}", crate::ONE));
+    site.exec("all").wait().ends(
+        1,
+        &[
+            "still starting after 5s, and waiting for the `start` of `Back`\n",
+            "`start_timeout` (6s) has passed while waiting for the `start` of `Back`\n",
+        ],
+    );
+}
+
+#[test]
+fn a_node_that_stops_tells_kept_connections_to_go_before_it_closes_them() {
+    let site = probe("", crate::ONE);
+    let [node] = site.start(["all"]);
+    let (mut kept, address) = (harness::http::KeptConnection::default(), site.address("web"));
+    let mut ask = || kept.get(&address, "/work").unwrap().header("connection") == Some("close");
+    assert!(!ask());
+    node.signal(harness::Signal::TERM);
+    harness::eventually("the client is told to go", ask);
+    node.wait().ok();
+}

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod advise;
 mod busy;
 mod calls;
 mod check;
@@ -14,6 +15,7 @@ mod hostile;
 mod lifecycle;
 mod links;
 mod listeners;
+mod logs;
 mod observe;
 mod otlp;
 mod overload;
@@ -21,6 +23,7 @@ mod render;
 mod replicas;
 mod rollout;
 mod schedules;
+mod settings;
 mod shop;
 mod sick;
 mod soak;

@@ -211,3 +211,25 @@ fn the_dashboard_is_read_only_and_checks_the_host() {
             && state["traces"][0].as_array().is_some_and(|spans| spans.len() == 3)
     });
 }
+
+#[test]
+fn a_gauge_is_read_at_each_scrape_and_a_callback_that_hangs_holds_up_nothing() {
+    let site = probe("args = ['gauges']", crate::THREE);
+    let _nodes = site.start(["front", "middle", "back"]);
+    let scrape = || harness::http::get(site.address("admin"), "/metrics").unwrap().body;
+    assert!(scrape().contains("\nprobe_broken 0\n"));
+    for _ in 0..3 {
+        harness::eventually("it has been read twice", || scrape().contains("\nprobe_scrapes 2\n"));
+    }
+    assert_eq!(site.get("/relay").status, 200);
+}
+
+#[test]
+fn a_graph_can_be_cut_to_one_component_and_what_it_needs() {
+    let site = probe("", crate::THREE);
+    let graph =
+        site.weaver("graph weaver.toml topology.toml --component Middle --format mermaid").ok();
+    assert_has(&graph, &["node middle", "node back", "c0_1 --> c1_2"]);
+    assert!(!graph.contains("Main") && !graph.contains("front"));
+    site.weaver("graph weaver.toml --component Midle").ends(2, &["did you mean `Middle`"]);
+}

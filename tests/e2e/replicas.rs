@@ -163,3 +163,21 @@ fn calls_favour_the_less_loaded_and_the_healthy() {
     std::fs::remove_file(site.path("state/sick-b1")).unwrap();
     eventually("b1 has recovered", || status(&site)[1]["state"] == "ready");
 }
+
+#[test]
+fn a_key_from_a_function_routes_as_the_same_argument_would() {
+    let topology = crate::REPLICATED
+        .replace("\"Middle\"", "'Middle', 'Post'")
+        .replace("\"Back\"", "'Back', 'Mail'");
+    let site = probe("args = ['mail']", &topology);
+    let _nodes = site.start(["b1", "b2", "front"]);
+    site.settle();
+    let owner = |n| {
+        let round = crate::call(&site, "Post.round", &format!(r#"{{"domain": "{n}.test"}}"#)).ok();
+        let from_outside =
+            crate::call(&site, "Mail.by_address", &format!(r#"{{"address": "c@{n}.test"}}"#)).ok();
+        assert_eq!(round.matches(from_outside.trim()).count(), 3, "{round} and {from_outside}");
+        from_outside
+    };
+    assert_eq!(std::collections::BTreeSet::from_iter((0..24).map(owner)).len(), 2);
+}

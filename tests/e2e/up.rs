@@ -67,3 +67,42 @@ fn a_node_that_cannot_start_or_has_finished_ends_them_all() {
     probe("[Main]\nrun = 'return'", THREE).weaver(UP).ends(0, &["node `front` has finished"]);
     probe("[Mian]", THREE).weaver(UP).ends(78, &["did you mean `Main`"]);
 }
+
+#[test]
+fn watching_restarts_on_a_good_change_and_loses_no_request() {
+    let site = probe("", &format!("settings = 'a.yaml'\n{THREE}"));
+    site.write("a.yaml", "");
+    // As cargo does it.
+    let install = |name: &str| {
+        let _ = std::fs::remove_file(site.path("app"));
+        std::os::unix::fs::symlink(harness::binary(name), site.path("app")).unwrap();
+    };
+    install("probe");
+    site.config("weaver.toml", "./app".as_ref(), "");
+    let up = site.spawn("up --watch weaver.toml topology.toml");
+    let await_count =
+        |text: &str, count| eventually(text, || up.log().matches(text).count() >= count);
+    up.wait_for("ready: ");
+    let load = harness::Load::start(&site.address("web"), "/relay");
+
+    install("probe-v2");
+    await_count("ready: ", 2);
+    assert_eq!(site.get("/relay").json()[2]["version"], "two");
+
+    let (before, good) = (pids(&site), site.read("topology.toml"));
+    site.write("a.yaml", "Back: { cod: x }");
+    up.wait_for("unknown setting `Back.cod`").wait_for("the change was not applied");
+    site.write("a.yaml", "Back: { start: fail }");
+    assert!(before.iter().all(is_running));
+    up.wait_for("told to fail").wait_for("waiting for a change");
+
+    site.write("a.yaml", "");
+    await_count("ready: ", 3);
+    site.write("topology.toml", &good.replace("nodes.back", "nodes.rear"));
+    await_count("ready: ", 4);
+    assert_eq!(served_by(&site, "/relay"), "rear");
+    load.finish();
+    let last = pids(&site);
+    up.stop().ends(0, &[]);
+    assert!(!last.iter().any(is_running));
+}

@@ -64,7 +64,8 @@ fn plain_kubectl_upgrades_too_and_the_operators_commands_find_the_pods() {
     app.kubectl("apply -k kube");
     await_pods();
     std::fs::rename(app.site.path("kube"), app.site.path("old")).unwrap();
-    app.render("v2", "args = ['tasks']", TOPOLOGY);
+    app.site.write("live/a.yaml", "Back: { code: live }");
+    app.render("v2", "args = ['tasks']", &format!("settings = 'live/a.yaml'\n{TOPOLOGY}"));
     let weaver = |args: &str| app.site.weaver(args);
     assert_has(
         &weaver("status topology.toml --kube").stdout,
@@ -87,6 +88,7 @@ fn plain_kubectl_upgrades_too_and_the_operators_commands_find_the_pods() {
         &weaver(r#"call topology.toml Back.work {"job":{"log":"hello"}} --kube=probe"#).ok(),
         &["v2"],
     );
+    assert_has(&weaver("call topology.toml Back.settings {} --kube").ok(), &["live", "7"]);
     assert_has(&weaver("logs topology.toml --kube").ok(), &["hello"]);
     assert_has(&weaver("metrics topology.toml probe_logged --kube").ok(), &["probe-v2-back"]);
     assert_has(&weaver("task weaver.toml topology.toml ask --kube").ok(), &["back"]);

@@ -31,6 +31,8 @@ with sync_playwright() as playwright:
     print("loaded")
     expect(page.locator("#drawing")).to_contain_text("Recommendations")
     expect(page.locator("#methods")).to_contain_text("Payment.charge")
+    expect(page.locator("#costs")).to_contain_text("Main on front → Catalog")
+    expect(page.locator("#drawing")).to_contain_text("%")
     expect(page.locator("#waterfall")).to_contain_text("Catalog.get")
     with page.expect_download() as download:
         page.click("#download")

@@ -10,7 +10,7 @@ use crate::own_tables;
 use crate::private_file::PrivateFile;
 use crate::reader::{self, Entry, Table};
 use crate::report::{Invalid, Report, suggest};
-use crate::settings::{Settings, Written};
+use crate::settings::{Settings, SettingsFile, Written};
 use crate::source::{Kind, Located, Source};
 
 /// The contents of `weaver.toml`. It has no `Debug`, since it may hold secrets.
@@ -44,6 +44,12 @@ pub struct Config {
     pub ssh: DeployerSection,
     /// Every other table: the app's own settings.
     sections: Vec<Written>,
+    /// The files that have been laid over those.
+    layers: Vec<Arc<Source>>,
+    /// What `--set` lays over all else: keys and values.
+    pub flags: Vec<(String, String)>,
+    /// Whether [`Settings::shown`] is wanted.
+    pub shows_settings: bool,
 }
 
 /// What `[single]`, `[multi]` or `[ssh]` says.
@@ -104,6 +110,20 @@ impl Config {
         &self.source.dir
     }
 
+    /// Lays a topology's files of settings over this one's.
+    pub fn lay(&mut self, files: &[SettingsFile], report: &mut Report) {
+        for file in files {
+            let Some((source, tables)) = file.read(report) else { continue };
+            Written::lay(&mut self.sections, tables);
+            self.layers.push(source);
+        }
+    }
+
+    /// The whole of each file that has been laid over it.
+    pub fn layers(&self) -> impl Iterator<Item = &str> {
+        self.layers.iter().map(|source| source.text.as_str())
+    }
+
     /// Gives each table and variable to one of `owners`, which are full names, or reports it.
     pub fn settings(
         &self,
@@ -111,7 +131,15 @@ impl Config {
         owners: &[&str],
         report: &mut Report,
     ) -> Settings {
-        Settings::assign(&self.sections, self.dir(), environment, owners, report)
+        Settings::assign(
+            &self.sections,
+            self.dir(),
+            environment,
+            &self.flags,
+            self.shows_settings,
+            owners,
+            report,
+        )
     }
 
     /// All secrets given as `{ file = … }`, and `env_file`.
@@ -168,6 +196,9 @@ impl Config {
             multi: deployer("multi", Deployer::Multi),
             ssh: deployer("ssh", Deployer::Ssh),
             sections: Vec::new(),
+            layers: Vec::new(),
+            flags: Vec::new(),
+            shows_settings: false,
         };
         if let Some(app) = root.take("serviceweaver").and_then(|entry| entry.table(report)) {
             config.read_app(app, report);
@@ -239,7 +270,7 @@ fn running_binary_name() -> String {
     path.file_name().map_or_else(|| "app".to_owned(), |name| name.to_string_lossy().into_owned())
 }
 
-fn shipped_path(text: &str) -> Result<PathBuf, Invalid> {
+pub(crate) fn shipped_path(text: &str) -> Result<PathBuf, Invalid> {
     let steps: Vec<_> =
         Path::new(text).components().filter(|step| *step != Component::CurDir).collect();
     if steps.is_empty() || !steps.iter().all(|step| matches!(step, Component::Normal(_))) {

@@ -16,6 +16,7 @@ use crate::manifest::Manifest;
 use crate::name::DeploymentId;
 use crate::plan::Plan;
 use crate::report::Report;
+use crate::settings::{SettingsFile, Shown};
 use crate::topology::{Slot, TlsDir, Topology};
 
 /// The version of this module's formats. A field with a default can be added without raising it.
@@ -71,6 +72,31 @@ pub struct Launch {
     pub node: Option<NodeLaunch>,
     /// For an inspection: whether secrets kept in files must be readable.
     pub check_secrets: bool,
+    /// What is laid over `weaver.toml`.
+    #[serde(default)]
+    pub layers: Layers,
+}
+
+/// Settings beyond those of `weaver.toml` and the variables.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Layers {
+    /// For an inspection. A node finds them in its topology.
+    pub files: Vec<SettingsFile>,
+    /// From `--set`.
+    pub flags: Vec<(String, String)>,
+    /// For an inspection: whether to list the settings.
+    pub are_shown: bool,
+}
+
+impl Layers {
+    /// Reads `weaver.toml`, with these over it.
+    pub fn read(&self, path: &std::path::Path, report: &mut Report) -> Option<Config> {
+        let mut config = Config::read(path, report)?;
+        config.lay(&self.files, report);
+        (config.flags, config.shows_settings) = (self.flags.clone(), self.are_shown);
+        Some(config)
+    }
 }
 
 /// Which node to run, and how.
@@ -141,10 +167,10 @@ impl NodeLaunch {
     /// Checks the whole deployment and finds this node in it. Both `weaver exec` and the app do so.
     pub fn check(
         &self,
+        topology: Topology,
         app: Option<(Config, Manifest)>,
         report: &mut Report,
     ) -> Option<(Deployment, usize)> {
-        let topology = self.overrides.read(&self.topology, report)?;
         let node = topology.find_node(&self.name).map_err(|problem| report.add(problem)).ok();
         let scope = Scope::Nodes(node.into_iter().filter(|_| self.task.is_none()).collect());
         let Some((config, manifest)) = app else {
@@ -175,4 +201,7 @@ pub struct Inspection {
     pub manifest: Manifest,
     /// What is wrong with its graph or its settings.
     pub report: Report,
+    /// Empty unless they were asked for. `None` from a build that knows no [`Layers`].
+    #[serde(default)]
+    pub settings: Option<Vec<Shown>>,
 }

@@ -55,6 +55,9 @@ pub struct ComponentInfo {
     /// that does not tell.
     #[serde(default)]
     pub credentials: Option<Vec<String>>,
+    /// Whether it is known to have no way to the state directory.
+    #[serde(default)]
+    pub is_stateless: bool,
 }
 
 /// An edge of the app's graph.

@@ -69,6 +69,8 @@ const PIECES: &[&str] = &[
     "srv://",
 ];
 
+const YAML: &str = "# é\nCart: &a\n  key: \"hunter2 hunter2\"\n  list: [1, 0x2, {b: ~}]\nShop:\n  <<: *a\n  long: |\n    é\n";
+
 fn edited(text: &'static str) -> impl Strategy<Value = String> {
     vec((any::<Index>(), 0..6usize, select(PIECES)), 1..4).prop_map(move |edits| {
         let mut text = text.to_owned();
@@ -107,5 +109,16 @@ proptest! {
             prop_assert!(is_read || report.has_errors());
             prop_assert!(!report.to_string().contains(['\u{1b}', '\r']), "{}", report);
         }
+    }
+
+    #[test]
+    fn damaged_settings_are_read_or_explained_without_their_values(yaml in edited(YAML)) {
+        let (dir, mut report) = (tempfile::tempdir().unwrap(), Report::default());
+        std::fs::write(dir.path().join("a.yaml"), yaml).unwrap();
+        let label = dir.path().join("topology.toml").display().to_string();
+        let topology = Topology::parse(&label, &format!("settings = 'a.yaml'\n{TOPOLOGY}"), &mut report).unwrap();
+        Config::parse("c", CONFIG, &mut report).unwrap().lay(&topology.settings, &mut report);
+        let shown = report.to_string();
+        prop_assert!(!shown.contains(['\u{1b}', '\r']) && !shown.contains("hunter2"), "{}", shown);
     }
 }

@@ -5,7 +5,7 @@
 // The derives name this crate as an app would.
 extern crate self as weavelet;
 
-// The layers, from the bottom up. Each uses only those before it; `docs/architecture.md` has the map.
+// The layers, from the bottom up. Each uses only those before it; `docs/reference/architecture.md` has the map.
 mod base;
 
 mod telemetry;
@@ -60,7 +60,8 @@ pub mod __private {
 
     pub use crate::call::{
         Args, Borrowed, Dispatched, InterfaceSpec, MethodSpec, Optional, Owned, Request, Returns,
-        Stub, borrowed, keep, no_such_method, optional, owned, returns, show, stream, timeout,
+        Shown, Stub, borrowed, keep, no_such_method, optional, owned, returns, show, stream,
+        timeout,
     };
     pub use crate::component::{Hooks, hook_result, need, start_by_default};
     pub use crate::test_kit::testing::runner::run_test;

@@ -1,5 +1,6 @@
 //! The example shop: as tonic services, as nodes that are all apart, and as one node.
 
+pub(crate) mod advice;
 mod services;
 mod visit;
 

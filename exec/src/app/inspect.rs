@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
-use weaver_topology::launch::{INSPECTION_PREFIX, Inspection};
+use weaver_topology::launch::{INSPECTION_PREFIX, Inspection, Layers};
+use weaver_topology::settings::Shown;
 use weaver_topology::{Manifest, Problem, Report, credential};
 
 use super::{App, Check};
@@ -20,7 +21,11 @@ const HELP: &str = "`main` must reach `App::run` soon, and on any machine; if it
 
 impl App {
     /// Adds the app's own findings to `report`.
-    pub(crate) fn inspect(&self, check: &Check<'_>, report: &mut Report) -> Option<Manifest> {
+    pub(crate) fn inspect(
+        &self,
+        check: &Check<'_>,
+        report: &mut Report,
+    ) -> Option<(Manifest, Vec<Shown>)> {
         let command = self.command(None, check.private_files, report)?;
         let asked = crate::runtime::block_on(async {
             let late = || {
@@ -37,15 +42,26 @@ impl App {
             asked.unwrap_or_else(|error| Err(Problem::error(error.to_string(), "try again")));
         let inspection = asked.map_err(|problem| report.add(problem)).ok()?;
         report.absorb(inspection.report);
-        Some(inspection.manifest)
+        let Layers { files, flags, are_shown } = &self.layers;
+        if inspection.settings.is_none() && (!files.is_empty() || !flags.is_empty() || *are_shown) {
+            let cause = format!(
+                "{} is too old for `settings`, `--set` and `--settings`",
+                self.binary.display()
+            );
+            report.add(Problem::error(cause, "update weavelet, and build it again"));
+        }
+        Some((inspection.manifest, inspection.settings.unwrap_or_default()))
     }
 
-    /// Has `command` run as [`NOBODY`]. The directory holds that user's copy of `weaver.toml`.
+    /// Has `command` run as [`NOBODY`]. The directory holds that user's copies of the settings.
     fn drop_privileges(&self, command: &mut Command) -> std::io::Result<TempDir> {
         let dir = tempfile::Builder::new()
             .permissions(Permissions::from_mode(0o700))
             .tempdir_in("/run")?;
         std::fs::write(dir.path().join(credential::CONFIG), self.config.text())?;
+        for (file, text) in self.layers.files.iter().zip(self.config.layers()) {
+            std::fs::write(dir.path().join(&file.credential), text)?;
+        }
         std::os::unix::fs::chown(&dir, Some(NOBODY), Some(NOBODY))?;
         command
             .uid(NOBODY)

@@ -10,7 +10,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
-use weaver_topology::launch::{self, Launch, NodeLaunch, Overrides};
+use weaver_topology::launch::{self, Launch, Layers, NodeLaunch, Overrides};
+use weaver_topology::settings::Shown;
 use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology};
 
 use crate::error::checked;
@@ -39,22 +40,29 @@ pub(crate) struct App {
     pub(crate) config: Config,
     pub(crate) binary: PathBuf,
     emulator: Option<Emulator>,
+    layers: Layers,
 }
 
 impl App {
-    /// Reads `weaver.toml`. `binary` replaces the path in it.
-    pub(crate) fn read(path: &Path, binary: Option<&Path>, report: &mut Report) -> Option<Self> {
-        Self::read_with(path, binary, false, report)
+    /// Reads `weaver.toml`, with `layers` over it. `binary` replaces the path in it.
+    pub(crate) fn read(
+        path: &Path,
+        binary: Option<&Path>,
+        layers: Layers,
+        report: &mut Report,
+    ) -> Option<Self> {
+        Self::read_with(path, binary, layers, false, report)
     }
 
     /// The same, for a binary that need only describe itself if it `may_be_emulated`.
     fn read_with(
         path: &Path,
         binary: Option<&Path>,
+        layers: Layers,
         may_be_emulated: bool,
         report: &mut Report,
     ) -> Option<Self> {
-        let config = Config::read(path, report)?;
+        let config = layers.read(path, report)?;
         let written = config.binary.as_ref()?;
         let binary = binary.map_or_else(|| written.value.clone(), |path| Path::new(".").join(path));
         let verified = if may_be_emulated {
@@ -66,7 +74,7 @@ impl App {
             let (cause, remedy) = flaw.explain(&binary);
             report.add(written.place.error(cause, remedy));
         });
-        Some(Self { emulator: emulator.ok()?, config, binary })
+        Some(Self { emulator: emulator.ok()?, config, binary, layers })
     }
 
     /// Whether `binary` is a program, but one that this machine cannot run.
@@ -104,7 +112,13 @@ impl App {
             command.env("WEAVER_LOG_FORMAT", "json");
         }
         let (author, config) = (std::process::id(), self.config.path().to_owned());
-        let launch = serde_json::to_string(&Launch { author, config, node, check_secrets });
+        let launch = serde_json::to_string(&Launch {
+            author,
+            config,
+            node,
+            check_secrets,
+            layers: self.layers.clone(),
+        });
         let launch = launch
             .map_err(|error| report.add(Problem::error(error.to_string(), "use paths in UTF-8")));
         command.env(launch::VARIABLE, launch.ok()?);
@@ -122,6 +136,8 @@ impl App {
 pub(crate) struct Check<'a> {
     pub(crate) overrides: Overrides,
     pub(crate) binary: Option<&'a Path>,
+    /// From `--set`.
+    pub(crate) flags: Vec<(String, String)>,
     /// Whether keys and secrets must be on this machine.
     pub(crate) private_files: bool,
     /// Whether this process is root, and the binary must be run as a user who owns nothing.
@@ -136,10 +152,13 @@ impl Check<'_> {
         topology: &Path,
         report: &mut Report,
     ) -> Option<Deployment> {
+        let topology = self.overrides.read(topology, report);
+        let files = topology.iter().flat_map(|topology| topology.settings.clone()).collect();
+        let layers = Layers { files, flags: self.flags.clone(), are_shown: false };
         // A host must be able to run it.
-        let app = App::read_with(config, self.binary, !self.unprivileged, report);
-        let app = app.and_then(|app| Some((app.inspect(self, report)?, app.config)));
-        let topology = self.overrides.read(topology, report)?;
+        let app = App::read_with(config, self.binary, layers, !self.unprivileged, report);
+        let app = app.and_then(|app| Some((app.inspect(self, report)?.0, app.config)));
+        let topology = topology?;
         let scope = if self.private_files { Scope::Everything } else { Scope::Nodes(Vec::new()) };
         if self.private_files {
             check_certificates(&topology, report);
@@ -158,9 +177,15 @@ impl Check<'_> {
 
 /// The app of `config`, and its components.
 pub(crate) fn manifest(config: &Path) -> Result<(Config, Manifest)> {
+    describe(config, Layers::default()).map(|(config, manifest, _)| (config, manifest))
+}
+
+/// The same, with the settings if `layers` asks for them.
+pub(crate) fn describe(config: &Path, layers: Layers) -> Result<(Config, Manifest, Vec<Shown>)> {
     checked(|report| {
-        let app = App::read_with(config, None, true, report)?;
-        app.inspect(&Check::default(), report).map(|manifest| (app.config, manifest))
+        let app = App::read_with(config, None, layers, true, report)?;
+        app.inspect(&Check::default(), report)
+            .map(|(manifest, shown)| (app.config, manifest, shown))
     })
 }
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use weaver_topology::launch::Overrides;
+use weaver_topology::launch::{Layers, Overrides};
 use weaver_topology::{DeploymentId, Slot};
 
 #[derive(Args)]
@@ -28,6 +28,26 @@ pub(crate) struct OverrideArgs {
     /// Use this binary, and not the one in weaver.toml
     #[arg(long, value_name = "PATH")]
     pub(crate) binary: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) set: SetArgs,
+}
+
+#[derive(Args, Default)]
+pub(crate) struct SetArgs {
+    /// Give a setting a value, over the files and the variables, as in Shipping.cents=0
+    #[arg(long = "set", value_name = "SETTING=VALUE", value_parser = setting)]
+    pub(crate) flags: Vec<(String, String)>,
+}
+
+fn setting(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text.split_once('=').ok_or("write it like Shipping.cents=0")?;
+    Ok((key.trim().to_owned(), value.to_owned()))
+}
+
+impl SetArgs {
+    pub(crate) fn layers(&self) -> Layers {
+        Layers { flags: self.flags.clone(), ..Layers::default() }
+    }
 }
 
 impl OverrideArgs {

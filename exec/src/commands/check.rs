@@ -29,6 +29,7 @@ pub(crate) fn run(Args { files, overrides, no_private_files, json }: Args) -> Re
     let check = Check {
         overrides: overrides.of_topology(),
         binary: overrides.binary.as_deref(),
+        flags: overrides.set.flags.clone(),
         private_files: !no_private_files,
         unprivileged: false,
     };

@@ -1,13 +1,13 @@
 //! `weaver single`, `weaver multi` and `weaver ssh`: each derives a topology, and runs `up` on it.
 
-use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tokio::net::TcpSocket;
-use weaver_topology::{BindAddress, Config, Host, Manifest, SshHost, count};
+use weaver_topology::{BindAddress, Config, Manifest, SshHost, count};
 
+use super::up::Sockets;
 use super::{call, dashboard, logs, metrics, profile, status, task, up};
 use crate::app::{self, Check};
 use crate::derive::{self, Group, NodeSketch};
@@ -39,6 +39,8 @@ pub(crate) enum Command {
     Status(Of<status::Options>),
     /// Show the log entries of this and of past runs
     Logs(Of<logs::Options>),
+    /// Make the running app log more, or less, for a time
+    LogLevel(Of<super::log_level::Options>),
     /// Print the running app's metrics
     Metrics(Of<metrics::Options>),
     /// Profile the running app
@@ -95,6 +97,7 @@ pub(crate) fn run(deployer: Deployer, command: Command) -> Result<()> {
         Command::Status(of) => of.run(&runs, status::run),
         Command::Logs(of) if of.options.follow => of.run(&runs, logs::live),
         Command::Logs(of) => logs::saved(&runs.log_files(of.app.as_deref()), &of.options),
+        Command::LogLevel(of) => of.run(&runs, super::log_level::run),
         Command::Metrics(of) => of.run(&runs, metrics::run),
         Command::Profile(of) => of.run(&runs, profile::run),
         Command::Dashboard(of) => of.run(&runs, dashboard::run),
@@ -125,20 +128,16 @@ fn single(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
     };
     let node =
         NodeSketch { listeners: group.listeners.iter().map(address).collect(), ..group.sketch() };
-    locally(config, run, vec![node], false, &BTreeMap::new())
+    locally(config, run, vec![node], false, &Sockets::default())
 }
 
 fn multi(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
-    let (mut nodes, mut shared) = (Vec::new(), BTreeMap::new());
+    let (mut nodes, mut shared) = (Vec::new(), Sockets::default());
     for group in derive::groups(config, manifest) {
         for name in &group.listeners {
             let address =
                 config.multi.listener(name).cloned().unwrap_or_else(BindAddress::any_local);
-            shared.insert(
-                name.clone(),
-                bind(&address)
-                    .with_context(|| format!("cannot listen on {address} for listener `{name}`"))?,
-            );
+            shared.share(name, &address)?;
         }
         // The shared socket takes the place of each listener's address.
         let listeners = || {
@@ -158,25 +157,12 @@ fn multi(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
     locally(config, run, nodes, config.multi.mtls.unwrap_or(false), &shared)
 }
 
-fn bind(address: &BindAddress) -> std::io::Result<TcpListener> {
-    let socket = match &address.host {
-        None => TcpListener::bind((Ipv6Addr::UNSPECIFIED, address.port))
-            .or_else(|_| TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port))),
-        Some(host @ Host::Name(_)) if host.is_loopback() => {
-            TcpListener::bind((Ipv4Addr::LOCALHOST, address.port))
-        }
-        Some(host) => TcpListener::bind((host.to_string(), address.port)),
-    }?;
-    rustix::net::listen(&socket, 4096)?;
-    Ok(socket)
-}
-
 fn locally(
     config: &Config,
     run: &Run,
     mut nodes: Vec<NodeSketch>,
     tls: bool,
-    shared: &BTreeMap<String, TcpListener>,
+    shared: &Sockets,
 ) -> Result<()> {
     // Bound but not listening, a socket keeps the system from giving its port to anyone who does not
     // ask for it by number, even while its node restarts.

@@ -69,11 +69,17 @@ pub(crate) fn run(args: Args) -> Result<()> {
         .iter()
         .find_map(|topology| Some(&topology.nodes[topology.find_node(&node.name).ok()?]));
     let variables = own.map_or(&[][..], |own| &own.env);
-    if let Some(app) = App::read(&args.files.config, args.overrides.binary.as_deref(), &mut report)
-        && let Some(mut command) = app.command(Some((node.clone(), variables)), true, &mut report)
+    if let Some(app) = App::read(
+        &args.files.config,
+        args.overrides.binary.as_deref(),
+        args.overrides.set.layers(),
+        &mut report,
+    ) && let Some(mut command) = app.command(Some((node.clone(), variables)), true, &mut report)
     {
         report.add(app.cannot_start(&command.exec()));
     }
-    node.check(None, &mut report);
+    node.overrides
+        .read(&node.topology, &mut report)
+        .and_then(|topology| node.check(topology, None, &mut report));
     Err(report.into())
 }

@@ -18,6 +18,9 @@ pub(crate) struct Args {
     config: PathBuf,
     /// A topology
     topology: Option<PathBuf>,
+    /// Draw only this component, with all that it needs
+    #[arg(long, value_name = "NAME")]
+    component: Option<String>,
     /// The language to draw in
     #[arg(long, value_enum, default_value = "dot")]
     format: Format,
@@ -36,7 +39,7 @@ struct Drawing {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let drawing = match &args.topology {
+    let mut drawing = match &args.topology {
         Some(topology) => {
             let deployment = Check::default().deployment(&args.config, topology)?;
             let names =
@@ -64,6 +67,15 @@ pub(crate) fn run(args: Args) -> Result<()> {
             }
         }
     };
+    if let Some(name) = &args.component {
+        let root = drawing.manifest.find(name).map_err(|invalid| {
+            note!("error: {}; {}", weaver_topology::printable(&invalid.cause), invalid.remedy);
+            crate::error::Exit(2)
+        })?;
+        let is_needed = graph::reachable(&drawing.manifest.edges(), [root]);
+        drawing.clusters.iter_mut().for_each(|(_, hosted)| hosted.retain(|&id| is_needed[id]));
+        drawing.clusters.retain(|(_, hosted)| !hosted.is_empty());
+    }
     say!("{}", drawing.draw(args.format)?);
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! A module for each command. `cli` knows these, and they know the machinery beside this folder.
 
+pub(crate) mod advise;
 mod args;
 pub(crate) mod call;
 pub(crate) mod certs;
@@ -10,6 +11,7 @@ pub(crate) mod deployer;
 pub(crate) mod describe;
 pub(crate) mod exec;
 pub(crate) mod graph;
+pub(crate) mod log_level;
 pub(crate) mod logs;
 pub(crate) mod manual;
 pub(crate) mod metrics;

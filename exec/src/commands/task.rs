@@ -55,7 +55,12 @@ pub(crate) fn run(
     Args { files, which: Which { name, args }, overrides, cluster, supervised }: Args,
 ) -> Result<()> {
     let binary = overrides.binary.as_deref();
-    let mut check = Check { overrides: overrides.of_topology(), binary, ..Check::default() };
+    let mut check = Check {
+        overrides: overrides.of_topology(),
+        binary,
+        flags: overrides.set.flags.clone(),
+        ..Check::default()
+    };
     // The app shows the warnings.
     let mut report = Report::default();
     let deployment = check.apply(&files.config, &files.topology, &mut report);
@@ -109,7 +114,7 @@ pub(crate) fn run(
         ..NodeLaunch::default()
     };
     checked(|report| {
-        let app = App::read(&files.config, binary, report)?;
+        let app = App::read(&files.config, binary, overrides.set.layers(), report)?;
         let mut command = app.command(Some((launch, &node.env)), true, report)?;
         let kept = fleet.iter().try_for_each(|fleet| runtime.block_on(fleet.bequeath_tunnels()));
         let error = kept.map_or_else(|error| error, |()| command.exec());

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
+use weavelet_wire::telemetry::LogEntry;
 use weaver_topology::printable;
 
 use super::Object;
@@ -102,9 +103,12 @@ impl Kubectl {
 
     /// The end of a pod's or a Job's log, as the end of an error. After a crash, that of the run before.
     pub(super) async fn last_words(&self, of: &Object) -> String {
-        let previous = format!("--previous={}", of.restarts() > 0);
-        let arguments = ["logs", &of.reference(), "--container", CONTAINER, "--tail=15", &previous];
-        match self.run(&arguments, &[]).await.unwrap_or_default().trim() {
+        let arguments = ["logs", &of.reference(), "--container", CONTAINER, "--tail=15"];
+        let log = match of.crash_log() {
+            Some(log) => log.to_owned(),
+            None => self.run(&arguments, &[]).await.unwrap_or_default(),
+        };
+        match log.trim() {
             "" => String::new(),
             log => format!(". Its last log lines:\n{}", last_lines(log.as_bytes())),
         }
@@ -112,6 +116,11 @@ impl Kubectl {
 }
 
 pub(super) fn last_lines(output: &[u8]) -> String {
-    let lines = Vec::from_iter(String::from_utf8_lossy(output).trim().lines().map(printable));
+    let lines = Vec::from_iter(String::from_utf8_lossy(output).trim().lines().map(readable));
     lines[lines.len().saturating_sub(15)..].join("\n")
+}
+
+/// A node's entries are in JSON.
+fn readable(line: &str) -> String {
+    serde_json::from_str(line).map_or_else(|_| printable(line), |entry: LogEntry| entry.line(false))
 }

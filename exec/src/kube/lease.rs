@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 use weavelet_wire::https;
-use weaver_topology::printable;
+use weavelet_wire::telemetry::LogEntry;
 
 use super::object::text;
 use super::{Object, labels};
@@ -27,7 +27,8 @@ pub(crate) fn take(app: &str, singleton: &str) -> Result<()> {
     while let Err(cause) = try_take(&namespace, &name, &own) {
         let message = format!("`{singleton}` will run once it has the Lease {name}: {cause:#}");
         if message != logged {
-            note!("{}", json!({ "level": "INFO", "message": printable(&message) }));
+            let entry = LogEntry::printed(&message, "lease", [app, "", ""]);
+            note!("{}", serde_json::to_string(&entry)?);
             logged = message;
         }
         std::thread::sleep(Duration::from_secs(1));

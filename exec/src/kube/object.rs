@@ -114,11 +114,20 @@ impl Object {
         volumes.filter_map(|volume| volume["persistentVolumeClaim"]["claimName"].as_str())
     }
 
+    fn container_status(&self) -> &Value {
+        let mut all = list(&self.0["status"]["containerStatuses"]).iter();
+        all.find(|own| own["name"] == labels::CONTAINER).unwrap_or(&Value::Null)
+    }
+
     /// How often a pod's node has been started again.
     pub(super) fn restarts(&self) -> u64 {
-        let mut all = list(&self.0["status"]["containerStatuses"]).iter();
-        let own = all.find(|own| own["name"] == labels::CONTAINER);
-        own.and_then(|own| own["restartCount"].as_u64()).unwrap_or(0)
+        self.container_status()["restartCount"].as_u64().unwrap_or(0)
+    }
+
+    /// The end of the log of a node that has crashed. The log itself may be gone by now.
+    pub(super) fn crash_log(&self) -> Option<&str> {
+        let states = ["state", "lastState"].map(|key| &self.container_status()[key]["terminated"]);
+        states.into_iter().find_map(|state| state["message"].as_str().or(state["reason"].as_str()))
     }
 
     /// What Kubernetes says keeps a pod from running.

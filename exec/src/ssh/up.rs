@@ -15,9 +15,9 @@ use crate::error::checked;
 use crate::file::Mode;
 use crate::pki;
 use crate::release::{self, Checked, File, Release, slug};
-use crate::runtime::block_on;
+use crate::runtime::{attend, block_on};
 use crate::shell::quote;
-use crate::supervisor::{Console, LOGGED_IN, Remote, Supervised, supervise};
+use crate::supervisor::{self, Console, LOGGED_IN, Remote, Supervised};
 
 /// By its default `MaxStartups`, sshd drops connections once ten are waiting to log in.
 const LOGINS_AT_ONCE: usize = 4;
@@ -88,7 +88,12 @@ pub(crate) fn up(
         .await?;
         shipment.release_tasks(&topology).await
     })?;
-    supervise(&tasks, &members, &Console::new(&members, log_dir), topology.limits.drain_timeout)
+    let (console, ending) =
+        (Console::new(&members, &config, &topology, log_dir), Default::default());
+    let drain_timeout = topology.limits.drain_timeout;
+    attend(async |wishes| {
+        supervisor::run(&tasks, &members, &console, drain_timeout, wishes, &ending).await
+    })
 }
 
 fn hosts(topology: &Topology) -> Result<BTreeMap<SshHost, Vec<&Node>>> {
@@ -210,6 +215,11 @@ impl Shipment<'_> {
             path: release::TOPOLOGY.into(),
             mode: Mode::Public,
         }];
+        own.extend(topology.settings.iter().map(|settings| File {
+            source: settings.path.clone(),
+            path: settings.written.clone(),
+            mode: Mode::Private,
+        }));
         let keys = self
             .tls
             .iter()

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::path::Path;
 
 use weavelet_wire::telemetry::LogEntry;
-use weaver_topology::{has_colour, printable};
+use weaver_topology::{Config, Topology, has_colour, printable};
 
 use super::Supervised;
 use crate::runs::LogFile;
@@ -15,11 +15,19 @@ pub(crate) struct Console {
     /// Whether entries are passed on as the JSON that they came in.
     json: bool,
     saved: RefCell<Option<LogFile>>,
+    /// The app's name and the deployment's id.
+    origin: [String; 2],
 }
 
 impl Console {
-    pub(crate) fn new(members: &[Supervised<'_>], log_dir: Option<&Path>) -> Self {
+    pub(crate) fn new(
+        members: &[Supervised<'_>],
+        config: &Config,
+        topology: &Topology,
+        log_dir: Option<&Path>,
+    ) -> Self {
         Self {
+            origin: [config.name.clone(), topology.id.to_string()],
             labels: members.iter().map(|member| member.label.clone()).collect(),
             colour: has_colour(&std::io::stderr()),
             json: std::env::var("WEAVER_LOG_FORMAT").is_ok_and(|format| format == "json"),
@@ -36,13 +44,27 @@ impl Console {
         }
     }
 
+    /// Saves a line that is not an entry as one.
+    fn save_printed(&self, label: &str, source: &str, line: &str) {
+        if let Some(saved) = self.saved.borrow_mut().as_mut().filter(|_| !line.trim().is_empty()) {
+            let ([app, id], node) = (&self.origin, label.split('@').next().unwrap_or(label));
+            saved.append(
+                &serde_json::to_string(&LogEntry::printed(line, source, [app, id, node]))
+                    .unwrap_or_default(),
+            );
+        }
+    }
+
     pub(super) fn stdout(&self, label: &str, line: &str) {
+        self.save_printed(label, "stdout", line);
         crate::output::write(&self.labelled(label, line, has_colour(&std::io::stdout())));
     }
 
     pub(super) fn stderr(&self, label: &str, line: &str) {
         let entry = serde_json::from_str::<LogEntry>(line).ok();
-        if let Some(saved) = self.saved.borrow_mut().as_mut().filter(|_| entry.is_some()) {
+        if entry.is_none() {
+            self.save_printed(label, "stderr", line);
+        } else if let Some(saved) = self.saved.borrow_mut().as_mut() {
             saved.append(line);
         }
         match entry {
@@ -59,7 +81,7 @@ impl Console {
         }
     }
 
-    pub(super) fn say(&self, text: &str) {
+    pub(crate) fn say(&self, text: &str) {
         crate::output::write_note(&self.labelled("weaver", text, self.colour));
     }
 }

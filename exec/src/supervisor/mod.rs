@@ -16,7 +16,7 @@ use weaver_topology::launch::Addresses;
 use weaver_topology::{EXIT_CONFIG, count};
 
 use crate::error::Exit;
-use crate::runtime::{Wishes, attend};
+use crate::runtime::Wishes;
 
 pub(crate) use console::Console;
 pub(crate) use process::{LOGGED_IN, Remote, Supervised};
@@ -39,17 +39,18 @@ struct Supervisor<'a> {
     code: RefCell<u8>,
 }
 
-/// Runs `tasks` one after the other, and then keeps `members` running.
-pub(crate) fn supervise(
+/// Runs `tasks` one after the other, and then keeps `members` running. It stops them once `ending` is
+/// cancelled, which it also does itself.
+pub(crate) async fn run(
     tasks: &[Supervised<'_>],
     members: &[Supervised<'_>],
     console: &Console,
     drain_timeout: Duration,
+    wishes: &mut Wishes,
+    ending: &CancellationToken,
 ) -> Result<()> {
-    attend(async |wishes| {
-        run_tasks(tasks, console, wishes).await?;
-        run_members(members, console, drain_timeout, wishes).await
-    })
+    run_tasks(tasks, console, wishes).await?;
+    run_members(members, console, drain_timeout, wishes, ending).await
 }
 
 /// Asks for a stop at the operator's first wish, and returns at the second.
@@ -87,13 +88,14 @@ async fn run_members(
     console: &Console,
     drain_timeout: Duration,
     wishes: &mut Wishes,
+    ending: &CancellationToken,
 ) -> Result<()> {
     let supervisor = Supervisor {
         members,
         console,
         ready: RefCell::new(vec![None; members.len()]),
         tokens: members.iter().map(|_| Default::default()).collect(),
-        ending: CancellationToken::new(),
+        ending: ending.clone(),
         code: RefCell::new(0),
     };
     let stop = async {

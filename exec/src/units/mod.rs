@@ -200,7 +200,10 @@ pub(crate) fn of_node(
         .set("Environment", handoff.map(|path| format!("{}={}", handoff::VARIABLE, path.display())))
         .set(
             "TimeoutStartSec",
-            install.ready_timeout_secs.map(|secs| (secs + 30).max(90).to_string()),
+            install
+                .ready_timeout_secs
+                .max(deployment.topology.limits.start_timeout.map(|own| own.as_secs()))
+                .map(|secs| (secs + 30).max(90).to_string()),
         )
         .set("WantedBy", [names.target()]);
     units.insert(names.service(&own.name, slot), service.finish());
@@ -317,6 +320,10 @@ fn credentials(
         (credential::CONFIG.to_owned(), install.config.clone()),
         (credential::TOPOLOGY.to_owned(), install.topology.clone()),
     ];
+    let settings = deployment.topology.settings.iter();
+    files.extend(
+        settings.map(|own| (own.credential.clone(), install.topology.with_file_name(&own.written))),
+    );
     if let Some(tls) =
         install.tls_dir.clone().zip(node).map(|(dir, node)| TlsDir(dir).node(&node.name))
     {

@@ -26,6 +26,9 @@ pub(crate) struct Job {
     /// Notes in the journal when the job begins, and whether it ends or is dropped.
     token: Option<String>,
     log: Option<String>,
+    print: Option<String>,
+    /// Exits with this code.
+    exit: Option<i32>,
 }
 
 /// One hop's account of a call.
@@ -186,6 +189,9 @@ impl Back for Worker {
             tracing::error!(user = stamp.user, "{text}");
             LOGGED.with(&Logged { text: text.chars().take(64).collect() }).inc();
         }
+        tracing::debug!("at work");
+        job.print.iter().for_each(|text| println!("{text}"));
+        job.exit.iter().for_each(|&code| std::process::exit(code));
         if job.abort {
             std::process::abort();
         }

@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use weavelet::intercept::{RateLimit, Side};
+use weavelet::metrics::Gauge;
 use weavelet::{App, NodeInfo, Ref, Result, Shutdown};
 
 use crate::back::{Back, Worker, note};
@@ -27,6 +28,19 @@ pub(crate) fn add(app: App, argument: &str) -> App {
             .map(|()| app)
             .expect("none is set"),
         "logger" => log::set_logger(&OwnLogger).ok().map(|()| app).expect("none is set"),
+        "gauges" => {
+            static SCRAPES: Gauge = Gauge::new("probe_scrapes", "Hangs at the third.");
+            static BROKEN: Gauge = Gauge::new("probe_broken", "Panics.");
+            BROKEN.read_with(|| panic!("told to panic"));
+            SCRAPES.read_with(|| {
+                while SCRAPES.get() >= 2.0 {
+                    std::thread::park();
+                }
+                SCRAPES.get() + 1.0
+            });
+            app
+        }
+        "mail" => app.add::<crate::mail::Inbox>().add::<crate::mail::Postman>(),
         "cycle" => app.add::<Hen>().add::<Shell>(),
         "missing" => app.add::<Hen>(),
         "twice" => app.add::<Worker>(),

@@ -6,6 +6,7 @@ mod extras;
 mod feed;
 mod front;
 mod jobs;
+mod mail;
 mod servers;
 
 use std::sync::OnceLock;

@@ -36,7 +36,8 @@ fn a_certificate_on_the_host_is_renewed_with_no_restart_and_any_server_is_rolled
     old.issue(&site, 90);
     copy(&site, "web.pem web.key", "h2", KEYS);
     on("h2", "cd /etc/letsencrypt; mkdir archive; chmod -R go-rwx live archive");
-    let manual = std::fs::read_to_string(harness::root().join("docs/deploying.md")).unwrap();
+    let manual =
+        std::fs::read_to_string(harness::root().join("docs/guides/certificates.md")).unwrap();
     let steps = &manual[manual.find("groupadd").unwrap()..];
     on("h2", &steps[..steps.find("```").unwrap()]);
     release(

@@ -6,6 +6,7 @@ mod hosts;
 mod https;
 mod notes;
 mod operators;
+mod settings;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -92,6 +92,9 @@ pub(super) struct Findings {
     pub(super) buffered: Vec<Path>,
     /// Variables that were read with no type to go by.
     pub(super) untyped: Vec<Path>,
+    /// Fields that nothing sets.
+    pub(super) unset: Vec<Path>,
+    pub(super) secrets: Vec<Path>,
 }
 
 pub(super) struct Attempt<'a> {
@@ -180,6 +183,13 @@ impl<'a> Reader<'a> {
                 None => entries.push((Value::from(key.clone()), child)),
             }
         }
+        let is_set = |field: &&&str| entries.iter().any(|(key, _)| key.as_str() == Some(field));
+        let unset = fields.unwrap_or_default().iter().filter(|field| !is_set(field));
+        self.attempt
+            .findings
+            .borrow_mut()
+            .unset
+            .extend(unset.map(|field| self.child(field, self.value).path));
         let (keys, values): (Vec<Value>, Vec<Self>) = entries.into_iter().unzip();
         let entries = keys.iter().zip(values).map(|(key, value)| {
             (
@@ -295,6 +305,7 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         visitor: V,
     ) -> Result<V::Value, Error> {
         let is_secret = name == super::secret::TYPE_NAME;
+        self.attempt.findings.borrow_mut().secrets.extend(is_secret.then(|| self.path.clone()));
         // A secret from a variable is its text, whatever that looks like.
         let reader = Self { loose: self.loose && !is_secret, ..self };
         visitor

@@ -8,22 +8,26 @@ use std::cell::RefCell;
 use figment::value::Value;
 use serde::de::DeserializeOwned;
 
-use super::Section;
 use super::de::{Attempt, Cause, Changes, Error, Findings, Path, Reader};
 use super::layers::Layered;
+use super::{Section, Shown, secret, shown};
 use crate::report::{Problem, Report, suggest};
 
 /// Bounds each of the searches below, since every step reads the whole section.
 const MAX_ATTEMPTS: usize = 64;
 
-pub(super) fn extract<T: DeserializeOwned>(section: &Section, report: &mut Report) -> Option<T> {
+pub(super) fn extract<T: DeserializeOwned>(
+    section: &Section,
+    shown: Option<&mut Vec<Shown>>,
+    report: &mut Report,
+) -> Option<T> {
     let reading = Reading { section, layered: Layered::new(section) };
     let mut changes = Changes::default();
     let mut unknown = Vec::new();
     let mut value = None;
     for _ in 0..MAX_ATTEMPTS {
-        let (result, findings) = reading.attempt_with_typed_variables::<T>(&mut changes);
-        for (path, fields) in findings.unknown {
+        let (result, mut findings) = reading.attempt_with_typed_variables::<T>(&mut changes);
+        for (path, fields) in std::mem::take(&mut findings.unknown) {
             if !unknown.contains(&path) && !report.is_full() {
                 report.add(reading.unknown_key(&path, fields));
                 unknown.push(path);
@@ -31,6 +35,13 @@ pub(super) fn extract<T: DeserializeOwned>(section: &Section, report: &mut Repor
         }
         let error = match result {
             Ok(read) => {
+                reading.check_secrets(&findings, report);
+                // What was left out or is unknown may be a secret that nothing has taken for one.
+                if let Some(shown) =
+                    shown.filter(|_| changes.left_out.is_empty() && unknown.is_empty())
+                {
+                    shown.extend(shown::list(section, &reading.layered, &findings));
+                }
                 reading.warn_of_unread::<T>(&changes, findings.buffered, report);
                 value = Some(read);
                 break;
@@ -106,6 +117,24 @@ impl Reading<'_> {
                 let message = format!("nothing seems to read {}", self.name(&path));
                 report.add(self.at_key(&path, message, "check its spelling".to_owned()).warning());
             }
+        }
+    }
+
+    fn check_secrets(&self, findings: &Findings, report: &mut Report) {
+        let mut files = self.section.written.iter();
+        if files.any(|table| findings.secrets.iter().any(|path| table.at(path).hides_text)) {
+            secret::note_hidden_literal();
+        }
+        for flag in
+            self.section.variables.iter().filter(|own| own.is_flag() && secret::was_met(&own.text))
+        {
+            report.add(Problem::error(
+                format!(
+                    "`{}` gives a secret, and every user of this machine can read a command line",
+                    flag.name
+                ),
+                "put it in a file of settings, or in a variable",
+            ));
         }
     }
 

@@ -1,4 +1,4 @@
-//! Lays variables over the file.
+//! Lays variables and `--set` over the files.
 
 use figment::value::{Dict, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
@@ -7,19 +7,29 @@ use super::Section;
 
 const PREFIX: &str = "WEAVER_CONFIG__";
 
+const FLAG: &str = "--set ";
+
+/// One setting from the environment, or from the command line.
 pub(super) struct Variable {
     pub(super) name: String,
     pub(super) path: Vec<String>,
     pub(super) text: String,
 }
 
-pub(super) fn variables(environment: impl IntoIterator<Item = (String, String)>) -> Vec<Variable> {
+pub(super) fn variables(
+    environment: impl IntoIterator<Item = (String, String)>,
+    flags: &[(String, String)],
+) -> Vec<Variable> {
     let variable = |(name, text): (String, String)| {
         let path = name.strip_prefix(PREFIX)?.splitn(32, "__").map(str::to_owned).collect();
         Some(Variable { name, path, text })
     };
     let mut variables: Vec<Variable> = environment.into_iter().filter_map(variable).collect();
     variables.sort_by(|a, b| a.name.cmp(&b.name));
+    variables.extend(flags.iter().map(|(key, text)| {
+        let path = key.replace("::", ".").splitn(32, '.').map(str::to_owned).collect();
+        Variable { name: format!("{FLAG}{key}"), path, text: text.clone() }
+    }));
     variables
 }
 
@@ -35,6 +45,10 @@ pub(super) fn spells(word: &str, key: &str) -> bool {
 }
 
 impl Variable {
+    pub(super) fn is_flag(&self) -> bool {
+        self.name.starts_with(FLAG)
+    }
+
     /// How many words of the path name the owner `label`, if they do and a key follows.
     pub(super) fn names(&self, label: &str) -> Option<usize> {
         let label = in_variable(label);
@@ -43,12 +57,13 @@ impl Variable {
         (matches && self.path.len() > words.len()).then_some(words.len())
     }
 
-    /// The variable as nested tables, with keys spelt as `file` has them.
+    /// The variable as nested tables, with keys spelt as the layers below have them.
     fn nest(&self, path: &[String], file: Option<&Value>) -> Value {
         let Some((word, rest)) = path.split_first() else { return self.text.clone().into() };
         let twin =
             file.and_then(Value::as_dict).into_iter().flatten().find(|(k, _)| spells(word, k));
-        let key = twin.map_or_else(|| word.to_lowercase(), |(key, _)| key.clone());
+        let own = || if self.is_flag() { word.clone() } else { word.to_lowercase() };
+        let key = twin.map_or_else(own, |(key, _)| key.clone());
         Dict::from([(key, self.nest(rest, twin.map(|(_, value)| value)))]).into()
     }
 }
@@ -80,7 +95,7 @@ impl Layered {
         let file = section.written.as_ref().map_or_else(|| Dict::new().into(), |w| w.value());
         let mut figment = Figment::from(Layer { variable: None, table: file.clone() });
         for variable in &section.variables {
-            let table = variable.nest(&variable.path, Some(&file));
+            let table = variable.nest(&variable.path, figment.find_value("").ok().as_ref());
             figment = figment.merge(Layer { variable: Some(&variable.name), table });
         }
         let root = figment.find_value("").unwrap_or(file);

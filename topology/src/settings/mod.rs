@@ -1,12 +1,16 @@
-//! An app's own settings: tables of `weaver.toml`, under `WEAVER_CONFIG__…` variables.
+//! An app's own settings: tables of `weaver.toml`, under further files, variables and `--set`.
 
 mod de;
 mod extract;
+mod file;
 mod layers;
 mod secret;
+mod shown;
 mod written;
+mod yaml;
 
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use serde::de::DeserializeOwned;
 
@@ -15,13 +19,17 @@ use crate::own_tables;
 use crate::report::{Problem, Report, suggest};
 use layers::Variable;
 
+pub use file::SettingsFile;
 pub use secret::{Secret, Secrets, has_met_literal_secret};
+pub use shown::Shown;
 pub(crate) use written::Written;
 
 /// The settings of every owner: each component, and each app-wide table.
 pub struct Settings {
     dir: PathBuf,
     sections: Vec<Section>,
+    /// All that has been read, if that is wanted.
+    shown: Option<Mutex<Vec<Shown>>>,
 }
 
 /// One owner's table and variables.
@@ -38,6 +46,8 @@ impl Settings {
         tables: &[Written],
         dir: &Path,
         environment: impl IntoIterator<Item = (String, String)>,
+        flags: &[(String, String)],
+        is_shown: bool,
         owners: &[&str],
         report: &mut Report,
     ) -> Self {
@@ -53,10 +63,21 @@ impl Settings {
                 Ok(owner) => {
                     let place = table.key.place.clone();
                     if let Some(first) = sections[owner].written.replace(table) {
-                        let line = first.key.place.line();
-                        let message =
-                            format!("`{}` already has a table, on line {line}", owners[owner]);
-                        report.add(place.error(message, "merge the two"));
+                        let earlier = first.key.place;
+                        report.add(if earlier.source.path == place.source.path {
+                            let message = format!(
+                                "`{}` already has a table, on line {}",
+                                owners[owner],
+                                earlier.line()
+                            );
+                            place.error(message, "merge the two")
+                        } else {
+                            let message = format!(
+                                "`{}` is called `{}` in {earlier:?}",
+                                owners[owner], first.key.value
+                            );
+                            place.error(message, "spell it alike in both files")
+                        });
                     }
                 }
                 Err(invalid) if Manifest::matches(owners, &name).len() > 1 => {
@@ -72,13 +93,20 @@ impl Settings {
             }
         }
 
-        for mut variable in layers::variables(environment) {
+        for mut variable in layers::variables(environment, flags) {
             // `STORE__PRIMARY__URL` is the instance's `url`, not `primary.url` of `Store`.
             let claims = sections.iter().enumerate();
             match claims.filter_map(|(i, s)| Some((variable.names(&s.label)?, i))).max() {
                 Some((words, owner)) => {
                     variable.path.drain(..words);
                     sections[owner].variables.push(variable);
+                }
+                None if variable.is_flag() => {
+                    let known = suggest(&variable.path[0], sections.iter().map(|own| &own.label));
+                    let help =
+                        format!("the form is --set Section.key=VALUE; for the section, {known}");
+                    report
+                        .add(Problem::error(format!("`{}` names no setting", variable.name), help));
                 }
                 None => {
                     let known = sections.iter().map(|s| layers::in_variable(&s.label));
@@ -91,7 +119,12 @@ impl Settings {
                 }
             }
         }
-        Self { dir: dir.to_owned(), sections }
+        Self { dir: dir.to_owned(), sections, shown: is_shown.then(Mutex::default) }
+    }
+
+    /// The settings that have been read so far, if the config was told to show them.
+    pub fn shown(&self) -> Vec<Shown> {
+        self.shown.as_ref().and_then(|all| Some(all.lock().ok()?.clone())).unwrap_or_default()
     }
 
     /// Reads the settings of the owner with index `owner` as a `T`, and holds them to `validate`.
@@ -103,8 +136,10 @@ impl Settings {
         report: &mut Report,
     ) -> Option<T> {
         let section = &self.sections[owner];
-        let (value, stood_in) =
-            secret::with_context(&self.dir, secrets, || extract::extract(section, report));
+        let mut shown = self.shown.as_ref().and_then(|all| all.lock().ok());
+        let (value, stood_in) = secret::with_context(&self.dir, secrets, || {
+            extract::extract(section, shown.as_deref_mut(), report)
+        });
         if let Err(cause) = validate(value.as_ref()?) {
             let message = format!("the settings of `{}` are not valid: {cause}", section.label);
             report.add(if stood_in {
@@ -131,23 +166,25 @@ impl Settings {
         let in_file = written.as_mut().and_then(|table| table.remove(key));
         let is_it =
             |own: &mut Variable| matches!(&own.path[..], [word] if layers::spells(word, key));
-        let parsed = match variables.extract_if(.., is_it).last() {
-            Some(Variable { name, text, .. }) => parse(&text).map_err(|(cause, remedy)| {
-                Problem::error(
-                    format!("`{label}.{key}` is not valid: {cause} (from {name})"),
-                    remedy,
-                )
-            }),
-            None => {
-                let entry = in_file?;
-                parse(entry.value().as_str().unwrap_or_default()).map_err(|(cause, remedy)| {
-                    entry
-                        .place
-                        .error_showing(format!("`{label}.{key}` is not valid: {cause}"), remedy)
-                })
+        let (variable, name) = (variables.extract_if(.., is_it).last(), format!("{label}.{key}"));
+        let (text, origin) = match (&variable, &in_file) {
+            (Some(variable), _) => (variable.text.clone(), variable.name.clone()),
+            (None, Some(entry)) => {
+                (entry.value().into_string().unwrap_or_default(), format!("{:?}", entry.place))
             }
+            (None, None) => return None,
         };
-        parsed.map_err(|problem| report.add(problem)).ok()
+        let parsed = parse(&text).map_err(|(cause, remedy)| {
+            let message = format!("`{name}` is not valid: {cause}");
+            report.add(match in_file.filter(|_| variable.is_none()) {
+                Some(entry) => entry.place.error_showing(message, remedy),
+                None => Problem::error(format!("{message} (from {origin})"), remedy),
+            });
+        });
+        if let Some(Ok(shown)) = self.shown.as_mut().map(Mutex::get_mut) {
+            shown.push(Shown { name, value: Some(format!("{text:?}")), origin: Some(origin) });
+        }
+        parsed.ok()
     }
 
     /// The credentials that stand for the owner's secrets under systemd.
@@ -176,7 +213,14 @@ impl Settings {
             report.add(table.key.place.error(&message, help));
         }
         for variable in &section.variables {
-            report.add(Problem::error(&message, format!("unset {}", variable.name)));
+            report.add(Problem::error(
+                &message,
+                format!(
+                    "{} {}",
+                    if variable.is_flag() { "leave out" } else { "unset" },
+                    variable.name
+                ),
+            ));
         }
     }
 }

@@ -63,11 +63,28 @@ thread_local! {
     static CONTEXT: RefCell<(PathBuf, Secrets)> = const { RefCell::new((PathBuf::new(), Secrets::All)) };
     static STOOD_IN: Cell<bool> = const { Cell::new(false) };
     static MET_LITERAL: Cell<bool> = const { Cell::new(false) };
+    /// The secrets that were written out in the settings that are being read.
+    static LITERALS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Whether this thread has read a secret that was written out in full.
 pub fn has_met_literal_secret() -> bool {
     MET_LITERAL.get()
+}
+
+/// Notes a secret that is written out in full, though another has replaced it.
+pub(super) fn note_hidden_literal() {
+    MET_LITERAL.set(true);
+}
+
+/// Whether `text` has been read as a secret, within [`with_context`].
+pub(super) fn was_met(text: &str) -> bool {
+    LITERALS.with_borrow(|all| all.iter().any(|own| own == text))
+}
+
+/// Whether a table says where a secret is.
+pub(super) fn is_reference(table: &figment::value::Dict) -> bool {
+    table.len() == 1 && ["file", "env", "credential"].iter().any(|key| table.contains_key(*key))
 }
 
 /// Runs `read`, and tells whether any secret in its result is only a stand-in.
@@ -76,6 +93,7 @@ pub(super) fn with_context<T>(dir: &Path, secrets: Secrets, read: impl FnOnce() 
     STOOD_IN.set(false);
     let result = read();
     CONTEXT.set(outer);
+    LITERALS.take();
     (result, STOOD_IN.get())
 }
 
@@ -145,6 +163,7 @@ impl<'de> Visitor<'de> for SecretVisitor {
 
     fn visit_str<E: de::Error>(self, value: &str) -> Result<Secret, E> {
         MET_LITERAL.set(true);
+        LITERALS.with_borrow_mut(|all| all.push(value.to_owned()));
         Ok(Secret::new(value))
     }
 

@@ -1,4 +1,4 @@
-//! Settings as they stand in the file, with their places.
+//! Settings as they stand in the files, with their places.
 
 use figment::value::{Dict, Value};
 use toml::de::DeValue;
@@ -11,17 +11,57 @@ use crate::source::{Located, Place};
 pub(crate) struct Written {
     pub(super) key: Located<String>,
     pub(super) place: Place,
-    content: Content,
+    pub(super) content: Content,
+    /// Whether a later file has replaced text here, which still stands in the earlier one.
+    pub(super) hides_text: bool,
 }
 
 #[derive(Clone)]
-enum Content {
+pub(super) enum Content {
+    /// YAML's and JSON's `null`.
+    Unset,
     Scalar(Value),
     List(Vec<Written>),
     Table(Vec<Written>),
 }
 
+impl Content {
+    pub(super) fn depth(&self) -> usize {
+        let (Self::List(children) | Self::Table(children)) = self else { return 0 };
+        1 + children.iter().map(|child| child.content.depth()).max().unwrap_or(0)
+    }
+}
+
 impl Written {
+    pub(super) fn new(key: Located<String>, place: Place, content: Content) -> Self {
+        Self { key, place, content, hides_text: false }
+    }
+
+    /// Lays the entries `over` those of `under`. Tables are merged, and anything else is replaced.
+    pub(crate) fn lay(under: &mut Vec<Self>, over: Vec<Self>) {
+        for mut new in over {
+            let Some(old) = under.iter_mut().find(|old| old.key.value == new.key.value) else {
+                under.push(new);
+                continue;
+            };
+            let is_secret = old.is_reference() && new.is_reference();
+            match (&mut old.content, &mut new.content) {
+                (Content::Table(old), Content::Table(new)) if !is_secret => {
+                    Self::lay(old, std::mem::take(new))
+                }
+                (content, _) => {
+                    new.hides_text =
+                        old.hides_text || matches!(content, Content::Scalar(Value::String(..)));
+                    *old = new;
+                }
+            }
+        }
+    }
+
+    fn is_reference(&self) -> bool {
+        self.value().as_dict().is_some_and(super::secret::is_reference)
+    }
+
     pub(crate) fn read(entry: Entry<'_>, report: &mut Report) -> Self {
         let (key, place) = (entry.key.clone(), entry.place.clone());
         let content = match &entry.value {
@@ -38,7 +78,7 @@ impl Written {
                 0.into()
             })),
         };
-        Self { key, place, content }
+        Self::new(key, place, content)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -47,24 +87,31 @@ impl Written {
 
     pub(super) fn value(&self) -> Value {
         match &self.content {
+            Content::Unset => figment::value::Empty::Unit.into(),
             Content::Scalar(value) => value.clone(),
             Content::List(items) => items.iter().map(Self::value).collect::<Vec<_>>().into(),
-            Content::Table(entries) => {
-                entries.iter().map(|e| (e.key.value.clone(), e.value())).collect::<Dict>().into()
-            }
+            Content::Table(entries) => entries
+                .iter()
+                .filter(|e| !matches!(e.content, Content::Unset))
+                .map(|e| (e.key.value.clone(), e.value()))
+                .collect::<Dict>()
+                .into(),
         }
     }
 
     pub(super) fn remove(&mut self, key: &str) -> Option<Self> {
         let Content::Table(entries) = &mut self.content else { return None };
-        entries.extract_if(.., |entry| entry.key.value == key).last()
+        entries
+            .extract_if(.., |entry| entry.key.value == key)
+            .last()
+            .filter(|entry| !matches!(entry.content, Content::Unset))
     }
 
     /// The deepest entry along `path`.
     pub(super) fn at(&self, path: &[String]) -> &Self {
         let Some((step, rest)) = path.split_first() else { return self };
         let next = match &self.content {
-            Content::Scalar(_) => None,
+            Content::Unset | Content::Scalar(_) => None,
             Content::List(items) => step.parse().ok().and_then(|index: usize| items.get(index)),
             Content::Table(entries) => entries.iter().find(|entry| entry.key.value == *step),
         };
@@ -104,7 +151,7 @@ impl Written {
             instances.into_iter().map(|entry| (instance(&entry), entry)).collect();
         if tables.is_empty() || !rest.is_empty() {
             let (key, place) = (self.key.clone(), self.place.clone());
-            tables.push((name.to_owned(), Self { key, place, content: Content::Table(rest) }));
+            tables.push((name.to_owned(), Self::new(key, place, Content::Table(rest))));
         }
         tables
     }

@@ -79,6 +79,26 @@ pub(super) fn hide_values(line: &mut [char]) {
     }
 }
 
+/// The same for YAML and JSON, where any line may lie within a long text. So only a key that is `marked`
+/// stays, or the one right before the mark.
+pub(super) fn hide_all_but_marked_key(line: &mut [char], marked: &std::ops::Range<usize>) {
+    let end = marked.end.min(line.len());
+    let before =
+        line[..marked.start.min(end)].iter().rposition(|c| *c != ' ').filter(|&at| line[at] == ':');
+    let colon = Some(end)
+        .filter(|&end| end > marked.start && line.get(end) == Some(&':'))
+        .or(before.filter(|_| end > marked.start));
+    let is_key_char = |c: &&char| c.is_alphanumeric() || "_-.\"".contains(**c);
+    let key = colon.map_or(0..0, |colon| {
+        colon - line[..colon].iter().rev().take_while(is_key_char).count()..colon
+    });
+    for (index, c) in line.iter_mut().enumerate() {
+        if !key.contains(&index) && !" \t{}[],:\"".contains(*c) {
+            *c = '*';
+        }
+    }
+}
+
 /// Whether a comment has begun by the end of `line`.
 pub(super) fn has_comment(line: &str) -> bool {
     let mut quote = None;

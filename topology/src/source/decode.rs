@@ -20,7 +20,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Decoded, (&'static str, &'static st
         wide.map(|text| text.ok_or(("is damaged UTF-16, or not text", RESAVE))).transpose()?;
     let bytes = wide.as_ref().map_or(bytes, String::as_bytes);
     if bytes.contains(&0) {
-        return Err(("is not a text file", "give the path of a TOML file"));
+        return Err(("is not a text file", "see that this is the right file"));
     }
 
     let mut decoded = Decoded { text: String::with_capacity(bytes.len()), undecodable: Vec::new() };

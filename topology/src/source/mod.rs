@@ -15,11 +15,14 @@ use crate::report::{Excerpt, Problem};
 /// The largest file that is read.
 const MAX_BYTES: u64 = 16 << 20;
 
-/// Which of the two files a source is. Only `weaver.toml` can hold secrets.
+/// What a source is. Any but a topology can hold secrets.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
+    /// `weaver.toml`, or settings in TOML.
     Config,
     Topology,
+    /// Settings in YAML or JSON.
+    Yaml,
 }
 
 pub(crate) struct Source {
@@ -28,6 +31,7 @@ pub(crate) struct Source {
     /// The absolute directory that paths in the file are relative to.
     pub(crate) dir: PathBuf,
     pub(crate) text: String,
+    kind: Kind,
     line_starts: Vec<usize>,
     /// For each line, whether it is known to hold no secret.
     public: Option<Vec<bool>>,
@@ -35,15 +39,19 @@ pub(crate) struct Source {
 
 impl Source {
     pub(crate) fn read(path: &Path, kind: Kind) -> Result<Arc<Self>, Problem> {
-        let shown = path.display();
-        let mut bytes = Vec::new();
         let name = if kind == Kind::Config { credential::CONFIG } else { credential::TOPOLOGY };
+        Self::read_as(path, name, kind)
+    }
+
+    /// The same, where the credential `name` stands in for it.
+    pub(crate) fn read_as(path: &Path, name: &str, kind: Kind) -> Result<Arc<Self>, Problem> {
+        let (shown, mut bytes) = (path.display(), Vec::new());
         credential::open(path, name)
             .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
             .map_err(|error| {
                 Problem::error(
                     format!("cannot read {shown}: {error}"),
-                    "give the path of a TOML file that this user may read",
+                    "give the path of a file that this user may read",
                 )
             })?;
         if bytes.len() as u64 > MAX_BYTES {
@@ -72,6 +80,7 @@ impl Source {
             dir: absolute.parent().map(Path::to_owned).unwrap_or_default(),
             line_starts: line_starts.collect(),
             public: (kind == Kind::Config).then(|| conceal::public_lines(&text)),
+            kind,
             text,
         })
     }
@@ -103,8 +112,12 @@ impl Source {
 
         let written: Vec<char> = self.text[line].chars().take(column + REACH).collect();
         let mut shown = written.clone();
-        if self.public.as_ref().is_some_and(|public| !public[index]) {
-            conceal::hide_values(&mut shown);
+        if self.kind == Kind::Yaml || self.public.as_ref().is_some_and(|public| !public[index]) {
+            if self.kind == Kind::Yaml {
+                conceal::hide_all_but_marked_key(&mut shown, &marked)
+            } else {
+                conceal::hide_values(&mut shown)
+            }
             if reveal {
                 let marked = marked.start..marked.end.min(shown.len());
                 shown[marked.clone()].copy_from_slice(&written[marked]);

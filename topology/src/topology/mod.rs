@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::name::DeploymentId;
 use crate::reader::{self};
 use crate::report::{Invalid, Problem, Report, suggest};
+use crate::settings::SettingsFile;
 use crate::source::{Kind, Located, Place, Source};
 
 pub use kube::{Autoscale, Cluster, Exposure, Kube, amount, object_name};
@@ -34,6 +35,8 @@ pub struct Topology {
     pub nodes: Vec<Node>,
     /// Where the certificates are, if nodes use mutual TLS.
     pub tls: Option<Located<TlsDir>>,
+    /// What it lays over the settings of `weaver.toml`, in order.
+    pub settings: Vec<SettingsFile>,
     /// `[limits]`.
     pub limits: Limits,
     /// `[dns]`; without it, the system's settings apply.
@@ -110,6 +113,15 @@ impl Topology {
         }
         let id = root.take("id").and_then(|entry| entry.parsed(report));
         let slot_offset = root.take("slot_offset").and_then(|entry| entry.count(60_000, report));
+        let settings =
+            root.take_list("settings").into_iter().enumerate().filter_map(|(index, entry)| {
+                Some(
+                    entry
+                        .parsed_with(|text| SettingsFile::new(&source.path, index, text), report)?
+                        .value,
+                )
+            });
+        let settings = settings.collect();
         let mut table = |name: &'static str| root.take(name).and_then(|entry| entry.table(report));
         let [nodes, tls, limits, dns, rollout, kube] =
             ["nodes", "tls", "limits", "dns", "rollout", "kube"].map(&mut table);
@@ -123,6 +135,7 @@ impl Topology {
         let (place, nodes) = (nodes.key.place, node::read_all(nodes.entries, report));
         let topology = Self {
             place,
+            settings,
             id: id.map(|id| id.value).unwrap_or_default(),
             rollout: rollout.map(|table| Rollout::read(table, &nodes, report)).unwrap_or_default(),
             nodes,
@@ -134,6 +147,11 @@ impl Topology {
         };
         addresses::check(&topology, report);
         Some(topology)
+    }
+
+    /// The whole file.
+    pub fn text(&self) -> &str {
+        &self.place.source.text
     }
 
     /// The file's path, as it was given.

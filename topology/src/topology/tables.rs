@@ -72,6 +72,8 @@ pub struct Limits {
     pub peer_timeout: Duration,
     /// How long a component may be away before calls stop waiting for it.
     pub fail_fast_after: Option<Duration>,
+    /// How long a node may take to start.
+    pub start_timeout: Option<Duration>,
 }
 
 impl Default for Limits {
@@ -83,6 +85,7 @@ impl Default for Limits {
             max_calls: 10_000,
             peer_timeout: Duration::from_millis(2500),
             fail_fast_after: None,
+            start_timeout: None,
         }
     }
 }
@@ -120,8 +123,8 @@ impl Limits {
         {
             limits.peer_timeout = *duration;
         }
-        limits.fail_fast_after =
-            table.take("fail_fast_after").and_then(|e| Some(*e.parsed_with(timeout, report)?));
+        [limits.fail_fast_after, limits.start_timeout] = ["fail_fast_after", "start_timeout"]
+            .map(|key| table.take(key).and_then(|e| Some(*e.parsed_with(timeout, report)?)));
         if let Some(size) = table.take("max_message").and_then(|e| e.parsed_with(size, report)) {
             limits.max_message = *size;
         }

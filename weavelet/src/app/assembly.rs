@@ -81,6 +81,7 @@ impl Part {
         };
         ComponentInfo {
             credentials: None,
+            is_stateless: false,
             name,
             implementation: self.recipe.implementation.to_owned(),
             dependencies: self.dependencies(),

@@ -92,6 +92,13 @@ impl Assembly {
         held.flat_map(|(part, _)| &part.bindings).flat_map(of_binding).collect()
     }
 
+    /// Whether the component `root`, or a local value of it, is given a way to the state directory.
+    pub(crate) fn may_use_state_dir(&self, root: PartId) -> bool {
+        let held = self.parts.iter().zip(self.held_for(&[root])).filter(|(_, held)| *held);
+        held.flat_map(|(part, _)| &part.bindings)
+            .any(|own| matches!(own, Binding::NodeInfo | Binding::Schedule(..)))
+    }
+
     /// Reads all settings, to report their mistakes. Secrets are fetched only for the parts that
     /// are `held` here.
     pub(crate) fn check_settings(

@@ -2,7 +2,7 @@
 
 use std::fs::{File, TryLockError};
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
 use crate::{Error, Result};
@@ -29,23 +29,12 @@ pub(crate) async fn acquire(path: &Path, name: &str) -> Result<File> {
 
 /// Runs a command that ends once it has a lock beyond this host, with `name` as its last argument.
 pub(crate) async fn pass_guard(command: &[String], name: &str) -> Result<()> {
-    struct KillOnDrop(Child);
-    impl Drop for KillOnDrop {
-        fn drop(&mut self) {
-            let _ = self.0.kill().and_then(|()| self.0.wait());
-        }
-    }
     let [program, arguments @ ..] = command else { return Ok(()) };
-    let child = Command::new(program).args(arguments).arg(name).stdin(Stdio::null()).spawn();
-    let failed = |error| Error::from(error).context(format_args!("cannot run {program}"));
-    let mut child = KillOnDrop(child.map_err(failed)?);
-    loop {
-        match child.0.try_wait().map_err(failed)? {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => {
-                return Err(Error::msg(format_args!("its lock was refused ({status})")));
-            }
-            None => tokio::time::sleep(Duration::from_millis(100)).await,
-        }
+    let mut command = tokio::process::Command::new(program);
+    let ended =
+        command.args(arguments).arg(name).stdin(Stdio::null()).kill_on_drop(true).status().await;
+    match ended.map_err(|error| Error::from(error).context(format_args!("cannot run {program}")))? {
+        status if status.success() => Ok(()),
+        status => Err(Error::msg(format_args!("its lock was refused ({status})"))),
     }
 }

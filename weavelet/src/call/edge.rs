@@ -6,7 +6,7 @@ use tokio::time::Instant;
 use weaver_topology::Limits;
 
 use super::guard::{self, Guarded};
-use super::intercept::{Call, Chain, Side};
+use super::intercept::{Call, Chain, Encoded, Side};
 use super::meter::{Meter, MethodLabels, MethodMetrics};
 use super::streaming::{StreamContext, StreamMeter, StreamRules};
 use super::{Callee, MethodSpec, Returns, Transport};
@@ -76,6 +76,9 @@ impl Method {
         }
     }
 }
+
+/// The arguments of a call, if an interceptor wants them.
+pub struct Shown(pub(super) Option<Box<Encoded>>);
 
 /// Records how a call has ended, and gives its caller the result.
 #[inline(always)]
@@ -170,9 +173,23 @@ impl Edge {
         }
     }
 
-    pub(super) fn call(&self, method: &Method, side: Side) -> Call {
+    /// Whether an interceptor in this process wants the arguments of its calls.
+    #[inline]
+    pub(super) fn reads_values(&self) -> bool {
+        self.interceptors.reads_values
+            || matches!(&self.location, Location::Local(callee) if callee.interceptors.reads_values)
+    }
+
+    pub(super) fn call(&self, method: &Method, side: Side, Shown(arguments): &Shown) -> Call {
         let remote = matches!(self.location, Location::Remote(_));
-        Call { caller: self.caller, component: self.callee, method: method.spec.name, side, remote }
+        Call {
+            caller: self.caller,
+            component: self.callee,
+            method: method.spec.name,
+            side,
+            remote,
+            arguments: arguments.clone(),
+        }
     }
 
     /// What a call made now takes from its caller. The deadline is `None` if nothing sets one.
@@ -217,6 +234,7 @@ impl Edge {
         &self,
         method: &Method,
         returns: &Returns<R>,
+        shown: &Shown,
         call: impl Future<Output = Result<R, RemoteError>> + Send,
     ) -> Result<R, RemoteError> {
         if self.interceptors.is_empty() {
@@ -227,8 +245,11 @@ impl Edge {
         if let Some(timeout) = method.spec.timeout.or(default) {
             scope.deadline = scope.deadline.shortened(timeout);
         }
-        let chain =
-            self.interceptors.around(self.call(method, Side::Calling), returns.is_error, call);
+        let chain = self.interceptors.around(
+            self.call(method, Side::Calling, shown),
+            (method.spec, returns),
+            call,
+        );
         Box::pin(Guarded::interceptors(scope, method.spec, chain)).await
     }
 }

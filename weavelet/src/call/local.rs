@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use futures_util::future::BoxFuture;
 
 use super::Returns;
-use super::edge::{check, finish};
+use super::edge::{Shown, check, finish};
 use super::guard::{Guarded, note_poll, poll_caught};
 use super::intercept::Side;
 use super::meter::Meter;
@@ -24,6 +24,7 @@ pub struct LocalCall<'a, R, F> {
     returns: &'a Returns<R>,
     /// The method's future, until the first poll.
     body: Option<Pin<&'a mut F>>,
+    shown: &'a Shown,
     /// What is left of the call, if it did not end at its first poll.
     rest: Option<BoxFuture<'a, R>>,
 }
@@ -34,9 +35,10 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
         edge: &'a Edge,
         method: usize,
         returns: &'a Returns<R>,
+        shown: &'a Shown,
         body: Pin<&'a mut F>,
     ) -> Self {
-        Self { edge, method: &edge.methods[method], returns, body: Some(body), rest: None }
+        Self { edge, method: &edge.methods[method], returns, shown, body: Some(body), rest: None }
     }
 
     /// The rest of a plain call whose method has to wait. The current scope is still the method's.
@@ -53,23 +55,23 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
     /// The whole of any other call.
     #[inline(never)]
     fn general(&self, body: Pin<&'a mut F>) -> BoxFuture<'a, R> {
-        let Self { edge, method, returns, .. } = *self;
+        let Self { edge, method, returns, shown, .. } = *self;
         Box::pin(async move {
             let meter = Meter::begin(edge, method);
             let served = async {
                 let callee = edge.local_callee()?;
                 let scope = edge.enter(callee, method, &meter)?;
-                let call = edge.call(method, Side::Serving);
+                let call = edge.call(method, Side::Serving, shown);
                 let body =
                     async { body.await.map(|result| guard_stream(edge, method, returns, result)) };
                 Guarded::method(
                     scope,
                     method.spec,
-                    callee.interceptors.around(call, returns.is_error, body),
+                    callee.interceptors.around(call, (method.spec, returns), body),
                 )
                 .await
             };
-            let result = edge.intercept(method, returns, served).await;
+            let result = edge.intercept(method, returns, shown, served).await;
             finish(meter, method, returns, result)
         })
     }

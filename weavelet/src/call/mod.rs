@@ -23,6 +23,7 @@ mod streaming;
 mod stub;
 
 pub(crate) use callee::{Admitted, Callee, Dispatch, Start};
+pub use edge::Shown;
 pub(crate) use edge::{Edge, Location, Method, Standby};
 pub(crate) use intake::Intake;
 pub(crate) use interface::InterfaceId;

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use weavelet_wire::telemetry::SpanKind;
 
 use super::guard::{self, Guarded};
-use super::intercept::{Call, Side};
+use super::intercept::{Call, Encoded, Replies, Side};
 use super::method::Reply;
 use super::{Admitted, Args, Batches, Callee, MethodSpec};
 use crate::base::context::{Baggage, Deadline, Scope};
@@ -49,7 +49,16 @@ impl Incoming {
         span.iter_mut().for_each(|span| span.set_state(&baggage));
         baggage.trace = span.as_ref().map(|span| span.context()).or(baggage.trace);
 
-        let call = Call { caller, component, method: spec.name, side: Side::Serving, remote: true };
+        let arguments =
+            callee.interceptors.reads_values.then(|| Box::new(Encoded(spec, payload.clone())));
+        let call = Call {
+            caller,
+            component,
+            method: spec.name,
+            side: Side::Serving,
+            remote: true,
+            arguments,
+        };
         let body = async {
             let implementation = callee.implementation().await?;
             // Nothing else keeps it from starting late, after an interceptor or a lazy start.
@@ -62,7 +71,7 @@ impl Incoming {
         // The caller keeps the time of a method that takes a stream.
         let deadline = if spec.takes_stream { Deadline::None } else { Deadline::At(deadline) };
         let scope = Scope { deadline, baggage, origin: Some(callee.origin) };
-        let served = callee.interceptors.around(call, |reply: &Reply| reply.is_error, body);
+        let served = callee.interceptors.around(call, (spec, &Replies), body);
         let reply = Guarded::method(scope, spec, served).await?;
 
         if reply.bytes.len() > callee.max_message.0 {

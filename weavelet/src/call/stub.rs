@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::edge::{finish, misplaced};
+use super::edge::{Shown, finish, misplaced};
 use super::guard::{self, Guarded};
 use super::intercept::Side;
 use super::local::{LocalCall, guard_stream};
@@ -71,15 +71,27 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         Ok(this.instance.get_or_init(|| instance))
     }
 
+    /// Has `write` encode the arguments of a local call, if an interceptor wants them.
+    #[inline(always)]
+    pub fn show(this: &Self, method: usize, write: impl FnOnce(&mut Request)) -> Shown {
+        if !this.edge.reads_values() {
+            return Shown(None);
+        }
+        let mut request = Request::default();
+        write(&mut request);
+        request.shown(this.edge.methods[method].spec)
+    }
+
     /// Makes a local call. `body` is the future of the method itself.
     #[inline(always)]
     pub fn local<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send>(
         this: &'a Self,
         method: usize,
         returns: &'a Returns<R>,
+        shown: &'a Shown,
         body: Pin<&'a mut F>,
     ) -> LocalCall<'a, R, F> {
-        LocalCall::new(&this.edge, method, returns, body)
+        LocalCall::new(&this.edge, method, returns, shown, body)
     }
 
     /// Makes a local call that runs to its end, whatever becomes of its caller.
@@ -87,6 +99,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         this: &Self,
         index: usize,
         returns: &'static Returns<R>,
+        shown: &Shown,
         body: impl Future<Output = Result<R, RemoteError>> + Send + 'static,
     ) -> R {
         let (edge, method) = (&*this.edge, &this.edge.methods[index]);
@@ -95,12 +108,16 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
             let callee = edge.local_callee()?;
             let scope = edge.enter(callee, method, &meter)?;
             let deadline = scope.deadline.instant();
-            let (call, in_flight) = (edge.call(method, Side::Serving), callee.count_call());
+            let (call, in_flight) = (edge.call(method, Side::Serving, shown), callee.count_call());
             let own = Arc::clone(&this.edge);
             let task = tokio::spawn(Guarded::method(scope, method.spec, async move {
                 let body =
                     async { Ok(guard_stream(&own, &own.methods[index], returns, body.await?)) };
-                in_flight.callee.interceptors.around(call, returns.is_error, body).await
+                in_flight
+                    .callee
+                    .interceptors
+                    .around(call, (own.methods[index].spec, returns), body)
+                    .await
             }));
             let ended = match deadline {
                 Some(deadline) => {
@@ -110,7 +127,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
             };
             ended.map_err(|lost| RemoteError::interrupted(RemoteErrorKind::Unavailable, lost))?
         };
-        let result = edge.intercept(method, returns, served).await;
+        let result = edge.intercept(method, returns, shown, served).await;
         finish(meter, method, returns, result)
     }
 
@@ -160,6 +177,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         let method = &edge.methods[index];
         Box::pin(async move {
             let meter = Meter::begin(edge, method);
+            let shown = if edge.reads_values() { request.shown(method.spec) } else { Shown(None) };
             let sent = async {
                 let upload = request.stream.take().map(Upload::new);
                 let (payload, key) = request.finish()?;
@@ -182,7 +200,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                 }
                 Ok(result)
             };
-            let result = edge.intercept(method, returns, sent).await;
+            let result = edge.intercept(method, returns, &shown, sent).await;
             finish(meter, method, returns, result)
         })
     }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::fs::File;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, try_join_all};
@@ -39,9 +40,49 @@ impl Node {
         lazy.iter().for_each(|part| self.progress.publish(part, State::Ready));
         let starts = try_join_all(eager.iter().map(|part| self.ensure_started(part.id)));
         // A `run` must find all the replicas that are up.
-        tokio::try_join!(starts, self.supplier.network.settled().map(Ok))?;
+        let started = async { tokio::try_join!(starts, self.supplier.network.settled().map(Ok)) };
+        tokio::select! {
+            biased;
+            started = started => started?,
+            late = self.watch_start() => return Err(late),
+        };
         self.progress.set_started();
         Ok(())
+    }
+
+    /// Says now and then what a slow start waits for, and ends with an error at `start_timeout`.
+    async fn watch_start(&self) -> Error {
+        let awaited = || {
+            let is_starting = |part: &&Arc<HostedPart>| {
+                let has_started =
+                    |id| self.graph.part(id).is_none_or(|own| own.instance().is_some());
+                part.lifecycle.start.lock().is_some()
+                    && !has_started(part.id)
+                    && self.graph.prerequisites(part).all(has_started)
+            };
+            let hooks = self
+                .graph
+                .parts()
+                .filter(is_starting)
+                .map(|part| format!("the `start` of `{}`", part.label()));
+            Some(Vec::from_iter(hooks).join(" and "))
+                .filter(|own| !own.is_empty())
+                .unwrap_or_else(|| "its peers or a `health`".to_owned())
+        };
+        let limit = self.graph.plan.limits.start_timeout.unwrap_or(Duration::MAX);
+        let reminders = async {
+            for (waited, pause) in
+                (5..).step_by(30).zip([5].into_iter().chain(std::iter::repeat(30)))
+            {
+                tokio::time::sleep(Duration::from_secs(pause)).await;
+                tracing::warn!("still starting after {waited}s, and waiting for {}", awaited());
+            }
+        };
+        let _ = tokio::time::timeout(limit, reminders).await;
+        Error::msg(format_args!(
+            "`start_timeout` ({limit:?}) has passed while waiting for {}",
+            awaited()
+        ))
     }
 
     /// Starts a part, unless it has started or is starting. All who ask meanwhile share the result,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use weavelet_wire::https::Certificate;
 use weavelet_wire::tls::Tls;
-use weaver_topology::launch::{self, Inspection, Launch, NodeLaunch, TaskLaunch};
+use weaver_topology::launch::{self, Inspection, Launch, Layers, NodeLaunch, TaskLaunch};
 use weaver_topology::settings::{Secrets, has_met_literal_secret};
 use weaver_topology::{Config, ListenerTls, Manifest, Plan, Problem, Report};
 
@@ -27,11 +27,9 @@ pub(crate) struct Prepared {
 
 pub(super) fn describe_if_asked(mut app: App) -> App {
     // `App::run` will report a launch that cannot be read.
-    if let Some(Launch { config, node: None, check_secrets, .. }) =
-        own_launch(&mut Report::default())
-    {
+    if let Some(launch @ Launch { node: None, .. }) = own_launch(&mut Report::default()) {
         app.is_partial = true;
-        inspect(app, &config, check_secrets);
+        inspect(app, &launch);
     }
     app
 }
@@ -40,13 +38,15 @@ pub(super) fn describe_if_asked(mut app: App) -> App {
 pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
     std::hint::black_box(&MARKER);
     let Some(launch) = own_launch(report) else { return alone(app, report) };
-    let Some(node) = launch.node else { inspect(app, &launch.config, launch.check_secrets) };
+    let Some(node) = launch.node.clone() else { inspect(app, &launch) };
 
-    let app =
-        Config::read(&launch.config, report).map(|config| (assemble(app, &config, report), config));
+    let topology = node.overrides.read(&node.topology, report);
+    let files = topology.iter().flat_map(|topology| topology.settings.clone()).collect();
+    let config = Layers { files, ..launch.layers }.read(&launch.config, report);
+    let app = config.map(|config| (assemble(app, &config, report), config));
     let known =
         app.as_ref().map(|((assembly, _), config)| (config.clone(), assembly.manifest.clone()));
-    let checked = node.check(known, report);
+    let checked = topology.and_then(|topology| node.check(topology, known, report));
     let ((assembly, settings), _) = app?;
     let Some((deployment, index)) = checked else {
         assembly.check_settings(&settings, |_| false, Secrets::Skip, report);
@@ -112,17 +112,20 @@ fn assemble(app: App, config: &Config, report: &mut Report) -> (Assembly, AppSet
     (assembly, settings)
 }
 
-fn inspect(app: App, config: &Path, check_secrets: bool) -> ! {
-    let (mut report, mut manifest) = (Report::default(), Manifest::default());
+fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> ! {
+    let (mut report, mut manifest, mut shown) =
+        (Report::default(), Manifest::default(), Vec::new());
     // `weaver` has read the file too, and shows its mistakes, unless only this process fails to read it.
     let mut reading = Report::default();
-    if let Some(config) = Config::read(config, &mut reading) {
+    if let Some(config) = layers.read(config, &mut reading) {
         let (assembly, settings) = assemble(app, &config, &mut report);
-        assembly.check_settings(&settings, |_| check_secrets, Secrets::Files, &mut report);
+        assembly.check_settings(&settings, |_| *check_secrets, Secrets::Files, &mut report);
+        shown = settings.tables.shown();
         manifest =
             Manifest { has_literal_secrets: has_met_literal_secret(), ..assembly.manifest.clone() };
         for (id, component) in manifest.components.iter_mut().enumerate() {
             component.credentials = Some(assembly.credentials(&settings, id));
+            component.is_stateless = !assembly.may_use_state_dir(id);
         }
         for (index, task) in manifest.tasks.iter_mut().enumerate() {
             task.credentials = assembly.credentials(&settings, assembly.task_part(index));
@@ -131,7 +134,8 @@ fn inspect(app: App, config: &Path, check_secrets: bool) -> ! {
     } else {
         report = reading;
     }
-    let json = serde_json::to_string(&Inspection { manifest, report }).unwrap_or_default();
+    let json = serde_json::to_string(&Inspection { manifest, report, settings: Some(shown) })
+        .unwrap_or_default();
     // If `weaver` has gone, nobody needs the answer.
     let _ = writeln!(std::io::stdout(), "\n{}{json}", launch::INSPECTION_PREFIX);
     // What follows `App::run` in `main` is written for an app that has run.

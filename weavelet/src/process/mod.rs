@@ -73,7 +73,10 @@ impl App {
 pub(crate) async fn run(prepared: Prepared) -> ExitCode {
     descriptors::raise_limit();
     descriptors::reserve();
-    logs::install(crate::node::origin(&prepared.options.plan));
+    // Units, pods and ssh all pass credentials. By hand, stdout stays the terminal that it is.
+    let has_deployer = prepared.supervised || std::env::var_os("CREDENTIALS_DIRECTORY").is_some();
+    let is_node = prepared.options.plan.address.is_some();
+    logs::install(crate::node::origin(&prepared.options.plan), has_deployer && is_node);
     crate::telemetry::trace::begin_sampling_roots();
     #[cfg(feature = "otlp")]
     let exporter = crate::telemetry::otlp::Exporter::from_environment(crate::node::origin(

@@ -76,6 +76,13 @@ requests! {
         /// The `next` of the page before, or 0.
         pub from: u64,
     } => Page<LogEntry>, at "Logs";
+    /// Adds to the node's log filter, for a time.
+    ChangeLogFilter {
+        /// As in `RUST_LOG`.
+        pub filter: String,
+        /// For how long.
+        pub millis: u64,
+    } => (), at "LogFilter";
     /// Asks for recent spans.
     GetSpans {
         /// The `next` of the page before, or 0.

@@ -1,10 +1,12 @@
 //! From counters that only rise to rates and percentiles over the last few seconds.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::{Value as Json, json};
-use weavelet_wire::telemetry::{Family, Value};
+use weavelet_wire::telemetry::Value;
+
+use crate::traffic::{Process, Reading, Traffic};
 
 const WINDOW: Duration = Duration::from_secs(10);
 
@@ -20,27 +22,22 @@ struct Tally {
 #[derive(Default)]
 pub(super) struct Rates {
     /// Oldest first.
-    readings: VecDeque<(Instant, BTreeMap<Key, Tally>)>,
+    readings: VecDeque<(Reading, BTreeMap<Key, Tally>)>,
     bounds: Vec<f64>,
 }
 
 impl Rates {
-    /// Takes each replica's incarnation, node and metrics.
-    pub(super) fn record(
-        &mut self,
-        now: Instant,
-        replicas: impl Iterator<Item = (String, String, Vec<Family>)>,
-    ) {
+    pub(super) fn record(&mut self, taken: Reading) {
         let mut reading = BTreeMap::<Key, Tally>::new();
-        for (incarnation, node, families) in replicas {
+        for (incarnation, Process { node, metrics: families, .. }) in &taken.processes {
             for (name, series) in families
                 .iter()
                 .flat_map(|family| family.series.iter().map(move |series| (&*family.name, series)))
             {
                 let key = || {
                     [
-                        &incarnation,
-                        &node,
+                        incarnation,
+                        node,
                         series.label("caller"),
                         series.label("component"),
                         series.label("method"),
@@ -62,8 +59,9 @@ impl Rates {
                 }
             }
         }
-        self.readings.push_back((now, reading));
-        while self.readings.len() > 2 && now - self.readings[0].0 > WINDOW {
+        let now = taken.at;
+        self.readings.push_back((taken, reading));
+        while self.readings.len() > 2 && now - self.readings[0].0.at > WINDOW {
             self.readings.pop_front();
         }
     }
@@ -89,7 +87,7 @@ impl Rates {
             .readings
             .front()
             .zip(self.readings.back())
-            .map_or(0.0, |(first, last)| (last.0 - first.0).as_secs_f64());
+            .map_or(0.0, |(first, last)| (last.0.at - first.0.at).as_secs_f64());
         (groups, span.max(1e-3))
     }
 
@@ -97,6 +95,20 @@ impl Rates {
         let (groups, seconds) = self.grouped(|key| key[1..4].to_vec());
         let edge = |(key, tally): (Vec<String>, Tally)| json!({ "node": key[0], "caller": key[1], "component": key[2], "rate": tally.calls() / seconds, "errors": tally.errors / seconds });
         groups.into_iter().map(edge).collect()
+    }
+
+    /// What the remote edges cost, as `weaver advise` has it.
+    pub(super) fn costs(&self) -> Vec<Json> {
+        let Some((first, last)) = self.readings.front().zip(self.readings.back()) else {
+            return Vec::new();
+        };
+        let traffic = Traffic::between(&first.0, &last.0);
+        let costs = traffic.remote().map(|flow| {
+            let mut json = json!(flow);
+            json["percent"] = traffic.percent(flow.cores).into();
+            json
+        });
+        costs.collect()
     }
 
     pub(super) fn by_method(&self) -> Vec<Json> {

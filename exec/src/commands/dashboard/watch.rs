@@ -1,16 +1,15 @@
 //! Keeps what the page shows up to date.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Instant;
 
-use futures_util::future::join_all;
 use serde_json::{Value, json};
-use weavelet_wire::control::{GetLogs, GetMetrics, GetSpans};
+use weavelet_wire::control::{GetLogs, GetSpans};
 use weavelet_wire::telemetry::{LogEntry, Span};
 
 use super::rates::Rates;
 use crate::commands::status;
-use crate::remote::{Fleet, Follower, TIMEOUT};
+use crate::remote::{Fleet, Follower};
+use crate::traffic::Reading;
 
 const LOGS: usize = 1000;
 const TRACES: usize = 25;
@@ -44,18 +43,11 @@ impl Watcher {
     pub(super) async fn look(&mut self) -> String {
         let replicas = self.fleet.replicas().await;
         let (metrics, (logs, _), (spans, _)) = tokio::join!(
-            join_all(replicas.iter().map(|replica| replica.ask(&GetMetrics {}, TIMEOUT))),
+            Reading::take(&replicas),
             self.followers.0.next(&replicas, |from| GetLogs { from }, false),
             self.followers.1.next(&replicas, |from| GetSpans { from }, false),
         );
-        let measured = replicas.iter().zip(metrics).filter_map(|(replica, families)| {
-            Some((
-                replica.contact.as_ref().ok()?.status.incarnation.clone(),
-                replica.node.to_string(),
-                families.ok()?,
-            ))
-        });
-        self.rates.record(Instant::now(), measured);
+        self.rates.record(metrics);
         self.logs.extend(logs);
         self.logs.sort_by_key(|entry| entry.time);
         self.logs.drain(..self.logs.len().saturating_sub(LOGS));
@@ -73,7 +65,7 @@ impl Watcher {
             json
         });
         let replicas: Vec<Value> = replicas.collect();
-        json!({ "replicas": replicas, "calls": self.rates.by_edge(), "methods": self.rates.by_method(), "traces": self.traces, "logs": self.logs }).to_string()
+        json!({ "replicas": replicas, "calls": self.rates.by_edge(), "costs": self.rates.costs(), "methods": self.rates.by_method(), "traces": self.traces, "logs": self.logs }).to_string()
     }
 
     fn add_spans(&mut self, mut spans: Vec<Span>) {

@@ -43,8 +43,9 @@ impl Source {
         })?;
         if has_literal_secrets {
             note!(
-                "warning: every host gets the secrets that are written in {}; `{{ file = \"...\" }}` sends one only where it is read",
-                config.path().display()
+                "warning: every host gets the secrets that are written in {}{}; `{{ file = \"...\" }}` sends one only where it is read",
+                config.path().display(),
+                if topology.settings.is_empty() { "" } else { " or in the topology's `settings`" }
             );
         }
         let components = topology.nodes.iter().map(|node| {

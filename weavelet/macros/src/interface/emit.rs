@@ -173,6 +173,15 @@ impl Glue<'_> {
 
     /// Adds the routing key to `__request`.
     fn add_key(&self) -> TokenStream {
+        if let Some(function) = &self.method.route_function {
+            let values: Vec<_> = self.args().collect();
+            let lent = self.method.route.iter().map(|&index| match &values[index] {
+                (Arg { passing: Passing::Owned, .. }, _, value) => quote!(&#value),
+                (_, _, value) => quote!(#value),
+            });
+            let key = quote_spanned!(function.span()=> #function(#(#lent),*));
+            return quote!(__request.computed_key(#key););
+        }
         let parts = self.method.route.iter().map(|&index| {
             let (data, write) = (&self.method.args[index].data, self.writers().nth(index));
             quote!(__request.key::<#data>(#write);)
@@ -245,17 +254,22 @@ impl Glue<'_> {
     fn local_call(&self) -> TokenStream {
         let (interface, name) = (self.interface, &self.method.name);
         let (index, returns) = (self.index(), self.returns());
+        let writers = self.writers();
+        let show = quote! {
+            let __shown = __w::Stub::show(self, #index, |__request| { #(__request.arg(#writers);)* });
+        };
         if !self.method.no_retry {
             let values = self.args().map(|(_, _, value)| value);
-            return quote! {
-                __w::Stub::local(self, #index, &#returns, ::core::pin::pin!(async move {
+            return quote! {{
+                #show
+                __w::Stub::local(self, #index, &#returns, &__shown, ::core::pin::pin!(async move {
                     let __target = match __w::Stub::started(self) {
                         __w::Some(__target) => __target,
                         __w::None => __w::Stub::target(self).await?,
                     };
                     __w::Ok(#interface::#name(__target, #(#values),*).await)
                 })).await
-            };
+            }};
         }
         // The call may outlive its caller, and so cannot borrow from it.
         let copies = self.args().map(|(Arg { passing, data, .. }, _, value)| match passing {
@@ -269,9 +283,10 @@ impl Glue<'_> {
         });
         let values = self.lent();
         quote! {{
+            #show
             #(#copies)*
             let __stub = ::core::clone::Clone::clone(self);
-            __w::Stub::detached(self, #index, &#returns, async move {
+            __w::Stub::detached(self, #index, &#returns, &__shown, async move {
                 __w::Ok(#interface::#name(__w::Stub::target(&__stub).await?, #(#values),*).await)
             }).await
         }}

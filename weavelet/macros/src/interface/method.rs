@@ -21,6 +21,8 @@ pub(super) struct Method {
     pub(super) returns: Type,
     /// The indices of the arguments that choose the replica.
     pub(super) route: Vec<usize>,
+    /// What makes the key of those.
+    pub(super) route_function: Option<syn::Path>,
     pub(super) no_retry: bool,
     pub(super) timeout: Option<Duration>,
 }
@@ -50,9 +52,10 @@ impl Method {
     pub(super) fn parse(item: &mut TraitItemFn, errors: &mut Errors) -> Option<Self> {
         let known = errors.count();
         let (mut keys, mut no_retry, mut timeout) = (Vec::new(), false, None);
+        let mut route_function = None;
         attributes::take(&mut item.attrs, errors, |option| {
             if option.path.is_ident("route") {
-                keys = parse_keys(option.value()?)?;
+                (route_function, keys) = parse_route(option.value()?)?;
             } else if option.path.is_ident("no_retry") {
                 no_retry = true;
             } else if option.path.is_ident("timeout") {
@@ -101,6 +104,7 @@ impl Method {
             args,
             returns: (**returns).clone(),
             route,
+            route_function,
             no_retry,
             timeout,
         })
@@ -114,15 +118,20 @@ impl Method {
     }
 }
 
-fn parse_keys(input: syn::parse::ParseStream<'_>) -> syn::Result<Vec<Ident>> {
-    const FORM: &str = "write `route = key`, or `route = (first, second)`";
-    if !input.peek(syn::token::Paren) {
-        return Ok(vec![input.parse().map_err(|error| syn::Error::new(error.span(), FORM))?]);
+/// The function, if there is one, and the arguments.
+fn parse_route(input: syn::parse::ParseStream<'_>) -> syn::Result<(Option<syn::Path>, Vec<Ident>)> {
+    const FORM: &str =
+        "write `route = key`, `route = (first, second)` or `route = function(argument)`";
+    let path = (!input.peek(syn::token::Paren)).then(|| input.parse::<syn::Path>()).transpose();
+    let path = path.map_err(|error| syn::Error::new(error.span(), FORM))?;
+    if let Some(path) = path.as_ref().filter(|_| !input.peek(syn::token::Paren)) {
+        let key = path.get_ident().ok_or_else(|| syn::Error::new_spanned(path, FORM))?;
+        return Ok((None, vec![key.clone()]));
     }
     let inner;
     let parens = syn::parenthesized!(inner in input);
     let keys = Punctuated::<Ident, Token![,]>::parse_terminated(&inner).ok();
-    let keys = keys.filter(|keys| !keys.is_empty()).map(|keys| keys.into_iter().collect());
+    let keys = keys.filter(|keys| !keys.is_empty()).map(|keys| (path, keys.into_iter().collect()));
     keys.ok_or_else(|| syn::Error::new(parens.span.join(), FORM))
 }
 

@@ -6,41 +6,46 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 
-use super::{Call, Interceptor, Next, Outcome};
+use super::{Call, Encoded, Inspect, Interceptor, Next, Outcome};
+use crate::call::MethodSpec;
 use crate::{RemoteError, RemoteErrorKind};
 
 #[derive(Clone, Default)]
-pub(crate) struct Chain(Vec<Arc<dyn Interceptor>>);
+pub(crate) struct Chain {
+    all: Vec<Arc<dyn Interceptor>>,
+    pub(crate) reads_values: bool,
+}
 
 impl FromIterator<Arc<dyn Interceptor>> for Chain {
     fn from_iter<I: IntoIterator<Item = Arc<dyn Interceptor>>>(all: I) -> Self {
-        Self(all.into_iter().collect())
+        let all = Vec::from_iter(all);
+        Self { reads_values: all.iter().any(|own| own.reads_values()), all }
     }
 }
 
 impl Chain {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
     }
 
     pub(crate) async fn around<R: Send>(
         &self,
         call: Call,
-        is_error: fn(&R) -> bool,
+        (spec, inspect): (&'static MethodSpec, &impl Inspect<R>),
         method: impl Future<Output = Result<R, RemoteError>> + Send,
     ) -> Result<R, RemoteError> {
         if self.is_empty() {
             return method.await;
         }
         // Boxed, so that a call with no interceptors does not carry their state.
-        Box::pin(self.run(call, is_error, method)).await
+        Box::pin(self.run(call, (spec, inspect), method)).await
     }
 
     async fn run<R: Send>(
         &self,
         call: Call,
-        is_error: fn(&R) -> bool,
+        (spec, inspect): (&'static MethodSpec, &impl Inspect<R>),
         method: impl Future<Output = Result<R, RemoteError>> + Send,
     ) -> Result<R, RemoteError> {
         // The result passes beside the interceptors, which need not know its type.
@@ -49,11 +54,16 @@ impl Chain {
             let method = pin!(async {
                 let caught = AssertUnwindSafe(method).catch_unwind().await;
                 let result = caught.unwrap_or_else(|panic| Err(RemoteError::panicked(&*panic)));
-                Outcome(result.map(|result| !is_error(returned.insert(result))))
+                let read = result.as_ref().ok().filter(|_| self.reads_values);
+                Outcome {
+                    returned: read
+                        .and_then(|own| Some(Box::new(Encoded(spec, inspect.encode(own)?)))),
+                    ended: result.map(|result| !inspect.is_error(returned.insert(result))),
+                }
             });
-            Next { call: &call, rest: &self.0, method }.run().await
+            Next { call: &call, rest: &self.all, method }.run().await
         };
-        outcome.0?;
+        outcome.ended?;
         let stray = "an interceptor returned the outcome of another call";
         returned.ok_or_else(|| RemoteError::interrupted(RemoteErrorKind::Unavailable, stray))
     }

@@ -1,8 +1,8 @@
 //! Code that runs around calls, local and remote alike.
 //!
 //! An [`Interceptor`] sees who calls what, reads and adds metadata through
-//! [`CallContext`](crate::CallContext), learns how the call ended, and may refuse it. It never sees
-//! arguments or results, which a local call does not encode.
+//! [`CallContext`](crate::CallContext), learns how the call ended, and may refuse it. It can read the
+//! arguments and the result too, if it [asks for them](Interceptor::reads_values).
 //!
 //! ```
 //! use weavelet::intercept::{AccessLog, Call, Interceptor, Next, Outcome, Side};
@@ -33,6 +33,7 @@ mod access_log;
 mod breaker;
 mod chain;
 mod limits;
+mod values;
 
 use std::fmt::Display;
 use std::pin::Pin;
@@ -44,12 +45,21 @@ pub use access_log::AccessLog;
 pub use breaker::CircuitBreaker;
 pub(crate) use chain::Chain;
 pub use limits::{ConcurrencyLimit, RateLimit};
+pub(crate) use values::{Encoded, Inspect, Replies};
 
 /// Runs around calls. See the [module](self).
 #[async_trait::async_trait]
 pub trait Interceptor: Send + Sync + 'static {
     /// Handles one call, by running or refusing `next`.
     async fn intercept(&self, call: &Call, next: Next<'_>) -> Outcome;
+
+    /// Whether it uses [`Call::arguments`] or [`Outcome::result`]. This is asked once, at the start.
+    ///
+    /// With `true`, the values of each call that it intercepts are encoded, in a local call too. So add it
+    /// with [`App::intercept_component`](crate::App::intercept_component) where one component is enough.
+    fn reads_values(&self) -> bool {
+        false
+    }
 }
 
 /// Which end of a call an interceptor runs at.
@@ -69,6 +79,7 @@ pub struct Call {
     pub(crate) method: &'static str,
     pub(crate) side: Side,
     pub(crate) remote: bool,
+    pub(crate) arguments: Option<Box<Encoded>>,
 }
 
 impl Call {
@@ -120,26 +131,27 @@ impl Next<'_> {
 
     /// Ends the call here. The caller gets a [`RemoteError`] that says it did not run.
     pub fn refuse(self, kind: RemoteErrorKind, message: impl Display) -> Outcome {
-        Outcome(Err(RemoteError::refused(kind, message)))
+        Outcome { ended: Err(RemoteError::refused(kind, message)), returned: None }
     }
 }
 
 /// How a call ended.
 #[derive(Debug)]
 #[must_use = "an interceptor returns the outcome"]
-pub struct Outcome(
+pub struct Outcome {
     /// Whether the method returned `Ok`, if it returned.
-    Result<bool, RemoteError>,
-);
+    ended: Result<bool, RemoteError>,
+    returned: Option<Box<Encoded>>,
+}
 
 impl Outcome {
     /// Whether the method returned `Ok`.
     pub fn is_ok(&self) -> bool {
-        matches!(self.0, Ok(true))
+        matches!(self.ended, Ok(true))
     }
 
     /// Why the call failed, unless the method returned, with a value or with an error of its own.
     pub fn failure(&self) -> Option<&RemoteError> {
-        self.0.as_ref().err()
+        self.ended.as_ref().err()
     }
 }

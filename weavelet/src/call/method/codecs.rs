@@ -77,6 +77,8 @@ pub struct ArgSpec {
     /// Reads the argument from JSON, and writes it as a caller would. A stream is read from an array,
     /// and written as one batch.
     pub(crate) from_json: fn(&str, &mut Encoder) -> Result<(), String>,
+    /// Reads the argument, and gives its JSON.
+    pub(crate) to_json: fn(&mut Decoder<'_>) -> Result<String, String>,
     /// Whether it is a stream.
     pub is_stream: bool,
 }
@@ -91,6 +93,10 @@ impl<W, T: Data> Arg<W, T> {
             shape: shape::<T>,
             lost_fields: lost_fields::<T>,
             from_json,
+            to_json: |from| {
+                let value: T = read_arg(from).map_err(|error| error.to_string())?;
+                serde_json::to_string(&value).map_err(|error| error.to_string())
+            },
             is_stream: false,
         };
         Self { write, read: read_arg, stream: None, spec }

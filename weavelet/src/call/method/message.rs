@@ -11,6 +11,8 @@ use weavelet_wire::codec::{self, Decoder, Encoder};
 
 use super::MethodSpec;
 use super::codecs::Arg;
+use crate::call::edge::Shown;
+use crate::call::intercept::Encoded;
 use crate::call::streaming::{Batches, StreamContext, StreamRules};
 use crate::{RemoteError, RemoteErrorKind};
 
@@ -53,6 +55,17 @@ impl Request {
         let _ = write(&mut key);
         self.key =
             Some(xxhash_rust::xxh3::xxh3_64_with_seed(key.as_bytes(), self.key.unwrap_or(0)));
+    }
+
+    /// Makes what a function has returned the routing key, as if that were an argument.
+    pub fn computed_key<T: RouteKey + serde::Serialize>(&mut self, key: T) {
+        self.key::<T>(|out| out.write(&key));
+    }
+
+    #[cold]
+    pub(crate) fn shown(&self, spec: &'static MethodSpec) -> Shown {
+        let copy = || Box::new(Encoded(spec, Bytes::copy_from_slice(self.args.as_bytes())));
+        Shown(self.error.is_none().then(copy))
     }
 
     /// The routing key so far.

@@ -44,6 +44,7 @@ impl<T: Data + Send, E: MethodError<M> + Send + 'static, M> StreamArg<(M,)> for 
                 let mut items = items.into_iter().map(Ok);
                 items.try_for_each(|item| (Self::ITEM.write)(&item, out)).map_err(|e| e.to_string())
             },
+            to_json: |_| Ok("null".to_owned()),
             is_stream: true,
         },
     };

@@ -33,13 +33,16 @@ pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
                 Socket::Right(_) => None,
             };
             let service = hyper::service::service_fn(move |request| {
-                let _active = activity.begin_request();
+                let (active, node) = (activity.begin_request(), Arc::clone(&node));
                 let is_stuck = workers_ran.lock().elapsed() > STUCK;
-                let mut response = respond(&node, is_stuck, &request);
-                if let Some(ip) = reached_at.and_then(|ip| ip.to_string().parse().ok()) {
-                    response.headers_mut().insert(ADDRESS_HEADER, ip);
+                async move {
+                    let mut response = respond(&node, is_stuck, request).await;
+                    if let Some(ip) = reached_at.and_then(|ip| ip.to_string().parse().ok()) {
+                        response.headers_mut().insert(ADDRESS_HEADER, ip);
+                    }
+                    drop(active);
+                    Ok::<_, Infallible>(response)
                 }
-                std::future::ready(Ok::<_, Infallible>(response))
             });
             async move {
                 let mut builder = hyper::server::conn::http1::Builder::new();
@@ -60,12 +63,12 @@ async fn keep_current(time: Arc<Mutex<Instant>>) {
     }
 }
 
-fn respond(node: &Node, is_stuck: bool, request: &HttpRequest) -> http::Response<String> {
+async fn respond(node: &Node, is_stuck: bool, request: HttpRequest) -> http::Response<String> {
     let (status, body) = match request.uri().path() {
         _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
             (StatusCode::METHOD_NOT_ALLOWED, "read-only\n".to_owned())
         }
-        "/metrics" => (StatusCode::OK, prometheus_text(&metrics::snapshot())),
+        "/metrics" => (StatusCode::OK, prometheus_text(&metrics::scrape().await)),
         "/healthz" | "/readyz" if is_stuck => {
             (StatusCode::SERVICE_UNAVAILABLE, "stuck\n".to_owned())
         }

@@ -1,13 +1,15 @@
 //! Answers the CLI.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 use weavelet_wire::control::{
-    self, CompareRelease, Fire, GetFigures, GetKey, GetLogs, GetMethods, GetMetrics, GetProfile,
-    GetSpans, GetStatus, Request as _, ShedConnections,
+    self, ChangeLogFilter, CompareRelease, Fire, GetFigures, GetKey, GetLogs, GetMethods,
+    GetMetrics, GetProfile, GetSpans, GetStatus, Request as _, ShedConnections,
 };
 use weavelet_wire::grpc::RawCodec;
 
@@ -50,14 +52,21 @@ pub(super) async fn serve(
         GetFigures::PATH => answer(&body, async |GetFigures {}| Ok(node.figures())).await,
         ShedConnections::PATH => {
             let shed = async |ShedConnections { millis }| {
-                let time = std::time::Duration::from_millis(millis.into());
+                let time = Duration::from_millis(millis.into());
                 node.listeners().values().for_each(|acceptor| acceptor.kept.shed_for(time));
                 Ok(())
             };
             answer(&body, shed).await
         }
-        GetMetrics::PATH => answer(&body, async |GetMetrics {}| Ok(metrics::snapshot())).await,
+        GetMetrics::PATH => answer(&body, async |GetMetrics {}| Ok(metrics::scrape().await)).await,
         GetLogs::PATH => answer(&body, async |GetLogs { from }| Ok(logs::recent(from))).await,
+        ChangeLogFilter::PATH => {
+            let change = async |ChangeLogFilter { filter, millis }| {
+                logs::change_filter(&filter, Duration::from_millis(millis))
+                    .map_err(Status::failed_precondition)
+            };
+            answer(&body, change).await
+        }
         GetSpans::PATH => answer(&body, async |GetSpans { from }| Ok(trace::recent(from))).await,
         GetProfile::PATH => {
             let take = async |GetProfile { cpu_millis }| {

@@ -20,10 +20,12 @@
 //!     .init();
 //! ```
 
+mod filter;
 mod journald;
 mod layer;
 mod output;
 mod sink;
+mod stdout;
 
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::collections::HashMap;
@@ -34,7 +36,6 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tracing_subscriber::filter::EnvFilter;
 use tracing_subscriber::prelude::*;
 use weavelet_wire::control::Page;
 use weavelet_wire::telemetry::LogEntry;
@@ -42,8 +43,8 @@ use weavelet_wire::telemetry::LogEntry;
 use crate::base::context::Origin;
 use crate::base::error::panic_message;
 
+pub(crate) use filter::{change_filter, filter};
 pub use layer::LogLayer;
-pub(crate) use output::flush;
 pub(crate) use sink::{LogSource, Sink};
 
 static HAS_LAYER: AtomicBool = AtomicBool::new(false);
@@ -60,27 +61,27 @@ pub(crate) fn process_sink() -> Arc<Sink> {
     Arc::clone(&PROCESS)
 }
 
-pub(crate) fn filter() -> EnvFilter {
-    // Left to itself, `EnvFilter` turns off every target that is not named, and takes a misspelt
-    // level for a target. A node would then fail without a word. A later level replaces this one.
-    match std::env::var("RUST_LOG").unwrap_or_default().trim() {
-        "" => EnvFilter::new("info"),
-        directives => EnvFilter::new(format!("warn,{directives}")),
-    }
-}
-
-/// Sets the process's subscriber, unless the app has.
-pub(crate) fn install(node: &'static Origin) {
+/// Sets the process's subscriber, unless the app has. Only then is stdout kept, since the app's own
+/// subscriber is likely to write there.
+pub(crate) fn install(node: &'static Origin, keeps_stdout: bool) {
     PROCESS.set_node(node);
     if !tracing::dispatcher::has_been_set() {
         // This fails only in its last step, which is to take the entries of the `log` crate.
-        if tracing_subscriber::registry().with(filter()).with(layer()).try_init().is_err() {
+        if tracing_subscriber::registry()
+            .with(filter::changeable())
+            .with(layer())
+            .try_init()
+            .is_err()
+        {
             let missing = MISSING.get_or_init(|| {
                 "the app has set a logger of its own, such as `env_logger`, so what it writes with `log` is missing from `weaver logs`; remove that logger, since Weaver takes such entries too"
             });
             tracing::warn!("{missing}");
         }
         log_panics();
+        if keeps_stdout && let Err(error) = stdout::capture(node) {
+            tracing::warn!("what the app prints is missing from `weaver logs`: {error}");
+        }
     } else if !HAS_LAYER.load(Relaxed) {
         let missing = MISSING.get_or_init(|| {
             "the app has set a `tracing` subscriber of its own, so its entries are missing from `weaver logs`, and its spans from traces; remove it, or add `weavelet::logs::layer().without_output()` to it"
@@ -88,6 +89,12 @@ pub(crate) fn install(node: &'static Origin) {
         // That subscriber's filter might drop a warning.
         output::write_line(format!("warning: {missing}"));
     }
+}
+
+/// Waits a few seconds for all output to be written. The process is about to end, or its node has.
+pub(crate) fn flush() {
+    stdout::release();
+    output::flush();
 }
 
 /// Why some of the app's entries are not kept, and the remedy.

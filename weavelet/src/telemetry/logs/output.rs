@@ -45,7 +45,7 @@ pub(super) fn write(entry: LogEntry) {
 }
 
 /// Waits for what is queued to be written: for up to 3 s, and only while some is read each second.
-pub(crate) fn flush() {
+pub(super) fn flush() {
     let (mut queue, deadline) = (QUEUE.lock(), Instant::now() + Duration::from_secs(3));
     while queue.weight > 0
         && !WRITTEN

@@ -85,7 +85,7 @@ async fn export(signal: Signal, collector: Collector, resource: Resource, stop: 
         is_last = stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none();
         let (message, missed, next) = match signal {
             Signal::Metrics => {
-                (Some(convert::metrics(&resource, baseline.report(metrics::snapshot()))), 0, 0)
+                (Some(convert::metrics(&resource, baseline.report(metrics::scrape().await))), 0, 0)
             }
             Signal::Traces => {
                 let Page { items, missed, next } = trace::recent(from);

@@ -61,6 +61,24 @@ impl Level {
 }
 
 impl LogEntry {
+    /// For a line that has just been written to `source`, which is `stdout` or `stderr`.
+    pub fn printed(line: &str, source: &str, [app, deployment, node]: [&str; 3]) -> Self {
+        Self {
+            time: SystemTime::now(),
+            level: Level::Info,
+            app: app.to_owned(),
+            deployment: deployment.to_owned(),
+            node: node.to_owned(),
+            component: String::new(),
+            source: source.to_owned(),
+            msg: line.to_owned(),
+            trace_id: String::new(),
+            span_id: String::new(),
+            attrs: BTreeMap::new(),
+            system: false,
+        }
+    }
+
     /// The entry as one line for a person, with no line end.
     pub fn line(&self, colour: bool) -> String {
         let paint = |code: u8, text: &str| {

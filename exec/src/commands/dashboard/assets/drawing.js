@@ -24,7 +24,7 @@ function depths(replicas) {
 function layOut(replicas, width) {
   const depth = depths(replicas);
   const deepest = Math.max(1, ...depth.values());
-  const step = Math.max(BOX.width + 90, (width - MARGIN - BOX.width - 20) / deepest);
+  const step = Math.max(BOX.width + 170, (width - MARGIN - BOX.width - 20) / deepest);
   const lanes = [], boxes = [];
   let top = 2;
   for (const replica of replicas) {
@@ -44,7 +44,7 @@ function layOut(replicas, width) {
 }
 
 // A caller counts its calls by component, so among replicas the rate is shown shared out evenly.
-function edges(boxes, calls) {
+function edges(boxes, calls, costs) {
   return boxes.flatMap((from) =>
     from.calls.flatMap((callee) => {
       const all = boxes.filter((box) => box.name === callee);
@@ -52,33 +52,34 @@ function edges(boxes, calls) {
       const targets = local.length ? local : all;
       const up = (some) => Math.max(1, some.filter((box) => box.state !== "down").length);
       const share = up(targets) * up(boxes.filter((box) => box.name === from.name && box.replica.node === from.replica.node));
-      const counted = calls.find((c) => c.node === from.replica.node && shortName(c.caller) === from.name && shortName(c.component) === callee);
+      const isIt = (c) => c.node === from.replica.node && shortName(c.caller) === from.name && shortName(c.component) === callee;
+      const counted = calls.find(isIt), cost = costs.find(isIt);
       return targets.map((to) => {
         const cut = from.state === "down" || to.state === "down";
-        return { from, to, rate: cut ? 0 : (counted?.rate ?? 0) / share, failing: cut || counted?.errors > 0 };
+        return { from, to, rate: cut ? 0 : (counted?.rate ?? 0) / share, percent: (cost?.percent ?? 0) / share, failing: cut || counted?.errors > 0 };
       });
     }),
   );
 }
 
-function drawEdge({ from, to, rate: perSecond, failing }, all) {
+function drawEdge({ from, to, rate: perSecond, percent, failing }, all) {
   const arriving = all.filter((edge) => edge.to === to).sort((a, b) => a.from.y - b.from.y);
   const index = arriving.findIndex((edge) => edge.from === from), place = index - (arriving.length - 1) / 2;
   // More than two labels do not fit above each other beside a box.
-  const indent = arriving.length > 2 && index % 2 ? 54 : 10;
+  const indent = arriving.length > 2 && index % 2 ? 88 : 10;
   const [x1, x2, y2] = [from.x + BOX.width, to.x, to.y + place * Math.min(12, BOX.height / arriving.length + 2)];
   const bend = Math.min(140, (x2 - x1) / 2);
   const kind = failing ? "failing" : perSecond ? "" : "idle";
   const path = `M${x1},${from.y} C${x1 + bend},${from.y} ${x1 + bend / 2},${y2} ${Math.min(x1 + 2 * bend, x2 - 44)},${y2} H${x2} m-6,-3 l6,3 l-6,3`;
   return [
     svg("path", { class: `edge ${kind}`, d: path, "stroke-width": 1 + Math.min(2, Math.log10(1 + perSecond) / 2) }),
-    svg("text", { class: `rate ${kind}`, x: x2 - indent, y: y2 + 4, "text-anchor": "end" }, perSecond ? `${rate(perSecond)}/s` : ""),
+    svg("text", { class: `rate ${kind}`, x: x2 - indent, y: y2 + 4, "text-anchor": "end" }, perSecond ? `${rate(perSecond)}/s${percent ? ` · ${rate(percent)}%` : ""}` : ""),
   ];
 }
 
-export function draw(canvas, { replicas, calls }) {
+export function draw(canvas, { replicas, calls, costs }) {
   const { lanes, boxes, width, height } = layOut(replicas, canvas.parentElement.clientWidth);
-  const drawn = edges(boxes, calls).map((edge, _, all) => drawEdge(edge, all));
+  const drawn = edges(boxes, calls, costs).map((edge, _, all) => drawEdge(edge, all));
   canvas.setAttribute("width", width);
   canvas.setAttribute("height", height);
   canvas.replaceChildren(

@@ -37,6 +37,13 @@ function showMethods(methods) {
       ...[method.name, rate(method.rate), rate(method.errors), ...method.micros.map(duration)].map((text) => html("td", {}, text)))));
 }
 
+function showCosts(costs) {
+  byId("costs").replaceChildren(...costs.map(({ caller, node, component, calls, bytes, added_micros, percent }) =>
+    html("tr", {},
+      ...[`${caller} on ${node} → ${component}`, rate(calls), rate(bytes / 1e3), duration(added_micros || null), percent ? `${rate(percent)}%` : "–"]
+        .map((text) => html("td", {}, text)))));
+}
+
 function showLogs() {
   const wanted = byId("text").value.toLowerCase();
   const text = (entry) => [entry.msg, ...Object.entries(entry.attrs ?? {}).map((pair) => pair.join("="))].join(" ");
@@ -55,6 +62,7 @@ async function refresh() {
   showHealth(state.replicas);
   draw(byId("drawing"), state);
   showMethods(state.methods);
+  showCosts(state.costs);
   showTraces(state.traces);
   logs = state.logs;
   showLogs();

@@ -59,8 +59,13 @@ pub(super) fn render(
         || config.secret_variables().iter().any(|name| config.env.iter().any(|set| set.0 == *name))
     {
         let cause = format!(
-            "{} holds a secret's value, which would end up in a ConfigMap",
-            config.path().display()
+            "{}{} holds a secret's value, which would end up in a ConfigMap",
+            config.path().display(),
+            if topology.settings.is_empty() {
+                ""
+            } else {
+                ", or a file of the topology's `settings`,"
+            }
         );
         return Err(mistake(
             cause,
@@ -73,7 +78,10 @@ pub(super) fn render(
     })?;
 
     let names = Names::new(&config.name, topology);
-    let files = json!({ release::CONFIG: config.text(), release::TOPOLOGY: topology::for_pods(deployment, &names) });
+    let mut files = json!({ release::CONFIG: config.text(), release::TOPOLOGY: topology::for_pods(deployment, &names) });
+    for (file, text) in topology.settings.iter().zip(config.layers()) {
+        files[topology::name_of(file)] = text.into();
+    }
     let checksum = release::hash(files.to_string().as_bytes());
     let mut objects = vec![
         json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": names.metadata(&names.release(), None), "data": files }),

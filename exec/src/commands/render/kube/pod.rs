@@ -12,7 +12,7 @@ use crate::release;
 const PRE_STOP_SECONDS: usize = 5;
 /// How much longer for each caller above it, so that a release that is deleted whole stops callers first.
 const PRE_STOP_STEP: usize = 3;
-/// How long a new pod may take to start and to reach its peers, before it is started again.
+/// How long a new pod may take to start and to reach its peers, beyond any `start_timeout`.
 const STARTUP_SECONDS: u32 = 600;
 /// A label of the pods that mount a node's claims.
 const CLAIMS: &str = "weaver-claims";
@@ -147,6 +147,7 @@ impl Pod<'_> {
         });
         let mut container = json!({
             "name": labels::CONTAINER, "image": self.image, "command": [format!("/app/{}", release::CLI)], "args": self.arguments(),
+            "terminationMessagePolicy": "FallbackToLogsOnError",
             "env": env.collect::<Vec<_>>(),
             "resources": requests.as_ref().or(limits.as_ref()).map(|_| json!({ "requests": requests, "limits": limits })),
             "securityContext": { "allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": { "drop": ["ALL"] } },
@@ -163,8 +164,10 @@ impl Pod<'_> {
         container["ports"] =
             all.map(|(name, port)| json!({ "name": name, "containerPort": port })).collect();
         let probe = |path: &str, period: u32, failures: u32| json!({ "httpGet": { "path": path, "port": "admin" }, "periodSeconds": period, "failureThreshold": failures });
+        let start = self.deployment.topology.limits.start_timeout.unwrap_or_default();
         // Only this probe asks for peers, so that a callee's outage does not make its callers unready.
-        container["startupProbe"] = probe("/readyz?peers", 1, STARTUP_SECONDS);
+        container["startupProbe"] =
+            probe("/readyz?peers", 1, STARTUP_SECONDS + start.as_secs().min(1 << 30) as u32);
         container["readinessProbe"] = probe("/readyz", 2, 2);
         container["livenessProbe"] = probe("/healthz", 10, 3);
         container["lifecycle"] = json!({ "preStop": { "sleep": { "seconds": self.pre_stop() } } });

@@ -1,10 +1,16 @@
 //! The topology as pods see it: each node at its headless Service.
 
+use weaver_topology::settings::SettingsFile;
 use weaver_topology::{Deployment, Limits, credential};
 
 use super::names::{Names, Ports};
 use super::volumes;
 use crate::derive::{self, NodeSketch};
+
+/// What a file of settings is called in the ConfigMap, which has no directories.
+pub(super) fn name_of(file: &SettingsFile) -> String {
+    format!("{}.{}", file.credential, file.written.extension().unwrap_or_default().display())
+}
 
 pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
     let nodes = deployment.topology.nodes.iter().map(|node| {
@@ -46,15 +52,21 @@ pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
         max_calls,
         peer_timeout,
         fail_fast_after,
+        start_timeout,
     } = deployment.topology.limits;
     let mut toml = derive::toml(deployment.topology.id.as_str(), false, nodes);
+    let settings = Vec::from_iter(deployment.topology.settings.iter().map(name_of));
+    if !settings.is_empty() {
+        toml.insert_str(0, &format!("settings = {}\n", toml::Value::from(settings)));
+    }
     toml += &format!("\n[limits]\nmax_message = \"{max_message}\"\nmax_calls = {max_calls}\n");
-    // An app that was built with an older library knows neither of the last two.
+    // An app that was built with an older library knows none of the last three.
     let times = [
         ("call_timeout", Some(call_timeout)),
         ("drain_timeout", Some(drain_timeout)),
         ("peer_timeout", Some(peer_timeout).filter(|&own| own != Limits::default().peer_timeout)),
         ("fail_fast_after", fail_fast_after),
+        ("start_timeout", start_timeout),
     ];
     for (key, time) in times {
         toml.extend(time.map(|time| format!("{key} = \"{}\"\n", humantime::format_duration(time))));

@@ -1,0 +1,3 @@
+---
+- name: Deploy the app
+  ansible.builtin.import_playbook: ../deploy.yml

@@ -1,0 +1,3 @@
+---
+- name: Remove the app
+  ansible.builtin.import_playbook: ../remove.yml

@@ -1,0 +1,3 @@
+---
+- name: Return to the previous release
+  ansible.builtin.import_playbook: ../rollback.yml

@@ -1,0 +1,48 @@
+//! `weaver log-level`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use weavelet_wire::control::ChangeLogFilter;
+use weaver_topology::{Report, count, parse_duration};
+
+use crate::error::Exit;
+use crate::remote::{Fleet, TIMEOUT, ask_all};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// What to add to the nodes' own RUST_LOG, such as `debug` or `shop::cart=trace`
+    #[arg(value_parser = filter)]
+    filter: String,
+    /// How long until they go back to their own; 0s ends an earlier change
+    #[arg(long = "for", value_name = "TIME", default_value = "10m", value_parser = parse_duration)]
+    time: Duration,
+    /// Only this node
+    #[arg(long)]
+    node: Option<String>,
+}
+
+/// A node would take a misspelt level for the name of a module.
+fn filter(text: &str) -> Result<String, String> {
+    const LEVELS: [&str; 6] = ["off", "error", "warn", "info", "debug", "trace"];
+    for directive in text.split(',').filter(|_| !text.contains('[')) {
+        let level = directive.rsplit('=').next().unwrap_or_default().to_lowercase();
+        if !LEVELS.contains(&&*level) {
+            return Err(format!(
+                "`{level}` is not a level; {}",
+                weaver_topology::suggest(&level, LEVELS)
+            ));
+        }
+    }
+    Ok(text.to_owned())
+}
+
+pub(crate) async fn run(fleet: Fleet, Options { filter, time, node }: Options) -> Result<()> {
+    node.as_ref().map(|node| fleet.topology.find_node(node)).transpose().map_err(Report::from)?;
+    let mut replicas = fleet.replicas().await;
+    replicas.retain(|replica| node.as_ref().is_none_or(|node| node == replica.node.as_str()));
+    let request = ChangeLogFilter { filter, millis: time.as_millis() as u64 };
+    let changed = ask_all(&replicas, &request, TIMEOUT).await?.len();
+    say!("changed on {}, for {}", count(changed, "replica"), humantime::format_duration(time));
+    if changed == replicas.len() { Ok(()) } else { Err(Exit(1).into()) }
+}

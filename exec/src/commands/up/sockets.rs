@@ -1,0 +1,95 @@
+//! Listening sockets that this process holds, and passes to its nodes.
+
+use std::net::{Ipv4Addr, Ipv6Addr, TcpListener};
+
+use anyhow::{Context, Result};
+use weaver_topology::{BindAddress, Host, Node, Topology};
+
+#[derive(Default)]
+pub(crate) struct Sockets(Vec<Held>);
+
+struct Held {
+    listener: String,
+    /// `None` if all replicas share it, whatever their addresses.
+    address: Option<BindAddress>,
+    socket: TcpListener,
+}
+
+impl Held {
+    fn is_for(&self, listener: &str, address: &BindAddress) -> bool {
+        self.listener == listener && self.address.as_ref().is_none_or(|own| own == address)
+    }
+}
+
+fn listeners(topology: &Topology) -> impl Iterator<Item = (&str, &BindAddress)> {
+    topology
+        .nodes
+        .iter()
+        .flat_map(|node| &node.listeners)
+        .map(|(name, address)| (name.as_str(), &address.value))
+}
+
+impl Sockets {
+    /// Adds one from which every replica of `listener` accepts.
+    pub(crate) fn share(&mut self, listener: &str, address: &BindAddress) -> Result<()> {
+        self.0.push(Held {
+            listener: listener.to_owned(),
+            address: None,
+            socket: bind(listener, address)?,
+        });
+        Ok(())
+    }
+
+    /// Adds those that `topology` needs, but for any whose port is held under another address or name.
+    pub(super) fn open(&mut self, topology: &Topology) -> Result<()> {
+        let earlier = self.0.len();
+        for (listener, address) in listeners(topology) {
+            let has_port = |own: &Held| {
+                own.address.as_ref().is_some_and(|own| own.port == address.port && own.port != 0)
+            };
+            let is_wanted = |own: &Held| listeners(topology).any(|(name, at)| own.is_for(name, at));
+            let is_in_the_way =
+                self.0[..earlier].iter().any(|own| has_port(own) && !is_wanted(own));
+            if !is_in_the_way && !self.0.iter().any(|own| own.is_for(listener, address)) {
+                let socket = bind(listener, address)?;
+                self.0.push(Held {
+                    listener: listener.to_owned(),
+                    address: Some(address.clone()),
+                    socket,
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Holds just those that `topology` needs.
+    pub(super) fn fit(&mut self, topology: &Topology) -> Result<()> {
+        self.0.retain(|own| listeners(topology).any(|(name, address)| own.is_for(name, address)));
+        self.open(topology)
+    }
+
+    pub(super) fn of(&self, node: &Node) -> std::io::Result<Vec<(String, TcpListener)>> {
+        let is_own =
+            |own: &&Held| node.listeners.iter().any(|(name, address)| own.is_for(name, address));
+        self.0
+            .iter()
+            .filter(is_own)
+            .map(|own| Ok((own.listener.clone(), own.socket.try_clone()?)))
+            .collect()
+    }
+}
+
+fn bind(listener: &str, address: &BindAddress) -> Result<TcpListener> {
+    let socket = match &address.host {
+        None => TcpListener::bind((Ipv6Addr::UNSPECIFIED, address.port))
+            .or_else(|_| TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port))),
+        Some(host @ Host::Name(_)) if host.is_loopback() => {
+            TcpListener::bind((Ipv4Addr::LOCALHOST, address.port))
+        }
+        Some(host) => TcpListener::bind((host.to_string(), address.port)),
+    };
+    let socket =
+        socket.with_context(|| format!("cannot listen on {address} for listener `{listener}`"))?;
+    rustix::net::listen(&socket, 4096)?;
+    Ok(socket)
+}

@@ -1,0 +1,84 @@
+//! The files that a topology lays over the settings of `weaver.toml`.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::written::{Content, Written};
+use crate::own_tables::is_own_table;
+use crate::reader;
+use crate::report::{Invalid, Report};
+use crate::source::{Kind, Source};
+
+/// One of a topology's `settings`.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub struct SettingsFile {
+    /// Where it is, as seen from this process.
+    pub path: PathBuf,
+    /// As the topology has it: below the topology's own directory.
+    pub written: PathBuf,
+    /// The credential that stands in for it.
+    pub credential: String,
+}
+
+impl SettingsFile {
+    pub(crate) fn new(topology: &Path, index: usize, text: &str) -> Result<Self, Invalid> {
+        let written = crate::config::shipped_path(text).map_err(|invalid| {
+            Invalid::new(invalid.cause, "name a file in the topology's directory, or below it")
+        })?;
+        let path = topology.parent().unwrap_or(topology).join(&written);
+        let file = Self { path, written, credential: format!("settings-{index}") };
+        let unknown = || {
+            Invalid::new(
+                format!("`{text}` has no known format"),
+                "end its name in .toml, .yaml, .yml or .json",
+            )
+        };
+        file.kind().map(|_| file).ok_or_else(unknown)
+    }
+
+    fn kind(&self) -> Option<Kind> {
+        match self.written.extension()?.to_ascii_lowercase().to_str()? {
+            "toml" => Some(Kind::Config),
+            "yaml" | "yml" | "json" => Some(Kind::Yaml),
+            _ => None,
+        }
+    }
+
+    /// Its text, and its tables.
+    pub(crate) fn read(&self, report: &mut Report) -> Option<(Arc<Source>, Vec<Written>)> {
+        let kind = self.kind()?;
+        let source = Source::read_as(&self.path, &self.credential, kind)
+            .map_err(|problem| report.add(problem))
+            .ok()?;
+        let root = match kind {
+            Kind::Yaml => {
+                super::yaml::parse(&source).map_err(|problem| report.add(problem)).ok()?
+            }
+            _ => Written::read(reader::parse(&source, report)?, report),
+        };
+        let mut tables = match root.content {
+            Content::Table(tables) => tables,
+            Content::Unset => Vec::new(),
+            _ => {
+                report.add(root.place.error(
+                    "settings begin with a component's name",
+                    "write them like `Shipping: { cents: 495 }`",
+                ));
+                return None;
+            }
+        };
+        tables.retain(|Written { key, content, .. }| {
+            let (cause, remedy) = match content {
+                _ if is_own_table(key) => {
+                    ("is Weaver's own, and not a setting", "move it to weaver.toml")
+                }
+                Content::Table(_) => return true,
+                Content::Unset => return false,
+                _ => ("stands outside any table", "move it below its component's name"),
+            };
+            report.add(key.place.error(format!("`{}` {cause}", key.value), remedy));
+            false
+        });
+        Some((source, tables))
+    }
+}

@@ -1,0 +1,78 @@
+//! Each setting's value and where it came from, for `weaver describe`.
+
+use figment::value::Value;
+use serde::{Deserialize, Serialize};
+
+use super::Section;
+use super::de::Findings;
+use super::layers::Layered;
+
+/// One setting. It never holds a secret.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shown {
+    /// Such as `Shipping.cents`.
+    pub name: String,
+    /// As TOML would have it. `None` if nothing sets it, so that the app's default holds.
+    pub value: Option<String>,
+    /// A file and a line, a variable or a flag.
+    pub origin: Option<String>,
+}
+
+pub(super) fn list(section: &Section, layered: &Layered, findings: &Findings) -> Vec<Shown> {
+    let name = |path: &[String]| [std::slice::from_ref(&section.label), path].concat().join(".");
+    let (mut shown, mut rest) = (Vec::new(), vec![(Vec::new(), &layered.root)]);
+    while let Some((path, value)) = rest.pop() {
+        match value.as_dict() {
+            Some(table)
+                if path.is_empty() || !table.is_empty() && !super::secret::is_reference(table) =>
+            {
+                rest.extend(
+                    table
+                        .iter()
+                        .map(|(key, own)| ([&path[..], std::slice::from_ref(key)].concat(), own)),
+                );
+            }
+            _ => {
+                let in_file = || Some(format!("{:?}", section.written.as_ref()?.at(&path).place));
+                let origin = layered.variable(value).map(str::to_owned).or_else(in_file);
+                shown.push(Shown { name: name(&path), value: Some(text(value)), origin });
+            }
+        }
+    }
+    shown.extend(findings.unset.iter().map(|path| Shown {
+        name: name(path),
+        value: None,
+        origin: None,
+    }));
+    shown.sort_by(|a, b| a.name.cmp(&b.name));
+    shown
+}
+
+fn text(value: &Value) -> String {
+    match value {
+        Value::String(_, text) if super::secret::was_met(text) => "(secret)".to_owned(),
+        Value::String(_, text) => format!("{:?}", without_password(text)),
+        Value::Array(_, items) => {
+            format!("[{}]", Vec::from_iter(items.iter().map(text)).join(", "))
+        }
+        Value::Dict(_, table) => {
+            let entries = table.iter().map(|(key, own)| format!("{key} = {}", text(own)));
+            format!("{{ {} }}", Vec::from_iter(entries).join(", "))
+        }
+        Value::Bool(_, flag) => flag.to_string(),
+        other => other
+            .to_i128()
+            .map(|own| own.to_string())
+            .or_else(|| other.to_f64().map(|own| format!("{own:?}")))
+            .unwrap_or_default(),
+    }
+}
+
+/// A URL with a password is often given as a plain `String`.
+fn without_password(text: &str) -> String {
+    let hidden = text.split_once("://").and_then(|(scheme, rest)| {
+        let (login, host) = rest.rsplit_once('@')?;
+        Some(format!("{scheme}://{}:***@{host}", login.split_once(':')?.0))
+    });
+    hidden.unwrap_or_else(|| text.to_owned())
+}
