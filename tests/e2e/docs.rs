@@ -82,7 +82,7 @@ fn each_command_exists_and_some_test_runs_it_with_its_flags() {
     let mut untested = Vec::new();
     for line in commands(&scripts) {
         let words = line.split(['\'', '&']).next().unwrap().split(" -- ").next().unwrap();
-        site.weaver(&format!("{words} --help")).ok();
+        site.weaver(&format!("{} --help", words.replace("FILTER", "debug"))).ok();
         let verb = words.split(' ').next().unwrap();
         let has_verb = |test: &&String| {
             ["\"", "weaver "].iter().any(|before| test.contains(&format!("{before}{verb}")))

@@ -106,6 +106,8 @@ fn the_command_has_help_a_version_completions_and_a_man_page() {
     assert_has(&site.weaver("--help").ok(), &["exec", "Examples:", "78"]);
     assert_eq!(site.weaver("--version").ok(), format!("weaver {}\n", env!("CARGO_PKG_VERSION")));
     assert_has(&site.weaver("completions bash").ok(), &["dashboard"]);
+    site.weaver("man --out pages").ok();
+    assert_has(&site.read("pages/weaver-advise.1"), &["window"]);
     assert_has(&site.weaver("man").ok(), &[".TH weaver 1"]);
     site.weaver("exec weaver.toml").ends(2, &["<TOPOLOGY>"]);
 }

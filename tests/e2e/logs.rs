@@ -53,7 +53,7 @@ fn what_an_app_prints_under_a_deployer_is_among_its_logs_and_still_printed() {
     drop(run.stop());
     let saved = site.weaver("single logs source==\"stdout\"").ok();
     assert_eq!(
-        Vec::from_iter(saved.lines().map(|line| line.rsplit(' ').next().unwrap())),
+        Vec::from_iter(saved.lines().map(|line| line.rsplit(' ').nth(1).unwrap())),
         ["first", "last"]
     );
 }

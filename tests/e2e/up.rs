@@ -92,12 +92,15 @@ fn watching_restarts_on_a_good_change_and_loses_no_request() {
     let (before, good) = (pids(&site), site.read("topology.toml"));
     site.write("a.yaml", "Back: { cod: x }");
     up.wait_for("unknown setting `Back.cod`").wait_for("the change was not applied");
-    site.write("a.yaml", "Back: { start: fail }");
+    load.finish();
     assert!(before.iter().all(is_running));
+
+    site.write("a.yaml", "Back: { start: fail }");
     up.wait_for("told to fail").wait_for("waiting for a change");
 
     site.write("a.yaml", "");
     await_count("ready: ", 3);
+    let load = harness::Load::start(&site.address("web"), "/relay");
     site.write("topology.toml", &good.replace("nodes.back", "nodes.rear"));
     await_count("ready: ", 4);
     assert_eq!(served_by(&site, "/relay"), "rear");

@@ -107,7 +107,7 @@ async fn values_are_read(test: Test) -> Result<()> {
     );
     assert_eq!(bank.pay("ann", 5).await?, "paid ann");
     bank.pay("bo", 0).await.unwrap_err();
-    bank.echo(Streaming::new(futures_util::stream::empty()), "hi".to_owned()).await?;
+    assert!(bank.echo(Streaming::default(), "hi".to_owned()).await?.next().await.is_none());
     for message in [
         r#"{"cents":5,"to":"ann"} gave "paid ann""#,
         r#"{"cents":0,"to":"bo"} gave "nothing to pay""#,

@@ -1,6 +1,6 @@
 //! `weaver.toml`: the app.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,8 +8,8 @@ use crate::address::BindAddress;
 use crate::credential;
 use crate::own_tables;
 use crate::private_file::PrivateFile;
-use crate::reader::{self, Entry, Table};
-use crate::report::{Invalid, Report, suggest};
+use crate::reader::{self, Entry, Table, shipped_path};
+use crate::report::{Report, suggest};
 use crate::settings::{Settings, SettingsFile, Written};
 use crate::source::{Kind, Located, Source};
 
@@ -268,16 +268,6 @@ impl Config {
 fn running_binary_name() -> String {
     let path = std::env::current_exe().unwrap_or_default();
     path.file_name().map_or_else(|| "app".to_owned(), |name| name.to_string_lossy().into_owned())
-}
-
-pub(crate) fn shipped_path(text: &str) -> Result<PathBuf, Invalid> {
-    let steps: Vec<_> =
-        Path::new(text).components().filter(|step| *step != Component::CurDir).collect();
-    if steps.is_empty() || !steps.iter().all(|step| matches!(step, Component::Normal(_))) {
-        let remedy = "name a file or a directory below that of weaver.toml";
-        return Err(Invalid::new(format!("`{text}` has no place in a release"), remedy));
-    }
-    Ok(steps.into_iter().collect())
 }
 
 /// A string that can be handed to `execve`.

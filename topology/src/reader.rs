@@ -1,6 +1,6 @@
 //! Walks parsed TOML, reporting what does not fit and going on.
 
-use std::path::PathBuf;
+use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,6 +47,17 @@ fn syntax_remedy(line: &str, message: &str) -> &'static str {
     } else {
         "write `key = \"text\"`, `key = [\"a\", \"b\"]` or `[table]`"
     }
+}
+
+/// A path that stays below the directory of its file, and so has a place in a release.
+pub(crate) fn shipped_path(text: &str) -> Result<PathBuf, Invalid> {
+    let steps: Vec<_> =
+        Path::new(text).components().filter(|step| *step != Component::CurDir).collect();
+    if steps.is_empty() || !steps.iter().all(|step| matches!(step, Component::Normal(_))) {
+        let remedy = "name a file or a directory below that of weaver.toml";
+        return Err(Invalid::new(format!("`{text}` has no place in a release"), remedy));
+    }
+    Ok(steps.into_iter().collect())
 }
 
 /// A key and its value.

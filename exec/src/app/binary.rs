@@ -87,7 +87,8 @@ pub(super) fn verify(path: &Path) -> Result<(), Flaw> {
 /// The same, whatever its platform. Its loader may be below `libraries` too.
 pub(super) fn verify_app(path: &Path, libraries: &Path) -> Result<(), Flaw> {
     let is_here = |loader: &str| {
-        Path::new(loader).exists() || libraries.join(loader.trim_start_matches('/')).exists()
+        // If this process is emulated, qemu redirects an `open`, but not a `statx`.
+        File::open(loader).is_ok() || libraries.join(loader.trim_start_matches('/')).exists()
     };
     match File::open(path).and_then(marked_version).map_err(Flaw::Unreadable)? {
         Some(launch::VERSION) => match loader(path) {

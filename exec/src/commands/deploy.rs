@@ -106,7 +106,7 @@ impl Change {
 pub(crate) fn deploy(Deploy { change, options, new_authority, kube }: Deploy) -> Result<()> {
     let Some(dir) = kube else { return change.run(Goal::Deploy { new_authority }, options) };
     let Files { config, topology } = &change.hosts.files;
-    crate::kube::deploy::run(config, topology, &dir, options, change.dry_run)
+    crate::rollout::kube::run(config, topology, &dir, options, change.dry_run)
 }
 
 pub(crate) fn rollback(Rollback { change, release, options }: Rollback) -> Result<()> {

@@ -22,12 +22,12 @@ pub(crate) struct Kubectl {
 }
 
 impl Kubectl {
-    pub(super) fn namespace_flag(&self) -> Option<String> {
+    fn namespace_flag(&self) -> Option<String> {
         self.namespace.as_ref().map(|name| format!("--namespace={name}"))
     }
 
     /// Gives its stdout. `objects` go to its stdin.
-    pub(super) async fn run(&self, arguments: &[&str], objects: &[Object]) -> Result<String> {
+    pub(crate) async fn run(&self, arguments: &[&str], objects: &[Object]) -> Result<String> {
         let mut command = Command::new("kubectl");
         command.args(self.namespace_flag()).args(arguments);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -53,7 +53,7 @@ impl Kubectl {
     }
 
     /// The objects that it prints.
-    pub(super) async fn objects(
+    pub(crate) async fn objects(
         &self,
         arguments: &[&str],
         given: &[Object],
@@ -75,7 +75,7 @@ impl Kubectl {
     }
 
     /// Those of `references` that exist.
-    pub(super) async fn get(&self, references: &[String]) -> Result<Vec<Object>> {
+    pub(crate) async fn get(&self, references: &[String]) -> Result<Vec<Object>> {
         if references.is_empty() {
             return Ok(Vec::new());
         }
@@ -84,7 +84,7 @@ impl Kubectl {
         self.objects(&Vec::from_iter(all), &[]).await
     }
 
-    pub(super) async fn apply(&self, objects: &[Object]) -> Result<()> {
+    pub(crate) async fn apply(&self, objects: &[Object]) -> Result<()> {
         if !objects.is_empty() {
             self.run(&["apply", "--filename=-"], objects).await?;
         }
@@ -92,7 +92,7 @@ impl Kubectl {
     }
 
     /// Does not wait until they have gone.
-    pub(super) async fn delete(&self, objects: impl Iterator<Item = &Object>) -> Result<()> {
+    pub(crate) async fn delete(&self, objects: impl Iterator<Item = &Object>) -> Result<()> {
         let references = Vec::from_iter(objects.map(Object::reference));
         if !references.is_empty() {
             let verb = ["delete", "--ignore-not-found", "--wait=false"].into_iter();
@@ -102,7 +102,7 @@ impl Kubectl {
     }
 
     /// The end of a pod's or a Job's log, as the end of an error. After a crash, that of the run before.
-    pub(super) async fn last_words(&self, of: &Object) -> String {
+    pub(crate) async fn last_words(&self, of: &Object) -> String {
         let arguments = ["logs", &of.reference(), "--container", CONTAINER, "--tail=15"];
         let log = match of.crash_log() {
             Some(log) => log.to_owned(),

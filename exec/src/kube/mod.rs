@@ -1,10 +1,9 @@
 //! A Kubernetes cluster, as seen through the user's `kubectl`. `weaver render kube` writes what runs there.
 
-pub(crate) mod deploy;
 mod kubectl;
 pub(crate) mod labels;
 pub(crate) mod lease;
-mod object;
+pub(crate) mod object;
 mod tunnels;
 
 pub(crate) use kubectl::Kubectl;

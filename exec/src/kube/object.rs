@@ -11,16 +11,16 @@ const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 #[serde(transparent)]
 pub(crate) struct Object(pub(crate) Value);
 
-pub(super) fn text(value: &Value) -> &str {
+pub(crate) fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
 }
 
-pub(super) fn list(value: &Value) -> &[Value] {
+pub(crate) fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
 impl Object {
-    pub(super) fn kind(&self) -> &str {
+    pub(crate) fn kind(&self) -> &str {
         text(&self.0["kind"])
     }
 
@@ -28,12 +28,12 @@ impl Object {
         text(&self.0["metadata"]["name"])
     }
 
-    pub(super) fn uid(&self) -> &str {
+    pub(crate) fn uid(&self) -> &str {
         text(&self.0["metadata"]["uid"])
     }
 
     /// As `kubectl` takes it.
-    pub(super) fn reference(&self) -> String {
+    pub(crate) fn reference(&self) -> String {
         format!("{}/{}", self.kind().to_lowercase(), self.name())
     }
 
@@ -41,25 +41,25 @@ impl Object {
         text(&self.0["metadata"]["labels"][key])
     }
 
-    pub(super) fn annotation(&self, key: &str) -> Option<&str> {
+    pub(crate) fn annotation(&self, key: &str) -> Option<&str> {
         self.0["metadata"]["annotations"][key].as_str()
     }
 
-    pub(super) fn order(&self) -> Option<usize> {
+    pub(crate) fn order(&self) -> Option<usize> {
         self.annotation(labels::ORDER)?.parse().ok()
     }
 
     /// Whether it keeps the pods of a node running.
-    pub(super) fn is_workload(&self) -> bool {
+    pub(crate) fn is_workload(&self) -> bool {
         matches!(self.kind(), "Deployment" | "StatefulSet")
     }
 
-    pub(super) fn replicas(&self) -> Option<u64> {
+    pub(crate) fn replicas(&self) -> Option<u64> {
         self.0["spec"]["replicas"].as_u64()
     }
 
     /// Whether a workload has just the pods that it should, and all are Ready.
-    pub(super) fn has_settled(&self) -> bool {
+    pub(crate) fn has_settled(&self) -> bool {
         let count = |key: &str| self.0["status"][key].as_u64().unwrap_or(0);
         self.0["metadata"]["generation"].as_u64() <= Some(count("observedGeneration"))
             && ["replicas", "updatedReplicas", "readyReplicas"]
@@ -68,17 +68,17 @@ impl Object {
     }
 
     /// Whether a condition of its status, such as `Ready`, is true.
-    pub(super) fn is(&self, condition: &str) -> bool {
+    pub(crate) fn is(&self, condition: &str) -> bool {
         let mut all = list(&self.0["status"]["conditions"]).iter();
         all.any(|own| own["type"] == condition && own["status"] == "True")
     }
 
-    pub(super) fn is_leaving(&self) -> bool {
+    pub(crate) fn is_leaving(&self) -> bool {
         !self.0["metadata"]["deletionTimestamp"].is_null()
     }
 
     /// Whether none of a pod's containers runs, or ever will again.
-    pub(super) fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         matches!(text(&self.0["status"]["phase"]), "Succeeded" | "Failed")
     }
 
@@ -93,7 +93,7 @@ impl Object {
         own.unwrap_or(&Value::Null)
     }
 
-    pub(super) fn arguments(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn arguments(&self) -> impl Iterator<Item = &str> {
         list(&self.container()["args"]).iter().map(text)
     }
 
@@ -109,7 +109,7 @@ impl Object {
         port["containerPort"].as_u64()
     }
 
-    pub(super) fn claims(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn claims(&self) -> impl Iterator<Item = &str> {
         let volumes = list(&self.pod()["volumes"]).iter();
         volumes.filter_map(|volume| volume["persistentVolumeClaim"]["claimName"].as_str())
     }
@@ -120,18 +120,18 @@ impl Object {
     }
 
     /// How often a pod's node has been started again.
-    pub(super) fn restarts(&self) -> u64 {
+    pub(crate) fn restarts(&self) -> u64 {
         self.container_status()["restartCount"].as_u64().unwrap_or(0)
     }
 
     /// The end of the log of a node that has crashed. The log itself may be gone by now.
-    pub(super) fn crash_log(&self) -> Option<&str> {
+    pub(crate) fn crash_log(&self) -> Option<&str> {
         let states = ["state", "lastState"].map(|key| &self.container_status()[key]["terminated"]);
         states.into_iter().find_map(|state| state["message"].as_str().or(state["reason"].as_str()))
     }
 
     /// What Kubernetes says keeps a pod from running.
-    pub(super) fn obstacle(&self) -> Option<String> {
+    pub(crate) fn obstacle(&self) -> Option<String> {
         let status = &self.0["status"];
         let waiting = list(&status["containerStatuses"]).iter().map(|own| &own["state"]["waiting"]);
         let unplaced = list(&status["conditions"]).iter().filter(|own| {
@@ -144,7 +144,7 @@ impl Object {
     }
 
     /// What to apply in order to have this object back.
-    pub(super) fn as_applied(&self) -> Self {
+    pub(crate) fn as_applied(&self) -> Self {
         let applied =
             self.annotation(LAST_APPLIED).and_then(|json| serde_json::from_str(json).ok());
         let mut object = applied.filter(Value::is_object).unwrap_or_else(|| {

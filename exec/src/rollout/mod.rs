@@ -13,13 +13,16 @@
 //! 1. A guard moves listeners, and removes no node.
 //! 2. The old release is removed only once every host has said that it has committed the new one.
 //! 3. The new release is removed only once every host has said that it has gone back.
+//!
+//! A rollout on Kubernetes is in [`kube`]. It shares the gate, and the checks.
 
-pub(crate) mod check;
+mod check;
 pub(crate) mod controller;
-pub(crate) mod evidence;
+mod evidence;
 mod execution;
 mod gate;
 pub(crate) mod host;
+pub(crate) mod kube;
 #[cfg(test)]
 mod model;
 pub(crate) mod order;

@@ -22,7 +22,7 @@ pub struct SettingsFile {
 
 impl SettingsFile {
     pub(crate) fn new(topology: &Path, index: usize, text: &str) -> Result<Self, Invalid> {
-        let written = crate::config::shipped_path(text).map_err(|invalid| {
+        let written = reader::shipped_path(text).map_err(|invalid| {
             Invalid::new(invalid.cause, "name a file in the topology's directory, or below it")
         })?;
         let path = topology.parent().unwrap_or(topology).join(&written);
@@ -76,7 +76,7 @@ impl SettingsFile {
                 Content::Unset => return false,
                 _ => ("stands outside any table", "move it below its component's name"),
             };
-            report.add(key.place.error(format!("`{}` {cause}", key.value), remedy));
+            report.add(key.place.error(format!("this {cause}"), remedy));
             false
         });
         Some((source, tables))

@@ -85,13 +85,17 @@ pub(super) fn hide_all_but_marked_key(line: &mut [char], marked: &std::ops::Rang
     let end = marked.end.min(line.len());
     let before =
         line[..marked.start.min(end)].iter().rposition(|c| *c != ' ').filter(|&at| line[at] == ':');
-    let colon = Some(end)
-        .filter(|&end| end > marked.start && line.get(end) == Some(&':'))
-        .or(before.filter(|_| end > marked.start));
-    let is_key_char = |c: &&char| c.is_alphanumeric() || "_-.\"".contains(**c);
-    let key = colon.map_or(0..0, |colon| {
-        colon - line[..colon].iter().rev().take_while(is_key_char).count()..colon
-    });
+    let is_key_char = |c: &char| c.is_alphanumeric() || "_-.\"".contains(*c);
+    let key = match before {
+        _ if marked.start >= end => 0..0,
+        _ if line.get(end) == Some(&':') && line[marked.start..end].iter().all(is_key_char) => {
+            marked.start..end
+        }
+        Some(colon) => {
+            colon - line[..colon].iter().rev().take_while(|c| is_key_char(c)).count()..colon
+        }
+        None => 0..0,
+    };
     for (index, c) in line.iter_mut().enumerate() {
         if !key.contains(&index) && !" \t{}[],:\"".contains(*c) {
             *c = '*';

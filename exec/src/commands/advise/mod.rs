@@ -90,8 +90,10 @@ async fn watch(fleet: Fleet, deployment: &Deployment, window: Duration) -> Resul
     let (first, shown) = (Reading::take(&replicas).await, humantime::format_duration(window));
     note!("watching {} for {shown}", count(replicas.len(), "replica"));
     tokio::time::sleep(window).await;
-    let last = Reading::take(&replicas).await;
-    let is_whole = [&first, &last].iter().all(|own| own.processes.len() == replicas.len());
+    // A node closes a connection that has been idle for long.
+    let last = Reading::take(&fleet.replicas().await).await;
+    let is_whole = first.processes.len() == replicas.len()
+        && first.processes.keys().all(|own| last.processes.contains_key(own));
     ensure!(is_whole, "a node has stopped while it was watched; try again");
 
     let traffic = Traffic::between(&first, &last);

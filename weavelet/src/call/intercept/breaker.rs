@@ -67,6 +67,7 @@ mod tests {
             method: "",
             side: Side::Calling,
             remote: true,
+            arguments: None,
         });
         breaker.with_circuit(&a, |circuit| circuit.record(true, now));
         assert_eq!([a, b].map(|call| breaker.with_circuit(&call, |c| c.admit(now))), [false, true]);

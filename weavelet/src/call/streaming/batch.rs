@@ -1,6 +1,6 @@
 //! Items as bytes. Each is written as a method's result is, and those that are ready travel together.
 
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use weavelet_wire::codec::{self, Decoder, Encoder};
 use weaver_topology::ByteSize;
 
-use super::guard::Step;
+use super::{StreamContext, StreamMeter, Streaming};
 use crate::call::method::show::{Show, log_unsent};
 use crate::{RemoteError, RemoteErrorKind};
 
@@ -23,72 +23,133 @@ pub(crate) const MOST_BEFORE_LAST_ITEM: usize = 32 << 10;
 const LONGEST_FILL: Duration = Duration::from_millis(1);
 
 pub(super) fn encode<T: 'static, E: 'static>(
-    steps: impl Stream<Item = Step<T, E>> + Send + Unpin + 'static,
-    write: fn(&Result<T, E>, &mut Encoder) -> Result<(), codec::Error>,
-    show: Show,
-    max_item: ByteSize,
+    source: Streaming<T, E>,
+    context: StreamContext,
+    write: impl Fn(&Result<T, E>, &mut Encoder) -> Result<(), codec::Error> + Send + 'static,
 ) -> Batches {
-    let (mut steps, mut ending) = (Some(steps), None);
-    let write = move |item, out: &mut Encoder| {
-        let start = out.as_bytes().len();
-        write(&item, out).map_err(|error| {
-            log_unsent(&item, show, &error);
-            uncoded("encode", &error)
-        })?;
-        match out.as_bytes().len() - start {
-            size if size > max_item.0 => Err(RemoteError::interrupted(
-                RemoteErrorKind::TooLarge,
-                format_args!(
-                    "an item of the stream is {size} bytes, and `max_message` is {max_item}"
-                ),
-            )),
-            _ => Ok(()),
-        }
-    };
+    let (max_item, show) = (context.rules.max_item, context.show);
+    let (mut open, mut ending, mut last_size) = (Some((source, context)), None, 0);
     let next = move |cx: &mut Context<'_>| {
-        let (mut out, mut whole, mut count, mut began) = (Encoder::default(), 0, 0u32, None);
-        while let Some(source) = steps.as_mut().filter(|_| whole < MOST_BEFORE_LAST_ITEM) {
-            let Poll::Ready(step) = source.poll_next_unpin(cx) else { break };
-            match step.map(|step| write(step?, &mut out)) {
-                Some(Ok(())) => (whole, count) = (out.as_bytes().len(), count + 1),
-                last => (steps, ending) = (None, last.and_then(Result::err)),
+        let Some((source, context)) = &mut open else { return Poll::Ready(ending.take().map(Err)) };
+        // These outlive a panic, so that the items before it still arrive.
+        let (mut out, mut whole) = (Encoder::default(), 0);
+        let has_ended = context.guard(cx, |cx, meter| {
+            let (began, mut count) = (Instant::now(), 0u32);
+            while whole < MOST_BEFORE_LAST_ITEM {
+                let Poll::Ready(next) = source.poll_next_unpin(cx) else {
+                    return Ok(Poll::Pending);
+                };
+                let Some(item) = next else { return Ok(Poll::Ready(true)) };
+                if count == 0 {
+                    out.reserve(last_size);
+                }
+                write(&item, &mut out).map_err(|error| unsent(&item, show, &error))?;
+                if out.as_bytes().len() - whole > max_item.0 {
+                    return Err(too_large(out.as_bytes().len() - whole, max_item));
+                }
+                meter.iter_mut().for_each(|meter| meter.note(&item));
+                (whole, count) = (out.as_bytes().len(), count + 1);
+                if count.is_power_of_two() && began.elapsed() > LONGEST_FILL {
+                    break;
+                }
             }
-            if count.is_power_of_two()
-                && began.get_or_insert_with(Instant::now).elapsed() > LONGEST_FILL
-            {
-                break;
-            }
+            Ok(Poll::Ready(false))
+        });
+        match has_ended {
+            Ok(Poll::Ready(true)) => open = None,
+            Err(cause) => ending = open.take().map(|(_, context)| context.fail(cause)),
+            Ok(_) => {}
         }
+        // A batch that is kept keeps its buffer, so only a source that fills batches gets a large one.
+        last_size = if (MOST_BEFORE_LAST_ITEM..2 * MOST_BEFORE_LAST_ITEM).contains(&whole) {
+            whole + 1024
+        } else {
+            0
+        };
         match whole {
             1.. => Poll::Ready(Some(Ok(out.into_payload().split_to(whole)))),
-            0 if steps.is_some() => Poll::Pending,
+            0 if open.is_some() => Poll::Pending,
             0 => Poll::Ready(ending.take().map(Err)),
         }
     };
     stream::poll_fn(next).boxed()
 }
 
-pub(super) fn decode<T, E>(
-    mut batches: Batches,
-    read: fn(&mut Decoder<'_>) -> Result<Result<T, E>, codec::Error>,
-) -> impl Stream<Item = Step<T, E>> + Send + Unpin {
-    let mut batch = Bytes::new();
+/// Nothing follows an error that cuts the stream, and `batches` is dropped then.
+pub(super) fn decode<T, E: From<RemoteError>>(
+    batches: Batches,
+    context: StreamContext,
+    read: impl Fn(&mut Decoder<'_>) -> Result<Result<T, E>, codec::Error> + Send,
+) -> impl Stream<Item = Result<T, E>> + Send {
+    let mut open = Some(Arriving { batches, batch: Bytes::new(), context });
     stream::poll_fn(move |cx| {
-        while batch.is_empty() {
-            // An empty batch would otherwise keep the buffer that it lay in.
-            batch = Bytes::new();
-            match ready!(batches.poll_next_unpin(cx)?) {
-                Some(next) => batch = next,
-                None => return Poll::Ready(None),
+        let Some(own) = &mut open else { return Poll::Ready(None) };
+        let has_item = !own.batch.is_empty() && !own.context.rules.is_draining();
+        let cause = match if has_item { Poll::Ready(Ok(true)) } else { own.refill(cx) } {
+            Poll::Pending => return Poll::Pending,
+            Poll::Ready(Ok(false)) => return Poll::Ready(None),
+            Poll::Ready(Err(cause)) => cause,
+            Poll::Ready(Ok(true)) => {
+                let mut decoder = Decoder::new(&own.batch);
+                match read(&mut decoder) {
+                    Ok(item) => {
+                        own.batch.advance(own.batch.len() - decoder.remaining());
+                        own.context.meter.iter_mut().for_each(|meter| meter.note(&item));
+                        return Poll::Ready(Some(item));
+                    }
+                    Err(error) => uncoded("decode", &error),
+                }
             }
-        }
-        let mut decoder = Decoder::new(&batch);
-        let item = read(&mut decoder).map_err(|error| uncoded("decode", &error));
-        batch.advance(batch.len() - decoder.remaining());
-        Poll::Ready(Some(item))
+        };
+        Poll::Ready(open.take().map(|own| Err(own.context.fail(cause).into())))
     })
 }
 
+struct Arriving {
+    batches: Batches,
+    /// What has not been read of the last one.
+    batch: Bytes,
+    context: StreamContext,
+}
+
+impl Arriving {
+    /// Whether there is another item.
+    #[inline(never)]
+    fn refill(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, RemoteError>> {
+        self.context.meter.iter_mut().for_each(StreamMeter::publish);
+        self.context.check_for_cut(cx)?;
+        while self.batch.is_empty() {
+            // An empty batch would otherwise keep the buffer that it lay in.
+            self.batch = Bytes::new();
+            match self.batches.poll_next_unpin(cx)? {
+                Poll::Ready(Some(next)) => self.batch = next,
+                Poll::Ready(None) => return Poll::Ready(Ok(false)),
+                Poll::Pending => {
+                    return self
+                        .context
+                        .watch_for_cut(cx)
+                        .map_or_else(|cut| Poll::Ready(Err(cut)), |()| Poll::Pending);
+                }
+            }
+        }
+        Poll::Ready(Ok(true))
+    }
+}
+
+#[cold]
+fn unsent(item: &dyn std::any::Any, show: Show, error: &codec::Error) -> RemoteError {
+    log_unsent(item, show, error);
+    uncoded("encode", error)
+}
+
+#[cold]
+fn too_large(size: usize, max_item: ByteSize) -> RemoteError {
+    let cause =
+        format_args!("an item of the stream is {size} bytes, and `max_message` is {max_item}");
+    RemoteError::interrupted(RemoteErrorKind::TooLarge, cause)
+}
+
+#[cold]
 fn uncoded(verb: &str, error: &codec::Error) -> RemoteError {
     let cause = format_args!("cannot {verb} an item of the stream: {error}");
     RemoteError::interrupted(RemoteErrorKind::Encoding, cause)

@@ -1,9 +1,6 @@
 //! What the runtime does to the stream in an argument or a result, whose types it does not know.
 
-use futures_util::{Stream, StreamExt};
-
-use super::guard::{Step, guard};
-use super::{Batches, StreamContext, Streaming, batch};
+use super::{Batches, StreamContext, Streaming, batch, guard};
 use crate::call::method::{Data, MethodError, MethodResult, Returns};
 
 /// The functions for a `V` that may hold a stream.
@@ -26,33 +23,23 @@ pub(crate) trait HoldsStream<M>: Sized {
     const CODEC: StreamCodec<Self> = StreamCodec {
         guard: |holder, context| {
             if let Some(stream) = holder.stream() {
-                let steps = guard(std::mem::take(stream).map(Ok), context).inspect(|step| {
-                    if let Ok(item @ Err(_)) = step {
-                        Self::ITEM.passed_on(item);
-                    }
-                });
-                *stream = for_reader(steps);
+                let on_error = |item: &_| Self::ITEM.passed_on(item);
+                *stream = Streaming::new(guard::local(std::mem::take(stream), context, on_error));
             }
         },
         send: |holder, context| {
-            let (max_item, show) = (context.rules.max_item, context.show);
-            let steps = guard(std::mem::take(holder.stream()?).map(Ok), context);
-            Some(batch::encode(steps, Self::ITEM.write, show, max_item))
+            let write = |item: &_, out: &mut _| (Self::ITEM.write)(item, out);
+            Some(batch::encode(std::mem::take(holder.stream()?), context, write))
         },
         receive: |holder, batches, context| {
             if let Some(stream) = holder.stream() {
-                *stream = for_reader(guard(batch::decode(batches, Self::ITEM.read), context));
+                *stream =
+                    Streaming::new(batch::decode(batches, context, |from| (Self::ITEM.read)(from)));
             }
         },
     };
 
     fn stream(&mut self) -> Option<&mut Streaming<Self::Value, Self::Error>>;
-}
-
-fn for_reader<T, E: From<crate::RemoteError>>(
-    steps: impl Stream<Item = Step<T, E>> + Send + 'static,
-) -> Streaming<T, E> {
-    Streaming::new(steps.map(|step| step.unwrap_or_else(|cut| Err(cut.into()))))
 }
 
 impl<T: Data + Send, E: MethodError<M> + Send + 'static, M> HoldsStream<M> for Streaming<T, E> {

@@ -1,4 +1,4 @@
-//! Polls a stream within its scope, survives its panic, and ends it when its node stops.
+//! Polls an app's stream within its scope, survives its panic, and ends it when its node stops.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -8,20 +8,20 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream, StreamExt};
 
 use super::upload::Reading;
-use super::{StreamMeter, StreamRules};
+use super::{StreamMeter, StreamRules, Streaming};
 use crate::base::context::{Deadline, Scope};
+use crate::base::error::panic_message;
 use crate::call::MethodSpec;
 use crate::call::method::show::Show;
 use crate::{RemoteError, RemoteErrorKind};
-
-/// An item, or the error that has cut its stream.
-pub(super) type Step<T, E> = Result<Result<T, E>, RemoteError>;
 
 /// All that surrounds one stream in one process.
 pub(crate) struct StreamContext {
     pub(super) rules: Arc<StreamRules>,
     pub(super) show: Show,
     scope: Scope,
+    /// Made when it is first needed.
+    cutoff: Option<BoxFuture<'static, ()>>,
     /// Set at the caller.
     pub(in crate::call) meter: Option<StreamMeter>,
     /// Set for the argument of a local call.
@@ -33,57 +33,76 @@ impl StreamContext {
     /// outlives its deadline.
     pub(in crate::call) fn current(rules: &Arc<StreamRules>, method: &MethodSpec) -> Self {
         let scope = Scope { deadline: Deadline::None, ..Scope::with(Scope::clone) };
-        Self { rules: Arc::clone(rules), show: (method.show)(), scope, meter: None, reading: None }
+        let (rules, show) = (Arc::clone(rules), (method.show)());
+        Self { rules, show, scope, cutoff: None, meter: None, reading: None }
+    }
+
+    /// Fails if the node's stop has cut the stream. Otherwise `cx` is woken when it does.
+    pub(super) fn watch_for_cut(&mut self, cx: &mut Context<'_>) -> Result<(), RemoteError> {
+        match self.cutoff.get_or_insert_with(|| self.rules.cutoff().boxed()).poll_unpin(cx) {
+            Poll::Ready(()) => Err(self.rules.stopping()),
+            Poll::Pending => Ok(()),
+        }
+    }
+
+    /// The same for a stream that does not have to wait, and so needs no waking.
+    #[inline]
+    pub(super) fn check_for_cut(&mut self, cx: &mut Context<'_>) -> Result<(), RemoteError> {
+        if self.rules.is_draining() { self.watch_for_cut(cx) } else { Ok(()) }
+    }
+
+    /// Runs code that polls the app's stream, perhaps many times. An error cuts the stream.
+    #[inline]
+    pub(super) fn guard<R>(
+        &mut self,
+        cx: &mut Context<'_>,
+        poll: impl FnOnce(&mut Context<'_>, &mut Option<StreamMeter>) -> Result<Poll<R>, RemoteError>,
+    ) -> Result<Poll<R>, RemoteError> {
+        self.reading.iter_mut().for_each(Reading::begin);
+        self.check_for_cut(cx)?;
+        let caught =
+            self.scope.enter(|| catch_unwind(AssertUnwindSafe(|| poll(cx, &mut self.meter))));
+        self.meter.iter_mut().for_each(StreamMeter::publish);
+        let polled = caught.unwrap_or_else(|panic| {
+            let cause = format_args!("the stream panicked: {}", panic_message(&*panic));
+            Err(RemoteError::interrupted(RemoteErrorKind::Panicked, cause))
+        })?;
+        if polled.is_pending() {
+            self.watch_for_cut(cx)?;
+        }
+        Ok(polled)
+    }
+
+    /// Ends a stream that has been cut, and gives the cause back.
+    pub(super) fn fail(mut self, cause: RemoteError) -> RemoteError {
+        self.meter.iter_mut().for_each(StreamMeter::fail);
+        cause
     }
 }
 
-struct Open<S> {
-    source: S,
+/// For a reader in this process. `on_error` sees each error of the source's own. Nothing follows an error
+/// that cuts the stream.
+pub(super) fn local<T, E: From<RemoteError>>(
+    source: Streaming<T, E>,
     context: StreamContext,
-    cutoff: BoxFuture<'static, ()>,
-}
-
-/// Nothing follows an error that cuts the stream. `source` is dropped as soon as it is over.
-pub(super) fn guard<T, E>(
-    source: impl Stream<Item = Step<T, E>> + Send + Unpin,
-    context: StreamContext,
-) -> impl Stream<Item = Step<T, E>> + Send + Unpin {
-    let mut open = Some(Open { source, cutoff: context.rules.cutoff().boxed(), context });
+    on_error: fn(&Result<T, E>),
+) -> impl Stream<Item = Result<T, E>> + Send {
+    let mut open = Some((source, context));
     futures_util::stream::poll_fn(move |cx| {
-        let polled = open.as_mut().map_or(Poll::Ready(None), |open| open.poll(cx));
-        if let Poll::Ready(None | Some(Err(_))) = polled {
-            open = None;
-        }
-        polled
-    })
-}
-
-impl<T, E, S: Stream<Item = Step<T, E>> + Unpin> Open<S> {
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Step<T, E>>> {
-        let Self { source, cutoff, context: StreamContext { rules, scope, meter, reading, .. } } =
-            self;
-        reading.iter_mut().for_each(Reading::begin);
-        let mut is_cut = |cx: &mut Context<'_>| cutoff.poll_unpin(cx).is_ready();
-        let step = if rules.is_draining() && is_cut(cx) {
-            Err(rules.stopping())
-        } else {
-            match scope.enter(|| catch_unwind(AssertUnwindSafe(|| source.poll_next_unpin(cx)))) {
-                Ok(Poll::Ready(None)) => return Poll::Ready(None),
-                Ok(Poll::Ready(Some(step))) => step,
-                Ok(Poll::Pending) if is_cut(cx) => Err(rules.stopping()),
-                Ok(Poll::Pending) => return Poll::Pending,
-                Err(panic) => Err(RemoteError::interrupted(
-                    RemoteErrorKind::Panicked,
-                    format_args!(
-                        "the stream panicked: {}",
-                        crate::base::error::panic_message(&*panic)
-                    ),
-                )),
+        let Some((source, context)) = &mut open else { return Poll::Ready(None) };
+        let polled = context.guard(cx, |cx, meter| {
+            let polled = source.poll_next_unpin(cx);
+            if let (Poll::Ready(Some(item)), Some(meter)) = (&polled, meter) {
+                meter.note(item);
             }
-        };
-        if let Some(meter) = meter {
-            meter.note(&step);
+            Ok(polled)
+        });
+        match polled {
+            Ok(Poll::Ready(Some(item @ Err(_)))) => Poll::Ready(Some(item).inspect(on_error)),
+            Ok(polled) => polled,
+            Err(cause) => {
+                Poll::Ready(open.take().map(|(_, context)| Err(context.fail(cause).into())))
+            }
         }
-        Poll::Ready(Some(step))
-    }
+    })
 }

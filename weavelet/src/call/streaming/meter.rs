@@ -2,7 +2,6 @@
 
 use weavelet_wire::telemetry::SpanKind;
 
-use super::guard::Step;
 use crate::base::context::{Origin, Scope};
 use crate::call::meter::MethodLabels;
 use crate::telemetry::metrics::{Counter, CounterCell, Gauge, GaugeCell};
@@ -35,6 +34,7 @@ pub(crate) struct StreamMeter {
     metrics: StreamMetrics,
     span: Option<Box<OpenSpan>>,
     items: u64,
+    published: u64,
     has_failed: bool,
 }
 
@@ -45,20 +45,28 @@ impl StreamMeter {
         let span = parent.map(|parent| {
             OpenSpan::child_of(parent, format!("{method} stream"), SpanKind::Internal, Some(origin))
         });
-        Self { metrics, span, items: 0, has_failed: false }
+        Self { metrics, span, items: 0, published: 0, has_failed: false }
     }
 
-    pub(super) fn note<T, E>(&mut self, step: &Step<T, E>) {
-        self.has_failed = !matches!(step, Ok(Ok(_)));
-        if step.is_ok() {
-            self.items += 1;
-            self.metrics.items.inc();
-        }
+    /// Counts an item, which the metric shows after the next [`publish`](Self::publish).
+    #[inline]
+    pub(super) fn note<T, E>(&mut self, item: &Result<T, E>) {
+        (self.items, self.has_failed) = (self.items + 1, item.is_err());
+    }
+
+    pub(super) fn publish(&mut self) {
+        self.metrics.items.add((self.items - self.published) as f64);
+        self.published = self.items;
+    }
+
+    pub(super) fn fail(&mut self) {
+        self.has_failed = true;
     }
 }
 
 impl Drop for StreamMeter {
     fn drop(&mut self) {
+        self.publish();
         self.metrics.open.add(-1.0);
         if self.has_failed {
             self.metrics.errors.inc();

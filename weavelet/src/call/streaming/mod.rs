@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! local:   Streaming → guard ───────────────────────────────────────────→ Streaming
-//! remote:  Streaming → guard → encode → Batches ⇢ Batches → decode → guard → Streaming
+//! remote:  Streaming → guard, encode → Batches ⇢ Batches → decode ───────→ Streaming
 //! ```
 //!
 //! A call's payload holds nothing of its stream. The transport carries that beside it, as [`Batches`].

@@ -34,6 +34,7 @@ impl StreamRules {
         self.draining.cancel();
     }
 
+    #[inline]
     pub(super) fn is_draining(&self) -> bool {
         self.is_draining.load(Relaxed)
     }

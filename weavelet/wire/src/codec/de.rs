@@ -8,6 +8,9 @@ use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializ
 
 use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME};
 
+const FALSE: u8 = 0xc2;
+const TRUE: u8 = 0xc3;
+
 /// Reads values one after another.
 pub struct Decoder<'de> {
     rest: &'de [u8],
@@ -32,6 +35,7 @@ enum Token<'de> {
 
 impl<'de> Decoder<'de> {
     /// Starts at the first of `bytes`.
+    #[inline]
     pub fn new(bytes: &'de [u8]) -> Self {
         Self { rest: bytes, depth: 0 }
     }
@@ -60,6 +64,7 @@ impl<'de> Decoder<'de> {
     }
 
     /// How many bytes have not been read.
+    #[inline]
     pub fn remaining(&self) -> usize {
         self.rest.len()
     }
@@ -208,6 +213,16 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         self.visit(token, visitor)
     }
 
+    /// Every result, and every item of a stream, begins with one.
+    #[inline]
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let [flag @ (FALSE | TRUE), rest @ ..] = self.rest else {
+            return self.deserialize_any(visitor);
+        };
+        self.rest = rest;
+        visitor.visit_bool(*flag == TRUE)
+    }
+
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         match self.rest {
             [NIL, rest @ ..] => {
@@ -260,7 +275,7 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     serde::forward_to_deserialize_any! {
-        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
+        i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
         unit_struct tuple_struct map struct identifier ignored_any
     }
 }

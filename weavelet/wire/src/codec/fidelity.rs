@@ -36,6 +36,7 @@ impl Encoder {
         self.write_checked(value, |_: &T| true)
     }
 
+    #[inline]
     fn write_checked<T: Serialize + DeserializeOwned + 'static>(
         &mut self,
         value: &(impl Serialize + ?Sized),
@@ -43,7 +44,21 @@ impl Encoder {
     ) -> Result<(), Error> {
         let start = self.as_bytes().len();
         self.write(value)?;
-        if !self.is_strict || !guesses::<T>() {
+        if !self.is_strict || self.trusted == Some(TypeId::of::<T>()) {
+            return Ok(());
+        }
+        self.read_back(start, value, is_same_variant)
+    }
+
+    #[inline(never)]
+    fn read_back<T: Serialize + DeserializeOwned + 'static>(
+        &mut self,
+        start: usize,
+        value: &(impl Serialize + ?Sized),
+        is_same_variant: impl Fn(&T) -> bool,
+    ) -> Result<(), Error> {
+        if !guesses::<T>() {
+            self.trusted = Some(TypeId::of::<T>());
             return Ok(());
         }
         let check = |encoder: &Self| {

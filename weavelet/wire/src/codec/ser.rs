@@ -13,6 +13,8 @@ pub struct Encoder {
     pub(super) is_strict: bool,
     /// Writes bytes as a sequence of numbers, which no text can be mistaken for.
     pub(super) bytes_as_sequence: bool,
+    /// The last type that needed no check, since a stream writes one type many times.
+    pub(super) trusted: Option<std::any::TypeId>,
 }
 
 impl Default for Encoder {
@@ -22,6 +24,7 @@ impl Default for Encoder {
             depth: 0,
             is_strict: true,
             bytes_as_sequence: false,
+            trusted: None,
         }
     }
 }
@@ -42,6 +45,7 @@ impl Encoder {
     }
 
     /// All that was written.
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         self.out.as_slice()
     }
@@ -56,9 +60,9 @@ impl Encoder {
         spare::share(self.into_bytes())
     }
 
-    /// Before a run of `len` bytes, with its header.
+    /// Makes room for a run of `len` bytes, with its header.
     #[inline]
-    fn reserve(&mut self, len: usize) {
+    pub fn reserve(&mut self, len: usize) {
         spare::reserve(self.out.as_mut_vec(), len + 6);
     }
 
@@ -223,6 +227,7 @@ impl<'a> Serializer for &'a mut Encoder {
         infallible(mp::write_str(&mut self.out, value))
     }
 
+    #[inline]
     fn serialize_bytes(self, value: &[u8]) -> Result<(), Error> {
         if self.bytes_as_sequence {
             return self.extension(EXT_BYTE_SEQUENCE, value.len()).map(|out| out.extend(value));

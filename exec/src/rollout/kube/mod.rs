@@ -16,8 +16,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use weaver_topology::Config;
 
-use super::{Kubectl, Object, labels};
 use crate::error::{checked, mistake};
+use crate::kube::{Kubectl, Object, labels};
 use crate::remote::{Access, Fleet};
 use crate::rollout::plan::Options;
 use crate::runtime::Wishes;
