@@ -83,6 +83,13 @@ fn it_says_when_it_cannot_tell_and_keeps_a_group_together() {
     let site = probe("colocate = [['Middle', 'Back']]", &two);
     let ask = || site.weaver("advise weaver.toml topology.toml --window 100ms");
     ask().ends(1, &["node `front` is down"]);
+    for (out, message) in [
+        ("weaver.toml", "is not a topology"),
+        ("./topology.toml", "the topology that runs"),
+        ("no/a.toml", "cannot write in"),
+    ] {
+        site.weaver(&format!("advise weaver.toml topology.toml --out {out}")).ends(78, &[message]);
+    }
     let _nodes = site.start(["front", "middle"]);
     ask().ends(1, &["too little traffic", "a longer --window"]);
     assert_has(

@@ -85,11 +85,25 @@ fn a_mistake_is_shown_at_its_file_and_line_and_no_secret_with_it() {
         ),
         ("a.toml", "[Back]\napi_key = 'hunter2' x", &["not valid TOML", "a.toml:2"]),
         ("a.toml", "['probe::Back']\ncode = 'x'", &["is called `Back` in weaver.toml:3"]),
+        ("a.yaml", "Back:\n  code:\u{a0}a\n  stop: b", &["no-break or invisible space"]),
+        (
+            "a.yaml",
+            "Back: {api_key:hunter2}",
+            &["this key has no value", "a space after the colon"],
+        ),
+        ("a.yaml", "Back:\n  api_key: #hunter2\n  code: a", &["this key has no value", "a.yaml:2"]),
+        ("a.yaml", "Back:\n  sicken_after_ms: 010", &["expected u64\n"]),
         ("a.ini", "", &["has no known format", "topology.toml:1"]),
     ] {
         let stderr = with_files("[Back]", &[(name, text)]).weaver(CHECK).ends(78, message);
         assert!(!stderr.contains("hunter2"), "{stderr}");
     }
+    with_files("", &[("a.json", "")])
+        .weaver(CHECK)
+        .ends(0, &["warning: this file holds no settings"]);
+    with_files("[Back]\ncode = 'invalid'", &[("a.yaml", "Back: ~\nMiddle:\nMain: { rnu: null }")])
+        .weaver(CHECK)
+        .ends(0, &["no earlier file sets it", "a.yaml:3"]);
     probe("", &format!("settings = 'gone.yml'\n{ONE}"))
         .weaver("exec weaver.toml topology.toml all")
         .ends(78, &["cannot read gone.yml"]);
@@ -143,4 +157,15 @@ fn units_and_manifests_get_the_files_but_a_config_map_gets_no_secret() {
     with_files("", &[("a.yaml", "Back: { api_key: hunter2 }")])
         .weaver(KUBE)
         .ends(78, &["holds a secret's value"]);
+}
+
+#[test]
+fn describe_shows_no_secret_that_lies_within_a_variable() {
+    let site = probe("", ONE);
+    let mut describe = site.command("describe weaver.toml --settings");
+    describe.env("WEAVER_CONFIG__BACK__SPARE_KEYS", r#"["hunter2", "hun\u0074er2"]"#);
+    let shown =
+        Output::of(describe.env("WEAVER_CONFIG__BACK__CODE", "host=db Password=hunter2")).ok();
+    assert_has(&shown, &["host=db password=***", "Back.spare_keys", "(secret)"]);
+    assert!(!shown.contains("hun"), "{shown}");
 }

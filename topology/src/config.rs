@@ -114,7 +114,7 @@ impl Config {
     pub fn lay(&mut self, files: &[SettingsFile], report: &mut Report) {
         for file in files {
             let Some((source, tables)) = file.read(report) else { continue };
-            Written::lay(&mut self.sections, tables);
+            Written::lay(&mut self.sections, tables, report);
             self.layers.push(source);
         }
     }

@@ -30,18 +30,25 @@ pub(crate) fn parse<'a>(source: &'a Arc<Source>, report: &mut Report) -> Option<
     errors.is_empty().then(|| Entry::new("the file".to_owned(), source.place(0..0), root))
 }
 
+/// For text with characters that only look like those of the syntax.
+pub(crate) fn pasted_remedy(text: &str) -> Option<&'static str> {
+    let is_odd_space =
+        |c: char| (c.is_whitespace() && !c.is_ascii()) || "\u{200b}\u{feff}".contains(c);
+    if text.contains(['“', '”', '‘', '’', '„']) {
+        Some("replace the typographic quotes with straight ones")
+    } else {
+        text.contains(is_odd_space)
+            .then_some("the line holds a no-break or invisible space; retype its spaces")
+    }
+}
+
 fn syntax_remedy(line: &str, message: &str) -> &'static str {
     if message.contains("recurs") {
         "nest at most 80 levels deep"
     } else if message.contains("duplicate") {
         "keep one of the two"
-    } else if line.contains(['“', '”', '‘', '’', '„']) {
-        "replace the typographic quotes with straight ones"
-    } else if line
-        .chars()
-        .any(|c| (c.is_whitespace() && !c.is_ascii()) || "\u{200b}\u{feff}".contains(c))
-    {
-        "the line holds a no-break or invisible space; retype its spaces"
+    } else if let Some(remedy) = pasted_remedy(line) {
+        remedy
     } else if line.contains('\\') {
         "a backslash starts an escape; use forward slashes, or 'single quotes'"
     } else {

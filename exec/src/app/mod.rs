@@ -189,6 +189,18 @@ pub(crate) fn describe(config: &Path, layers: Layers) -> Result<(Config, Manifes
     })
 }
 
+/// Whether a secret is written out in one of the files, though a later one replaces it.
+pub(crate) fn has_replaced_secret(Deployment { config, topology, .. }: &Deployment) -> bool {
+    (0..topology.settings.len()).any(|count| {
+        let layers = Layers { files: topology.settings[..count].to_vec(), ..Layers::default() };
+        // Without its later files, the config may well have mistakes.
+        let mut unheeded = Report::default();
+        let app = App::read_with(config.path(), None, layers, true, &mut unheeded);
+        app.and_then(|app| app.inspect(&Check::default(), &mut unheeded))
+            .is_some_and(|own| own.0.has_literal_secrets)
+    })
+}
+
 /// A topology for a command that only needs its addresses, and so is spared its warnings.
 pub(crate) fn topology(path: &Path) -> Result<Topology> {
     let mut report = Report::default();

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use futures_util::future::join_all;
 use weavelet_wire::control::ChangeLogFilter;
 use weaver_topology::{Report, count, parse_duration};
 
 use crate::error::Exit;
-use crate::remote::{Fleet, TIMEOUT, ask_all};
+use crate::remote::{Fleet, TIMEOUT};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -42,7 +43,16 @@ pub(crate) async fn run(fleet: Fleet, Options { filter, time, node }: Options) -
     let mut replicas = fleet.replicas().await;
     replicas.retain(|replica| node.as_ref().is_none_or(|node| node == replica.node.as_str()));
     let request = ChangeLogFilter { filter, millis: time.as_millis() as u64 };
-    let changed = ask_all(&replicas, &request, TIMEOUT).await?.len();
-    say!("changed on {}, for {}", count(changed, "replica"), humantime::format_duration(time));
+    let answers = join_all(replicas.iter().map(|replica| replica.ask(&request, TIMEOUT))).await;
+    let changed = replicas
+        .iter()
+        .zip(answers)
+        .filter_map(|(replica, answer)| answer.map_err(|cause| replica.warn(&cause)).ok())
+        .count();
+    match count(changed, "replica") {
+        _ if changed == 0 => anyhow::bail!("no node has changed its filter"),
+        changed if time.is_zero() => say!("back to their own filter: {changed}"),
+        changed => say!("changed on {changed}, for {}", humantime::format_duration(time)),
+    }
     if changed == replicas.len() { Ok(()) } else { Err(Exit(1).into()) }
 }

@@ -82,6 +82,7 @@ pub(crate) struct Settings {
     sicken_after_ms: Option<u64>,
     code: String,
     api_key: Secret,
+    spare_keys: Vec<Secret>,
 }
 
 impl Settings {
@@ -129,7 +130,7 @@ pub(crate) struct Worker {
 #[weavelet::component(Back)]
 impl Worker {
     async fn start(settings: Config<Settings>, node: NodeInfo) -> Result<Self> {
-        tracing::info!(key = ?settings.api_key, "starting Back");
+        tracing::info!(key = ?settings.spare_keys.first().unwrap_or(&settings.api_key), "starting Back");
         misbehave(&settings.start).await?;
         Ok(Self { settings, node, born: Instant::now() })
     }
@@ -191,7 +192,9 @@ impl Back for Worker {
         }
         tracing::debug!("at work");
         job.print.iter().for_each(|text| println!("{text}"));
-        job.exit.iter().for_each(|&code| std::process::exit(code));
+        if let Some(code) = job.exit {
+            std::process::exit(code);
+        }
         if job.abort {
             std::process::abort();
         }

@@ -94,7 +94,6 @@ pub(super) struct Findings {
     pub(super) untyped: Vec<Path>,
     /// Fields that nothing sets.
     pub(super) unset: Vec<Path>,
-    pub(super) secrets: Vec<Path>,
 }
 
 pub(super) struct Attempt<'a> {
@@ -305,7 +304,6 @@ impl<'de> Deserializer<'de> for Reader<'_> {
         visitor: V,
     ) -> Result<V::Value, Error> {
         let is_secret = name == super::secret::TYPE_NAME;
-        self.attempt.findings.borrow_mut().secrets.extend(is_secret.then(|| self.path.clone()));
         // A secret from a variable is its text, whatever that looks like.
         let reader = Self { loose: self.loose && !is_secret, ..self };
         visitor

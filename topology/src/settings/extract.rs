@@ -35,7 +35,7 @@ pub(super) fn extract<T: DeserializeOwned>(
         }
         let error = match result {
             Ok(read) => {
-                reading.check_secrets(&findings, report);
+                reading.refuse_secrets_in_flags(report);
                 // What was left out or is unknown may be a secret that nothing has taken for one.
                 if let Some(shown) =
                     shown.filter(|_| changes.left_out.is_empty() && unknown.is_empty())
@@ -120,11 +120,7 @@ impl Reading<'_> {
         }
     }
 
-    fn check_secrets(&self, findings: &Findings, report: &mut Report) {
-        let mut files = self.section.written.iter();
-        if files.any(|table| findings.secrets.iter().any(|path| table.at(path).hides_text)) {
-            secret::note_hidden_literal();
-        }
+    fn refuse_secrets_in_flags(&self, report: &mut Report) {
         for flag in
             self.section.variables.iter().filter(|own| own.is_flag() && secret::was_met(&own.text))
         {
@@ -178,7 +174,14 @@ impl Reading<'_> {
                 return self.unknown_key(&[parent, std::slice::from_ref(key)].concat(), fields);
             }
             Cause::Mismatch { expected } => {
-                let unquoted = value.as_str().filter(|_| self.layered.variable(value).is_none());
+                let in_file = self
+                    .section
+                    .written
+                    .as_ref()
+                    .filter(|_| self.layered.variable(value).is_none());
+                let unquoted = value.as_str().filter(|_| {
+                    in_file.is_some_and(|table| table.at(path).place.begins_with(&['"', '\'']))
+                });
                 let hint = match (value, unquoted.and_then(super::written::parse_value)) {
                     _ if error.private => "",
                     (Value::Num(..) | Value::Bool(..), _) if expected.contains("string") => {

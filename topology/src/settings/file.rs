@@ -67,14 +67,20 @@ impl SettingsFile {
                 return None;
             }
         };
+        if tables.is_empty() {
+            let remedy = "see that it was saved whole, or take it out of the topology's `settings`";
+            report.add(source.place(0..0).error("this file holds no settings", remedy).warning());
+        }
         tables.retain(|Written { key, content, .. }| {
             let (cause, remedy) = match content {
                 _ if is_own_table(key) => {
                     ("is Weaver's own, and not a setting", "move it to weaver.toml")
                 }
-                Content::Table(_) => return true,
-                Content::Unset => return false,
-                _ => ("stands outside any table", "move it below its component's name"),
+                Content::Table(_) | Content::Unset => return true,
+                _ => (
+                    "is not a table of settings",
+                    "put settings below their component's name, with a space after each colon",
+                ),
             };
             report.add(key.place.error(format!("this {cause}"), remedy));
             false

@@ -5,6 +5,7 @@ use std::fmt;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use figment::value::{Dict, Value};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 
 use crate::credential;
@@ -72,18 +73,22 @@ pub fn has_met_literal_secret() -> bool {
     MET_LITERAL.get()
 }
 
-/// Notes a secret that is written out in full, though another has replaced it.
-pub(super) fn note_hidden_literal() {
-    MET_LITERAL.set(true);
-}
-
-/// Whether `text` has been read as a secret, within [`with_context`].
+/// Whether `text` is, or is a list or a table with, something that has been read as a secret, within [`with_context`].
 pub(super) fn was_met(text: &str) -> bool {
-    LITERALS.with_borrow(|all| all.iter().any(|own| own == text))
+    fn holds_one(value: &Value) -> bool {
+        match value {
+            Value::String(_, text) => LITERALS.with_borrow(|all| all.contains(text)),
+            Value::Array(_, items) => items.iter().any(holds_one),
+            Value::Dict(_, table) => table.values().any(holds_one),
+            _ => false,
+        }
+    }
+    holds_one(&text.into())
+        || super::written::parse_value(text).is_some_and(|parsed| holds_one(&parsed))
 }
 
 /// Whether a table says where a secret is.
-pub(super) fn is_reference(table: &figment::value::Dict) -> bool {
+pub(super) fn is_reference(table: &Dict) -> bool {
     table.len() == 1 && ["file", "env", "credential"].iter().any(|key| table.contains_key(*key))
 }
 

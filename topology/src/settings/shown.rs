@@ -68,8 +68,11 @@ fn text(value: &Value) -> String {
     }
 }
 
-/// A URL with a password is often given as a plain `String`.
+/// A database's address with its password is often given as a plain `String`.
 fn without_password(text: &str) -> String {
+    if let Some(at) = text.to_ascii_lowercase().find("password=") {
+        return format!("{}password=***", without_password(&text[..at]));
+    }
     let hidden = text.split_once("://").and_then(|(scheme, rest)| {
         let (login, host) = rest.rsplit_once('@')?;
         Some(format!("{scheme}://{}:***@{host}", login.split_once(':')?.0))

@@ -12,8 +12,6 @@ pub(crate) struct Written {
     pub(super) key: Located<String>,
     pub(super) place: Place,
     pub(super) content: Content,
-    /// Whether a later file has replaced text here, which still stands in the earlier one.
-    pub(super) hides_text: bool,
 }
 
 #[derive(Clone)]
@@ -34,27 +32,38 @@ impl Content {
 
 impl Written {
     pub(super) fn new(key: Located<String>, place: Place, content: Content) -> Self {
-        Self { key, place, content, hides_text: false }
+        Self { key, place, content }
     }
 
     /// Lays the entries `over` those of `under`. Tables are merged, and anything else is replaced.
-    pub(crate) fn lay(under: &mut Vec<Self>, over: Vec<Self>) {
+    pub(crate) fn lay(under: &mut Vec<Self>, over: Vec<Self>, report: &mut Report) {
         for mut new in over {
-            let Some(old) = under.iter_mut().find(|old| old.key.value == new.key.value) else {
-                under.push(new);
-                continue;
-            };
-            let is_secret = old.is_reference() && new.is_reference();
-            match (&mut old.content, &mut new.content) {
-                (Content::Table(old), Content::Table(new)) if !is_secret => {
-                    Self::lay(old, std::mem::take(new))
+            let at = under.iter().position(|old| old.key.value == new.key.value);
+            let is_secret = at.is_some_and(|at| under[at].is_reference() && new.is_reference());
+            let old = at.map(|at| under.remove(at).content);
+            match (old, &mut new.content) {
+                (None, Content::Unset) => {
+                    let remedy = "check its spelling, or remove it";
+                    report.add(
+                        new.key
+                            .place
+                            .error("this is `null`, but no earlier file sets it", remedy)
+                            .warning(),
+                    );
+                    continue;
                 }
-                (content, _) => {
-                    new.hides_text =
-                        old.hides_text || matches!(content, Content::Scalar(Value::String(..)));
-                    *old = new;
+                (Some(_), Content::Unset) => continue,
+                (old, Content::Table(entries)) => {
+                    let mut merged = match old {
+                        Some(Content::Table(old)) if !is_secret => old,
+                        _ => Vec::new(),
+                    };
+                    Self::lay(&mut merged, std::mem::take(entries), report);
+                    *entries = merged;
                 }
+                _ => {}
             }
+            under.push(new);
         }
     }
 
@@ -101,10 +110,7 @@ impl Written {
 
     pub(super) fn remove(&mut self, key: &str) -> Option<Self> {
         let Content::Table(entries) = &mut self.content else { return None };
-        entries
-            .extract_if(.., |entry| entry.key.value == key)
-            .last()
-            .filter(|entry| !matches!(entry.content, Content::Unset))
+        entries.extract_if(.., |entry| entry.key.value == key).last()
     }
 
     /// The deepest entry along `path`.

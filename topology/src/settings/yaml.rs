@@ -54,7 +54,12 @@ impl<'a> Reader<'a> {
                 }
                 Some(Err(error)) => {
                     let at = error.marker().byte_offset().unwrap_or(0).min(self.source.text.len());
-                    let remedy = "see that brackets and quotes are closed, that lines are indented with spaces, and that text with `: ` or `#` is in quotes";
+                    // The parser often stumbles only on the line after.
+                    let line = self.source.place(at..at).line();
+                    let mut lines =
+                        self.source.text.lines().take(line).skip(line.saturating_sub(2));
+                    let usual = "see that brackets and quotes are closed, that lines are indented with spaces, and that text with `: ` or `#` is in quotes";
+                    let remedy = lines.find_map(crate::reader::pasted_remedy).unwrap_or(usual);
                     Err(self
                         .source
                         .place(at..at)
@@ -128,16 +133,28 @@ impl<'a> Reader<'a> {
                 return Err(place.error("a key must be text", "put it in quotes"));
             };
             let (event, at) = self.next()?;
+            // A `#`, a missing space or an unset variable of a template would otherwise wipe a setting.
+            let is_empty = matches!(&event, Event::Scalar { value, style: ScalarStyle::Plain { .. }, .. }
+                if matches!(&**value, "" | "~") && !at.begins_with(&['~']));
+            if is_empty && depth > 1 {
+                let remedy = "put a space after the colon, put text with `#` or `&` in quotes, or write `null`";
+                return Err(place.error("this key has no value", remedy));
+            } else if is_empty {
+                continue;
+            }
             let entry = self.value(place.holding(key.to_string()), event, at, depth)?;
             if let Some(line) = lines.insert(key.to_string(), place.line()) {
                 return Err(place
                     .error(format!("this key stands on line {line} too"), "keep one of the two"));
             }
+            let is_merger = key == "<<" && matches!(style, ScalarStyle::Plain { .. });
             match entry.content {
-                Content::Table(more)
-                    if key == "<<" && matches!(style, ScalarStyle::Plain { .. }) =>
-                {
-                    merged = more
+                Content::Table(more) if is_merger => merged = more,
+                Content::List(_) if is_merger => {
+                    return Err(place.error(
+                        "`<<` takes one alias here, and no list",
+                        "merge them one into the next",
+                    ));
                 }
                 _ => entries.push(entry),
             }

@@ -165,6 +165,10 @@ impl Place {
         Problem { excerpt, ..Problem::error(message, help) }
     }
 
+    pub(crate) fn begins_with(&self, any: &[char]) -> bool {
+        self.source.text.get(self.span.start..).is_some_and(|text| text.starts_with(any))
+    }
+
     /// The line number, from 1.
     pub fn line(&self) -> usize {
         self.source.line_at(self.span.start).0 + 1

@@ -1,28 +1,31 @@
 //! `weaver advise`.
 
 mod moves;
+mod out;
 mod rewrite;
 
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde_json::json;
 use weaver_topology::{Deployment, Report, count, parse_duration};
 
 use super::args::Files;
 use crate::app::Check;
-use crate::file::{Mode, write_file};
 use crate::output;
 use crate::remote::{Access, Fleet};
 use crate::runtime::block_on;
 use crate::traffic::{Reading, Traffic};
 use moves::{Move, Planner};
+use out::Out;
 
 /// With fewer remote calls, or less CPU time, the estimates would be noise.
 const LEAST_CALLS: f64 = 1000.0;
 const LEAST_CPU_SECONDS: f64 = 0.2;
+/// An app that spends more than this on remote calls does hardly anything else.
+const DOUBTFUL_PERCENT: f64 = 75.0;
 
 /// Say which components to move together, from the calls of a running deployment
 ///
@@ -41,7 +44,7 @@ pub(crate) struct Args {
     /// Merge nodes until this many are left [default: only where it saves at least 2% of the CPU]
     #[arg(long, value_name = "N")]
     nodes: Option<NonZeroUsize>,
-    /// Write the topology with those moves made
+    /// Write the topology with those moves made, to another file
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     /// Print JSON
@@ -53,6 +56,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(Args { files, window, nodes, out, json, access }: Args) -> Result<()> {
     let deployment = Check::default().deployment(&files.config, &files.topology)?;
+    let out = out.map(|path| Out::prepare(&deployment, path)).transpose()?;
     let traffic = block_on(watch(Fleet::new(&files.topology, &access)?, &deployment, window))?;
     let (mut planner, wanted) = (Planner::new(&deployment, &traffic), nodes.map(NonZeroUsize::get));
     planner.plan(wanted);
@@ -67,7 +71,7 @@ pub(crate) fn run(Args { files, window, nodes, out, json, access }: Args) -> Res
             count(planner.nodes(), "node")
         );
     }
-    out.map_or(Ok(()), |out| write(&deployment, &planner, &out))
+    out.map_or(Ok(()), |out| out.write(&deployment, &planner.placement))
 }
 
 async fn watch(fleet: Fleet, deployment: &Deployment, window: Duration) -> Result<Traffic> {
@@ -170,24 +174,9 @@ fn show(deployment: &Deployment, traffic: &Traffic, planner: &Planner<'_>) {
         traffic.cores - saved,
         traffic.cores
     );
-}
-
-/// Checks it first, beside where it will be, since its paths are relative.
-fn write(deployment: &Deployment, planner: &Planner<'_>, out: &Path) -> Result<()> {
-    let text = rewrite::rewrite(deployment, &planner.placement)?;
-    let dir = std::path::absolute(out)?.parent().map(Path::to_owned).unwrap_or_default();
-    let draft = tempfile::Builder::new()
-        .prefix(".advice-")
-        .tempfile_in(dir)
-        .with_context(|| format!("cannot write {}", out.display()))?;
-    std::fs::write(&draft, &text)?;
-    let mut report = Report::default();
-    Check::default().apply(deployment.config.path(), draft.path(), &mut report);
-    if report.has_errors() {
-        note!("{} was not written, since it would have these mistakes:", out.display());
-        return Err(report.into());
+    if traffic.percent(saved) > DOUBTFUL_PERCENT {
+        say!(
+            "Take that as the most it can be: with so large a share, some of your own work was probably counted as the cost of calls."
+        );
     }
-    write_file(out, text, Mode::Public)?;
-    note!("wrote {}; nothing runs it until you deploy it", out.display());
-    Ok(())
 }

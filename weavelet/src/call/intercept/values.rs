@@ -58,7 +58,8 @@ fn missing(what: &str) -> Error {
 
 impl Call {
     /// The arguments, as if `T` were read from a JSON object with a key for each. `T` may be a struct with
-    /// only some of them, or `serde_json::Value`. A stream is `null`.
+    /// only some of them, or `serde_json::Value`. A stream is `null`. It is an error if an argument has
+    /// no form in JSON, as a map with tuples for keys has none.
     ///
     /// This needs [`Interceptor::reads_values`](super::Interceptor::reads_values).
     pub fn arguments<T: DeserializeOwned>(&self) -> Result<T> {

@@ -9,16 +9,18 @@ use weavelet_wire::telemetry::Family;
 
 use super::GaugeCell;
 
-type Reader = (&'static GaugeCell, Arc<dyn Fn() -> f64 + Send + Sync>);
+struct Reader {
+    cell: &'static GaugeCell,
+    /// Locked while it runs, so that one that hangs is passed over.
+    read: Mutex<Box<dyn Fn() -> f64 + Send>>,
+}
 
-static READERS: Mutex<Vec<Reader>> = Mutex::new(Vec::new());
-/// Held while the callbacks run, so that one that hangs costs only one thread.
-static READING: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+static READERS: Mutex<Vec<Arc<Reader>>> = Mutex::new(Vec::new());
 
 impl GaugeCell {
     /// Has `read` give the value whenever metrics are scraped or exported, in place of any earlier callback.
     ///
-    /// Callbacks run on a thread of their own. If one panics, its gauge keeps the last value. A scrape
+    /// Callbacks run on a thread of their own. If one panics or hangs, its gauge keeps the last value. A scrape
     /// waits up to a second for all of them together.
     ///
     /// ```
@@ -28,13 +30,13 @@ impl GaugeCell {
     ///
     /// WAITING.read_with(move || jobs.lock().unwrap().len() as f64);
     /// ```
-    pub fn read_with(&'static self, read: impl Fn() -> f64 + Send + Sync + 'static) {
+    pub fn read_with(&'static self, read: impl Fn() -> f64 + Send + 'static) {
         let mut readers = READERS.lock();
         let _earlier = readers
             .iter()
-            .position(|own| std::ptr::eq(own.0, self))
+            .position(|own| std::ptr::eq(own.cell, self))
             .map(|at| readers.swap_remove(at));
-        readers.push((self, Arc::new(read)));
+        readers.push(Arc::new(Reader { cell: self, read: Mutex::new(Box::new(read)) }));
         drop(readers);
     }
 }
@@ -42,23 +44,24 @@ impl GaugeCell {
 /// The present value of every metric, those with callbacks too.
 pub(crate) async fn scrape() -> Vec<Family> {
     let readers = READERS.lock().clone();
-    let reading = async {
-        let turn = READING.lock().await;
-        let read_all = move || {
-            for (cell, read) in readers {
-                catch_unwind(AssertUnwindSafe(&*read))
-                    .into_iter()
-                    .for_each(|value| cell.set(value));
-            }
-            drop(turn);
-        };
-        // Not tokio's pool, since a runtime waits for that when it ends.
-        if std::thread::Builder::new().name("weavelet-gauges".to_owned()).spawn(read_all).is_ok() {
-            drop(READING.lock().await);
+    if readers.is_empty() {
+        return super::snapshot();
+    }
+    let (reading, have_been_read) = tokio::sync::oneshot::channel::<()>();
+    let read_all = move || {
+        for (cell, read) in readers.iter().filter_map(|own| Some((own.cell, own.read.try_lock()?)))
+        {
+            catch_unwind(AssertUnwindSafe(&**read)).into_iter().for_each(|value| cell.set(value));
         }
+        drop(reading);
     };
-    if !READERS.lock().is_empty() {
-        let _ = tokio::time::timeout(Duration::from_secs(1), reading).await;
+    // Not tokio's pool, since a runtime waits for that when it ends. With no thread, the old values stand.
+    let _ = std::thread::Builder::new().name("weavelet-gauges".to_owned()).spawn(read_all);
+    if tokio::time::timeout(Duration::from_secs(1), have_been_read).await.is_err() {
+        crate::telemetry::logs::warn_once(
+            "the callback of a gauge has taken over a second".to_owned(),
+            None,
+        );
     }
     super::snapshot()
 }

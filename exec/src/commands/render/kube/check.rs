@@ -14,6 +14,7 @@ pub(super) fn check(deployment: &Deployment, report: &mut Report) {
         if deployment.has_singleton(index) {
             check_singleton(node, report);
         }
+        check_state(deployment, index, report);
     }
     let listeners = || nodes.iter().flat_map(|node| &node.listeners).map(|(name, _)| &name.value);
     for (name, _) in &deployment.topology.kube.listeners {
@@ -71,13 +72,28 @@ fn check_singleton(Node { name, kube, .. }: &Node, report: &mut Report) {
             format!("node `{}` hosts a singleton, so it cannot have several pods", name.value);
         report.add(name.place.error(message, "give the singleton a node of its own"));
     }
-    if !super::volumes::is_claimed(kube, STATE) {
-        let message = format!(
-            "node `{}` hosts a singleton, and will lose its state directory with each pod",
-            name.value
-        );
+}
+
+fn check_state(
+    Deployment { topology, manifest, placement, .. }: &Deployment,
+    node: usize,
+    report: &mut Report,
+) {
+    let may_have_state = |&&id: &&usize| {
+        let component = &manifest.components[id];
+        // A build that tells no credentials does not tell this either.
+        component.singleton || !component.is_stateless && component.credentials.is_some()
+    };
+    let Node { name, kube, .. } = &topology.nodes[node];
+    if let Some(&id) = placement[node]
+        .iter()
+        .find(may_have_state)
+        .filter(|_| !super::volumes::is_claimed(kube, STATE))
+    {
+        let message = format!("node `{}` will lose its state directory with each pod", name.value);
         let help = format!(
-            "if it keeps anything there, add `kube.volumes = {{ \"{STATE}\" = \"CLAIM\" }}`"
+            "if `{}` keeps anything there, add `kube.volumes = {{ \"{STATE}\" = \"CLAIM\" }}`",
+            manifest.label(id)
         );
         report.add(name.place.error(message, help).warning());
     }

@@ -56,6 +56,7 @@ pub(super) fn render(
 ) -> Result<BTreeMap<String, String>> {
     let Deployment { config, topology, manifest, .. } = deployment;
     if manifest.has_literal_secrets
+        || crate::app::has_replaced_secret(deployment)
         || config.secret_variables().iter().any(|name| config.env.iter().any(|set| set.0 == *name))
     {
         let cause = format!(
