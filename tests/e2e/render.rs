@@ -163,6 +163,9 @@ fn what_the_api_server_would_refuse_is_refused_and_what_would_hurt_gets_a_warnin
         ("[kube]\nlisteners.wbe.service_type = 'NodePort'", 78, "did you mean `web`"),
         ("[kube]\nlisteners.web.service_type = 'Nodeport'", 78, "did you mean `NodePort`"),
         ("kube.resources.limits.memory = '256m'", 0, "write \"256Mi\""),
+        ("kube.resources.limits.memory = 256", 0, "counts in bytes"),
+        ("kube.resources.requests.'nvidia.com/gpu' = 1", 78, "to equal its limit"),
+        ("kube.volumes = { '/data' = 'a', '/data/' = 'b' }", 78, "two volumes are at"),
         ("", 0, "will lose its state directory"),
     ] {
         let topology = HOSTS[..HOSTS.find("kube = ").unwrap()]

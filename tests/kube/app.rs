@@ -30,7 +30,7 @@ impl App {
         assert!(std::path::Path::new("/run/lab/cni").exists(), "run this with tests/kube/run");
         let app = Self { site: Site::empty(), namespace };
         app.site.write("kustomization.yaml", "resources: [kube]\n");
-        app.site.write("key", "hunter2");
+        app.site.write("key", "KEY=hunter2");
         app.render("v1", config, topology);
         static BUILD: Once = Once::new();
         BUILD.call_once(|| {

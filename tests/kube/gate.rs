@@ -32,6 +32,11 @@ fn a_release_that_cannot_serve_gets_no_user() {
         app.render("v2", "[Main]\nerror_percent = 100", &topology());
         app.deploy("").ends(1, &["fails the check of /context on `web`", TURNED_AWAY]);
 
+        app.render("v3", "args = ['tasks']\nenv_file = 'key'", &topology());
+        app.deploy("--ready-timeout 4")
+            .ends(1, &["has not begun", "non-existent secret key", TURNED_AWAY]);
+        assert!(!app.kubectl("get jobs").contains("v3"));
+
         app.render("v3", "", &topology());
         app.site.write("other/topology.toml", &app.site.read("topology.toml"));
         app.site.weaver("certs other/topology.toml").ok();
@@ -68,4 +73,33 @@ fn a_release_that_fails_its_users_is_turned_away_even_if_the_run_is_cut_off() {
         app.deploy("").ends(0, &["waiting for the run of", "undoing an earlier run"]);
     });
     assert_eq!((app.live(), app.releases()), ("v1".to_owned(), vec!["v1".to_owned()]));
+}
+
+#[test]
+fn a_run_that_was_cut_off_and_finished_by_hand_is_not_undone() {
+    let app = App::new("by-hand", "", TOPOLOGY);
+    app.render("v1", "", &topology());
+    app.deploy("").ok();
+    std::fs::rename(app.site.path("kube"), app.site.path("old")).unwrap();
+    app.render("v2", "", &topology());
+    let mut run = app.start_deploy("");
+    run.wait_for("giving it the traffic");
+    run.kill();
+    app.kubectl("apply -f kube/traffic.yaml");
+    app.kubectl("delete -f old/release.yaml");
+    // This spares the wait for a run that has died.
+    app.kubectl(r#"patch configmap probe-deploy -p {"data":{"holder":""}}"#);
+    harness::eventually("the old release has gone", || app.pods("front").len() == 1);
+
+    // With another authority, the operator cannot judge a release, and so gives it no user.
+    std::fs::remove_dir_all(app.site.path("pki")).unwrap();
+    app.site.weaver("certs topology.toml").ok();
+    app.render("v3", "", &topology());
+    app.smoothly(|| {
+        let said = app
+            .deploy("")
+            .ends(1, &["no whole release to go back to", "cannot be judged", TURNED_AWAY]);
+        assert!(!said.contains("giving it the traffic"));
+    });
+    assert_eq!(app.releases(), ["v2"]);
 }

@@ -66,6 +66,12 @@ fn a_claim_for_one_pod_is_handed_on_in_place_and_handed_back() {
     app.render("v2", "args = ['timer']", TOPOLOGY);
     app.deploy("")
         .ends(78, &["is ReadWriteOncePod", "keep the id `v1` and pass `--strategy rolling`"]);
+    app.render(
+        "v1",
+        "args = ['timer']",
+        &TOPOLOGY.replace("['Back']", "['Back'], kube.volumes.'/state' = 'more'"),
+    );
+    app.deploy("--strategy rolling").ends(78, &["would run beside the pods that it replaces"]);
     app.smoothly(|| {
         app.render("v1", "args = ['timer']\n# changed", TOPOLOGY);
         app.deploy("--strategy rolling").ok();

@@ -88,7 +88,7 @@ fn plain_kubectl_upgrades_too_and_the_operators_commands_find_the_pods() {
         &weaver(r#"call topology.toml Back.work {"job":{"log":"hello"}} --kube=probe"#).ok(),
         &["v2"],
     );
-    assert_has(&weaver("call topology.toml Back.settings {} --kube").ok(), &["live", "7"]);
+    assert_has(&weaver("call topology.toml Back.settings {} --kube").ok(), &["live", "11"]);
     assert_has(&weaver("logs topology.toml --kube").ok(), &["hello"]);
     assert_has(&weaver("metrics topology.toml probe_logged --kube").ok(), &["probe-v2-back"]);
     assert_has(&weaver("task weaver.toml topology.toml ask --kube").ok(), &["back"]);

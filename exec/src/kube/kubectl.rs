@@ -101,6 +101,20 @@ impl Kubectl {
         Ok(())
     }
 
+    /// What keeps a pod from running. Only its events tell of a Secret or a claim that is missing.
+    pub(crate) async fn obstacle(&self, pod: &Object) -> Option<String> {
+        let (obstacle, selector) = (
+            pod.obstacle()?,
+            format!("--field-selector=type=Warning,involvedObject.uid={}", pod.uid()),
+        );
+        let events = self.objects(&["get", "events", &selector], &[]).await.unwrap_or_default();
+        let last = events
+            .last()
+            .and_then(|event| event.0["message"].as_str())
+            .filter(|own| !obstacle.contains(own));
+        Some(last.map_or(obstacle.clone(), |last| format!("{obstacle}; {}", printable(last))))
+    }
+
     /// The end of a pod's or a Job's log, as the end of an error. After a crash, that of the run before.
     pub(crate) async fn last_words(&self, of: &Object) -> String {
         let arguments = ["logs", &of.reference(), "--container", CONTAINER, "--tail=15"];

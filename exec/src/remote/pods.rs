@@ -38,6 +38,11 @@ impl Fleet {
             ));
         }
 
+        let namespace = tunnels
+            .kubectl
+            .namespace
+            .as_ref()
+            .map_or("your context's namespace".to_owned(), |name| format!("the namespace {name}"));
         let mut probes = Vec::new();
         probes.extend(pods.iter().map(|pod| self.reach_pod(tunnels, pod)));
         let mut replicas = Vec::from_iter(
@@ -54,7 +59,10 @@ impl Fleet {
                 });
                 replicas.push(down(
                     node,
-                    format!("it has no pod with the id `{id}`{}", hint.unwrap_or_default()),
+                    format!(
+                        "it has no pod with the id `{id}` in {namespace}{}",
+                        hint.unwrap_or_default()
+                    ),
                 ));
             }
         }

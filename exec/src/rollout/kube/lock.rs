@@ -23,6 +23,40 @@ pub(super) struct WayBack {
     pub(super) replaced: Vec<Object>,
     /// The references of the releases' objects. Any other is deleted.
     pub(super) existing: Vec<String>,
+    /// Those among them that had the users. There are none before a first release.
+    pub(super) live: Vec<String>,
+    /// The id of the release that was being tried.
+    pub(super) tried: String,
+}
+
+impl WayBack {
+    /// Whether it still leads to a whole release. Someone may have gone on by hand.
+    pub(super) fn is_open(&self, releases: &[Object]) -> bool {
+        let is_there = |name: &String| {
+            releases.iter().any(|own| own.reference() == *name && !own.is_leaving())
+        };
+        let is_known = |own: &Object| {
+            own.label(labels::ID) == self.tried || self.existing.contains(&own.reference())
+        };
+        !self.live.is_empty() && self.live.iter().all(is_there) && releases.iter().all(is_known)
+    }
+
+    fn stored_in(map: &Object) -> Option<Self> {
+        serde_json::from_str(text(&map.0["data"]["way-back"])).ok()
+    }
+
+    /// That of a run that is under way or was cut off, without taking the lock.
+    pub(super) async fn pending(kubectl: &Kubectl, app: &str) -> Result<Option<Self>> {
+        Ok(kubectl
+            .get(&[format!("configmap/{}", name(app))])
+            .await?
+            .first()
+            .and_then(Self::stored_in))
+    }
+}
+
+fn name(app: &str) -> String {
+    labels::name(&format!("{app}-deploy"), 63)
 }
 
 pub(super) struct Lock {
@@ -33,7 +67,7 @@ pub(super) struct Lock {
 
 impl Lock {
     pub(super) async fn take(kubectl: &Kubectl, app: &str) -> Result<Self> {
-        let (name, run) = (labels::name(&format!("{app}-deploy"), 63), Run::begin(""));
+        let (name, run) = (name(app), Run::begin(""));
         let map = json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": { "name": name }, "data": {} });
         let (began, mut seen) = (Instant::now(), None::<(String, Instant)>);
         loop {
@@ -86,7 +120,7 @@ impl Lock {
     }
 
     pub(super) fn way_back(&self) -> Option<WayBack> {
-        serde_json::from_str(text(&self.map.0["data"]["way-back"])).ok()
+        WayBack::stored_in(&self.map)
     }
 
     pub(super) async fn set_way_back(&mut self, way: Option<&WayBack>) -> Result<()> {

@@ -13,7 +13,7 @@ mod trial;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use weaver_topology::Config;
 
 use crate::error::{checked, mistake};
@@ -24,7 +24,7 @@ use crate::runtime::Wishes;
 use lock::{Lock, WayBack};
 use manifests::Manifests;
 use survey::Survey;
-use trial::Trial;
+use trial::{Stage, Trial};
 
 const POLL: Duration = Duration::from_millis(400);
 
@@ -75,7 +75,23 @@ pub(crate) fn run(
             context.trim(),
             new.namespace.as_deref().unwrap_or_default()
         );
+        let files = new.support.iter().filter(|own| manifests::holds_files(own));
+        if files.into_iter().any(|own| own.0["data"][crate::release::CONFIG] != config.text()) {
+            note!(
+                "warning: {} differs from the one in the manifests; render again if you have changed it",
+                config.path().display()
+            );
+        }
         if dry_run {
+            let releases = survey::releases(&kubectl, &app).await?;
+            if let Some(way) =
+                WayBack::pending(&kubectl, &app).await?.filter(|way| way.is_open(&releases))
+            {
+                say!(
+                    "undo the deploy of {}, which has not ended; the steps below are from before that",
+                    way.tried
+                );
+            }
             return show(&survey(&kubectl, &app, &new, options).await?, &new, config.rollout);
         }
         // The lock needs its namespace.
@@ -130,10 +146,18 @@ fn show(survey: &Survey, new: &Manifests, watch: Duration) -> Result<()> {
 impl Rollout<'_> {
     async fn run(&mut self, new: &Manifests, fleet: &Fleet, watch: Duration) -> Result<()> {
         if let Some(way) = self.lock.way_back() {
-            self.tell("undoing an earlier run, which was cut off");
-            self.go_back(&way, None).await?;
-            self.may_be_interrupted = true;
+            if way.is_open(&survey::releases(&self.kubectl, &self.app).await?) {
+                self.tell("undoing an earlier run, which was cut off");
+                self.go_back(&way, None).await?;
+                self.may_be_interrupted = true;
+            } else {
+                self.tell(
+                    "an earlier run was cut off, but there is no whole release to go back to",
+                );
+                self.lock.set_way_back(None).await?;
+            }
         }
+        self.drop_waiting_tasks().await?;
         let survey = survey(&self.kubectl, &self.app, new, self.options).await?;
         let way = survey.way_back(new);
         self.lock.set_way_back(Some(&way)).await?;
@@ -153,11 +177,21 @@ impl Rollout<'_> {
         self.lock.set_way_back(None).await?;
         self.retire(&Vec::from_iter(new.release().map(Object::reference))).await?;
         self.forget_old_tasks(&new.jobs).await?;
+        let services = self.kubectl.list("services", "").await?;
+        for service in services
+            .iter()
+            .filter(|own| manifests::leads_to(own, &self.app).is_some_and(|id| id != new.id))
+        {
+            note!(
+                "warning: the Service {} leads to no pod now; delete it unless you want to keep its address",
+                service.name()
+            );
+        }
         // These come last, since an older release may run its singletons without them.
         self.kubectl.apply(&new.leases).await?;
         if !new.leases.is_empty() {
             self.tell("watching the singletons begin");
-            let watched = trial.watch(self, Duration::from_secs(3), false).await;
+            let watched = trial.watch(self, Duration::from_secs(3), Stage::Committed).await;
             watched.context(
                 "the release is live, but has failed since; deploy the one before to go back",
             )?;
@@ -179,27 +213,34 @@ impl Rollout<'_> {
             self.run_task(job).await?;
         }
         self.tell(&format!("starting {}", new.id));
-        let (sized, sizes): (Vec<_>, Vec<_>) =
-            new.workloads.iter().map(|own| survey.sized(own)).unzip();
-        self.kubectl.apply(&sized).await?;
-        for (workload, size) in sized.iter().zip(sizes).filter_map(|(own, size)| Some((own, size?)))
-        {
-            self.kubectl
-                .run(&["scale", &workload.reference(), &format!("--replicas={size}")], &[])
-                .await?;
+        // In place, a StatefulSet stops its pod first. The others show a bad image at no cost.
+        let is_late = |own: &Object| survey.is_in_place(new) && own.kind() == "StatefulSet";
+        let (late, early): (Vec<_>, Vec<_>) = new.workloads.iter().cloned().partition(is_late);
+        for workloads in [early, late] {
+            let (sized, sizes): (Vec<_>, Vec<_>) =
+                workloads.iter().map(|own| survey.sized(own)).unzip();
+            self.kubectl.apply(&sized).await?;
+            for (workload, size) in
+                sized.iter().zip(sizes).filter_map(|(own, size)| Some((own, size?)))
+            {
+                self.kubectl
+                    .run(&["scale", &workload.reference(), &format!("--replicas={size}")], &[])
+                    .await?;
+            }
+            self.settle(&workloads, Some(trial)).await?;
         }
-        self.settle(&new.workloads, Some(trial)).await?;
         if !survey.is_changed_by(new) {
+            self.tell("its pods are as they were; a new binary needs a new tag for its image");
             return self.kubectl.apply(&new.traffic).await;
         }
         trial.ask_checks(self, new).await?;
-        trial.look().await?;
+        trial.watch(self, Duration::ZERO, Stage::Unreached).await?;
         self.tell(&format!(
             "giving it the traffic, and watching it for {}",
             humantime::format_duration(watch)
         ));
         self.kubectl.apply(&new.traffic).await?;
-        trial.watch(self, watch, true).await
+        trial.watch(self, watch, Stage::OnTrial).await
     }
 
     /// Waits until the pods of `workloads` are Ready.
@@ -231,6 +272,10 @@ impl Rollout<'_> {
         self.may_be_interrupted = false;
         // This fails if another run has the lock by now.
         self.lock.set_way_back(Some(way)).await?;
+        let is_open =
+            way.live.is_empty() || way.is_open(&survey::releases(&self.kubectl, &self.app).await?);
+        ensure!(is_open, "someone has changed the releases meanwhile, so the new one stays");
+        self.drop_waiting_tasks().await?;
         self.kubectl.apply(&way.replaced).await?;
         if let Some(trial) = trial {
             trial.shed_new().await;

@@ -1,11 +1,12 @@
 //! What runs of the app already, and whether the new release can follow it.
 
 use anyhow::Result;
+use weaver_topology::{Node, Report, Topology, short_name};
 
 use super::lock::WayBack;
 use super::manifests::{Manifests, holds_files, leads_to};
 use crate::error::mistake;
-use crate::kube::object::list;
+use crate::kube::object::{list, text};
 use crate::kube::{Kubectl, Object, labels};
 use crate::rollout::plan::Strategy;
 
@@ -48,12 +49,44 @@ impl Survey {
         Ok(Self { live: live.map(str::to_owned), existing, traffic })
     }
 
+    fn live_objects(&self) -> impl Iterator<Item = &Object> {
+        self.existing.iter().filter(|own| self.live.as_deref() == Some(own.label(labels::ID)))
+    }
+
     /// The live workload of the same node.
     fn predecessor(&self, new: &Object) -> Option<&Object> {
-        self.existing.iter().find(|old| {
-            let is_live = self.live.as_deref() == Some(old.label(labels::ID));
-            is_live && old.is_workload() && old.node() == new.node()
-        })
+        self.live_objects().find(|old| old.is_workload() && old.node() == new.node())
+    }
+
+    /// What would have a component run in two places, or in none, during a restart in place.
+    fn obstacle_in_place(&self, new: &Manifests) -> Option<String> {
+        if let Some(own) = new
+            .workloads
+            .iter()
+            .find(|own| self.predecessor(own).is_some_and(|old| old.kind() != own.kind()))
+        {
+            return Some(format!(
+                "{} would run beside the pods that it replaces, which are of another kind",
+                own.reference()
+            ));
+        }
+        let nodes = |files: &Object| {
+            let text = text(&files.0["data"][crate::release::TOPOLOGY]);
+            Some(Topology::parse("", text, &mut Report::default())?.nodes)
+        };
+        let before = nodes(self.live_objects().find(|own| holds_files(own))?)?;
+        let after = nodes(new.support.iter().find(|own| holds_files(own))?)?;
+        let hosts = |node: &Node, name: &str| {
+            node.components.iter().any(|own| short_name(own) == short_name(name))
+        };
+        let has_moved = |old: &Node, name: &str| {
+            let mut now = after.iter().filter(|node| hosts(node, name)).peekable();
+            now.peek().is_some() && now.all(|node| node.name.value != old.name.value)
+        };
+        let moved = before
+            .iter()
+            .find_map(|old| old.components.iter().find(|name| has_moved(old, name)))?;
+        Some(format!("`{}` moves to another node", moved.value))
     }
 
     pub(super) fn is_in_place(&self, new: &Manifests) -> bool {
@@ -91,6 +124,12 @@ impl Survey {
         WayBack {
             replaced: replaced.map(Object::as_applied).collect(),
             existing: self.existing.iter().map(Object::reference).collect(),
+            live: self
+                .live_objects()
+                .filter(|own| own.is_workload())
+                .map(Object::reference)
+                .collect(),
+            tried: new.id.clone(),
         }
     }
 
@@ -108,6 +147,12 @@ impl Survey {
                 format!("the rolling strategy needs the live release's id, which is `{id}`"),
                 "give the topology that `id` and render again, or leave out `--strategy rolling`",
             )),
+            (Some(_), Strategy::Rolling) => self.obstacle_in_place(new).map_or(Ok(()), |cause| {
+                Err(mistake(
+                    cause,
+                    "give the topology a new `id`, and leave out `--strategy rolling`",
+                ))
+            }),
             _ => Ok(()),
         }
     }

@@ -42,28 +42,47 @@ impl Rollout<'_> {
 
     /// Waits until none of the app's tasks runs, so that two never overlap.
     async fn outcome(&mut self, job: &Object) -> Result<Option<Object>> {
-        let began = Instant::now();
+        let (began, mut awaited) = (Instant::now(), String::new());
         loop {
             let jobs = self.jobs().await?;
             let Some(running) = jobs.iter().find(|own| !has_ended(own)) else {
                 return Ok(jobs.into_iter().find(|own| own.name() == job.name()));
             };
             ensure!(began.elapsed() < LONGEST, "{} has not ended in a day", running.reference());
-            if began.elapsed().as_secs() >= self.options.ready_timeout {
-                let selector = format!("batch.kubernetes.io/job-name={}", running.name());
-                let pods = self.kubectl.list("pods", &selector).await?;
-                if let Some(cause) =
-                    pods.first().map_or(Some("it has no pod".to_owned()), Object::obstacle)
-                {
-                    self.kubectl.delete([running].into_iter()).await?;
-                    bail!(
-                        "{} has not begun when the ready timeout is over: {cause}",
-                        running.reference()
-                    );
-                }
+            if running.name() != job.name()
+                && std::mem::replace(&mut awaited, running.reference()) != running.reference()
+            {
+                self.tell(&format!("waiting for {awaited}, from an earlier run"));
+            }
+            if began.elapsed().as_secs() >= self.options.ready_timeout
+                && let Some(cause) = self.obstacle(running).await?
+            {
+                bail!(
+                    "{} has not begun when the ready timeout is over: {cause}",
+                    running.reference()
+                );
             }
             self.pause().await?;
         }
+    }
+
+    /// Why a Job has not begun, if it has not.
+    async fn obstacle(&self, job: &Object) -> Result<Option<String>> {
+        let selector = format!("batch.kubernetes.io/job-name={}", job.name());
+        Ok(match self.kubectl.list("pods", &selector).await?.first() {
+            Some(pod) => self.kubectl.obstacle(pod).await,
+            None => Some("it has no pod".to_owned()),
+        })
+    }
+
+    /// One that has begun is left to end. Any other might begin at any time, or hold up the next for ever.
+    pub(super) async fn drop_waiting_tasks(&self) -> Result<()> {
+        for job in self.jobs().await?.iter().filter(|job| !has_ended(job)) {
+            if self.obstacle(job).await?.is_some() {
+                self.kubectl.delete([job].into_iter()).await?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) async fn forget_old_tasks(&self, own: &[Object]) -> Result<()> {

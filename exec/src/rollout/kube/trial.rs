@@ -22,6 +22,15 @@ const UNSEEN: Duration = Duration::from_secs(15);
 /// It is asked for again at each look, so that it ends by itself with this process.
 const SHED: ShedConnections = ShedConnections { millis: 10_000 };
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stage {
+    /// No user reaches it yet.
+    Unreached,
+    OnTrial,
+    /// Only a crash counts now.
+    Committed,
+}
+
 pub(super) struct Trial<'a> {
     fleet: &'a Fleet,
     tunnels: Tunnels,
@@ -69,7 +78,10 @@ impl<'a> Trial<'a> {
         self.before = same.iter().map(|pod| (pod.uid().to_owned(), pod.restarts())).collect();
         if live.is_some() {
             let pods = if self.old_id.is_some() { old } else { same };
-            let (figures, mut sum) = (self.figures(&pods).await.0, Figures::default());
+            let ((figures, unseen), mut sum) = (self.figures(&pods).await, Figures::default());
+            unseen.inspect(|cause| {
+                note!("warning: the live release's figures are not whole: {cause}")
+            });
             figures.iter().for_each(|(_, own)| sum.add(own));
             self.evidence.update_old(figures);
             self.baseline = Some(sum);
@@ -120,7 +132,13 @@ impl<'a> Trial<'a> {
         // Callers wait for their callees, so a pod that cannot even run is the likelier cause.
         let late = new.filter(|pod| is_late && !pod.is("Ready"));
         if let Some(pod) = late.max_by_key(|pod| pod.obstacle().is_some()) {
-            let cause = pod.obstacle().map(|cause| format!(": {cause}")).unwrap_or_default();
+            let cause = self
+                .tunnels
+                .kubectl
+                .obstacle(pod)
+                .await
+                .map(|cause| format!(": {cause}"))
+                .unwrap_or_default();
             return Err(self
                 .failure(pod, &format!("is not Ready when the ready timeout is over{cause}"))
                 .await);
@@ -184,12 +202,12 @@ impl<'a> Trial<'a> {
         &mut self,
         rollout: &mut Rollout<'_>,
         time: Duration,
-        is_judged: bool,
+        stage: Stage,
     ) -> Result<()> {
-        self.baseline.take_if(|_| !is_judged);
+        self.baseline.take_if(|_| stage == Stage::Committed);
         let (began, mut seen) = (Instant::now(), Instant::now());
         loop {
-            self.shed(|id| id != self.fleet.topology.id.as_str()).await;
+            self.shed(|id| stage == Stage::OnTrial && id != self.fleet.topology.id.as_str()).await;
             rollout.pause().await?;
             match self.look().await? {
                 Some(cause) if seen.elapsed() > UNSEEN => {

@@ -40,9 +40,19 @@ fn check_resources(Kube { requests, limits, .. }: &Kube, report: &mut Report) {
         } else if let Some(number) = quantity.strip_suffix('m').filter(|_| name != "cpu") {
             let message = format!("`{}` is {number} thousandths of a byte", quantity.value);
             report.add(quantity.place.error(message, format!("write \"{number}Mi\"")).warning());
+        } else if name == "memory" && amount(quantity) < Some(1e5) {
+            let message =
+                format!("`{}` is too little memory, since it counts in bytes", quantity.value);
+            report.add(quantity.place.error(message, "write it like \"256Mi\"").warning());
         }
     }
     for (name, request) in requests {
+        let is_exact =
+            !RESOURCES.contains(&&**name) && (name.contains('/') || name.starts_with("hugepages-"));
+        if is_exact && limits.get(name).is_none_or(|limit| amount(limit) > amount(request)) {
+            let message = format!("Kubernetes wants the request for {name} to equal its limit");
+            report.add(request.place.error(message, "give it under `limits` instead"));
+        }
         if let Some(limit) = limits.get(name).filter(|limit| amount(limit) < amount(request)) {
             let message = format!("the request for {name} is above its limit of {}", limit.value);
             report.add(request.place.error(message, "lower the request, or raise the limit"));
@@ -53,7 +63,14 @@ fn check_resources(Kube { requests, limits, .. }: &Kube, report: &mut Report) {
 fn check_volumes(kube: &Kube, report: &mut Report) {
     for (path, claim) in &kube.volumes {
         let path = std::path::Path::new(path);
-        if let Some(own) = OWN_PATHS.iter().find(|own| std::path::Path::new(own).starts_with(path))
+        if kube.volumes.keys().filter(|other| path == std::path::Path::new(other)).count() > 1 {
+            report.add(
+                claim.place.error(format!("two volumes are at {}", path.display()), "keep one"),
+            );
+        }
+        if let Some(own) = OWN_PATHS
+            .iter()
+            .find(|own| std::path::Path::new(own).starts_with(path) || path.starts_with(own))
         {
             let message =
                 format!("a volume at {} would cover {own}, which the node needs", path.display());

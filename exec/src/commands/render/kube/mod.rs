@@ -118,6 +118,12 @@ pub(super) fn render(
         ("release.yaml", objects),
         ("traffic.yaml", listeners.into_values().chain(singletons::leases(deployment)).collect()),
     ];
+    // An earlier run may have written it.
+    for (name, _) in
+        manifests.iter().filter(|(name, objects)| objects.is_empty() && out.join(name).exists())
+    {
+        std::fs::remove_file(out.join(name)).with_context(|| format!("cannot remove {name}"))?;
+    }
     let manifests = manifests.iter().filter(|(_, objects)| !objects.is_empty());
 
     let cli = options.cli.clone().map_or_else(std::env::current_exe, Ok)?;

@@ -14,8 +14,8 @@ const PRE_STOP_SECONDS: usize = 5;
 const PRE_STOP_STEP: usize = 3;
 /// How long a new pod may take to start and to reach its peers, beyond any `start_timeout`.
 const STARTUP_SECONDS: u32 = 600;
-/// A label of the pods that mount a node's claims.
-const CLAIMS: &str = "weaver-claims";
+/// A label of the pods that mount a claim.
+const CLAIM: &str = "weaver-claim";
 
 pub(super) struct Pod<'a> {
     pub(super) deployment: &'a Deployment,
@@ -88,11 +88,13 @@ impl Pod<'_> {
                 "labelSelector": { "matchLabels": self.names.labels(Some(node)) },
             }])).into();
         }
-        if self.owns_claims() {
+        if let Some(claim) =
+            node.kube.volumes.values().map(|own| &own.value).min().filter(|_| self.owns_claims())
+        {
             // Two releases can share a ReadWriteOnce claim only on one machine.
-            own[CLAIMS] = labels::value(node.name.as_str()).into();
+            own[CLAIM] = labels::value(claim).into();
             let fellows =
-                json!({ "matchLabels": { labels::APP: own[labels::APP], CLAIMS: own[CLAIMS] } });
+                json!({ "matchLabels": { labels::APP: own[labels::APP], CLAIM: own[CLAIM] } });
             let term = json!({ "topologyKey": "kubernetes.io/hostname", "labelSelector": fellows });
             spec["affinity"] = json!({ "podAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": [term] } });
         }
