@@ -82,6 +82,17 @@ fn a_host_that_is_down_is_left_out_and_stops_its_singleton_when_it_returns() {
 }
 
 #[test]
+fn a_topology_for_one_machine_is_told_to_name_its_hosts() {
+    let site = probe();
+    let components = "components = ['Main', 'Middle', 'Back', 'Timer']";
+    let topology =
+        format!("[nodes.all]\naddress = 'localhost:9000'\n{components}\nlisteners.web = ':80'");
+    site.write("topology.toml", &topology);
+    let error = weaver(&site, "deploy").ends(1, &["localhost cannot be used", "only host"]);
+    assert!(!error.contains("--without"), "{error}");
+}
+
+#[test]
 fn a_host_gets_only_what_it_needs_and_keeps_apps_off_each_others_ports() {
     let site = probe();
     // The probe's `main` notes who runs it.

@@ -258,7 +258,7 @@ fn leave_out(job: &Job, host: &str) -> String {
 
 /// Fails with every host that cannot take part.
 fn absorb(job: &Job, roster: &mut Roster, replies: BTreeMap<String, Reply>) -> Result<()> {
-    let mut causes = Vec::new();
+    let (mut causes, has_others) = (Vec::new(), roster.members.len() > 1);
     for (address, reply) in replies {
         let Some(member) = roster.members.get_mut(&address) else { continue };
         let takes_lock = !job.dry_run && job.goal != Goal::List;
@@ -283,10 +283,12 @@ fn absorb(job: &Job, roster: &mut Roster, replies: BTreeMap<String, Reply>) -> R
                 Contact::Lost(cause)
             }
             Err(cause) => {
-                causes.push(format!(
-                    "{address} cannot be used: {cause}\nIf it is down, {}.",
-                    leave_out(job, &member.name)
-                ));
+                let remedy = if has_others {
+                    format!("If it is down, {}.", leave_out(job, &member.name))
+                } else {
+                    "It is the topology's only host. To use others, name them in each node's `address` or `hosts`.".to_owned()
+                };
+                causes.push(format!("{address} cannot be used: {cause}\n{remedy}"));
                 Contact::Lost(cause)
             }
         };
