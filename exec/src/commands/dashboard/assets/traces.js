@@ -59,7 +59,7 @@ export function showTraces(traces) {
     html("button", { "aria-pressed": spans === shown, onclick: () => { picked = spans; showTraces(traces); } },
       html("span", { class: "faint" }, new Date(spans[0].start_micros / 1e3).toLocaleTimeString()),
       html("span", { class: spans.some((span) => span.failed) ? "error" : "" }, spans[0].name),
-      html("span", { class: "faint" }, `${spans.length} spans`),
+      html("span", { class: "faint" }, spans.length === 1 ? "1 span" : `${spans.length} spans`),
       html("span", {}, duration(spans[0].duration_micros)))));
   byId("waterfall").replaceChildren(...(shown ? waterfall(shown) : ["None yet. Traces begin in HttpLayer, in a schedule, and in calls from `run`."]));
   byId("download").hidden = !shown;
