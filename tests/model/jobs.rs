@@ -71,6 +71,8 @@ async fn release_tasks_run_once_and_others_when_the_test_says(test: Test) -> Res
 async fn a_schedule_runs_a_round_for_each_firing_and_no_other(test: Test) -> Result<()> {
     let app = test.start()?;
     app.fire("tick").await?;
+    // Longer than the expression's period: the clock must start no round.
+    tokio::time::sleep(std::time::Duration::from_millis(1200)).await;
     tokio::try_join!(app.fire("Tally.tick"), app.fire("tick"))?;
     assert_eq!(app.get::<dyn Tally>().await?.add(0).await?, 301);
     assert!(app.fire("tock").await.is_err());

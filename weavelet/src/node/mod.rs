@@ -85,8 +85,6 @@ pub(crate) struct Setup {
     pub(crate) live_file: Option<LiveFile>,
     /// Whether a singleton's `run` must first have the lock that all processes on the host share.
     pub(crate) locks_singletons: bool,
-    /// False in a simulation, which the wall clock must not reach.
-    pub(crate) keeps_time: bool,
 }
 
 impl Setup {
@@ -109,7 +107,6 @@ impl Setup {
             state_dir: state_dir.to_owned(),
             live_file: None,
             locks_singletons: false,
-            keeps_time: true,
         }
     }
 }
@@ -139,7 +136,6 @@ impl Node {
                 listeners,
                 info,
                 schedules: Default::default(),
-                keeps_time: setup.keeps_time,
             },
             progress: Progress::default(),
             release: Watched::new(Release::new(setup.live_file)),

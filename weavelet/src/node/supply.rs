@@ -26,7 +26,6 @@ pub(super) struct Supplier {
     pub(super) info: NodeInfo,
     /// Those that it has handed out.
     pub(super) schedules: Mutex<Vec<Schedule>>,
-    pub(super) keeps_time: bool,
 }
 
 impl Supplier {
@@ -80,8 +79,7 @@ impl Supplier {
             Binding::Shutdown => Supplied::Shutdown(Shutdown::new(part.lifecycle.shutdown.clone())),
             Binding::TaskArgs => Supplied::TaskArgs(args.clone()),
             &Binding::Schedule(name, _) => {
-                let timetable =
-                    self.settings.timetables.get(&(part.id, name)).filter(|_| self.keeps_time);
+                let timetable = self.settings.timetables.get(&(part.id, name));
                 let (component, shutdown) =
                     ([part.label(), graph.full_name(part.id)], part.lifecycle.shutdown.clone());
                 let schedule =

@@ -144,7 +144,6 @@ impl BoundNode {
             state_dir,
             live_file: read,
             locks_singletons,
-            keeps_time: true,
         });
         logs.add_sources(node.graph.log_sources());
         if let Some(acceptor) = &admin {

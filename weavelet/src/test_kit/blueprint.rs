@@ -87,10 +87,12 @@ impl Blueprint {
             return Err(report.into());
         };
         let assembly = Assembly::new(self.app, &config, &mut report);
-        let settings = assembly.assign(&config, [], &mut report);
+        let mut settings = assembly.assign(&config, [], &mut report);
         if report.has_errors() {
             return Err(report.into());
         }
+        // The wall clock must not reach a test: a schedule runs only when the test fires it.
+        settings.timetables.clear();
         let mut plan = Plan::single(&config, &assembly.manifest);
         plan.listeners.values_mut().for_each(|address| *address = BindAddress::any_local());
         Ok(Built { assembly: Arc::new(assembly), settings: Arc::new(settings), plan })

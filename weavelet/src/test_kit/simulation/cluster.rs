@@ -129,7 +129,7 @@ impl Cluster {
             network,
             self.state_dir.path(),
         );
-        Node::new(Setup { keeps_time: false, ..setup })
+        Node::new(setup)
     }
 
     async fn boot(self: &Arc<Self>, component: ComponentId) -> Result<Arc<Node>> {
