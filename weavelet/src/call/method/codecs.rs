@@ -216,13 +216,7 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
                 Err(error) => error.write(out),
             }
         },
-        read: |from| {
-            if from.read()? {
-                from.read().map(|e| Err(E::from_wire(e)))
-            } else {
-                from.read().map(Ok)
-            }
-        },
+        read: read_result,
         is_error: Result::is_err,
         fail: |error| Err(error.into()),
         stream: None,
@@ -240,6 +234,12 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
             item_to_json: None,
         },
     };
+}
+
+/// Inlined, so that the items of a stream are read straight into their place.
+#[inline(always)]
+fn read_result<T: Data, E: MethodError<M>, M>(from: &mut Decoder<'_>) -> Coded<Result<T, E>> {
+    if from.read()? { from.read().map(|e| Err(E::from_wire(e))) } else { from.read().map(Ok) }
 }
 
 /// What a method may fail with.

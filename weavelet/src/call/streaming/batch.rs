@@ -18,7 +18,7 @@ use crate::{RemoteError, RemoteErrorKind};
 pub(crate) type Batches = BoxStream<'static, Result<Bytes, RemoteError>>;
 
 /// A batch that has this many bytes takes no further item.
-pub(crate) const MOST_BEFORE_LAST_ITEM: usize = 32 << 10;
+pub(crate) const MOST_BEFORE_LAST_ITEM: usize = 64 << 10;
 /// A source that computes its items never has to wait, but must not hold back the first for long.
 const LONGEST_FILL: Duration = Duration::from_millis(1);
 
@@ -28,7 +28,7 @@ pub(super) fn encode<T: 'static, E: 'static>(
     write: impl Fn(&Result<T, E>, &mut Encoder) -> Result<(), codec::Error> + Send + 'static,
 ) -> Batches {
     let (max_item, show) = (context.rules.max_item, context.show);
-    let (mut open, mut ending, mut last_size) = (Some((source, context)), None, 0);
+    let (mut open, mut ending, mut last_size) = (source.0.map(|own| (own, context)), None, 0);
     let next = move |cx: &mut Context<'_>| {
         let Some((source, context)) = &mut open else { return Poll::Ready(ending.take().map(Err)) };
         // These outlive a panic, so that the items before it still arrive.
@@ -36,18 +36,18 @@ pub(super) fn encode<T: 'static, E: 'static>(
         let has_ended = context.guard(cx, |cx, meter| {
             let (began, mut count) = (Instant::now(), 0u32);
             while whole < MOST_BEFORE_LAST_ITEM {
-                let Poll::Ready(next) = source.poll_next_unpin(cx) else {
-                    return Ok(Poll::Pending);
-                };
+                // It is read where it lies: moving a small item costs as much as encoding it.
+                let polled = source.poll_next_unpin(cx);
+                let Poll::Ready(next) = &polled else { return Ok(Poll::Pending) };
                 let Some(item) = next else { return Ok(Poll::Ready(true)) };
                 if count == 0 {
                     out.reserve(last_size);
                 }
-                write(&item, &mut out).map_err(|error| unsent(&item, show, &error))?;
+                write(item, &mut out).map_err(|error| unsent(item, show, &error))?;
                 if out.as_bytes().len() - whole > max_item.0 {
                     return Err(too_large(out.as_bytes().len() - whole, max_item));
                 }
-                meter.iter_mut().for_each(|meter| meter.note(&item));
+                meter.iter_mut().for_each(|meter| meter.note(item));
                 (whole, count) = (out.as_bytes().len(), count + 1);
                 if count.is_power_of_two() && began.elapsed() > LONGEST_FILL {
                     break;

@@ -10,6 +10,11 @@ use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME};
 
 const FALSE: u8 = 0xc2;
 const TRUE: u8 = 0xc3;
+/// The markers of a text whose length is in the marker, and of a text or bytes with a length of one byte.
+const FIX_STR: u8 = 0xa0;
+const LAST_FIX_STR: u8 = 0xbf;
+const STR_8: u8 = 0xd9;
+const BIN_8: u8 = 0xc4;
 
 /// Reads values one after another.
 pub struct Decoder<'de> {
@@ -41,6 +46,7 @@ impl<'de> Decoder<'de> {
     }
 
     /// Reads the next value.
+    #[inline]
     pub fn read<T: Deserialize<'de>>(&mut self) -> Result<T, Error> {
         self.read_seed(PhantomData)
     }
@@ -94,8 +100,8 @@ impl<'de> Decoder<'de> {
     }
 
     #[inline]
-    fn str(&mut self, len: usize) -> Result<Token<'de>, Error> {
-        std::str::from_utf8(self.take(len)?).map(Token::Str).map_err(Error::new)
+    fn text(&mut self, len: usize) -> Result<&'de str, Error> {
+        std::str::from_utf8(self.take(len)?).map_err(Error::new)
     }
 
     fn extension(&mut self, len: usize) -> Result<Token<'de>, Error> {
@@ -122,13 +128,13 @@ impl<'de> Decoder<'de> {
             Marker::I64 => Token::Signed(i64::from_be_bytes(self.fixed()?)),
             Marker::F32 => Token::F32(f32::from_be_bytes(self.fixed()?)),
             Marker::F64 => Token::F64(f64::from_be_bytes(self.fixed()?)),
-            Marker::FixStr(len) => self.str(len.into())?,
+            Marker::FixStr(len) => Token::Str(self.text(len.into())?),
             // Within each family below, the width of the length doubles from marker to marker.
             Marker::Str8 | Marker::Str16 | Marker::Str32 => {
-                self.len(1 << (first - 0xd9)).and_then(|len| self.str(len))?
+                Token::Str(self.len(1 << (first - STR_8)).and_then(|len| self.text(len))?)
             }
             Marker::Bin8 | Marker::Bin16 | Marker::Bin32 => {
-                Token::Bytes(self.len(1 << (first - 0xc4)).and_then(|len| self.take(len))?)
+                Token::Bytes(self.len(1 << (first - BIN_8)).and_then(|len| self.take(len))?)
             }
             Marker::Ext8 | Marker::Ext16 | Marker::Ext32 => {
                 self.len(1 << (first - 0xc7)).and_then(|len| self.extension(len))?
@@ -208,6 +214,8 @@ fn visit_scalar<'de, V: Visitor<'de>>(token: Token<'de>, visitor: V) -> Result<V
 impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     type Error = Error;
 
+    /// Out of line, so that the short ways below, for the commonest values, can be inlined.
+    #[inline(never)]
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let token = self.token()?;
         self.visit(token, visitor)
@@ -221,6 +229,34 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         };
         self.rest = rest;
         visitor.visit_bool(*flag == TRUE)
+    }
+
+    #[inline]
+    fn deserialize_str<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let (len, rest) = match self.rest {
+            [marker @ FIX_STR..=LAST_FIX_STR, rest @ ..] => (marker - FIX_STR, rest),
+            [STR_8, len, rest @ ..] => (*len, rest),
+            _ => return self.deserialize_any(visitor),
+        };
+        self.rest = rest;
+        visitor.visit_borrowed_str(self.text(len.into())?)
+    }
+
+    #[inline]
+    fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_str(visitor)
+    }
+
+    #[inline]
+    fn deserialize_identifier<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_str(visitor)
+    }
+
+    #[inline]
+    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        let [BIN_8, len, rest @ ..] = self.rest else { return self.deserialize_any(visitor) };
+        self.rest = rest;
+        visitor.visit_borrowed_bytes(self.take(usize::from(*len))?)
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -275,8 +311,8 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
     }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
-        unit_struct tuple_struct map struct identifier ignored_any
+        i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char bytes unit unit_struct tuple_struct
+        map struct ignored_any
     }
 }
 

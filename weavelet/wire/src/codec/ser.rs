@@ -40,6 +40,7 @@ impl Encoder {
     }
 
     /// Appends a value.
+    #[inline]
     pub fn write<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
         value.serialize(self)
     }

@@ -19,14 +19,18 @@ thread_local! {
 #[inline]
 pub(super) fn reserve(buffer: &mut Vec<u8>, more: usize) {
     if SIZES.contains(&more) && buffer.capacity() - buffer.len() < more {
-        let needed = buffer.len() + more;
-        let fits = |spare: &Vec<u8>| (needed..2 * needed).contains(&spare.capacity());
-        if let Ok(Some(mut spare)) = SPARE.try_with(|all| all.borrow_mut().pop().filter(fits)) {
-            spare.extend_from_slice(buffer);
-            *buffer = spare;
-        }
-        buffer.reserve(more);
+        grow(buffer, more);
     }
+}
+
+fn grow(buffer: &mut Vec<u8>, more: usize) {
+    let needed = buffer.len() + more;
+    let fits = |spare: &Vec<u8>| (needed..2 * needed).contains(&spare.capacity());
+    if let Ok(Some(mut spare)) = SPARE.try_with(|all| all.borrow_mut().pop().filter(fits)) {
+        spare.extend_from_slice(buffer);
+        *buffer = spare;
+    }
+    buffer.reserve(more);
 }
 
 /// Shares `buffer`, and keeps it afterwards if that is worth while.
