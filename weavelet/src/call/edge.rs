@@ -247,7 +247,8 @@ impl Edge {
         }
         let chain = self.interceptors.around(
             self.call(method, Side::Calling, shown),
-            (method.spec, returns),
+            method.spec,
+            returns,
             call,
         );
         Box::pin(Guarded::interceptors(scope, method.spec, chain)).await

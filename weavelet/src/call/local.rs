@@ -67,7 +67,7 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
                 Guarded::method(
                     scope,
                     method.spec,
-                    callee.interceptors.around(call, (method.spec, returns), body),
+                    callee.interceptors.around(call, method.spec, returns, body),
                 )
                 .await
             };

@@ -71,7 +71,7 @@ impl Incoming {
         // The caller keeps the time of a method that takes a stream.
         let deadline = if spec.takes_stream { Deadline::None } else { Deadline::At(deadline) };
         let scope = Scope { deadline, baggage, origin: Some(callee.origin) };
-        let served = callee.interceptors.around(call, (spec, &Replies), body);
+        let served = callee.interceptors.around(call, spec, &Replies, body);
         let reply = Guarded::method(scope, spec, served).await?;
 
         if reply.bytes.len() > callee.max_message.0 {

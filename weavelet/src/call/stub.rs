@@ -116,7 +116,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                 in_flight
                     .callee
                     .interceptors
-                    .around(call, (own.methods[index].spec, returns), body)
+                    .around(call, own.methods[index].spec, returns, body)
                     .await
             }));
             let ended = match deadline {

@@ -32,20 +32,22 @@ impl Chain {
     pub(crate) async fn around<R: Send>(
         &self,
         call: Call,
-        (spec, inspect): (&'static MethodSpec, &impl Inspect<R>),
+        spec: &'static MethodSpec,
+        inspect: &impl Inspect<R>,
         method: impl Future<Output = Result<R, RemoteError>> + Send,
     ) -> Result<R, RemoteError> {
         if self.is_empty() {
             return method.await;
         }
         // Boxed, so that a call with no interceptors does not carry their state.
-        Box::pin(self.run(call, (spec, inspect), method)).await
+        Box::pin(self.run(call, spec, inspect, method)).await
     }
 
     async fn run<R: Send>(
         &self,
         call: Call,
-        (spec, inspect): (&'static MethodSpec, &impl Inspect<R>),
+        spec: &'static MethodSpec,
+        inspect: &impl Inspect<R>,
         method: impl Future<Output = Result<R, RemoteError>> + Send,
     ) -> Result<R, RemoteError> {
         // The result passes beside the interceptors, which need not know its type.

@@ -122,14 +122,13 @@ impl Cluster {
             self.built.plan_apart(component, &[].into()),
             Arc::new(SimulatedNetwork(Arc::downgrade(self))),
         );
-        let setup = Setup::plain(
+        Node::new(Setup::plain(
             &self.built.assembly,
             &self.built.settings,
             plan,
             network,
             self.state_dir.path(),
-        );
-        Node::new(setup)
+        ))
     }
 
     async fn boot(self: &Arc<Self>, component: ComponentId) -> Result<Arc<Node>> {
