@@ -92,12 +92,6 @@ impl Report {
         (self.errors, self.warnings) = totals;
     }
 
-    /// Gives the errors whose remedy `applies` another.
-    pub fn replace_remedies(&mut self, applies: impl Fn(&str) -> bool, remedy: &str) {
-        let problems = self.problems.iter_mut().filter(|problem| applies(&problem.help));
-        problems.for_each(|problem| remedy.clone_into(&mut problem.help));
-    }
-
     /// Whether nothing may start.
     pub fn has_errors(&self) -> bool {
         self.errors > 0

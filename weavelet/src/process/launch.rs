@@ -78,12 +78,10 @@ fn alone(app: App, report: &mut Report) -> Option<Prepared> {
     let mut plan = Plan::single(&config, &assembly.manifest);
     plan.take_listeners_from(&environment(), &assembly.manifest, report);
     let prepared = finish(assembly, settings, plan, NodeLaunch::default(), report);
-    if path.is_none() {
-        let remedy = "no weaver.toml has been read; name it, as in `SERVICEWEAVER_CONFIG=weaver.toml`, and have the setting in it";
-        report.replace_remedies(
-            |own| own.contains("weaver.toml") || own.contains("`[serviceweaver]`"),
-            remedy,
-        );
+    if path.is_none() && report.has_errors() {
+        let remedy =
+            "if the app needs its settings, name the file: `SERVICEWEAVER_CONFIG=weaver.toml`";
+        report.add(Problem::error("no weaver.toml has been read", remedy).warning());
     }
     prepared
 }
