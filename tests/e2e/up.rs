@@ -77,9 +77,10 @@ fn watching_restarts_on_a_good_change_and_loses_no_request() {
         let _ = std::fs::remove_file(site.path("app"));
         std::os::unix::fs::symlink(harness::binary(name), site.path("app")).unwrap();
     };
-    install("probe");
     site.config("weaver.toml", "./app".as_ref(), "");
     let up = site.spawn("up --watch weaver.toml topology.toml");
+    up.wait_for("nothing was started");
+    install("probe");
     let await_count =
         |text: &str, count| eventually(text, || up.log().matches(text).count() >= count);
     up.wait_for("ready: ");
@@ -92,10 +93,16 @@ fn watching_restarts_on_a_good_change_and_loses_no_request() {
     let (before, good) = (pids(&site), site.read("topology.toml"));
     site.write("a.yaml", "Back: { cod: x }");
     up.wait_for("unknown setting `Back.cod`").wait_for("the change was not applied");
+    let busy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = busy.local_addr().unwrap().port().to_string();
+    site.write("topology.toml", &good.replace(&site.port("back").to_string(), &port));
+    site.write("a.yaml", "");
+    up.wait_for(&format!(":{port} for node `back`"));
     load.finish();
     assert!(before.iter().all(is_running));
 
     site.write("a.yaml", "Back: { start: fail }");
+    site.write("topology.toml", &good);
     up.wait_for("told to fail").wait_for("waiting for a change");
 
     site.write("a.yaml", "");

@@ -35,7 +35,7 @@ impl Sockets {
         self.0.push(Held {
             listener: listener.to_owned(),
             address: None,
-            socket: bind(listener, address)?,
+            socket: listen(listener, address)?,
         });
         Ok(())
     }
@@ -51,7 +51,7 @@ impl Sockets {
             let is_in_the_way =
                 self.0[..earlier].iter().any(|own| has_port(own) && !is_wanted(own));
             if !is_in_the_way && !self.0.iter().any(|own| own.is_for(listener, address)) {
-                let socket = bind(listener, address)?;
+                let socket = listen(listener, address)?;
                 self.0.push(Held {
                     listener: listener.to_owned(),
                     address: Some(address.clone()),
@@ -79,17 +79,38 @@ impl Sockets {
     }
 }
 
-fn bind(listener: &str, address: &BindAddress) -> Result<TcpListener> {
-    let socket = match &address.host {
+/// Fails if another program has a port on which a node of `next` would listen for peers or probes.
+/// The ports of `running` are about to come free.
+pub(super) fn check_node_ports(next: &Topology, running: Option<&Topology>) -> Result<()> {
+    let ours = running.into_iter().flat_map(|own| node_addresses(own).chain(listeners(own)));
+    let ours = Vec::from_iter(ours.map(|(_, address)| address.port));
+    for (node, address) in node_addresses(next).filter(|own| !ours.contains(&own.1.port)) {
+        bind(address).with_context(|| format!("cannot listen on {address} for node `{node}`"))?;
+    }
+    Ok(())
+}
+
+fn node_addresses(topology: &Topology) -> impl Iterator<Item = (&str, &BindAddress)> {
+    topology.nodes.iter().flat_map(|node| {
+        let addresses = [&node.address].into_iter().chain(&node.admin);
+        addresses.map(|address| (node.name.as_str(), &address.value))
+    })
+}
+
+fn listen(listener: &str, address: &BindAddress) -> Result<TcpListener> {
+    let socket = bind(address)
+        .with_context(|| format!("cannot listen on {address} for listener `{listener}`"))?;
+    rustix::net::listen(&socket, 4096)?;
+    Ok(socket)
+}
+
+fn bind(address: &BindAddress) -> std::io::Result<TcpListener> {
+    match &address.host {
         None => TcpListener::bind((Ipv6Addr::UNSPECIFIED, address.port))
             .or_else(|_| TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port))),
         Some(host @ Host::Name(_)) if host.is_loopback() => {
             TcpListener::bind((Ipv4Addr::LOCALHOST, address.port))
         }
         Some(host) => TcpListener::bind((host.to_string(), address.port)),
-    };
-    let socket =
-        socket.with_context(|| format!("cannot listen on {address} for listener `{listener}`"))?;
-    rustix::net::listen(&socket, 4096)?;
-    Ok(socket)
+    }
 }

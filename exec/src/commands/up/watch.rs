@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use weaver_topology::{Config, Deployment, Report, Topology};
 
+use super::sockets::check_node_ports;
 use super::{Local, Sockets};
 use crate::app::Check;
 use crate::commands::args::Files;
@@ -65,23 +66,24 @@ impl Watcher {
 
 pub(super) fn run(files: Files, check: Check<'static>) -> Result<()> {
     let mut watcher = Watcher { files, paths: Vec::new(), checked: Vec::new() };
-    let (mut deployment, mut sockets) = (watcher.check(&check)?, Sockets::default());
-    sockets.open(&deployment.topology)?;
-    let (sender, mut changes) = mpsc::channel(1);
+    let ((sender, mut changes), mut sockets) = (mpsc::channel(1), Sockets::default());
     std::thread::spawn(move || {
-        watcher.await_change();
         while sender.blocking_send(watcher.check(&check)).is_ok() {
             watcher.await_change();
         }
     });
     attend(async |wishes| {
-        loop {
+        let mut good = tokio::select! {
+            good = next_good(&mut changes, &mut sockets, None) => good,
+            () = wishes.next() => None,
+        };
+        while let Some(deployment) = good {
             let local = sockets
                 .fit(&deployment.topology)
                 .and_then(|()| Local::new(&deployment, &sockets, None));
             let ending = CancellationToken::new();
             let mut changed = std::pin::pin!(async {
-                let next = next_good(&mut changes, &mut sockets).await;
+                let next = next_good(&mut changes, &mut sockets, Some(&deployment.topology)).await;
                 local
                     .iter()
                     .for_each(|local| local.console.say("the files have changed; restarting"));
@@ -115,9 +117,9 @@ pub(super) fn run(files: Files, check: Check<'static>) -> Result<()> {
                     () = wishes.next() => None,
                 };
             }
-            let Some(next) = next else { return Ok(()) };
-            deployment = next;
+            good = next;
         }
+        Ok(())
     })
 }
 
@@ -125,13 +127,19 @@ pub(super) fn run(files: Files, check: Check<'static>) -> Result<()> {
 async fn next_good(
     changes: &mut mpsc::Receiver<Result<Deployment>>,
     sockets: &mut Sockets,
+    running: Option<&Topology>,
 ) -> Option<Deployment> {
+    let mut claim_ports = |next: Deployment| {
+        check_node_ports(&next.topology, running)?;
+        sockets.open(&next.topology).map(|()| next)
+    };
     loop {
-        match changes.recv().await?.and_then(|next| sockets.open(&next.topology).map(|()| next)) {
+        match changes.recv().await?.and_then(&mut claim_ports) {
             Ok(next) => return Some(next),
             Err(error) if error.is::<Report>() => note!("{error}"),
             Err(error) => note!("error: {error:#}"),
         }
-        note!("the change was not applied; mend it, and save again");
+        let outcome = running.map_or("nothing was started", |_| "the change was not applied");
+        note!("{outcome}; mend it, and save again");
     }
 }
