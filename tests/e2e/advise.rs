@@ -34,7 +34,8 @@ fn placement(site: &Site, file: &str) -> Vec<String> {
 fn the_shop_is_merged_where_it_talks_most_and_keeps_its_comments() {
     let topology = shipped("shop/all-apart.toml")
         .replace("[nodes.catalog]", "# Read-only.\n[nodes.catalog]")
-        .replace("[\"Main\"]", "[\"Main\"] # The way in.");
+        .replace("[\"Main\"]", "[\"Main\"] # The way in.")
+        .replace('\n', "\r\n");
     let site = Site::new("shop", "", &topology);
     let (up, before) = (site.spawn("up weaver.toml topology.toml"), site.read("topology.toml"));
     up.wait_for("ready: ");
@@ -59,7 +60,7 @@ fn the_shop_is_merged_where_it_talks_most_and_keeps_its_comments() {
         ["Main", "Catalog", "Currency", "Ads"].iter().all(|name| front.contains(name)),
         "{front}"
     );
-    assert_has(&site.read("three.toml"), &["# The way in.", "# Read-only."]);
+    assert_has(&site.read("three.toml"), &["# The way in.\r\n", "# Read-only.\r\n"]);
     assert_eq!(site.read("topology.toml"), before);
 }
 

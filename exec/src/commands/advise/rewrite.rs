@@ -31,7 +31,11 @@ pub(super) fn rewrite(deployment: &Deployment, placement: &[Vec<ComponentId>]) -
                 .then(|| format!("\n# Written about node `{name}`:\n{}\n", lost.join("\n"))),
         );
     }
-    Ok(document.to_string().trim_start_matches('\n').to_owned() + &loose.concat())
+    let text = document.to_string().trim_start_matches('\n').to_owned() + &loose.concat();
+    // Only the file itself still says how its lines end.
+    let has_returns = std::fs::read(topology.path()).is_ok_and(|file| file.contains(&b'\r'));
+    let line_end = if has_returns { "\r\n" } else { "\n" };
+    Ok(text.lines().flat_map(|line| [line, line_end]).collect())
 }
 
 /// Keeps the names that stay, each with the comments above it and beside it, and adds `new`.
