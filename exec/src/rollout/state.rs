@@ -84,7 +84,7 @@ impl Run {
     /// One that this user begins now.
     pub(crate) fn begin(goal: &str) -> Self {
         let user = ["USER", "LOGNAME"].iter().find_map(|name| std::env::var(name).ok());
-        let user = user.unwrap_or_else(|| rustix::process::getuid().as_raw().to_string());
+        let user = user.unwrap_or_else(|| format!("uid-{}", rustix::process::getuid().as_raw()));
         Self {
             id: format!("{:016x}", fastrand::u64(..)),
             who: format!("{user}@{}", rustix::system::uname().nodename().to_string_lossy()),
