@@ -5,6 +5,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use harness::manual::shown;
 use harness::{Output, Process, Site, assert_has, http, shipped};
 
 fn arm(name: &str) -> PathBuf {
@@ -76,8 +77,12 @@ fn an_operator_on_arm_deploys_to_an_x86_host() {
     let topology = "[nodes.all]\naddress = ':9000'\nhosts = 'h1'
         components = ['Main', 'Odd', 'Even']\nlisteners.collatz = ':80'";
     let site = Site::new("collatz", "rollout = '1s'", topology);
-    let mut deploy = arm_weaver(&site, "deploy weaver.toml topology.toml --cli");
-    Process::spawn(deploy.arg(harness::binary("weaver"))).wait_up_to(3 * harness::PATIENCE).ok();
+    // The manual's commands, with the two architectures changing places.
+    std::fs::create_dir(site.path("arm")).unwrap();
+    std::fs::copy(harness::binary("weaver"), site.path("arm/weaver")).unwrap();
+    let as_arm = harness::root().join("tests/arm/as-arm");
+    let own = format!("weaver() {{ {as_arm:?} {:?} \"$@\"; }}", arm("weaver"));
+    site.follow(&format!("{own}\n{}", shown("deploying.md", "--cli"))).ok();
     assert_eq!(http::get("h1:80", "/?x=4").unwrap().body, "4\n2\n1\n");
     Output::of(&mut arm_weaver(&site, "status topology.toml")).ok();
 }

@@ -2,19 +2,9 @@
 
 use std::path::PathBuf;
 
+use harness::manual::{self, files, shown};
 use harness::{Site, root};
 use weaver_topology::{Config, Report, Topology};
-
-fn files(dir: &str) -> Vec<PathBuf> {
-    let (mut found, mut rest) = (Vec::new(), vec![root().join(dir)]);
-    while let Some(path) = rest.pop() {
-        match path.read_dir() {
-            Ok(entries) => rest.extend(entries.map(|entry| entry.unwrap().path())),
-            Err(_) => found.push(path),
-        }
-    }
-    found
-}
 
 fn pages() -> Vec<(PathBuf, String)> {
     let paths = files("docs")
@@ -26,13 +16,9 @@ fn pages() -> Vec<(PathBuf, String)> {
 
 /// Each listing in this language, with the line before it.
 fn listings(language: &str) -> Vec<(String, String)> {
-    let mut found = Vec::new();
-    for (_, page) in pages() {
-        for (start, fence) in page.match_indices(&format!("\n```{language}\n")) {
-            let listing = page[start + fence.len()..].split("```").next().unwrap();
-            found.push((page[..start].lines().last().unwrap().to_owned(), listing.to_owned()));
-        }
-    }
+    let pages = pages();
+    let all = pages.iter().flat_map(|(_, page)| manual::listings(page, language));
+    let found = Vec::from_iter(all.map(|(before, text)| (before.to_owned(), text.to_owned())));
     assert!(!found.is_empty());
     found
 }
@@ -61,27 +47,44 @@ fn rust_listings_are_taken_from_code_that_is_tested() {
     }
 }
 
-/// The arguments of each `weaver` command in these scripts.
-fn commands(scripts: &str) -> impl Iterator<Item = &str> {
-    let all =
-        scripts.lines().filter_map(|line| line.trim_start_matches("./").strip_prefix("weaver "));
-    let is_ours = |line: &&str| !["generate", "kube"].iter().any(|theirs| line.starts_with(theirs));
-    all.filter(is_ours).map(|line| line.split(" #").next().unwrap().trim_end())
+/// The source of every test but those in this file.
+fn tests() -> Vec<String> {
+    let is_test =
+        |path: &PathBuf| !path.ends_with("docs.rs") && !path.starts_with(root().join("tests/apps"));
+    files("tests").into_iter().filter(is_test).flat_map(std::fs::read_to_string).collect()
 }
 
 #[test]
-fn each_command_exists_and_some_test_runs_it_with_its_flags() {
-    let (site, pages) = (Site::empty(), pages());
-    let cells = pages.iter().flat_map(|(_, page)| page.split("| `").skip(1));
-    let inline = cells.filter_map(|cell| Some(cell.split('`').next()?.to_owned() + "\n"));
-    let scripts = String::from_iter(listings("sh").into_iter().map(|own| own.1).chain(inline));
-    let is_test =
-        |path: &PathBuf| !path.ends_with("docs.rs") && !path.starts_with(root().join("tests/apps"));
-    let tests = files("tests").into_iter().filter(is_test).flat_map(std::fs::read_to_string);
-    let tests = Vec::from_iter(tests);
+fn some_test_runs_each_shell_listing() {
+    let mut run = vec![
+        // `.ci/run` does these two, the second with `--quick` and unoptimised.
+        shown("README.md", "cargo test"),
+        shown("docs/reference/performance.md", "-p bench"),
+        // `tests/arm/build` does the same, with conda-forge's Rust in the place of rustup's.
+        shown("deploying.md", "rustup"),
+    ];
+    for test in tests() {
+        for call in
+            ["shown(", "shown \""].map(|call| test.match_indices(call)).into_iter().flatten()
+        {
+            let before = test[call.0..].splitn(5, '"').map(str::trim);
+            if let ["shown(" | "shown", page, "," | "", part, _] = Vec::from_iter(before)[..] {
+                run.push(shown(page, part));
+            }
+        }
+    }
+    let all = listings("sh").into_iter().map(|own| own.1);
+    assert_eq!(Vec::from_iter(all.filter(|listing| !run.contains(listing))), [""; 0]);
+}
+
+#[test]
+fn each_command_in_a_table_exists_and_some_test_runs_it_with_its_flags() {
+    let (site, pages, tests) = (Site::empty(), pages(), tests());
+    let cells = pages.iter().flat_map(|(_, page)| page.split("| `weaver ").skip(1));
+    let is_ours = |line: &&str| !["generate", "kube"].iter().any(|theirs| line.starts_with(theirs));
     let mut untested = Vec::new();
-    for line in commands(&scripts) {
-        let words = line.split(['\'', '&']).next().unwrap().split(" -- ").next().unwrap();
+    for line in cells.filter_map(|cell| cell.split('`').next()).filter(is_ours) {
+        let words = line.split('\'').next().unwrap();
         site.weaver(&format!("{} --help", words.replace("FILTER", "debug"))).ok();
         let verb = words.split(' ').next().unwrap();
         let has_verb = |test: &&String| {
@@ -93,37 +96,6 @@ fn each_command_exists_and_some_test_runs_it_with_its_flags() {
         }
     }
     assert_eq!(untested, [""; 0]);
-}
-
-#[test]
-fn the_commands_for_a_running_shop_work_as_they_are_written() {
-    let site = Site::new(
-        "shop",
-        "",
-        &harness::shipped("shop/all-apart.toml")
-            .replace("listeners.", "admin = ':<admin>'\nlisteners."),
-    );
-    let up = site.spawn("up weaver.toml topology.toml");
-    up.wait_for("ready: ");
-    site.settle();
-    let _load = harness::Load::start(&site.address("web"), "/product/mug");
-    let guides = ["observing", "placement", "troubleshooting"]
-        .map(|name| root().join(format!("docs/guides/{name}.md")));
-    let guides = String::from_iter(guides.iter().flat_map(std::fs::read_to_string));
-    let scripts =
-        String::from_iter(guides.split("```sh").skip(1).flat_map(|rest| rest.split("```").next()));
-    // These two never end, and have tests of their own.
-    let ends = |line: &&str| !line.starts_with("dashboard") && !line.ends_with("--follow");
-    let running = commands(&scripts).filter(ends).map(|line| {
-        let mut shell = site.program("sh");
-        harness::Process::spawn(
-            shell.args(["-c", &format!("exec \"$0\" {line}")]).arg(harness::binary("weaver")),
-        )
-    });
-    let outputs = Vec::from_iter(running)
-        .into_iter()
-        .map(|command| command.wait_up_to(2 * harness::PATIENCE).ok());
-    assert!(outputs.count() > 10);
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod lifecycle;
 mod links;
 mod listeners;
 mod logs;
+mod manual;
 mod observe;
 mod otlp;
 mod overload;

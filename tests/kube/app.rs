@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Once;
 use std::time::Duration;
 
+use harness::manual::shown;
 use harness::{Clients, Load, Output, Process, Site, http};
 
 const IMAGE: &str = "localhost/probe:1";
 const LONG: Duration = Duration::from_secs(300);
-const NODES: [&str; 3] = ["front", "middle", "back"];
 
 /// Two pods of `back`, and one of each other node.
 pub(crate) const TOPOLOGY: &str = "
@@ -34,17 +34,28 @@ impl App {
         app.render("v1", config, topology);
         static BUILD: Once = Once::new();
         BUILD.call_once(|| {
-            let mut lab = app.site.program(harness::root().join("tests/kube/lab.sh"));
-            Process::spawn(lab.args(["_image", IMAGE, "kube"])).wait_up_to(LONG).ok();
+            app.follow(&shown("kubernetes.md", "docker build")).ok();
         });
         app.kubectl(&format!("create namespace {namespace}"));
         app.kubectl(&format!(
             "label namespace {namespace} pod-security.kubernetes.io/enforce=restricted"
         ));
-        app.kubectl("create secret generic probe-secrets --from-file=file-key=key");
         app.site.weaver("certs topology.toml").ok();
-        NODES.iter().for_each(|node| app.give_certificate(node, "pki"));
+        app.follow(&shown("kubernetes.md", "create secret")).ok();
+        ["middle", "back"].iter().for_each(|node| app.give_certificate(node, "pki"));
         app
+    }
+
+    /// Runs a listing of the manual, for the probe in the place of the shop. The lab has buildah, and
+    /// needs no registry.
+    pub(crate) fn follow(&self, listing: &str) -> Output {
+        let (lab, namespace) = (harness::root().join("tests/kube/lab.sh"), self.namespace);
+        let stand_ins = format!(
+            r#"kubectl() {{ command kubectl --namespace {namespace} "$@"; }}
+            docker() {{ [[ $1 == push ]] || {{ test -f "$5"; {lab:?} _image "$3" "$6"; }} }}"#
+        );
+        let listing = listing.replace("example.com/shop:v1", IMAGE).replace("shop", "probe");
+        self.site.follow(&format!("{stand_ins}\n{}", listing.replace("payment.key", "key")))
     }
 
     pub(crate) fn give_certificate(&self, node: &str, dir: &str) {

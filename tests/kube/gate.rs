@@ -1,6 +1,7 @@
 //! Bad releases are turned away.
 
 use harness::assert_has;
+use harness::manual::shown;
 
 use crate::app::{App, TOPOLOGY};
 
@@ -79,7 +80,7 @@ fn a_release_that_fails_its_users_is_turned_away_even_if_the_run_is_cut_off() {
 fn a_run_that_was_cut_off_and_finished_by_hand_is_not_undone() {
     let app = App::new("by-hand", "", TOPOLOGY);
     app.render("v1", "", &topology());
-    app.deploy("").ok();
+    app.follow(&shown("kubernetes.md", "--kube kube")).ok();
     std::fs::rename(app.site.path("kube"), app.site.path("old")).unwrap();
     app.render("v2", "", &topology());
     let mut run = app.start_deploy("");

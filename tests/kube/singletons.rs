@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use harness::eventually;
+use harness::manual::shown;
 
 use crate::app::App;
 
@@ -74,7 +75,7 @@ fn a_claim_for_one_pod_is_handed_on_in_place_and_handed_back() {
     app.deploy("--strategy rolling").ends(78, &["would run beside the pods that it replaces"]);
     app.smoothly(|| {
         app.render("v1", "args = ['timer']\n# changed", TOPOLOGY);
-        app.deploy("--strategy rolling").ok();
+        app.follow(&shown("kubernetes.md", "--strategy rolling")).ok();
         assert_eq!(journal(3), "on v1, off v1, on v1, ");
         app.render("v1", "args = ['timer']\n[Middle]\nstart = 'fail'", TOPOLOGY);
         app.deploy("--strategy rolling")

@@ -1,5 +1,6 @@
 //! No request fails while pods come and go.
 
+use harness::manual::shown;
 use harness::{assert_has, eventually};
 
 use crate::app::{App, TOPOLOGY};
@@ -59,10 +60,8 @@ fn pods_come_and_go_while_dns_gives_new_answers() {
 #[test]
 fn plain_kubectl_upgrades_too_and_the_operators_commands_find_the_pods() {
     let app = App::new("plain", "args = ['tasks']", TOPOLOGY);
-    let await_pods =
-        || app.kubectl("wait --for=condition=Available --timeout=120s deployment --all");
     app.kubectl("apply -k kube");
-    await_pods();
+    app.kubectl("wait --for=condition=Available --timeout=120s deployment --all");
     std::fs::rename(app.site.path("kube"), app.site.path("old")).unwrap();
     app.site.write("live/a.yaml", "Back: { code: live }");
     app.render("v2", "args = ['tasks']", &format!("settings = 'live/a.yaml'\n{TOPOLOGY}"));
@@ -72,12 +71,8 @@ fn plain_kubectl_upgrades_too_and_the_operators_commands_find_the_pods() {
         &["but one with `v1`; pass that with --id"],
     );
     app.smoothly(|| {
-        app.kubectl("apply -f kube/release.yaml -f kube/tasks.yaml");
-        app.kubectl("wait --for=condition=Complete --timeout=120s -f kube/tasks.yaml");
-        await_pods();
-        app.kubectl("apply -f kube/traffic.yaml");
+        app.follow(&shown("kubernetes.md", "kubectl apply")).ok();
         let old = "pods -l app.kubernetes.io/version=v1,app.kubernetes.io/component";
-        app.kubectl("delete -f old/release.yaml");
         app.kubectl(&format!("wait --for=delete --timeout=120s {old}"));
     });
     assert_eq!(app.live(), "v2");
@@ -88,10 +83,10 @@ fn plain_kubectl_upgrades_too_and_the_operators_commands_find_the_pods() {
         &weaver(r#"call topology.toml Back.work {"job":{"log":"hello"}} --kube=probe"#).ok(),
         &["v2"],
     );
-    assert_has(&weaver("call topology.toml Back.settings {} --kube").ok(), &["live", "11"]);
-    assert_has(&weaver("logs topology.toml --kube").ok(), &["hello"]);
+    let looks = shown("kubernetes.md", "weaver status");
+    let looks = looks.replace("Catalog.list", "Back.settings").replace("import", "ask");
+    assert_has(&app.follow(&looks).ok(), &["probe-v2-front", "hello", "live", "11", "back"]);
     assert_has(&weaver("metrics topology.toml probe_logged --kube").ok(), &["probe-v2-back"]);
-    assert_has(&weaver("task weaver.toml topology.toml ask --kube").ok(), &["back"]);
 
     // A callee's outage leaves its callers Ready.
     app.kubectl("delete deployment probe-v2-back --cascade=foreground");

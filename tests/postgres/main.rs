@@ -4,6 +4,7 @@
 
 use clap::Parser;
 use harness::https::Authority;
+use harness::manual::shown;
 use harness::{Output, Postgres, Signal, Site, assert_has};
 use notes::{Flags, Store, StoreError};
 use tungstenite::Message;
@@ -70,6 +71,28 @@ fn it_migrates_serves_https_and_says_goodbye_on_its_websockets() {
     );
     let log = up.wait().ends(0, &[]);
     assert!(!log.contains("postgres://"), "{log}");
+}
+
+#[test]
+fn the_guides_commands_work() {
+    let (database, authority) = (Postgres::start("127.0.0.1"), Authority::default());
+    let tasks = shown("moving-in.md", "weaver task");
+    let (with_topology, with_deployer) = tasks.split_once('\n').unwrap();
+
+    let checkout = Site::with_checkout();
+    let variable = format!("DATABASE_URL={}", database.url());
+    checkout.write("checkout/examples/notes/notes.env", &variable);
+    let single =
+        checkout.shell(&format!("cd checkout\n{}", shown("moving-in.md", "single deploy")));
+    single.wait_for("ready: ");
+    let added = checkout.follow(&format!("cd checkout/examples/notes\n{with_deployer}"));
+    assert_eq!(added.ok(), "1\n2\n");
+    single.stop().ok();
+
+    let site = site(&database, &authority);
+    let up = site.spawn(UP);
+    up.wait_for("ready: ");
+    assert_eq!(site.follow(with_topology).ok(), "3\n4\n");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 pub mod http;
 pub mod https;
 mod load;
+pub mod manual;
 mod postgres;
 mod process;
 mod relay;

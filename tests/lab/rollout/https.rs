@@ -36,10 +36,7 @@ fn a_certificate_on_the_host_is_renewed_with_no_restart_and_any_server_is_rolled
     old.issue(&site, 90);
     copy(&site, "web.pem web.key", "h2", KEYS);
     on("h2", "cd /etc/letsencrypt; mkdir archive; chmod -R go-rwx live archive");
-    let manual =
-        std::fs::read_to_string(harness::root().join("docs/guides/certificates.md")).unwrap();
-    let steps = &manual[manual.find("groupadd").unwrap()..];
-    on("h2", &steps[..steps.find("```").unwrap()]);
+    on("h2", &harness::manual::shown("certificates.md", "groupadd"));
     release(
         "axum",
         &format!("{{ address = ':443', cert = '{KEYS}/web.pem', key = '{KEYS}/web.key' }}"),
