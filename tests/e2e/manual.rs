@@ -45,5 +45,5 @@ fn the_commands_for_a_running_shop_work() {
     assert_eq!(site.follow(query).ok(), "");
     let follower = site.shell(follow);
     harness::Shopper::new(&site.address("web"), 1).buy();
-    follower.wait_for("Checkout");
+    follower.wait_for("payment/Payment: simulated payment");
 }
