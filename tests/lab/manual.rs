@@ -44,8 +44,6 @@ fn assert_sells(total: &str) {
 fn the_shop_is_deployed_upgraded_taken_back_and_removed() {
     let site = gather();
     edit(&site, "weaver.toml", "[serviceweaver]", "[serviceweaver]\nrollout = '1s'");
-    // So that the shop can do without h3.
-    edit(&site, "topology.toml", "h3:9002", "h2:9002");
     let first = follow(&site, &shown("deploying.md", "weaver status")).ok();
     assert_sells("EUR 32.95");
 
@@ -56,10 +54,10 @@ fn the_shop_is_deployed_upgraded_taken_back_and_removed() {
     follow(&site, &shown("rollouts.md", "3fa9c1").replace("3fa9c1", &first[..6])).ok();
     assert_sells("EUR 32.95");
 
-    partition("h3", true);
+    partition("h2", true);
     follow(&site, &shown("rollouts.md", "--without")).ok();
     assert_sells("EUR 33.95");
-    partition("h3", false);
+    partition("h2", false);
     follow(&site, &shown("certificates.md", "--new-authority")).ok();
 
     let said = follow(&site, &shown("deploying.md", "--dry-run")).ok();
