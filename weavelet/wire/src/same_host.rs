@@ -7,6 +7,7 @@
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
+use socket2::SockRef;
 use tokio::net::{UnixListener, UnixStream};
 
 use crate::socket::Socket;
@@ -25,7 +26,15 @@ pub fn listen(incarnation: u64, port: u16) -> io::Result<UnixListener> {
 pub async fn connect(incarnation: u64, address: SocketAddr) -> Option<Socket> {
     // Otherwise any process here could take the name of a node that is elsewhere.
     is_here(address).ok().filter(|&is_here| is_here)?;
-    UnixStream::connect(name(incarnation, address.port())).await.ok().map(Socket::Right)
+    UnixStream::connect(name(incarnation, address.port())).await.ok().map(tuned)
+}
+
+/// Readies either end for calls.
+pub fn tuned(socket: UnixStream) -> Socket {
+    // Unlike TCP's, this buffer never grows by itself, and the default one has a writer wait after
+    // every third large frame. If the kernel refuses, that one still works.
+    let _ = SockRef::from(&socket).set_send_buffer_size(512 << 10);
+    Socket::Right(socket)
 }
 
 /// Asks the kernel which address it would send from. No packet leaves.

@@ -159,7 +159,7 @@ async fn accept_unix(listener: Option<&UnixListener>, make_room: impl Fn()) -> S
     let Some(listener) = listener else { return std::future::pending().await };
     loop {
         match descriptors::insist_async(|| listener.accept()).await {
-            Ok((socket, _)) => return Socket::Right(socket),
+            Ok((socket, _)) => return same_host::tuned(socket),
             Err(_) => make_room(),
         }
         tokio::time::sleep(Duration::from_millis(20)).await;

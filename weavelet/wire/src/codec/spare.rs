@@ -7,9 +7,9 @@ use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 
-/// The sizes that are worth keeping, and how many a thread keeps: 2 MiB at most.
+/// The sizes that are worth keeping, and how many bytes a thread keeps at most.
 const SIZES: RangeInclusive<usize> = 16 << 10..=256 << 10;
-const MOST: usize = 8;
+const MOST: usize = 2 << 20;
 
 thread_local! {
     static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
@@ -53,7 +53,7 @@ impl Drop for Lent {
         // A thread that is ending keeps nothing.
         let _ = SPARE.try_with(|all| {
             let mut all = all.borrow_mut();
-            if all.len() < MOST {
+            if all.iter().chain([&buffer]).map(Vec::capacity).sum::<usize>() <= MOST {
                 all.push(buffer);
             }
         });

@@ -27,6 +27,8 @@ const RECEIPT_AFTER: (usize, Duration) = (8 << 10, Duration::from_millis(250));
 pub struct FrameReader<R> {
     io: R,
     buffer: BytesMut,
+    /// The buffer before that one. Its frames are usually gone by the time that the next is needed.
+    retired: BytesMut,
     /// The size of the latest frame, which is the best guess for the next.
     expected: usize,
     heard: LastHeard,
@@ -39,7 +41,8 @@ impl<R> FrameReader<R> {
     /// Reads from `io`, and says so to the peer through `receipts`.
     pub fn new(io: R, receipts: Outbox, heard: LastHeard) -> Self {
         let since_receipt = (0, Instant::now());
-        Self { io, buffer: BytesMut::new(), expected: 0, heard, receipts, since_receipt }
+        let (buffer, retired) = Default::default();
+        Self { io, buffer, retired, expected: 0, heard, receipts, since_receipt }
     }
 
     /// `None` if it has not arrived whole.
@@ -56,6 +59,22 @@ impl<R> FrameReader<R> {
         self.buffer.advance(PREFIX);
         let frame = Frame::read(self.buffer.split_to(len).freeze());
         frame.map(Some).ok_or_else(|| "the peer sent a malformed frame".into())
+    }
+
+    /// For the rest of the next frame. A buffer can be used again once all its frames have been dropped.
+    fn make_room(&mut self) {
+        let room = self.expected.saturating_sub(self.buffer.len()).max(1) + SPARE;
+        if self.buffer.try_reclaim(room) {
+            return;
+        }
+        let usual = (FRAMES_IN_BUFFER * self.expected).clamp(LEAST_BUFFER, MOST_BUFFER);
+        let needed = self.buffer.len() + room;
+        if !self.retired.try_reclaim(needed.max(usual / 2)) {
+            self.retired = BytesMut::with_capacity(needed.max(usual));
+        }
+        self.retired.extend_from_slice(&self.buffer);
+        self.buffer.clear();
+        std::mem::swap(&mut self.buffer, &mut self.retired);
     }
 
     fn note_arrival(&mut self, len: usize) {
@@ -83,12 +102,8 @@ impl<R: AsyncRead + Unpin> Stream for FrameReader<R> {
                 Some(frame) => return Poll::Ready(Some(Ok(frame))),
                 None => {}
             }
-            let Self { io, buffer, expected, .. } = &mut *self;
-            let missing = expected.saturating_sub(buffer.len()).max(1);
-            if !buffer.try_reclaim(missing + SPARE) {
-                let usual = (FRAMES_IN_BUFFER * *expected).clamp(LEAST_BUFFER, MOST_BUFFER);
-                buffer.reserve(usual.max(missing + SPARE));
-            }
+            self.make_room();
+            let Self { io, buffer, .. } = &mut *self;
             match ready!(tokio_util::io::poll_read_buf(Pin::new(io), cx, buffer))? {
                 0 => return Poll::Ready(None),
                 len => self.note_arrival(len),
