@@ -94,23 +94,27 @@ proptest! {
     }
 
     #[test]
-    fn plain_frames_arrive_however_their_bytes_are_cut(sizes in vec(prop_oneof![0..64usize, 4000..4200usize, 0..40_000usize], 0..10), most in prop_oneof![50..99usize, 1..100_000usize]) {
+    fn plain_frames_arrive_however_their_bytes_are_cut(sizes in vec(prop_oneof![0..64usize, 4000..4200usize, 0..40_000usize], 0..24), most in prop_oneof![50..99usize, 1..100_000usize], held: u32) {
         let frames = (0..).zip(sizes).map(|(id, size)| Frame::Chunk(id, vec![id as u8; size].into()));
         let frames: Vec<Frame> = frames.chain([Frame::Goodbye]).collect();
-        prop_assert_eq!(through_a_pipe(&frames, most), frames);
+        prop_assert_eq!(through_a_pipe(&frames, most, held), frames);
     }
 }
 
-/// The pipe holds `most` bytes at once.
-fn through_a_pipe(frames: &[Frame], most: usize) -> Vec<Frame> {
+/// The pipe holds `most` bytes at once. A frame whose bit in `held` is clear is copied as it arrives, so
+/// that the reader can use its buffer again.
+fn through_a_pipe(frames: &[Frame], most: usize, held: u32) -> Vec<Frame> {
     let ((near, far), (outbox, outgoing)) = (tokio::io::duplex(most), Outbox::new(usize::MAX));
     frames.iter().for_each(|frame| assert!(outbox.send(frame.clone())));
     let (_, writer) = plain::split(near, outgoing, Default::default());
     let (reader, _) = plain::split(far, Outbox::new(0).1, Default::default());
-    let read = reader.take(frames.len()).map(|frame| frame.expect("a frame was refused")).collect();
+    let read = reader.take(frames.len()).map(|frame| match frame.expect("a frame was refused") {
+        Frame::Chunk(id, bytes) if held >> id & 1 == 0 => Frame::Chunk(id, bytes.to_vec().into()),
+        frame => frame,
+    });
     let runtime = tokio::runtime::Builder::new_current_thread().build().expect("no runtime");
     runtime.spawn(writer);
-    runtime.block_on(read)
+    runtime.block_on(read.collect())
 }
 
 #[test]
