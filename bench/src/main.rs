@@ -35,6 +35,9 @@ struct Options {
     /// Run only these parts
     #[arg(long, value_delimiter = ',')]
     only: Vec<Part>,
+    /// Of the part `calls`, run only these cases, such as small/weaver
+    #[arg(long, value_delimiter = ',', value_parser = echo::case_names())]
+    cases: Vec<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -59,7 +62,7 @@ fn main() -> Result<ExitCode> {
     if let Some(role) = shop::ShopRole::of_this_process()? {
         return tokio::runtime::Runtime::new()?.block_on(shop::play(role));
     }
-    let Options { json, quick, rounds, only } = Options::parse();
+    let Options { json, quick, rounds, only, cases } = Options::parse();
     let (rounds, window) =
         if quick { (1, Duration::from_millis(100)) } else { (rounds, Duration::from_secs(1)) };
     let runs = |part: Part| only.is_empty() || only.contains(&part);
@@ -72,7 +75,7 @@ fn main() -> Result<ExitCode> {
     for round in 1..=rounds {
         eprintln!("round {round} of {rounds}");
         if runs(Part::Calls) {
-            echo::round(window, &mut results)?;
+            echo::round(window, &cases, &mut results)?;
         }
         if runs(Part::Shop) {
             shop::round(window, &mut results)?;

@@ -143,7 +143,12 @@ where
                 }));
             }
         }
-        try_join_all(calls).await?.into_iter().collect()
+        // One by one: `try_join_all` would spin on so many, and hold up the last of them.
+        let mut micros = Vec::with_capacity(calls.len());
+        for call in calls {
+            micros.push(call.await??);
+        }
+        Ok(micros)
     };
     tokio::spawn(generate).await?
 }

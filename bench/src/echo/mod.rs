@@ -11,6 +11,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::builder::PossibleValuesParser;
 use harness::Site;
 use serde::{Deserialize, Serialize};
 
@@ -90,8 +91,14 @@ const TOPOLOGY: &str = "
     nodes.server = { address = '127.0.0.1:<server>', components = ['Echo'] }
     nodes.client = { address = '127.0.0.1:<client>', components = ['Main'] }";
 
-pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
-    for &(case, peer, callers, payload) in CASES {
+pub(crate) fn case_names() -> PossibleValuesParser {
+    PossibleValuesParser::new(CASES.iter().map(|case| case.0))
+}
+
+/// Runs the cases that are `named`, or else all.
+pub(crate) fn round(window: Duration, named: &[String], results: &mut Results) -> Result<()> {
+    let is_wanted = |case: &str| named.is_empty() || named.iter().any(|name| name == case);
+    for &(case, peer, callers, payload) in CASES.iter().filter(|case| is_wanted(case.0)) {
         let site = Site::empty();
         site.config("weaver.toml", &std::env::current_exe()?, "");
         let topology =
