@@ -10,7 +10,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use socket2::SockRef;
 use tokio::net::{UnixListener, UnixStream};
 
-use crate::socket::Socket;
+use crate::socket::{Socket, UnixSocket};
 
 /// With the port in it, a caller that was told to go through a proxy finds no such socket.
 fn name(incarnation: u64, port: u16) -> String {
@@ -26,15 +26,15 @@ pub fn listen(incarnation: u64, port: u16) -> io::Result<UnixListener> {
 pub async fn connect(incarnation: u64, address: SocketAddr) -> Option<Socket> {
     // Otherwise any process here could take the name of a node that is elsewhere.
     is_here(address).ok().filter(|&is_here| is_here)?;
-    UnixStream::connect(name(incarnation, address.port())).await.ok().map(tuned)
+    UnixStream::connect(name(incarnation, address.port())).await.and_then(tuned).ok()
 }
 
 /// Readies either end for calls.
-pub fn tuned(socket: UnixStream) -> Socket {
+pub fn tuned(socket: UnixStream) -> io::Result<Socket> {
     // Unlike TCP's, this buffer never grows by itself, and the default one has a writer wait after
     // every third large frame. If the kernel refuses, that one still works.
     let _ = SockRef::from(&socket).set_send_buffer_size(512 << 10);
-    Socket::Right(socket)
+    UnixSocket::new(socket).map(Socket::Right)
 }
 
 /// Asks the kernel which address it would send from. No packet leaves.

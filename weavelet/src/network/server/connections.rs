@@ -158,8 +158,9 @@ pub(super) async fn accept_all<Served>(
 async fn accept_unix(listener: Option<&UnixListener>, make_room: impl Fn()) -> Socket {
     let Some(listener) = listener else { return std::future::pending().await };
     loop {
-        match descriptors::insist_async(|| listener.accept()).await {
-            Ok((socket, _)) => return same_host::tuned(socket),
+        let accepted = descriptors::insist_async(|| listener.accept()).await;
+        match accepted.and_then(|(socket, _)| same_host::tuned(socket)) {
+            Ok(socket) => return socket,
             Err(_) => make_room(),
         }
         tokio::time::sleep(Duration::from_millis(20)).await;

@@ -7,7 +7,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -85,7 +85,7 @@ impl MovableSocket {
 fn register_here(socket: Socket) -> io::Result<Socket> {
     match socket {
         Socket::Left(tcp) => TcpStream::from_std(tcp.into_std()?).map(Socket::Left),
-        Socket::Right(unix) => UnixStream::from_std(unix.into_std()?).map(Socket::Right),
+        Socket::Right(unix) => unix.register_here().map(Socket::Right),
     }
 }
 

@@ -1,15 +1,19 @@
 //! A connection between two nodes, below any protocol.
 
+mod unix;
+
 use std::io;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::TcpStream;
 use tokio_util::either::Either;
 
+pub use unix::UnixSocket;
+
 /// What a node accepts: on its port, or from the [same host](crate::same_host).
-pub type Socket = Either<TcpStream, UnixStream>;
+pub type Socket = Either<TcpStream, UnixSocket>;
 
 /// A socket, with or without TLS.
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
