@@ -7,6 +7,7 @@ use std::borrow::Borrow;
 use std::collections::BTreeSet;
 use std::ops::Deref;
 
+use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use weavelet_wire::codec::{self, Decoder, Encoder, lost_fields, shape};
@@ -109,7 +110,7 @@ fn read_arg<T: Data>(from: &mut Decoder<'_>) -> Coded<T> {
     if let Some(slot) = (&mut value as &mut dyn std::any::Any).downcast_mut::<Option<Box<[u8]>>>() {
         *slot = Some(from.read::<Vec<u8>>()?.into());
     }
-    value.map_or_else(|| from.read(), Ok)
+    value.map_or_else(|| from.read_whole(), Ok)
 }
 
 /// The functions for an argument `T`.
@@ -174,8 +175,8 @@ impl<R> Returns<R> {
         RemoteError::mark_returned(|| drop((self.write)(result, &mut Encoder::lenient())));
     }
 
-    pub(crate) fn decode(&self, reply: &[u8]) -> Result<R, RemoteError> {
-        let mut decoder = Decoder::new(reply);
+    pub(crate) fn decode(&self, reply: &Bytes) -> Result<R, RemoteError> {
+        let mut decoder = Decoder::sharing(reply);
         let result = (self.read)(&mut decoder).and_then(|result| decoder.finish().map(|()| result));
         result.map_err(|error| uncoded("decode", &error))
     }
@@ -239,7 +240,7 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
 /// Inlined, so that the items of a stream are read straight into their place.
 #[inline(always)]
 fn read_result<T: Data, E: MethodError<M>, M>(from: &mut Decoder<'_>) -> Coded<Result<T, E>> {
-    if from.read()? { from.read().map(|e| Err(E::from_wire(e))) } else { from.read().map(Ok) }
+    if from.read()? { from.read().map(|e| Err(E::from_wire(e))) } else { from.read_whole().map(Ok) }
 }
 
 /// What a method may fail with.

@@ -106,7 +106,7 @@ impl Args {
 
     /// Reads the next argument.
     pub fn read<W, T>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
-        let mut decoder = Decoder::new(&self.payload);
+        let mut decoder = Decoder::sharing(&self.payload);
         let mut value = (arg.read)(&mut decoder).map_err(unreadable)?;
         self.payload.advance(self.payload.len() - decoder.remaining());
         if let Some(codec) = &arg.stream

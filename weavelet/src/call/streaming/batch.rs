@@ -90,7 +90,7 @@ pub(super) fn decode<T, E: From<RemoteError>>(
             Poll::Ready(Ok(false)) => return Poll::Ready(None),
             Poll::Ready(Err(cause)) => cause,
             Poll::Ready(Ok(true)) => {
-                let mut decoder = Decoder::new(&own.batch);
+                let mut decoder = Decoder::sharing(&own.batch);
                 match read(&mut decoder) {
                     Ok(item) => {
                         own.batch.advance(own.batch.len() - decoder.remaining());

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use weavelet_wire::codec::LEAST_SHARED;
 use weavelet_wire::stream::{Flow, Frame};
 use weaver_topology::ByteSize;
 
@@ -29,8 +30,9 @@ impl Inbound {
         }
         if self.ending.is_none() {
             self.queued += cost(bytes.len());
-            // A frame keeps the connection's whole buffer alive, which a long queue must not.
-            let bytes = if self.parts.len() < 4 { bytes } else { Bytes::copy_from_slice(&bytes) };
+            // A small frame keeps a far larger buffer alive, which a long queue of them must not.
+            let is_kept = bytes.len() >= LEAST_SHARED || self.parts.len() < 4;
+            let bytes = if is_kept { bytes } else { Bytes::copy_from_slice(&bytes) };
             self.parts.push_back((bytes, is_whole));
         }
     }

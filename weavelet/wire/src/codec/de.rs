@@ -1,12 +1,14 @@
 //! Bytes to values. The bytes come from a peer: no length is trusted, and depth is bounded.
 
+use std::any::Any;
 use std::marker::PhantomData;
 
+use bytes::Bytes;
 use rmp::Marker;
 use serde::de::value::{MapAccessDeserializer, SeqDeserializer};
 use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, IntoDeserializer, Visitor};
 
-use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME};
+use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, LEAST_SHARED, MAX_DEPTH, NIL, SOME};
 
 const FALSE: u8 = 0xc2;
 const TRUE: u8 = 0xc3;
@@ -20,6 +22,8 @@ const BIN_8: u8 = 0xc4;
 pub struct Decoder<'de> {
     rest: &'de [u8],
     depth: usize,
+    /// What `rest` is a part of, if values may share it.
+    message: Option<&'de Bytes>,
 }
 
 /// The start of a value; for all but the last three, the whole of it.
@@ -42,7 +46,36 @@ impl<'de> Decoder<'de> {
     /// Starts at the first of `bytes`.
     #[inline]
     pub fn new(bytes: &'de [u8]) -> Self {
-        Self { rest: bytes, depth: 0 }
+        Self { rest: bytes, depth: 0, message: None }
+    }
+
+    /// The same, for a message of which [`read_whole`](Self::read_whole) may keep a part.
+    #[inline]
+    pub fn sharing(message: &'de Bytes) -> Self {
+        Self { message: Some(message), ..Self::new(message) }
+    }
+
+    /// Reads a whole argument, result or item. If that is a `Bytes` and most of a large message, it is
+    /// not copied.
+    #[inline]
+    pub fn read_whole<T: Deserialize<'de> + 'static>(&mut self) -> Result<T, Error> {
+        let mut value = None::<T>;
+        if let Some(slot) = (&mut value as &mut dyn Any).downcast_mut::<Option<Bytes>>()
+            && self.rest.first() != Some(&BIN_8)
+        {
+            *slot = self.share();
+        }
+        value.map_or_else(|| self.read(), Ok)
+    }
+
+    /// A lesser part is better copied, since it would keep the whole message in memory.
+    fn share(&mut self) -> Option<Bytes> {
+        let (message, mut ahead) = (self.message?, Self { ..*self });
+        let Ok(Token::Bytes(bytes)) = ahead.token() else { return None };
+        (bytes.len() >= LEAST_SHARED.max(message.len() / 2)).then(|| {
+            *self = ahead;
+            message.slice_ref(bytes)
+        })
     }
 
     /// Reads the next value.

@@ -33,6 +33,9 @@ const EXT_BYTE_SEQUENCE: u8 = 0;
 const EXT_I128: u8 = 1;
 const EXT_U128: u8 = 2;
 
+/// A `Bytes` of this size is worth [sharing](Decoder::sharing) with the message that it came in.
+pub const LEAST_SHARED: usize = 32 << 10;
+
 /// How deep values may nest, each `Some` and newtype counting as a level. It bounds the stack.
 pub const MAX_DEPTH: usize = 400;
 

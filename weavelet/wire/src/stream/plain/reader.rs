@@ -1,5 +1,6 @@
 //! Cuts bytes into frames, without copying their payloads.
 
+use std::collections::VecDeque;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
@@ -8,17 +9,23 @@ use bytes::{Buf, BytesMut};
 use futures_util::Stream;
 use tokio::io::AsyncRead;
 
+use crate::codec::LEAST_SHARED;
 use crate::pulse::LastHeard;
-use crate::stream::{Frame, MAX_FRAME, Outbox, StreamError};
+use crate::stream::{CHUNK, Frame, MAX_FRAME, Outbox, StreamError};
 
 const PREFIX: usize = size_of::<u32>();
 /// A read has room for this much beyond the frame that it should complete.
 const SPARE: usize = 2 << 10;
-/// A new buffer has room for this many frames like the latest, within these bounds. A buffer for each
-/// frame would have the allocator fetch fresh pages from the kernel, and give them back, all the time.
+/// A new buffer has room for this many small frames like the latest, within these bounds. A large frame
+/// has one to itself, since the app may keep its bytes.
 const FRAMES_IN_BUFFER: usize = 8;
 const LEAST_BUFFER: usize = 16 << 10;
-const MOST_BUFFER: usize = 1 << 20;
+const MOST_BUFFER: usize = 128 << 10;
+/// So many buffers are kept to be used again. Otherwise the allocator would fetch fresh pages from the
+/// kernel, and give them back, all the time.
+const MOST_RETIRED: usize = 12;
+/// No frame of a call needs a larger one.
+const LARGEST_RETIRED: usize = 2 * CHUNK;
 
 /// A receipt is sent once this many bytes have arrived, and this long has passed, since the last.
 const RECEIPT_AFTER: (usize, Duration) = (8 << 10, Duration::from_millis(250));
@@ -27,8 +34,10 @@ const RECEIPT_AFTER: (usize, Duration) = (8 << 10, Duration::from_millis(250));
 pub struct FrameReader<R> {
     io: R,
     buffer: BytesMut,
-    /// The buffer before that one. Its frames are usually gone by the time that the next is needed.
-    retired: BytesMut,
+    /// What `buffer` could hold when it was empty.
+    capacity: usize,
+    /// The buffers before that one, oldest first.
+    retired: VecDeque<BytesMut>,
     /// The size of the latest frame, which is the best guess for the next.
     expected: usize,
     heard: LastHeard,
@@ -42,7 +51,7 @@ impl<R> FrameReader<R> {
     pub fn new(io: R, receipts: Outbox, heard: LastHeard) -> Self {
         let since_receipt = (0, Instant::now());
         let (buffer, retired) = Default::default();
-        Self { io, buffer, retired, expected: 0, heard, receipts, since_receipt }
+        Self { io, buffer, capacity: 0, retired, expected: 0, heard, receipts, since_receipt }
     }
 
     /// `None` if it has not arrived whole.
@@ -67,14 +76,26 @@ impl<R> FrameReader<R> {
         if self.buffer.try_reclaim(room) {
             return;
         }
-        let usual = (FRAMES_IN_BUFFER * self.expected).clamp(LEAST_BUFFER, MOST_BUFFER);
+        let usual = match self.expected {
+            LEAST_SHARED.. => 0,
+            small => (FRAMES_IN_BUFFER * small).clamp(LEAST_BUFFER, MOST_BUFFER),
+        };
         let needed = self.buffer.len() + room;
-        if !self.retired.try_reclaim(needed.max(usual / 2)) {
-            self.retired = BytesMut::with_capacity(needed.max(usual));
-        }
-        self.retired.extend_from_slice(&self.buffer);
+        // The youngest is the likeliest to be in the CPU's cache.
+        let free = self.retired.iter_mut().rposition(|old| old.try_reclaim(needed.max(usual / 2)));
+        let mut next = free
+            .and_then(|index| self.retired.remove(index))
+            .unwrap_or_else(|| BytesMut::with_capacity((needed + SPARE).max(usual)));
+        next.extend_from_slice(&self.buffer);
         self.buffer.clear();
-        std::mem::swap(&mut self.buffer, &mut self.retired);
+        let capacity = std::mem::replace(&mut self.capacity, next.capacity());
+        let last = std::mem::replace(&mut self.buffer, next);
+        if capacity <= LARGEST_RETIRED {
+            if self.retired.len() == MOST_RETIRED {
+                self.retired.pop_front();
+            }
+            self.retired.push_back(last);
+        }
     }
 
     fn note_arrival(&mut self, len: usize) {
