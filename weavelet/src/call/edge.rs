@@ -1,5 +1,6 @@
 //! The way from one component to another, and the steps that local and remote calls have in common.
 
+use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 
 use tokio::time::Instant;
@@ -230,12 +231,13 @@ impl Edge {
     }
 
     /// Runs `call` within the calling side's interceptors, whose time counts against the deadline.
+    /// It is lent, since this future would otherwise have room for it twice.
     pub(super) async fn intercept<R: Send>(
         &self,
         method: &Method,
         returns: &Returns<R>,
         shown: &Shown,
-        call: impl Future<Output = Result<R, RemoteError>> + Send,
+        call: Pin<&mut (impl Future<Output = Result<R, RemoteError>> + Send)>,
     ) -> Result<R, RemoteError> {
         if self.interceptors.is_empty() {
             return call.await;

@@ -1,6 +1,6 @@
 //! A call to a component in the same process.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
@@ -71,7 +71,7 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
                 )
                 .await
             };
-            let result = edge.intercept(method, returns, shown, served).await;
+            let result = edge.intercept(method, returns, shown, pin!(served)).await;
             finish(meter, method, returns, result)
         })
     }

@@ -148,7 +148,7 @@ pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Answer, Remot
             (attempt.demand.avoid, attempt.sent) = (retries.refused_by(), AtomicBool::new(false));
             metrics.retries.inc();
             if !pause.is_zero() {
-                tokio::time::sleep(pause).await;
+                Box::pin(tokio::time::sleep(pause)).await;
             }
         }
     };

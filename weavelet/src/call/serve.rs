@@ -1,5 +1,6 @@
 //! The callee's side of a remote call.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -59,7 +60,7 @@ impl Incoming {
             remote: true,
             arguments,
         };
-        let body = async {
+        let body = pin!(async {
             let implementation = callee.implementation().await?;
             // Nothing else keeps it from starting late, after an interceptor or a lazy start.
             if spec.no_retry && deadline <= Instant::now() {
@@ -67,7 +68,7 @@ impl Incoming {
             }
             let rules = spec.has_stream().then(|| Arc::clone(&callee.streams));
             implementation.dispatch(method, Args::new(spec, payload, rules, upload)).await
-        };
+        });
         // The caller keeps the time of a method that takes a stream.
         let deadline = if spec.takes_stream { Deadline::None } else { Deadline::At(deadline) };
         let scope = Scope { deadline, baggage, origin: Some(callee.origin) };

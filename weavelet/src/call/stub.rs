@@ -1,6 +1,6 @@
 //! The caller's side of a call.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
@@ -127,7 +127,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
             };
             ended.map_err(|lost| RemoteError::interrupted(RemoteErrorKind::Unavailable, lost))?
         };
-        let result = edge.intercept(method, returns, shown, served).await;
+        let result = edge.intercept(method, returns, shown, pin!(served)).await;
         finish(meter, method, returns, result)
     }
 
@@ -200,7 +200,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                 }
                 Ok(result)
             };
-            let result = edge.intercept(method, returns, &shown, sent).await;
+            let result = edge.intercept(method, returns, &shown, pin!(sent)).await;
             finish(meter, method, returns, result)
         })
     }

@@ -1,7 +1,4 @@
-//! Keeps one method that computes from holding up other calls while a core is idle.
-//!
-//! Only one of tokio's workers watches the sockets. When it takes up a task that keeps its thread, the
-//! others may all be asleep, and nothing wakes them (tokio#4730).
+//! Looks after the one of tokio's workers that watches the sockets.
 
 use std::time::Duration;
 
@@ -10,10 +7,22 @@ use tokio::runtime::Handle;
 const PAUSE_WHILE_BUSY: Duration = Duration::from_millis(10);
 const PAUSE_WHILE_IDLE: Duration = Duration::from_millis(40);
 
+/// Keeps one method that computes from holding up other calls while a core is idle.
+///
+/// When the worker that watches the sockets takes up a task that keeps its thread, the others may all be
+/// asleep, and nothing wakes them (tokio#4730).
 pub(super) struct Workers {
     runtime: Handle,
     /// How often each had gone to sleep or woken at the last look. It is even for one that is awake.
     turns: Vec<u64>,
+}
+
+/// Keeps a timer set that is due before the deadlines of most calls. A timer that is due before all
+/// others has tokio interrupt the worker that watches the sockets, which would be once for each call.
+pub(super) async fn keep_timer_set() {
+    loop {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
 }
 
 impl Workers {
