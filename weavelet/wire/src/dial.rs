@@ -46,7 +46,7 @@ impl Channel {
         patience: Duration,
     ) -> io::Result<Self> {
         let io = connect(address, node, tls, patience).await?;
-        let (task, (ping_after, ping_timeout)) = (ExecutorTask::spawn(), divide(patience));
+        let (task, (ping_after, ping_timeout)) = (ExecutorTask::spawn(None), divide(patience));
         let (sender, connection) = Builder::new(task.executor.clone())
             .timer(TokioTimer::new())
             .keep_alive_interval(ping_after)

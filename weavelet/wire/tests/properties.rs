@@ -8,7 +8,7 @@ use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
-use weavelet_wire::codec::{MAX_DEPTH, decode, encode, shape};
+use weavelet_wire::codec::{Decoder, LEAST_SHARED, MAX_DEPTH, decode, encode, shape};
 use weavelet_wire::handshake::Feature;
 use weavelet_wire::stream::{CHUNK, Dropped, Frame, Outbox, Reassembly, ReplyStatus, plain};
 
@@ -94,7 +94,7 @@ proptest! {
     }
 
     #[test]
-    fn plain_frames_arrive_however_their_bytes_are_cut(sizes in vec(prop_oneof![0..64usize, 4000..4200usize, 0..40_000usize], 0..24), most in prop_oneof![50..99usize, 1..100_000usize], held: u32) {
+    fn plain_frames_arrive_however_their_bytes_are_cut(sizes in vec(prop_oneof![0..64usize, 4000..4200usize, 0..70_000usize], 0..24), most in prop_oneof![50..99usize, 1..100_000usize], held: u32) {
         let frames = (0..).zip(sizes).map(|(id, size)| Frame::Chunk(id, vec![id as u8; size].into()));
         let frames: Vec<Frame> = frames.chain([Frame::Goodbye]).collect();
         prop_assert_eq!(through_a_pipe(&frames, most, held), frames);
@@ -115,6 +115,35 @@ fn through_a_pipe(frames: &[Frame], most: usize, held: u32) -> Vec<Frame> {
     let runtime = tokio::runtime::Builder::new_current_thread().build().expect("no runtime");
     runtime.spawn(writer);
     runtime.block_on(read.collect())
+}
+
+#[test]
+fn bytes_share_their_message_only_if_they_are_large_and_most_of_it() {
+    let is_shared = |len: usize, padding: usize| {
+        let value = Bytes::from(vec![7; len]);
+        let parts = [encode(&value).unwrap(), encode(&"x".repeat(padding)).unwrap()];
+        let message = Bytes::from(parts.concat());
+        let mut decoder = Decoder::sharing(&message);
+        let read: Bytes = decoder.read_whole().unwrap();
+        assert_eq!((&read, decoder.read_whole::<String>().unwrap().len()), (&value, padding));
+        message.as_ptr_range().contains(&read.as_ptr())
+    };
+    assert!(is_shared(LEAST_SHARED, 100));
+    assert!(!is_shared(LEAST_SHARED - 1, 100) && !is_shared(9, 0));
+    assert!(!is_shared(LEAST_SHARED, 2 * LEAST_SHARED));
+}
+
+#[test]
+fn the_end_of_any_cork_wakes_the_connection() {
+    let (outbox, mut outgoing) = Outbox::new(usize::MAX);
+    // This polls the stream only when that has woken it.
+    let mut writer = futures_util::stream::FuturesUnordered::from_iter([outgoing.next()]);
+    assert_eq!(writer.next().now_or_never(), None);
+    let (first, _second) = (outbox.cork(), outbox.cork());
+    outbox.send(Frame::Goodbye);
+    assert_eq!(writer.next().now_or_never(), None);
+    drop(first);
+    assert_eq!(writer.next().now_or_never(), Some(Some(Some(Frame::Goodbye))));
 }
 
 #[test]

@@ -154,8 +154,10 @@ impl Dialler {
             };
             let mut io = connected.map_err(failure)?;
             io.write_all(Preface::Frames.bytes()).await.map_err(failure)?;
+            // Large frames are work enough for a thread each.
+            let group = (lane == Lane::Small).then_some(self.group);
             let ((frames, writer), task) =
-                (plain::split(io, outgoing, heard.clone()), ExecutorTask::spawn());
+                (plain::split(io, outgoing, heard.clone()), ExecutorTask::spawn(group));
             task.executor.spawn(writer);
             let mut inbox = Inbox::new(frames, self.limits.max_message.0);
             let welcomed = self.welcome(&mut inbox).await?;
@@ -164,14 +166,8 @@ impl Dialler {
         let ((small, first, (welcome, states)), (bulk, second, _)) =
             tokio::try_join!(open(Lane::Small), open(Lane::Bulk))?;
         let clock = welcome.features.contains(&Feature::Expiry).then(|| pulse.clock());
-        let link = Link::new(
-            &welcome,
-            address,
-            clock,
-            Lanes { small, bulk },
-            self.limits.max_message,
-            first.task.executor.clone(),
-        );
+        let link =
+            Link::new(&welcome, address, clock, Lanes { small, bulk }, self.limits.max_message);
         link.set_states(&states);
         let silence = liveness::runtime().spawn(pulse.until_silent(patience, heard.clone()));
         Ok(Established {
@@ -200,14 +196,8 @@ impl Dialler {
         let mut inbox =
             Inbox::new(response.map_err(failure)?.into_inner(), self.limits.max_message.0);
         let ((welcome, states), task) = (self.welcome(&mut inbox).await?, channel.task().clone());
-        let link = Link::new(
-            &welcome,
-            address,
-            None,
-            Lanes::single(outbox),
-            self.limits.max_message,
-            task.executor.clone(),
-        );
+        let link =
+            Link::new(&welcome, address, None, Lanes::single(outbox), self.limits.max_message);
         link.set_states(&states);
         let established = Established {
             link: Arc::new(link),

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
-use weavelet_wire::executor::Executor;
+use weavelet_wire::executor::{Executor, ReadyTask};
 use weavelet_wire::handshake::{State, Welcome};
 use weavelet_wire::pulse::PeerClock;
 use weavelet_wire::root_cause;
@@ -24,6 +24,9 @@ use crate::{RemoteError, RemoteErrorKind};
 
 type AttemptResult<T = Bytes> = Result<T, AttemptError>;
 
+/// How a call has ended. Its caller is counted until it has woken.
+type Outcome = (AttemptResult, Option<ReadyTask>);
+
 pub(super) struct Link {
     pub(super) node: NodeName,
     pub(super) address: SocketAddr,
@@ -33,7 +36,6 @@ pub(super) struct Link {
     states: Box<[AtomicU8]>,
     streams: Arc<Streams>,
     max_message: ByteSize,
-    executor: Executor,
     pending: Mutex<Pending>,
     /// The length of `pending`, for reading without its lock.
     load: AtomicUsize,
@@ -51,7 +53,7 @@ struct Pending {
 type Kind = (u16, u16, Lane);
 
 struct PendingCall {
-    answer: oneshot::Sender<AttemptResult>,
+    answer: oneshot::Sender<Outcome>,
     /// `None` if the call takes as long as its stream.
     kind: Option<Kind>,
     allowance: Allowance,
@@ -71,7 +73,6 @@ impl Link {
         clock: Option<PeerClock>,
         lanes: Lanes,
         max_message: ByteSize,
-        executor: Executor,
     ) -> Self {
         Self {
             node: welcome.from.node.clone(),
@@ -86,7 +87,6 @@ impl Link {
                 .collect(),
             streams: Streams::new(lanes),
             max_message,
-            executor,
             pending: Mutex::default(),
             load: AtomicUsize::new(0),
         }
@@ -130,7 +130,7 @@ impl Link {
         if outbox.is_full() {
             return Err(self.shed("is not reading its requests"));
         }
-        let ((sender, answer), _counted) = (oneshot::channel(), self.executor.count_call());
+        let (sender, answer) = oneshot::channel();
         let now = Instant::now();
         let allowance = Allowance { deadline: deadline.into_std(), total: deadline - now };
         let kind = attempt.upload.is_none().then_some((component, method, lane));
@@ -157,7 +157,7 @@ impl Link {
         attempt.mark_sent();
         let answer = answer.await;
         std::mem::forget(waiting);
-        let bytes = answer.map_err(|_| self.lost("the node is stopping"))??;
+        let bytes = answer.map_err(|_| self.lost("the node is stopping"))?.0?;
         Ok(Answer { bytes, stream })
     }
 
@@ -173,7 +173,7 @@ impl Link {
         })
     }
 
-    fn take(&self, id: u64, has_returned: bool) -> Option<oneshot::Sender<AttemptResult>> {
+    fn take(&self, id: u64, has_returned: bool) -> Option<oneshot::Sender<Outcome>> {
         let answered = has_returned.then(|| Instant::now().into_std());
         let Pending { calls, loads, .. } = &mut *self.pending.lock();
         let PendingCall { answer, kind, allowance } = calls.remove(&id)?;
@@ -196,14 +196,18 @@ impl Link {
     pub(super) async fn read(
         &self,
         mut inbox: Inbox,
+        executor: &Executor,
         on_states: impl Fn(&[u8]),
     ) -> Result<(), String> {
         loop {
             match inbox.next().await {
                 Ok((Frame::Reply(id, status, payload), dropped)) => {
                     if let Some(sender) = self.take(id, status == ReplyStatus::Returned) {
+                        let ready = executor.count_ready(payload.len());
+                        let answer = self.answer(status, payload, dropped.is_some());
                         // The caller may have gone just now.
-                        let _ = sender.send(self.answer(status, payload, dropped.is_some()));
+                        let _ = sender.send((answer, Some(ready)));
+                        executor.pause_after_batch().await;
                     }
                 }
                 Ok((Frame::Flow(id, flow), _)) => self.streams.deliver(id, flow),
@@ -245,10 +249,11 @@ impl Link {
         });
         // A call that is entered but not yet queued fails by itself, when the outbox refuses it.
         for (id, call) in std::mem::take(&mut self.pending.lock().calls) {
-            let _ = call.answer.send(Err(match end {
+            let error = match end {
                 End::Broken(cause) if unsent.binary_search(&id).is_err() => self.lost(cause),
                 _ => AttemptError::NotStarted,
-            }));
+            };
+            let _ = call.answer.send((Err(error), None));
         }
     }
 }

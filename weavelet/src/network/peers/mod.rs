@@ -20,6 +20,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use weavelet_wire::control::{Ejected, Unreachable};
+use weavelet_wire::executor::Group;
 use weavelet_wire::handshake::Identity;
 use weavelet_wire::resolve::Resolver;
 use weavelet_wire::tls::Tls;
@@ -50,6 +51,7 @@ struct Dialler {
     resolver: Resolver,
     limits: Limits,
     port_shift: u16,
+    group: Group,
     /// The incarnations that are connected, so that a replica with two addresses counts once. This
     /// node's own is among them.
     linked: Watched<HashSet<u64>>,
@@ -72,6 +74,7 @@ impl Peers {
             resolver: Resolver::new(plan.dns.clone()),
             limits: plan.limits,
             port_shift: plan.port_shift,
+            group: Group::unique(),
             linked: Watched::new(own.into_iter().collect()),
         });
         let mut pools = BTreeMap::new();

@@ -13,6 +13,7 @@ mod pairs;
 mod reflection;
 mod relocation;
 mod session;
+mod tasks;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -133,7 +134,7 @@ impl Server {
             // It fails only for a connection that has ended already.
             let _ = socket::tune(tcp, self.node.graph.plan.limits.peer_timeout);
         }
-        let (socket, (executor, work)) = (relocation.socket(socket), Executor::new());
+        let (socket, (executor, work)) = (relocation.socket(socket), Executor::new(None));
         let client = |credentials| Client { address, credentials, activity, executor, relocation };
         let Some(tls) = &self.tls else {
             return self.by_protocol(socket, client(None), work).await;

@@ -1,11 +1,11 @@
-//! Starts and cancels the calls that arrive on one connection.
+//! Lets in and answers the calls that arrive on one connection.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rustc_hash::FxHashMap;
-use tokio::task::AbortHandle;
+use futures_util::FutureExt;
 use tokio::time::Instant;
 use weavelet_wire::pulse;
 use weavelet_wire::stream::{CallFrame, Dropped, Flow, Frame, Inbox, Lane, ReplyStatus};
@@ -13,6 +13,7 @@ use weaver_topology::ByteSize;
 
 use super::Client;
 use super::handshake::PeerAccess;
+use super::tasks::Tasks;
 use crate::base::context::Baggage;
 use crate::call::Incoming;
 use crate::network::streams::Streams;
@@ -24,7 +25,7 @@ pub(super) struct Session<'a> {
     client: &'a Client,
     access: PeerAccess,
     streams: Arc<Streams>,
-    cancellable: Cancellable,
+    tasks: Tasks,
     /// Of all the requests that the node holds.
     max_bytes: usize,
 }
@@ -36,29 +37,42 @@ impl<'a> Session<'a> {
         streams: Arc<Streams>,
         max_bytes: usize,
     ) -> Self {
-        Self { client, access, streams, cancellable: Cancellable::default(), max_bytes }
+        Self { client, access, streams, tasks: Tasks::new(client.executor.clone()), max_bytes }
     }
 
     /// `partial` counts the requests that have arrived only in part.
     pub(super) async fn read(&mut self, mut inbox: Inbox, mut partial: Reservation) {
         self.client.relocation.to_workers().await;
+        let lanes = self.streams.lanes.clone();
         loop {
-            // A peer that does not read its replies gets to make no more calls.
-            self.streams.lanes.small.room().await;
-            match inbox.next_within(|bytes| partial.resize(bytes).is_ok()).await {
+            let mut arrival = pin!(async {
+                // A peer that does not read its replies gets to make no more calls.
+                lanes.small.room().await;
+                inbox.next_within(|bytes| partial.resize(bytes).is_ok()).await
+            });
+            // A batch takes the calls that are here already, and never waits for more.
+            let at_hand =
+                self.tasks.has_open_batch().then(|| arrival.as_mut().now_or_never()).flatten();
+            if !matches!(at_hand, Some(Ok((Frame::Call(_), _)))) {
+                self.tasks.begin_batch(&lanes).await;
+            }
+            let arrived = match at_hand {
+                Some(arrived) => arrived,
+                None => arrival.await,
+            };
+            match arrived {
                 Ok((Frame::Call(call), dropped)) => {
                     let id = call.id;
                     if let Err((status, payload)) = self.begin(call, dropped) {
-                        self.streams.lanes.small.send(Frame::Reply(id, status, payload));
+                        lanes.small.send(Frame::Reply(id, status, payload));
                     }
                 }
                 Ok((Frame::Cancel(id), _)) => {
-                    self.cancellable.cancel(id);
+                    self.tasks.cancel(id);
                     // A `no_retry` method runs on, but nobody will read the stream that it returns.
                     self.streams.deliver(id, Flow::Stop);
                     // A small reply is not worth the search.
-                    let _ = self.streams.lanes.bulk.withdraw(id)
-                        || self.streams.lanes.bulk.withdraw_unsent(id);
+                    let _ = lanes.bulk.withdraw(id) || lanes.bulk.withdraw_unsent(id);
                 }
                 Ok((Frame::Flow(id, flow), _)) => self.streams.deliver(id, flow),
                 _ => return,
@@ -66,7 +80,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Starts the call in a task of its own, or fails with the reply that refuses it.
+    /// Lets the call in, or fails with the reply that refuses it.
     fn begin(
         &mut self,
         call: CallFrame,
@@ -118,9 +132,10 @@ impl<'a> Session<'a> {
         let download = spec
             .returns_stream()
             .then(|| (self.streams.result_sender(id), Arc::clone(&callee.streams)));
+        let (len, cancellable) = (payload.len(), (!spec.no_retry).then_some(id));
         let incoming = Incoming { caller, method, spec, baggage, payload, upload };
-        let (streams, counted) = (Arc::clone(&self.streams), self.client.executor.count_call());
-        let task = tokio::spawn(async move {
+        let streams = Arc::clone(&self.streams);
+        let served = async move {
             let lanes = &streams.lanes;
             let ((status, payload), stream) = match incoming.serve(&mut admitted).await {
                 // Small requests can ask for large replies, which no budget has counted.
@@ -131,15 +146,12 @@ impl<'a> Session<'a> {
                 Ok(reply) => ((ReplyStatus::Returned, reply.bytes), reply.stream),
                 Err(error) => (failure(&error), None),
             };
-            drop(counted);
             lanes[Lane::of(payload.len())].send(Frame::Reply(id, status, payload));
             if let Some(((sender, rules), batches)) = download.zip(stream) {
                 Box::pin(sender.send_result(batches, &rules)).await;
             }
-        });
-        if !spec.no_retry {
-            self.cancellable.insert(id, task.abort_handle());
-        }
+        };
+        self.tasks.add((call.component, call.method), len, cancellable, served.boxed());
         Ok(())
     }
 }
@@ -171,33 +183,4 @@ fn shed(limit: &Limit) -> (ReplyStatus, Bytes) {
 
 fn failure(error: &RemoteError) -> (ReplyStatus, Bytes) {
     (ReplyStatus::Failed, error.to_payload().into())
-}
-
-/// The calls that can be cancelled. Dropping this cancels them all.
-///
-/// Finished ones are swept out now and then, so that their tasks need no lock to report back.
-#[derive(Default)]
-struct Cancellable {
-    tasks: FxHashMap<u64, AbortHandle>,
-    sweep_at: usize,
-}
-
-impl Cancellable {
-    fn insert(&mut self, id: u64, task: AbortHandle) {
-        if self.tasks.len() >= self.sweep_at {
-            self.tasks.retain(|_, task| !task.is_finished());
-            self.sweep_at = 2 * self.tasks.len() + 16;
-        }
-        self.tasks.insert(id, task);
-    }
-
-    fn cancel(&mut self, id: u64) {
-        self.tasks.remove(&id).iter().for_each(AbortHandle::abort);
-    }
-}
-
-impl Drop for Cancellable {
-    fn drop(&mut self) {
-        self.tasks.values().for_each(AbortHandle::abort);
-    }
 }

@@ -21,7 +21,7 @@ pub use frame::{CallFrame, Flow, Frame, ReplyStatus};
 pub use grpc::{FrameCodec, PATH};
 pub use inbox::{Dropped, Inbox, Reassembly, StreamError};
 pub use lanes::{Lane, Lanes};
-pub use outbox::{Outbox, Outgoing};
+pub use outbox::{Cork, Outbox, Outgoing};
 
 /// The most payload that one frame carries.
 pub const CHUNK: usize = 128 << 10;

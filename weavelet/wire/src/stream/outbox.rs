@@ -36,6 +36,22 @@ struct Queues {
     ending: Option<Option<Frame>>,
     queued: usize,
     waker: Option<Waker>,
+    corks: usize,
+}
+
+/// See [`Outbox::cork`].
+pub struct Cork<'a>(&'a Outbox);
+
+impl Drop for Cork<'_> {
+    fn drop(&mut self) {
+        let mut queues = self.0.0.queues.lock();
+        queues.corks -= 1;
+        // Even if there is another, since corks that overlap would hold frames back for ever.
+        let is_due = queues.queued > 0;
+        let waker = queues.waker.take_if(|_| is_due);
+        drop(queues);
+        waker.into_iter().for_each(Waker::wake);
+    }
 }
 
 impl Outbox {
@@ -49,7 +65,8 @@ impl Outbox {
     fn change<T>(&self, change: impl FnOnce(&mut Queues) -> T) -> T {
         let mut queues = self.0.queues.lock();
         let result = change(&mut queues);
-        let waker = queues.waker.take();
+        let is_due = queues.ending.is_some() || queues.corks == 0;
+        let waker = queues.waker.take_if(|_| is_due);
         drop(queues);
         waker.into_iter().for_each(Waker::wake);
         result
@@ -66,6 +83,12 @@ impl Outbox {
             if is_large { &mut queues.large } else { &mut queues.small }.push_back(frame);
             true
         })
+    }
+
+    /// Until the result is dropped, frames are queued without waking the connection.
+    pub fn cork(&self) -> Cork<'_> {
+        self.0.queues.lock().corks += 1;
+        Cork(self)
     }
 
     /// Takes back the call or reply `id` if it has no chunks and has not left. Returns whether it has

@@ -106,7 +106,7 @@ impl Discovery {
     /// Reads on the connection's own task, until its goodbye. The error says how it broke.
     async fn read(&self, link: &Arc<Link>, connection: Connection) -> Result<(), String> {
         let Connection { lane, inbox, task, channel: _channel } = connection;
-        let (link, pools) = (Arc::clone(link), self.pools.clone());
+        let (link, pools, executor) = (Arc::clone(link), self.pools.clone(), task.executor.clone());
         let reading = async move {
             let on_states = |states: &[u8]| {
                 // Both lanes carry them, and those from the bulk lane may be out of date.
@@ -115,7 +115,7 @@ impl Discovery {
                     pools.iter().for_each(|pool| pool.wake());
                 }
             };
-            link.read(inbox, on_states).await
+            link.read(inbox, &executor, on_states).await
         };
         task.executor.run(reading).await.unwrap_or_else(|| Err("this node is stopping".to_owned()))
     }
