@@ -50,6 +50,36 @@ impl Echo for Server {
     }
 }
 
+/// The least that a local call with a latency metric could do: wrap the method, and read the CPU's
+/// counter before and after it.
+struct Timed(Arc<dyn Echo>, quanta::Clock);
+
+#[async_trait]
+impl Echo for Timed {
+    async fn number(&self, value: u64) -> Result<u64> {
+        let began = self.1.raw();
+        let result = self.0.number(value).await;
+        black_box(self.1.raw().wrapping_sub(began));
+        result
+    }
+
+    async fn bytes(&self, value: Bytes) -> Result<Bytes> {
+        self.0.bytes(value).await
+    }
+
+    async fn vec(&self, value: Vec<u8>) -> Result<Vec<u8>> {
+        self.0.vec(value).await
+    }
+
+    async fn products(&self, value: Vec<Product>) -> Result<Vec<Product>> {
+        self.0.products(value).await
+    }
+
+    async fn repeat(&self, item: Bytes) -> Result<Streaming<Bytes>> {
+        self.0.repeat(item).await
+    }
+}
+
 struct Client(Ref<dyn Echo>, Local<Option<Job>>);
 
 #[weavelet::component(Main)]
@@ -62,8 +92,9 @@ impl Client {
         let Some(job) = *self.1 else { anyhow::bail!("the client has no job") };
         if job.callers == 0 {
             let bare: Arc<dyn Echo> = Arc::new(Server);
-            let [ours, bare] = nanos([&*self.0, &*bare], job.window).await?;
-            let figures = [("local/weaver", ours), ("local/dyn", bare)];
+            let timed = Timed(Arc::clone(&bare), quanta::Clock::new());
+            let [ours, bare, timed] = nanos([&*self.0, &*bare, &timed], job.window).await?;
+            let figures = [("local/weaver", ours), ("local/dyn", bare), ("local/timed", timed)];
             println!("{}", serde_json::to_string(&figures)?);
             return Ok(());
         }
@@ -115,10 +146,10 @@ impl Client {
     }
 }
 
-/// The time of one call to each. They take turns, so that both meet the same noise.
-async fn nanos(echoes: [&dyn Echo; 2], window: Duration) -> anyhow::Result<[f64; 2]> {
+/// The time of one call to each. They take turns, so that all meet the same noise.
+async fn nanos(echoes: [&dyn Echo; 3], window: Duration) -> anyhow::Result<[f64; 3]> {
     const TURN: u64 = 10_000;
-    let (began, mut spent, mut calls) = (Instant::now(), [Duration::ZERO; 2], 0);
+    let (began, mut spent, mut calls) = (Instant::now(), [Duration::ZERO; 3], 0);
     while began.elapsed() < window {
         for (echo, spent) in echoes.into_iter().zip(&mut spent) {
             let start = Instant::now();

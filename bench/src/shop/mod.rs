@@ -1,6 +1,7 @@
-//! The example shop: as tonic services, as nodes that are all apart, and as one node.
+//! The example shop: as tonic services, as nodes that are all apart, as one node, and with no framework.
 
 pub(crate) mod advice;
+mod bare;
 mod services;
 mod visit;
 
@@ -34,6 +35,7 @@ const SERVICES: [&str; 10] = [
 #[derive(Serialize, Deserialize)]
 pub(crate) enum ShopRole {
     Weaver,
+    Bare { port: u16 },
     Grpc { service: String, ports: Ports },
 }
 
@@ -44,6 +46,7 @@ impl Role for ShopRole {
 pub(crate) async fn play(role: ShopRole) -> Result<ExitCode> {
     match role {
         ShopRole::Weaver => Ok(::shop::app().run().await),
+        ShopRole::Bare { port } => bare::serve(port).await.map(|()| ExitCode::SUCCESS),
         ShopRole::Grpc { service, ports } => {
             services::serve(&service, &ports).await.map(|()| ExitCode::SUCCESS)
         }
@@ -69,6 +72,7 @@ fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
     let processes: Vec<Process> = match layout {
         "tonic" => SERVICES.iter().map(grpc).collect::<Result<_>>()?,
         "split" => SERVICES.iter().chain(&["sweeper"]).map(node).collect::<Result<_>>()?,
+        "bare" => vec![ShopRole::Bare { port: ports["web"] }.spawn(site, None)?],
         _ => vec![node(&"all")?],
     };
     for process in &processes {
@@ -80,7 +84,7 @@ fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
 pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (visits, mut pace) = (window.as_millis().div_ceil(250) as usize, None);
-    for layout in ["tonic", "split", "single"] {
+    for layout in ["tonic", "split", "single", "bare"] {
         // In memory, so that what is measured is not the disk.
         let site = Site::within("/dev/shm");
         let processes = start(&site, layout)?;

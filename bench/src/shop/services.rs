@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use anyhow::bail;
-use axum::serve::ListenerExt;
 use shop::ads::{Ad, Ads, HouseAds};
 use shop::carts::{Carts, Item, StoredCarts};
 use shop::catalog::{Catalog, Product, Shelf};
@@ -151,13 +150,7 @@ pub(crate) async fn serve(service: &str, ports: &Ports) -> anyhow::Result<()> {
                 checkout: dial!("checkout"),
                 ads: Some(dial!("ads")),
             };
-            let listener = tokio::net::TcpListener::bind(("127.0.0.1", ports["web"])).await?;
-            println!(" ready ");
-            return Ok(axum::serve(
-                listener.tap_io(|stream| drop(stream.set_nodelay(true))),
-                site.router(),
-            )
-            .await?);
+            return super::bare::serve_pages(site, ports["web"]).await;
         }
         other => bail!("there is no service {other}"),
     };
