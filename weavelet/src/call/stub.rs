@@ -192,7 +192,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                     upload,
                 };
                 let answer = remote::call(edge, call).await?;
-                let mut result = returns.decode(&answer.bytes)?;
+                let mut result = returns.decode(answer.bytes)?;
                 if let Some((codec, batches)) = returns.stream.as_ref().zip(answer.stream)
                     && !(returns.is_error)(&result)
                 {

@@ -8,7 +8,9 @@ use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
-use weavelet_wire::codec::{Decoder, LEAST_SHARED, MAX_DEPTH, decode, encode, shape};
+use weavelet_wire::codec::{
+    Decoder, Encoder, Huge, LEAST_SHARED, MAX_DEPTH, decode, encode, shape,
+};
 use weavelet_wire::handshake::Feature;
 use weavelet_wire::stream::{CHUNK, Dropped, Frame, Outbox, Reassembly, ReplyStatus, plain};
 
@@ -131,6 +133,27 @@ fn bytes_share_their_message_only_if_they_are_large_and_most_of_it() {
     assert!(is_shared(LEAST_SHARED, 100));
     assert!(!is_shared(LEAST_SHARED - 1, 100) && !is_shared(9, 0));
     assert!(!is_shared(LEAST_SHARED, 2 * LEAST_SHARED));
+}
+
+#[test]
+fn a_huge_vec_has_the_bytes_of_any_other_and_is_read_back_between_its_neighbours() {
+    let value = Vec::from_iter((0..251u8).cycle().take(1 << 20));
+    let mut out = Encoder::default();
+    out.write(&true).unwrap();
+    Huge::take(&mut value.clone()).unwrap().write(&mut out).unwrap();
+    out.write("after").unwrap();
+    let parts = [encode(&true), encode(&value), encode("after")].map(Result::unwrap);
+    assert!(out.as_bytes() == parts.concat());
+
+    let whole = out.into_payload();
+    assert!(Huge::read::<Vec<u8>>(&mut whole.slice(..1 << 20), 1).is_none());
+    assert!(Huge::read::<String>(&mut whole.clone(), 1).is_none());
+    assert!(Huge::take(&mut value[1..].to_vec()).is_none());
+    // The first has another owner, and the second has none.
+    for mut message in [whole.clone(), whole] {
+        assert!(Huge::read::<Vec<u8>>(&mut message, 1).is_some_and(|read| read == value));
+        assert_eq!(message, parts[2]);
+    }
 }
 
 #[test]

@@ -225,7 +225,13 @@ impl Glue<'_> {
         let (index, returns, mut local) = (self.index(), self.returns(), self.local_call());
         let parameters =
             self.args().map(|(Arg { written, .. }, _, value)| quote!(#value: #written));
-        let (add_key, writers, mut send_stream) = (self.add_key(), self.writers(), quote!());
+        let (add_key, mut send_stream) = (self.add_key(), quote!());
+        let add_args = self.args().zip(self.writers()).map(|((arg, constant, value), writer)| {
+            match arg.passing {
+                Passing::Owned => quote!(__request.owned(&#constant, #value);),
+                _ => quote!(__request.arg(#writer);),
+            }
+        });
         if let Some((constant, value)) = self.stream() {
             let stream = quote!((&#constant, #value));
             local = quote! {
@@ -242,7 +248,7 @@ impl Glue<'_> {
                 let __call = {
                     let mut __request = __w::Request::default();
                     #add_key
-                    #(__request.arg(#writers);)*
+                    #(#add_args)*
                     #send_stream
                     __w::Stub::remote(self, #index, &#returns, __request)
                 };

@@ -7,10 +7,10 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use weavelet_wire::codec::{self, Decoder, Encoder};
+use weavelet_wire::codec::{self, Decoder, Encoder, Huge};
 
 use super::MethodSpec;
-use super::codecs::Arg;
+use super::codecs::{Arg, Owned};
 use crate::call::edge::Shown;
 use crate::call::intercept::Encoded;
 use crate::call::streaming::{Batches, StreamContext, StreamRules};
@@ -42,6 +42,15 @@ impl Request {
         if self.error.is_none() {
             self.error = write(&mut self.args).err();
         }
+    }
+
+    /// Appends an argument that is passed by value.
+    #[inline]
+    pub fn owned<T: 'static>(&mut self, arg: &Owned<T>, mut value: T) {
+        self.arg(|out| match Huge::take(&mut value) {
+            Some(huge) => huge.write(out),
+            None => (arg.write)(&value, out),
+        });
     }
 
     /// Adds an argument to the routing key. `Hash` itself varies by platform, so its encoding is
@@ -105,7 +114,10 @@ impl Args {
     }
 
     /// Reads the next argument.
-    pub fn read<W, T>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
+    pub fn read<W, T: 'static>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
+        if let Some(value) = Huge::read(&mut self.payload, 0) {
+            return Ok(value);
+        }
         let mut decoder = Decoder::sharing(&self.payload);
         let mut value = (arg.read)(&mut decoder).map_err(unreadable)?;
         self.payload.advance(self.payload.len() - decoder.remaining());

@@ -89,7 +89,7 @@ impl<'de> Decoder<'de> {
     fn read_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
         if typeid::of::<S>() == typeid::of::<PhantomData<Vec<u8>>>() {
             let (mut ahead, mut value) = (Self { ..*self }, None::<S::Value>);
-            if let Ok(Token::Extension(EXT_BYTE_SEQUENCE, bytes)) = ahead.token()
+            if let Some(bytes) = ahead.byte_sequence()
                 && let Ok(slot) = castaway::cast!(&mut value, &mut Option<Vec<u8>>)
             {
                 *slot = Some(bytes.to_vec());
@@ -100,6 +100,12 @@ impl<'de> Decoder<'de> {
             }
         }
         seed.deserialize(self)
+    }
+
+    /// The next value, if it is a sequence of `u8`. If not, nothing more can be read.
+    pub(super) fn byte_sequence(&mut self) -> Option<&'de [u8]> {
+        let Ok(Token::Extension(EXT_BYTE_SEQUENCE, bytes)) = self.token() else { return None };
+        Some(bytes)
     }
 
     /// How many bytes have not been read.

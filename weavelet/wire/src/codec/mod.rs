@@ -12,6 +12,7 @@
 
 mod de;
 mod fidelity;
+mod huge;
 mod losses;
 mod outline;
 mod ser;
@@ -23,6 +24,7 @@ use std::fmt::Display;
 use serde::{Deserialize, Serialize};
 
 pub use de::Decoder;
+pub use huge::Huge;
 pub use losses::lost_fields;
 pub use ser::Encoder;
 pub use shape::shape;

@@ -84,6 +84,11 @@ impl Encoder {
     #[inline]
     fn extension(&mut self, kind: u8, len: usize) -> Result<&mut Vec<u8>, Error> {
         self.reserve(len);
+        self.extension_header(kind, len)
+    }
+
+    #[inline]
+    pub(super) fn extension_header(&mut self, kind: u8, len: usize) -> Result<&mut Vec<u8>, Error> {
         infallible(mp::write_ext_meta(&mut self.out, length(len)?, kind.cast_signed()))?;
         Ok(self.out.as_mut_vec())
     }
