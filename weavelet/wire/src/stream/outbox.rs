@@ -47,11 +47,16 @@ impl Drop for Cork<'_> {
         let mut queues = self.0.0.queues.lock();
         queues.corks -= 1;
         // Even if there is another, since corks that overlap would hold frames back for ever.
-        let is_due = queues.queued > 0;
-        let waker = queues.waker.take_if(|_| is_due);
-        drop(queues);
-        waker.into_iter().for_each(Waker::wake);
+        if queues.queued > 0 {
+            unlock_and_wake(queues);
+        }
     }
+}
+
+fn unlock_and_wake(mut queues: MutexGuard<'_, Queues>) {
+    let waker = queues.waker.take();
+    drop(queues);
+    waker.into_iter().for_each(Waker::wake);
 }
 
 impl Outbox {
@@ -65,10 +70,9 @@ impl Outbox {
     fn change<T>(&self, change: impl FnOnce(&mut Queues) -> T) -> T {
         let mut queues = self.0.queues.lock();
         let result = change(&mut queues);
-        let is_due = queues.ending.is_some() || queues.corks == 0;
-        let waker = queues.waker.take_if(|_| is_due);
-        drop(queues);
-        waker.into_iter().for_each(Waker::wake);
+        if queues.ending.is_some() || queues.corks == 0 {
+            unlock_and_wake(queues);
+        }
         result
     }
 
