@@ -8,6 +8,7 @@
 mod tests;
 
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 use tokio::sync::oneshot::error::TryRecvError;
+use tokio::time::{Sleep, sleep};
 use weavelet_wire::executor::{BATCH, Executor, weight};
 use weavelet_wire::stream::Lanes;
 
@@ -31,7 +33,7 @@ const QUICK: Duration = Duration::from_micros(100);
 const STREAK: u8 = 8;
 /// How long calls may share a task. Beyond this, other cores are worth waking.
 const SHARED_TIME: Duration = Duration::from_micros(200);
-/// How long calls may wait behind one that keeps its thread.
+/// The longest that calls wait behind one that keeps its thread.
 const PATIENCE: Duration = Duration::from_millis(10);
 
 /// The indices of a component and of its method.
@@ -43,6 +45,8 @@ pub(super) struct Tasks {
     /// The calls that will share a task.
     batch: Vec<Call>,
     batch_weight: usize,
+    /// All batches share it until it ends, since setting so short a timer takes a system call.
+    patience: Option<Pin<Box<Sleep>>>,
     /// Dropping one cancels its call. Those of finished calls are swept out now and then, so that a
     /// call needs no lock to report back.
     cancellers: FxHashMap<u64, oneshot::Sender<()>>,
@@ -51,8 +55,8 @@ pub(super) struct Tasks {
 
 impl Tasks {
     pub(super) fn new(executor: Executor) -> Self {
-        let (streaks, batch, cancellers) = Default::default();
-        Self { executor, streaks, batch, batch_weight: 0, cancellers, sweep_at: 0 }
+        let (streaks, batch, patience, cancellers) = Default::default();
+        Self { executor, streaks, batch, batch_weight: 0, patience, cancellers, sweep_at: 0 }
     }
 
     /// Takes a call with a request of `len` bytes. If it has an `id`, it can be cancelled, and dropping
@@ -89,7 +93,9 @@ impl Tasks {
         let _corks = [lanes.small.cork(), lanes.bulk.cork()];
         let next = Vec::with_capacity(self.batch.len());
         let batch = Arc::new(Mutex::new(std::mem::replace(&mut self.batch, next).into_iter()));
-        let _ = tokio::time::timeout(PATIENCE, tokio::spawn(run(Arc::clone(&batch)))).await;
+        self.patience.take_if(|timer| timer.is_elapsed());
+        let patience = self.patience.get_or_insert_with(|| Box::pin(sleep(PATIENCE)));
+        select(tokio::spawn(run(Arc::clone(&batch))), patience).await;
         batch.lock().by_ref().for_each(|call| self.spawn(call));
     }
 
