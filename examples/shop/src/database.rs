@@ -6,6 +6,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, TransactionBehavior};
 use tokio::sync::{mpsc, oneshot};
 use weavelet::{Error, Result};
@@ -72,6 +73,8 @@ fn open(path: &Path, migrations: &[&str]) -> rusqlite::Result<Connection> {
         }
         std::thread::sleep(Duration::from_millis(10));
     }
+    // Otherwise SQLite plans a cached statement again for each new value of a parameter.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     // What has been committed survives a loss of power.
     connection.pragma_update(None, "synchronous", "FULL")?;
 
@@ -88,6 +91,16 @@ fn open(path: &Path, migrations: &[&str]) -> rusqlite::Result<Connection> {
 #[cfg(test)]
 mod tests {
     use super::open;
+
+    #[test]
+    fn a_statement_is_planned_only_once() {
+        let (dir, table) =
+            (tempfile::tempdir().unwrap(), "CREATE TABLE t (a, b, PRIMARY KEY (a, b))");
+        let connection = open(&dir.path().join("test.db"), &[table]).unwrap();
+        let mut statement = connection.prepare("SELECT b FROM t WHERE a = ?").unwrap();
+        assert_eq!(["x", "y"].map(|a| statement.exists([a])), [Ok(false), Ok(false)]);
+        assert_eq!(statement.get_status(rusqlite::StatementStatus::RePrepare), 0);
+    }
 
     #[test]
     fn rows_survive_an_upgrade_a_failed_one_and_a_rollback() {
