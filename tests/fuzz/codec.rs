@@ -5,9 +5,10 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 
+use bytes::Bytes;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
-use weavelet_wire::codec::{Encoder, decode};
+use weavelet_wire::codec::{Decoder, Encoder, Huge, LEAST_SHARED, decode};
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Tagged {
@@ -23,7 +24,7 @@ enum Tagged {
 #[serde(untagged)]
 enum Untagged {
     Text(String),
-    Binary(bytes::Bytes),
+    Binary(Bytes),
     Number(i64),
     Struct { a: Option<f64> },
 }
@@ -37,9 +38,28 @@ fn check<T: Debug + Serialize + DeserializeOwned + 'static>(bytes: &[u8]) {
     }
 }
 
+/// What is read without a copy is what would be read with one. Zeros make the message large enough.
+fn check_uncopied(start: &[u8]) {
+    let padded = |len| Bytes::from([start, &vec![0; len]].concat());
+    let message = padded(2 * LEAST_SHARED);
+    let shared = Decoder::sharing(&message).read_whole::<Bytes>().ok();
+    assert!(shared == Decoder::new(&message).read().ok());
+
+    const EXTENSION_32: u8 = 0xc9;
+    if start.first() == Some(&EXTENSION_32) {
+        let whole = padded(2 << 20);
+        let (mut rest, mut copying) = (whole.clone(), Decoder::new(&whole));
+        if let Some(huge) = Huge::read::<Vec<u8>>(&mut rest, 0) {
+            assert!(Some(huge) == copying.read().ok());
+        }
+        assert!(rest == whole[whole.len() - copying.remaining()..]);
+    }
+}
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     drop(decode::<IgnoredAny>(bytes));
     check::<serde_json::Value>(bytes);
     check::<Tagged>(bytes);
     check::<Vec<Untagged>>(bytes);
+    check_uncopied(bytes);
 });
