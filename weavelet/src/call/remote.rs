@@ -7,9 +7,11 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
+use super::meter::Meter;
 use super::method::Reply;
 use super::streaming::{Batches, Upload};
-use super::{Edge, Location, MethodSpec, Pinned, guard};
+use super::{Edge, Location, MethodSpec, Pinned, Request, guard};
+use crate::base::timer;
 use crate::policy::{AttemptError, Demand, Ending, Sample};
 use crate::{RemoteError, RemoteErrorKind};
 
@@ -26,15 +28,6 @@ pub(crate) trait Transport: Send + Sync {
 
     /// Why no replica takes calls at present.
     fn why_unavailable(&self) -> String;
-}
-
-pub(super) struct EncodedCall {
-    pub(super) method: usize,
-    pub(super) key: Option<u64>,
-    pub(super) deadline: Instant,
-    pub(super) baggage: Bytes,
-    pub(super) payload: Bytes,
-    pub(super) upload: Option<Upload>,
 }
 
 /// What a method has returned.
@@ -55,6 +48,29 @@ pub(crate) struct Attempt {
 }
 
 impl Attempt {
+    /// The first attempt at a call that is made now, in the current scope.
+    pub(super) fn first(
+        edge: &Edge,
+        index: usize,
+        meter: &Meter<'_>,
+        mut request: Request,
+    ) -> Result<Self, RemoteError> {
+        let (method, upload) = (&edge.methods[index], request.stream.take().map(Upload::new));
+        let (payload, key) = request.finish()?;
+        let (deadline, baggage) = edge.inherit(method, meter)?;
+        let default = || Instant::now() + edge.limits.call_timeout;
+        Ok(Self {
+            caller: edge.caller_id,
+            spec: method.spec,
+            demand: Demand { method: index, key, avoid: None },
+            deadline: deadline.instant().unwrap_or_else(default),
+            baggage: baggage.encode(),
+            payload,
+            upload,
+            sent: AtomicBool::new(false),
+        })
+    }
+
     /// Says that the call is on its way, so that from now on it may run.
     pub(crate) fn mark_sent(&self) {
         self.sent.store(true, Ordering::Relaxed);
@@ -105,9 +121,10 @@ impl Attempt {
     }
 }
 
-pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Answer, RemoteError> {
-    let EncodedCall { method: index, key, deadline, baggage, payload, upload } = call;
-    let method = &edge.methods[index];
+/// `attempt` is lent, since this future would otherwise have room for it twice.
+pub(super) async fn call(edge: &Edge, attempt: &mut Attempt) -> Result<Answer, RemoteError> {
+    let Attempt { demand, deadline, ref payload, .. } = *attempt;
+    let method = &edge.methods[demand.method];
     let (Location::Remote(transport), Some(metrics)) = (&edge.location, &method.metrics.remote)
     else {
         return Err(super::edge::misplaced());
@@ -119,22 +136,11 @@ pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Answer, Remot
     }
     metrics.request_bytes.observe(payload.len() as f64);
 
-    let (caller, sent) = (edge.caller_id, AtomicBool::new(false));
-    let progress = upload.as_ref().map(|upload| upload.progress.clone());
-    let mut attempt = Attempt {
-        caller,
-        spec: method.spec,
-        upload,
-        demand: Demand { method: index, key, avoid: None },
-        deadline,
-        baggage,
-        payload,
-        sent,
-    };
-    let mut retries = edge.retries.begin(method.spec.no_retry, key.is_some());
+    let progress = attempt.upload.as_ref().map(|upload| upload.progress.clone());
+    let mut retries = edge.retries.begin(method.spec.no_retry, demand.key.is_some());
     let attempts = async {
         loop {
-            let mut failure = match transport.attempt(&attempt).await {
+            let mut failure = match transport.attempt(attempt).await {
                 Ok(answer) => {
                     attempt.upload.iter_mut().for_each(Upload::leave_to_method);
                     return Ok(answer);
@@ -155,7 +161,7 @@ pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Answer, Remot
     let overdue = async {
         match &progress {
             Some(progress) => Box::pin(progress.overdue(deadline)).await,
-            None => tokio::time::sleep_until(deadline).await,
+            None => timer::passed(deadline).await,
         }
     };
     let ended = tokio::select! {
@@ -167,7 +173,7 @@ pub(super) async fn call(edge: &Edge, call: EncodedCall) -> Result<Answer, Remot
         Some(ended) => {
             ended.inspect(|answer| metrics.reply_bytes.observe(answer.bytes.len() as f64))
         }
-        None if attempt.sent.into_inner() => Err(guard::late()),
+        None if *attempt.sent.get_mut() => Err(guard::late()),
         None => Err(RemoteError::new(
             RemoteErrorKind::DeadlineExceeded,
             retries.may_have_run(),

@@ -1,5 +1,6 @@
 //! The callee's side of a remote call.
 
+use std::mem::take;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -26,15 +27,18 @@ pub(crate) struct Incoming {
 }
 
 impl Incoming {
-    /// Runs the method. The caller keeps `admitted` until it has passed the reply on.
-    pub(crate) async fn serve(self, admitted: &mut Admitted) -> Result<Reply, RemoteError> {
+    /// Runs the method, which uses this up. The caller keeps `admitted` until it has passed the reply on.
+    ///
+    /// Both are lent, so that the call's future stays within the 1 KiB for which glibc is fastest.
+    pub(crate) async fn serve(&mut self, admitted: &mut Admitted) -> Result<Reply, RemoteError> {
         let served = self.run(&admitted.in_flight.callee, admitted.allowance.deadline.into()).await;
         admitted.end(served.is_ok());
         served
     }
 
-    async fn run(self, callee: &Callee, deadline: Instant) -> Result<Reply, RemoteError> {
-        let Self { caller, method, spec, mut baggage, payload, upload } = self;
+    async fn run(&mut self, callee: &Callee, deadline: Instant) -> Result<Reply, RemoteError> {
+        let Self { caller, method, spec, .. } = *self;
+        let (mut baggage, payload) = (take(&mut self.baggage), take(&mut self.payload));
         if deadline <= Instant::now() {
             return Err(guard::expired());
         }
@@ -67,7 +71,9 @@ impl Incoming {
                 return Err(guard::expired());
             }
             let rules = spec.has_stream().then(|| Arc::clone(&callee.streams));
-            implementation.dispatch(method, Args::new(spec, payload, rules, upload)).await
+            implementation
+                .dispatch(method, Args::new(spec, payload, rules, self.upload.take()))
+                .await
         });
         // The caller keeps the time of a method that takes a stream.
         let deadline = if spec.takes_stream { Deadline::None } else { Deadline::At(deadline) };

@@ -4,16 +4,16 @@ use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
-use tokio::time::Instant;
 
 use super::edge::{Shown, finish, misplaced};
 use super::guard::{self, Guarded};
 use super::intercept::Side;
 use super::local::{LocalCall, guard_stream};
 use super::meter::Meter;
-use super::remote::{self, EncodedCall};
-use super::streaming::{Progress, Upload};
+use super::remote::{self, Attempt};
+use super::streaming::Progress;
 use super::{Edge, Owned, Request, Returns};
+use crate::base::timer;
 use crate::{RemoteError, RemoteErrorKind};
 
 /// What a [`Ref`](crate::Ref) points at. The macro implements the interface for it.
@@ -120,9 +120,11 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                     .await
             }));
             let ended = match deadline {
-                Some(deadline) => {
-                    tokio::time::timeout_at(deadline, task).await.map_err(|_| guard::late())?
-                }
+                Some(deadline) => tokio::select! {
+                    biased;
+                    ended = task => ended,
+                    () = timer::passed(deadline) => return Err(guard::late()),
+                },
                 None => task.await,
             };
             ended.map_err(|lost| RemoteError::interrupted(RemoteErrorKind::Unavailable, lost))?
@@ -165,13 +167,14 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         }
     }
 
-    /// Makes a remote call. It is boxed so that a local call does not carry its state.
+    /// Makes a remote call. It is boxed so that a local call does not carry its state. glibc is much
+    /// faster with a box of up to 1 KiB.
     #[inline(never)]
     pub fn remote<'a, R: Send>(
         this: &'a Self,
         index: usize,
         returns: &'a Returns<R>,
-        mut request: Request,
+        request: Request,
     ) -> impl Future<Output = R> + Send + 'a {
         let edge = this.edge.remote();
         let method = &edge.methods[index];
@@ -179,19 +182,8 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
             let meter = Meter::begin(edge, method);
             let shown = if edge.reads_values() { request.shown(method.spec) } else { Shown(None) };
             let sent = async {
-                let upload = request.stream.take().map(Upload::new);
-                let (payload, key) = request.finish()?;
-                let (deadline, baggage) = edge.inherit(method, &meter)?;
-                let default = || Instant::now() + edge.limits.call_timeout;
-                let call = EncodedCall {
-                    method: index,
-                    key,
-                    deadline: deadline.instant().unwrap_or_else(default),
-                    baggage: baggage.encode(),
-                    payload,
-                    upload,
-                };
-                let answer = remote::call(edge, call).await?;
+                let mut attempt = Attempt::first(edge, index, &meter, request)?;
+                let answer = remote::call(edge, &mut attempt).await?;
                 let mut result = returns.decode(answer.bytes)?;
                 if let Some((codec, batches)) = returns.stream.as_ref().zip(answer.stream)
                     && !(returns.is_error)(&result)

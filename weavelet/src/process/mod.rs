@@ -120,7 +120,6 @@ async fn serve(Prepared { options, supervised, task }: Prepared) -> Result<()> {
     }
     let node = &bound.node;
     supervisor::keep_informed(node);
-    node.spawner.spawn(workers::keep_timer_set());
 
     let life = async {
         node.start().await?;

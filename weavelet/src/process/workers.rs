@@ -17,14 +17,6 @@ pub(super) struct Workers {
     turns: Vec<u64>,
 }
 
-/// Keeps a timer set that is due before the deadlines of most calls. A timer that is due before all
-/// others has tokio interrupt the worker that watches the sockets, which would be once for each call.
-pub(super) async fn keep_timer_set() {
-    loop {
-        tokio::time::sleep(Duration::from_millis(500)).await;
-    }
-}
-
 impl Workers {
     pub(super) fn of(runtime: Handle) -> Self {
         Self { turns: vec![1; runtime.metrics().num_workers()], runtime }

@@ -68,7 +68,7 @@ impl Server {
             drop(tracked);
         });
 
-        let incoming = Incoming { caller: EXTERNAL, method, spec, baggage, payload, upload };
+        let mut incoming = Incoming { caller: EXTERNAL, method, spec, baggage, payload, upload };
         let task = tokio::spawn(async move { (incoming.serve(&mut admitted).await, admitted) });
         let served =
             async { if spec.no_retry { task.await } else { AbortOnDropHandle::new(task).await } };

@@ -133,7 +133,7 @@ impl<'a> Session<'a> {
             .returns_stream()
             .then(|| (self.streams.result_sender(id), Arc::clone(&callee.streams)));
         let (len, cancellable) = (payload.len(), (!spec.no_retry).then_some(id));
-        let incoming = Incoming { caller, method, spec, baggage, payload, upload };
+        let mut incoming = Incoming { caller, method, spec, baggage, payload, upload };
         let streams = Arc::clone(&self.streams);
         let served = async move {
             let lanes = &streams.lanes;

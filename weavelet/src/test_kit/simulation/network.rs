@@ -262,7 +262,7 @@ impl Journey {
     async fn deliver(
         self: Arc<Self>,
         callee: Arc<Callee>,
-        incoming: Incoming,
+        mut incoming: Incoming,
         allowance: Allowance,
     ) -> Result<Result<Reply, RemoteError>, Refusal> {
         sleep(Duration::from_millis(self.conditions.delay_millis[0])).await;
