@@ -24,28 +24,28 @@ struct Pause {
 }
 
 impl Pause {
-    /// `None` on a runtime of one thread, whose tasks stand still while that thread is elsewhere.
-    fn begin() -> Option<Self> {
-        let runtime = Handle::current();
-        (runtime.runtime_flavor() == RuntimeFlavor::MultiThread).then(|| {
-            let (ends, (sender, running)) = (Instant::now() + PAUSE, watch::channel(()));
-            runtime.spawn(async move {
-                tokio::time::sleep_until(ends).await;
-                drop(sender);
-            });
-            Self { ends, running }
-        })
+    fn begin(runtime: &Handle) -> Self {
+        let (ends, (sender, running)) = (Instant::now() + PAUSE, watch::channel(()));
+        runtime.spawn(async move {
+            tokio::time::sleep_until(ends).await;
+            drop(sender);
+        });
+        Self { ends, running }
     }
 }
 
 /// This thread's pause, if that ends by `deadline`.
 fn pause_until(deadline: Instant) -> Option<watch::Receiver<()>> {
+    let runtime = Handle::current();
+    // A runtime of one thread may have a clock of its own, and stands still while its thread is elsewhere.
+    if runtime.runtime_flavor() != RuntimeFlavor::MultiThread {
+        return None;
+    }
     let join = |latest: &RefCell<Option<Pause>>| {
         let mut latest = latest.borrow_mut();
-        if latest.as_ref().is_none_or(|pause| pause.running.has_changed().is_err()) {
-            *latest = Pause::begin();
-        }
-        latest.as_ref().filter(|pause| pause.ends <= deadline).map(|pause| pause.running.clone())
+        latest.take_if(|pause| pause.running.has_changed().is_err());
+        let pause = latest.get_or_insert_with(|| Pause::begin(&runtime));
+        (pause.ends <= deadline).then(|| pause.running.clone())
     };
     LATEST.try_with(join).ok().flatten()
 }
@@ -96,10 +96,12 @@ mod tests {
     }
 
     #[test]
-    fn no_pause_waits_for_a_runtime_that_is_not_running() {
-        let pause = Runtime::new().unwrap().block_on(async { pause_until(far()) }).unwrap();
-        assert!(pause.has_changed().is_err());
+    fn a_pause_ends_with_its_runtime_and_is_not_for_one_of_one_thread() {
+        let runtime = Runtime::new().unwrap();
+        let pause = runtime.block_on(async { pause_until(far()) }).unwrap();
         let one_thread = Builder::new_current_thread().enable_time().build().unwrap();
         assert!(one_thread.block_on(async { pause_until(far()) }).is_none());
+        drop(runtime);
+        assert!(pause.has_changed().is_err());
     }
 }

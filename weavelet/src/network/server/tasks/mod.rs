@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 use tokio::sync::oneshot::error::TryRecvError;
+use tokio::task::coop::unconstrained;
 use tokio::time::{Sleep, sleep};
 use weavelet_wire::executor::{BATCH, Executor, weight};
 use weavelet_wire::stream::Lanes;
@@ -95,7 +96,8 @@ impl Tasks {
         let batch = Arc::new(Mutex::new(std::mem::replace(&mut self.batch, next).into_iter()));
         self.patience.take_if(|timer| timer.is_elapsed());
         let patience = self.patience.get_or_insert_with(|| Box::pin(sleep(PATIENCE)));
-        select(tokio::spawn(run(Arc::clone(&batch))), patience).await;
+        // If this task had used up its budget, the timer would be set only after the batch has run.
+        unconstrained(select(tokio::spawn(run(Arc::clone(&batch))), patience)).await;
         batch.lock().by_ref().for_each(|call| self.spawn(call));
     }
 

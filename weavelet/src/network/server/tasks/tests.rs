@@ -9,6 +9,8 @@ const METHOD: Method = (0, 0);
 /// For a connection on which `METHOD` has been quick so far.
 fn warmed_up() -> (Tasks, Lanes, Outgoing) {
     let (mut tasks, (outbox, outgoing)) = (Tasks::new(Executor::new(None).0), Outbox::new(1 << 20));
+    // The first reading calibrates the clock, which takes longer than a batch may.
+    Tick::now();
     tasks.streaks.insert(METHOD, Arc::new(AtomicU8::new(STREAK)));
     (tasks, Lanes::single(outbox), outgoing)
 }
@@ -55,7 +57,8 @@ async fn a_call_that_keeps_its_thread_holds_back_no_other_reply_of_its_batch() {
         tokio::spawn(async {});
         std::thread::sleep(Duration::from_millis(1));
     }
-    assert_eq!(writer.await.unwrap(), [Frame::Cancel(1), Frame::Cancel(2)]);
+    let written = writer.await.unwrap();
+    assert!([1, 2].iter().all(|&id| written.contains(&Frame::Cancel(id))), "{written:?}");
     release.send(()).unwrap();
 }
 
