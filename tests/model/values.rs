@@ -1,8 +1,11 @@
 //! Moving a component never changes a result.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::Context;
+use bytes::Bytes;
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -28,7 +31,7 @@ enum Untagged {
 #[serde(untagged)]
 enum Ambiguous {
     Text(String),
-    Binary(bytes::Bytes),
+    Binary(Bytes),
     Narrow(u8),
     Wide(u64),
 }
@@ -75,6 +78,13 @@ enum Typed {
     Remote(#[from] RemoteError),
 }
 
+/// As a value with a temporary file or a permit in it.
+#[derive(Serialize, Deserialize)]
+struct Guarded {
+    #[serde(skip)]
+    _guard: Arc<()>,
+}
+
 #[weavelet::interface]
 trait Mirror {
     async fn awkward(&self, value: &Awkward) -> Result<Awkward>;
@@ -91,6 +101,8 @@ trait Mirror {
     async fn typed(&self, panic: bool) -> Result<(), Typed>;
     async fn chained(&self) -> anyhow::Result<()>;
     async fn passes_on(&self) -> Result<(), Typed>;
+    async fn hold(&self, value: Guarded) -> Result<()>;
+    async fn has_own_memory(&self, whole: Bytes, thumbnail: Bytes) -> Result<bool>;
 }
 
 #[derive(Default)]
@@ -146,6 +158,14 @@ impl Mirror for Glass {
         assert!(!refusal.may_have_run());
         Err(refusal.into())
     }
+
+    async fn hold(&self, _value: Guarded) -> Result<()> {
+        std::future::pending().await
+    }
+
+    async fn has_own_memory(&self, _whole: Bytes, thumbnail: Bytes) -> Result<bool> {
+        Ok(thumbnail.is_unique())
+    }
 }
 
 fn app() -> App {
@@ -173,6 +193,24 @@ async fn values_arrive_as_they_were_sent(test: Test) -> Result<()> {
     let echoed = mirror.borrowed("a", &[f64::NAN, -0.0, f64::INFINITY], Some("")).await?;
     assert_eq!(format!("{echoed:?}"), r#"("a", [NaN, -0.0, inf], Some(""))"#);
     assert_eq!(mirror.kept("ab", &[1]).await?, 3);
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn an_argument_lives_as_long_as_its_call(test: Test) -> Result<()> {
+    let (mirror, guard) = (test.start()?.get::<dyn Mirror>().await?, Arc::new(()));
+    let mut call = mirror.hold(Guarded { _guard: Arc::clone(&guard) });
+    assert!(call.as_mut().now_or_never().is_none());
+    assert_eq!(Arc::strong_count(&guard), 2);
+    drop(call);
+    assert_eq!(Arc::strong_count(&guard), 1);
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn a_lesser_argument_does_not_keep_its_whole_request(test: Test) -> Result<()> {
+    let mirror = test.start()?.get::<dyn Mirror>().await?;
+    assert!(mirror.has_own_memory(vec![1; 400_000].into(), vec![2; 40_000].into()).await?);
     Ok(())
 }
 

@@ -224,11 +224,14 @@ impl Glue<'_> {
         let Method { name, returns: result, .. } = self.method;
         let (index, returns, mut local) = (self.index(), self.returns(), self.local_call());
         let parameters =
-            self.args().map(|(Arg { written, .. }, _, value)| quote!(#value: #written));
+            self.args().map(|(Arg { written, passing, .. }, _, value)| match passing {
+                Passing::Owned => quote!(mut #value: #written),
+                _ => quote!(#value: #written),
+            });
         let (add_key, mut send_stream) = (self.add_key(), quote!());
         let add_args = self.args().zip(self.writers()).map(|((arg, constant, value), writer)| {
             match arg.passing {
-                Passing::Owned => quote!(__request.owned(&#constant, #value);),
+                Passing::Owned => quote!(__request.owned(&#constant, &mut #value);),
                 _ => quote!(__request.arg(#writer);),
             }
         });

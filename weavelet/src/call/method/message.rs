@@ -6,7 +6,7 @@
 use std::hash::Hash;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use weavelet_wire::codec::{self, Decoder, Encoder, Huge};
 
 use super::MethodSpec;
@@ -44,12 +44,13 @@ impl Request {
         }
     }
 
-    /// Appends an argument that is passed by value.
+    /// Appends an argument that is passed by value. The caller keeps it until the call ends, since it
+    /// may hold a guard.
     #[inline]
-    pub fn owned<T: 'static>(&mut self, arg: &Owned<T>, mut value: T) {
-        self.arg(|out| match Huge::take(&mut value) {
+    pub fn owned<T: 'static>(&mut self, arg: &Owned<T>, value: &mut T) {
+        self.arg(|out| match Huge::take(value) {
             Some(huge) => huge.write(out),
-            None => (arg.write)(&value, out),
+            None => (arg.write)(value, out),
         });
     }
 
@@ -98,6 +99,8 @@ impl Request {
 pub struct Args {
     pub(super) spec: &'static MethodSpec,
     payload: Bytes,
+    /// Where the next argument begins.
+    next: usize,
     /// Set for a method that has streams.
     rules: Option<Arc<StreamRules>>,
     upload: Option<Batches>,
@@ -110,17 +113,18 @@ impl Args {
         rules: Option<Arc<StreamRules>>,
         upload: Option<Batches>,
     ) -> Self {
-        Self { spec, payload, rules, upload }
+        Self { spec, payload, next: 0, rules, upload }
     }
 
     /// Reads the next argument.
     pub fn read<W, T: 'static>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
-        if let Some(value) = Huge::read(&mut self.payload, 0) {
+        if let Some(value) = Huge::read(&mut self.payload, self.next) {
+            self.next = 0;
             return Ok(value);
         }
-        let mut decoder = Decoder::sharing(&self.payload);
+        let mut decoder = Decoder::sharing(&self.payload).skip(self.next);
         let mut value = (arg.read)(&mut decoder).map_err(unreadable)?;
-        self.payload.advance(self.payload.len() - decoder.remaining());
+        self.next = self.payload.len() - decoder.remaining();
         if let Some(codec) = &arg.stream
             && let Some((upload, context)) = self.upload.take().zip(self.context())
         {
@@ -131,7 +135,10 @@ impl Args {
 
     /// Fails if more arguments were sent.
     pub fn finish(&mut self) -> Result<(), RemoteError> {
-        Decoder::new(&std::mem::take(&mut self.payload)).finish().map_err(unreadable)
+        Decoder::new(&std::mem::take(&mut self.payload))
+            .skip(self.next)
+            .finish()
+            .map_err(unreadable)
     }
 
     pub(super) fn context(&self) -> Option<StreamContext> {

@@ -55,6 +55,13 @@ impl<'de> Decoder<'de> {
         Self { message: Some(message), ..Self::new(message) }
     }
 
+    /// Goes on after the next `len` bytes, or at the end.
+    #[inline]
+    #[must_use]
+    pub fn skip(self, len: usize) -> Self {
+        Self { rest: self.rest.get(len..).unwrap_or_default(), ..self }
+    }
+
     /// Reads a whole argument, result or item. If that is a `Bytes` and most of a large message, it is
     /// not copied.
     #[inline]

@@ -38,7 +38,7 @@ impl Huge {
     pub fn read<T: 'static>(message: &mut Bytes, start: usize) -> Option<T> {
         let mut value = None::<T>;
         let slot = (&mut value as &mut dyn Any).downcast_mut::<Option<Vec<u8>>>()?;
-        let mut decoder = Decoder::new(message.get(start..)?);
+        let mut decoder = Decoder::new(message).skip(start);
         let len = decoder.byte_sequence()?.len();
         if len < LEAST.max(message.len() / 2) {
             return None;
