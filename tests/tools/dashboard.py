@@ -33,6 +33,8 @@ with sync_playwright() as playwright:
     expect(page.locator("#methods")).to_contain_text("Payment.charge")
     expect(page.locator("#costs")).to_contain_text("Main on front → Catalog")
     expect(page.locator("#drawing")).to_contain_text("%")
+    # Until a trace is picked, the page moves on to each newer one.
+    page.locator("#traces button", has_text="GET /product").first.click()
     expect(page.locator("#waterfall")).to_contain_text("Catalog.get")
     with page.expect_download() as download:
         page.click("#download")
