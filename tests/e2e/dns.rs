@@ -1,14 +1,15 @@
 //! Replicas behind names, from a name server of the test's own.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, UdpSocket};
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
 use harness::{Load, Process, Site, eventually};
 use hickory_proto::op::{Message, ResponseCode};
-use hickory_proto::rr::rdata::SRV;
-use hickory_proto::rr::{RData, Record};
+use hickory_proto::rr::rdata::{CNAME, SRV};
+use hickory_proto::rr::{RData, Record, RecordType};
 use parking_lot::Mutex;
 
 use crate::{probe, status};
@@ -44,21 +45,7 @@ impl NameServer {
                 else {
                     continue;
                 };
-                let (query, mut response) = (request.queries[0].clone(), request.into_response());
-                let fitting = records.iter().filter(|(name, data)| {
-                    query.name().to_ascii().eq_ignore_ascii_case(name)
-                        && data.record_type() == query.query_type()
-                });
-                response
-                    .add_answers(fitting.map(|(_, data)| {
-                        Record::from_rdata(query.name().clone(), 1, data.clone())
-                    }));
-                if !records
-                    .iter()
-                    .any(|(name, _)| query.name().to_ascii().eq_ignore_ascii_case(name))
-                {
-                    response.metadata.response_code = code;
-                }
+                let response = respond(request, records, code);
                 std::thread::sleep(delay);
                 socket.send_to(&response.to_vec().unwrap(), from).unwrap();
             }
@@ -66,9 +53,67 @@ impl NameServer {
         server
     }
 
+    /// One that loses each question once. Then it sends a reply with a wrong id, junk, and at last
+    /// word that the question must be asked over TCP. It serves until the tests end.
+    fn awkward(records: Vec<(&'static str, RData)>) -> Self {
+        let bind = || {
+            let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
+            Some((UdpSocket::bind(tcp.local_addr().unwrap()).ok()?, tcp))
+        };
+        let (udp, tcp) = (0..100).find_map(|_| bind()).unwrap();
+        let port = tcp.local_addr().unwrap().port();
+        std::thread::spawn(move || {
+            let (mut buffer, mut lost) = ([0; 1500], BTreeSet::new());
+            while let Ok((len, from)) = udp.recv_from(&mut buffer) {
+                let mut response = Message::from_vec(&buffer[..len]).unwrap().into_response();
+                if lost.insert((from, response.metadata.id)) {
+                    continue;
+                }
+                let mut stray = response.clone();
+                stray.metadata.id ^= 1;
+                response.metadata.truncation = true;
+                for bytes in [stray.to_vec().unwrap(), b"junk".to_vec(), response.to_vec().unwrap()]
+                {
+                    udp.send_to(&bytes, from).unwrap();
+                }
+            }
+        });
+        let serve = move |mut client: TcpStream| {
+            let mut len = [0; 2];
+            client.read_exact(&mut len)?;
+            let mut request = vec![0; u16::from_be_bytes(len).into()];
+            client.read_exact(&mut request)?;
+            let request = Message::from_vec(&request).unwrap();
+            let response = respond(request, &records, ResponseCode::NXDomain).to_vec().unwrap();
+            client.write_all(&(response.len() as u16).to_be_bytes())?;
+            client.write_all(&response)
+        };
+        std::thread::spawn(move || tcp.incoming().flatten().map(serve).for_each(drop));
+        Self { port, zone: Arc::default() }
+    }
+
     fn set(&self, zone: Zone) {
         *self.zone.lock() = (zone, 0);
     }
+}
+
+/// It gives an alias without what that stands for, and `code` for a name that it lacks.
+fn respond(request: Message, records: &[(&str, RData)], code: ResponseCode) -> Message {
+    let (query, mut response) = (request.queries[0].clone(), request.into_response());
+    let own = records.iter().filter(|(name, _)| query.name().to_ascii().eq_ignore_ascii_case(name));
+    if own.clone().count() == 0 {
+        response.metadata.response_code = code;
+    }
+    let fitting = own
+        .filter(|(_, data)| [query.query_type(), RecordType::CNAME].contains(&data.record_type()));
+    response.add_answers(
+        fitting.map(|(_, data)| Record::from_rdata(query.name().clone(), 1, data.clone())),
+    );
+    response
+}
+
+fn alias(target: &str) -> RData {
+    RData::CNAME(CNAME(target.parse().unwrap()))
 }
 
 fn ip(text: &str) -> RData {
@@ -141,6 +186,36 @@ fn srv_records_give_hosts_and_ports() {
     };
     server.set(Some(vec![srv("one"), srv("two"), ("host.corp.test.", ip("127.0.0.1"))]));
     await_only(&site, &[&one, &two]);
+}
+
+#[test]
+fn an_alias_is_resolved_through_loss_stray_replies_and_truncation() {
+    let server = NameServer::awkward(vec![
+        ("back.corp.test.", alias("real.test.")),
+        ("real.test.", ip("127.0.0.1")),
+    ]);
+    let site = probe("", &topology(&server, "127.0.0.1:<back>", "back:<back>"));
+    let [back, all] = ["back", "all"].map(|node| site.start([node]));
+    await_only(&site, &[&back[0]]);
+    assert!(!all[0].log().contains("it has no records"), "{}", all[0].log());
+}
+
+#[test]
+fn the_log_says_why_a_name_cannot_be_resolved() {
+    let refusing = NameServer::answering(Vec::new(), Duration::ZERO, ResponseCode::Refused);
+    let refusal = format!("the name server 127.0.0.1:{} has answered `Refused`", refusing.port);
+    let circular = NameServer::start(vec![("back.test.", alias("back.test."))]);
+    let silent = NameServer::start(Vec::new());
+    silent.set(None);
+    for (server, cause) in [
+        (refusing, &*refusal),
+        (circular, "its aliases do not end"),
+        (silent, "no name server has answered"),
+    ] {
+        let site = probe("", &topology(&server, ":<back>", "back.test:<back>"));
+        let [all] = site.start(["all"]);
+        all.wait_for(&format!("cannot resolve back.test: {cause}"));
+    }
 }
 
 #[test]

@@ -1,16 +1,16 @@
-//! Asks the name servers in order. hickory would ask all at once, and believe the first to answer.
+//! Asks the name servers in order.
 
+use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig, ResolverOpts};
-use hickory_resolver::net::NetError;
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::{Name, Record, RecordType};
+use simple_dns::{Name, RCODE, TYPE};
+
+use super::exchange::exchange;
+use super::question::{MAX_ALIASES, Question, Record, Reply};
 
 /// How long a server may be silent before the next is asked as well…
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -25,6 +25,19 @@ pub(super) struct Found {
     pub(super) partial: bool,
 }
 
+/// Why a server has not said what a name has.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error("no name server has answered")]
+    Silent,
+    #[error("the name server {0} has answered `{1:?}`")]
+    Rejected(SocketAddr, RCODE),
+    #[error("the exchange with the name server {0} has failed: {1}")]
+    Broken(SocketAddr, io::Error),
+    #[error("its aliases do not end")]
+    EndlessAliases,
+}
+
 /// The servers of one lookup. One that has been silent is not asked again.
 pub(super) struct Servers(pub(super) Vec<SocketAddr>);
 
@@ -33,11 +46,11 @@ impl Servers {
     /// earlier server has failed.
     pub(super) async fn ask(
         &mut self,
-        name: &Name,
-        kinds: &[RecordType],
-    ) -> Result<Found, NetError> {
+        name: &Name<'static>,
+        kinds: &[TYPE],
+    ) -> Result<Found, Failure> {
         let all = self.0.clone();
-        let mut outcomes: Vec<Option<Result<Found, NetError>>> = all.iter().map(|_| None).collect();
+        let mut outcomes: Vec<Option<Result<Found, Failure>>> = all.iter().map(|_| None).collect();
         let (mut unasked, mut asked) = (all.iter().enumerate(), FuturesUnordered::new());
         loop {
             asked.extend(
@@ -49,13 +62,13 @@ impl Servers {
             match tokio::time::timeout(patience, asked.next()).await {
                 Ok(Some((_, Ok(found)))) if !found.records.is_empty() => return Ok(found),
                 Ok(Some((index, outcome))) => {
-                    if matches!(outcome, Err(NetError::Timeout)) {
+                    if matches!(outcome, Err(Failure::Silent)) {
                         self.0.retain(|&server| server != all[index]);
                     }
                     outcomes[index] = Some(outcome);
                 }
                 Ok(None) => {
-                    return outcomes.into_iter().flatten().next().unwrap_or(Err(NetError::Timeout));
+                    return outcomes.into_iter().flatten().next().unwrap_or(Err(Failure::Silent));
                 }
                 Err(_) => {}
             }
@@ -68,15 +81,14 @@ impl Servers {
     }
 }
 
-async fn ask(server: SocketAddr, name: &Name, kinds: &[RecordType]) -> Result<Found, NetError> {
-    let client = client(server)?;
-    let lookups =
-        kinds.iter().map(|&kind| tokio::time::timeout(TIMEOUT, client.lookup(name.clone(), kind)));
+async fn ask(server: SocketAddr, name: &Name<'static>, kinds: &[TYPE]) -> Result<Found, Failure> {
+    let lookups = kinds
+        .iter()
+        .map(|&kind| tokio::time::timeout(TIMEOUT, look_up(server, name.clone(), kind)));
     let (mut records, mut failure) = (Vec::new(), None);
     for result in join_all(lookups).await {
-        match result.unwrap_or(Err(NetError::Timeout)) {
-            Ok(lookup) => records.extend_from_slice(lookup.answers()),
-            Err(error) if error.is_no_records_found() => {}
+        match result.unwrap_or(Err(Failure::Silent)) {
+            Ok(found) => records.extend(found),
             Err(error) => failure = Some(error),
         }
     }
@@ -86,16 +98,27 @@ async fn ask(server: SocketAddr, name: &Name, kinds: &[RecordType]) -> Result<Fo
     }
 }
 
-fn client(address: SocketAddr) -> Result<TokioResolver, NetError> {
-    let mut server = NameServerConfig::udp_and_tcp(address.ip());
-    server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-    let mut options = ResolverOpts::default();
-    options.attempts = 0;
-    options.use_hosts_file = ResolveHosts::Never;
-    // Callers keep answers for their TTL, and ask again early when a replica fails.
-    options.cache_size = 0;
-    let config = ResolverConfig::from_parts(None, Vec::new(), vec![server]);
-    TokioResolver::builder_with_config(config, TokioRuntimeProvider::default())
-        .with_options(options)
-        .build()
+async fn look_up(
+    server: SocketAddr,
+    mut name: Name<'static>,
+    kind: TYPE,
+) -> Result<Vec<Record>, Failure> {
+    let (broken, mut ttl) = (|error| Failure::Broken(server, error), Duration::MAX);
+    for _ in 0..MAX_ALIASES {
+        let question = Question::new(name, kind).map_err(broken)?;
+        let reply = match question.reserved() {
+            Some(records) => Reply::Records(records),
+            None => exchange(server, &question).await.map_err(broken)?,
+        };
+        match reply {
+            Reply::Records(mut records) => {
+                records.iter_mut().for_each(|record| record.ttl = record.ttl.min(ttl));
+                return Ok(records);
+            }
+            Reply::Alias(target, holds) => (name, ttl) = (target, ttl.min(holds)),
+            Reply::Truncated => return Err(broken(io::Error::other("its reply is too long"))),
+            Reply::Failed(code) => return Err(Failure::Rejected(server, code)),
+        }
+    }
+    Err(Failure::EndlessAliases)
 }

@@ -1,5 +1,5 @@
 //! `/etc/hosts` and `/etc/resolv.conf`, read as glibc reads them: a line that makes no sense is passed
-//! over. hickory's own readers give up on the whole file.
+//! over.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
