@@ -116,7 +116,9 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
         }
     }
     // More payloads at once than the protocol allows end the stream.
-    (100..110).for_each(|id| assert!(outbox.send(Frame::Chunk(id, Bytes::from_static(b"x")))));
+    (100..110).for_each(|id| {
+        assert!(outbox.send(Frame::Chunk { id, part: Bytes::from_static(b"x"), rest: None }))
+    });
     while inbox.next().await.is_ok() {}
     assert!(!back.stop().ends(0, &[]).contains("panicked"));
 }

@@ -78,6 +78,8 @@ pub enum Feature {
     Expiry,
     /// It has a pulse, and takes plain frames on a pair of connections.
     Lanes,
+    /// A [chunk](crate::stream::Frame::Chunk) may say how much of its payload follows.
+    Lengths,
     /// One from a later version.
     #[serde(other)]
     Unknown,
@@ -85,7 +87,7 @@ pub enum Feature {
 
 impl Feature {
     /// Those of this build.
-    pub const ALL: &[Self] = &[Self::Expiry, Self::Lanes];
+    pub const ALL: &[Self] = &[Self::Expiry, Self::Lanes, Self::Lengths];
 }
 
 /// The answer to a [`Hello`] that was accepted.

@@ -97,7 +97,7 @@ proptest! {
 
     #[test]
     fn plain_frames_arrive_however_their_bytes_are_cut(sizes in vec(prop_oneof![0..64usize, 4000..4200usize, 0..70_000usize], 0..24), most in prop_oneof![50..99usize, 1..100_000usize], held: u32) {
-        let frames = (0..).zip(sizes).map(|(id, size)| Frame::Chunk(id, vec![id as u8; size].into()));
+        let frames = (0..).zip(sizes).map(|(id, size)| Frame::Chunk { id, part: vec![id as u8; size].into(), rest: (size % 2 == 0).then_some(id) });
         let frames: Vec<Frame> = frames.chain([Frame::Goodbye]).collect();
         prop_assert_eq!(through_a_pipe(&frames, most, held), frames);
     }
@@ -111,7 +111,9 @@ fn through_a_pipe(frames: &[Frame], most: usize, held: u32) -> Vec<Frame> {
     let (_, writer) = plain::split(near, outgoing, Default::default());
     let (reader, _) = plain::split(far, Outbox::new(0).1, Default::default());
     let read = reader.take(frames.len()).map(|frame| match frame.expect("a frame was refused") {
-        Frame::Chunk(id, bytes) if held >> id & 1 == 0 => Frame::Chunk(id, bytes.to_vec().into()),
+        Frame::Chunk { id, part, rest } if held >> id & 1 == 0 => {
+            Frame::Chunk { id, part: part.to_vec().into(), rest }
+        }
         frame => frame,
     });
     let runtime = tokio::runtime::Builder::new_current_thread().build().expect("no runtime");
@@ -247,11 +249,55 @@ fn a_withdrawn_payload_makes_room_for_another() {
 #[test]
 fn a_payload_that_finds_no_room_is_dropped_and_gives_back_what_it_held() {
     let (mut reassembly, mut held) = (Reassembly::new(usize::MAX), Vec::new());
-    let chunk = || Frame::Chunk(1, vec![0; 10].into());
+    let chunk = || Frame::Chunk { id: 1, part: vec![0; 10].into(), rest: None };
     let frames = [chunk(), chunk(), chunk(), Frame::Reply(1, ReplyStatus::Returned, Bytes::new())];
     let mut has_room = |bytes| (held.push(bytes), bytes < 20).1;
     let [.., last] = frames.map(|frame| reassembly.push(frame, &mut has_room).unwrap());
     assert_eq!((last.unwrap().1, held), (Some(Dropped::NoRoom), vec![10, 20, 0, 0]));
+}
+
+#[test]
+fn a_payload_whose_length_is_announced_gets_a_buffer_of_that_size() {
+    let len = 2 * CHUNK + 7;
+    for announces in [false, true] {
+        let ((outbox, mut outgoing), mut reassembly) =
+            (Outbox::new(usize::MAX), Reassembly::new(len));
+        if announces {
+            outbox.announce_lengths();
+        }
+        outbox.send(Frame::Reply(1, ReplyStatus::Returned, vec![1; len].into()));
+        let [first, second, last] =
+            [(); 3].map(|()| outgoing.next().now_or_never().flatten().unwrap());
+        let expected = announces.then_some(CHUNK as u64 + 7);
+        assert!(matches!(first, Frame::Chunk { rest, .. } if rest == expected));
+        let [.., whole] =
+            [first, second, last].map(|frame| reassembly.push(frame, |_| true).unwrap());
+        let Some((Frame::Reply(_, _, payload), None)) = whole else { panic!("it was dropped") };
+        let payload = Vec::from(payload);
+        assert!(payload == vec![1; len]);
+        assert_eq!(payload.capacity() == len, announces);
+    }
+}
+
+#[test]
+fn an_announced_length_that_is_too_large_or_wrong_harms_only_its_own_payload() {
+    let receive = |limit, rest| {
+        let (mut reassembly, mut most_held) = (Reassembly::new(limit), 0);
+        let chunk = Frame::Chunk { id: 1, part: vec![0; 10].into(), rest: Some(rest) };
+        let frames = [chunk, Frame::Reply(1, ReplyStatus::Returned, vec![0; 5].into())];
+        let mut has_room = |bytes: usize| (most_held = bytes.max(most_held), true).1;
+        match frames.map(|frame| reassembly.push(frame, &mut has_room).unwrap()) {
+            [None, Some((Frame::Reply(_, _, payload), dropped))] => {
+                let payload = Vec::from(payload);
+                assert!(payload.capacity() <= 2 * payload.len());
+                (payload.len(), dropped, most_held)
+            }
+            other => panic!("{other:?}"),
+        }
+    };
+    assert_eq!([0, 5, 90].map(|rest| receive(100, rest)), [(15, None, 10); 3]);
+    assert_eq!([91, u64::MAX].map(|rest| receive(100, rest)), [(0, Some(Dropped::TooLarge), 0); 2]);
+    assert_eq!(receive(usize::MAX, u64::MAX), (15, None, 10));
 }
 
 #[test]

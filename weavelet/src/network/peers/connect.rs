@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use tokio::io::AsyncWriteExt;
 use tokio_util::task::AbortOnDropHandle;
 use weavelet_wire::dial::{self, Channel};
@@ -160,7 +161,7 @@ impl Dialler {
                 (plain::split(io, outgoing, heard.clone()), ExecutorTask::spawn(group));
             task.executor.spawn(writer);
             let mut inbox = Inbox::new(frames, self.limits.max_message.0);
-            let welcomed = self.welcome(&mut inbox).await?;
+            let welcomed = self.welcome(&mut inbox, &outbox).await?;
             Ok((outbox, Connection { lane, inbox, task, channel: None }, welcomed))
         };
         let ((small, first, (welcome, states)), (bulk, second, _)) =
@@ -169,7 +170,8 @@ impl Dialler {
         let link =
             Link::new(&welcome, address, clock, Lanes { small, bulk }, self.limits.max_message);
         link.set_states(&states);
-        let silence = liveness::runtime().spawn(pulse.until_silent(patience, heard.clone()));
+        let silence =
+            liveness::runtime().spawn(pulse.until_silent(patience, heard.clone()).boxed());
         Ok(Established {
             link: Arc::new(link),
             offers: welcome.components,
@@ -195,7 +197,8 @@ impl Dialler {
         let response = grpc.streaming(tonic::Request::new(outgoing), path, FrameCodec).await;
         let mut inbox =
             Inbox::new(response.map_err(failure)?.into_inner(), self.limits.max_message.0);
-        let ((welcome, states), task) = (self.welcome(&mut inbox).await?, channel.task().clone());
+        let ((welcome, states), task) =
+            (self.welcome(&mut inbox, &outbox).await?, channel.task().clone());
         let link =
             Link::new(&welcome, address, None, Lanes::single(outbox), self.limits.max_message);
         link.set_states(&states);
@@ -232,7 +235,11 @@ impl Dialler {
     }
 
     /// The answer to the greeting, and the states of the peer's components.
-    async fn welcome(&self, inbox: &mut Inbox) -> Result<(Welcome, Bytes), ConnectError> {
+    async fn welcome(
+        &self,
+        inbox: &mut Inbox,
+        outbox: &Outbox,
+    ) -> Result<(Welcome, Bytes), ConnectError> {
         let strange = || {
             ConnectError::Refused(
                 "what answers there is not a node that this build knows".to_owned(),
@@ -247,6 +254,9 @@ impl Dialler {
         };
         if let Some(conflict) = self.identity.conflict(&welcome.from) {
             return Err(ConnectError::Refused(conflict));
+        }
+        if welcome.features.contains(&Feature::Lengths) {
+            outbox.announce_lengths();
         }
         match inbox.next().await.map_err(failure)?.0 {
             Frame::States(states) => Ok((welcome, states)),

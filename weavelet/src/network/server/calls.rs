@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use tonic::Streaming;
-use weavelet_wire::handshake::Welcome;
+use weavelet_wire::handshake::{Feature, Welcome};
 use weavelet_wire::pulse::LastHeard;
 use weavelet_wire::socket::Io;
 use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lanes, Outbox, plain};
@@ -105,6 +105,9 @@ impl Server {
             .map_err(|_| refuse("the greeting cannot be read".to_owned()))?;
         let (access, welcome) =
             handshake::greet(&self.node, &hello, client.credentials.as_ref()).map_err(refuse)?;
+        if hello.features.contains(&Feature::Lengths) {
+            outbox.announce_lengths();
+        }
         let streams = match hello.pairing {
             None => Some(Streams::new(Lanes::single(outbox.clone()))),
             Some(pairing) if pairing.incarnation != welcome.incarnation => None,

@@ -23,7 +23,15 @@ pub enum Frame {
     /// How a call ended, with its result or its error.
     Reply(u64, ReplyStatus, Bytes),
     /// A leading part of the payload of a `Call` or `Reply`, which itself carries the last part.
-    Chunk(u64, Bytes),
+    Chunk {
+        /// That of the call.
+        id: u64,
+        /// At most a [`CHUNK`](super::CHUNK).
+        part: Bytes,
+        /// How many bytes of the payload follow, for a peer that knows of
+        /// [lengths](crate::handshake::Feature::Lengths).
+        rest: Option<u64>,
+    },
     /// The callee's last frame: no call that is still unanswered has started, or will.
     Goodbye,
     /// Says that bytes are arriving. Only [`plain`](super::plain) connections have it.
@@ -113,7 +121,7 @@ impl Frame {
                 | Self::Reject(bytes)
                 | Self::States(bytes) => bytes.len(),
                 Self::Reply(_, _, bytes)
-                | Self::Chunk(_, bytes)
+                | Self::Chunk { part: bytes, .. }
                 | Self::Flow(_, Flow::Items { bytes, .. } | Flow::Cut(bytes)) => bytes.len(),
                 Self::Flow(..) | Self::Cancel(_) | Self::Goodbye | Self::Receipt => 0,
             }
@@ -156,9 +164,10 @@ impl Frame {
                 fields.put_u8(*status as u8);
                 (6, none, payload)
             }
-            Self::Chunk(id, part) => {
+            Self::Chunk { id, part, rest } => {
                 fields.put_u64(*id);
-                (7, none, part)
+                rest.inspect(|&rest| fields.put_u64(rest));
+                (if rest.is_some() { 17 } else { 7 }, none, part)
             }
             Self::Goodbye => (8, none, none),
             Self::Receipt => (10, none, none),
@@ -227,7 +236,11 @@ impl Frame {
                     (_, None) => return Ok(None),
                 }
             }
-            7 => Self::Chunk(bytes.try_get_u64()?, bytes),
+            tag @ (7 | 17) => {
+                let id = bytes.try_get_u64()?;
+                let rest = (tag == 17).then(|| bytes.try_get_u64()).transpose()?;
+                Self::Chunk { id, part: bytes, rest }
+            }
             8 => Self::Goodbye,
             10 => Self::Receipt,
             tag @ (11 | 12) => {

@@ -5,6 +5,12 @@ use futures_util::{Stream, StreamExt, TryStreamExt};
 
 use super::{Frame, MAX_UNDER_WAY};
 
+/// The most that a connection reserves for announced bytes, which count as held only once they arrive.
+///
+/// glibc uses a freed buffer again if it is smaller than this, and otherwise needs fresh pages each
+/// time. One that grows by doubling would pass that size from half of it on.
+const MOST_RESERVED: usize = 32 << 20;
+
 /// Why a stream has ended.
 pub type StreamError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -72,8 +78,8 @@ impl Reassembly {
     ) -> Result<Option<(Frame, Option<Dropped>)>, StreamError> {
         let (held, mut dropped) = (self.held(), None);
         match &mut frame {
-            Frame::Chunk(id, part) => {
-                let whole = self.extend(*id, part);
+            Frame::Chunk { id, part, rest } => {
+                let whole = self.extend(*id, part, rest.unwrap_or(0));
                 if self.partial.len() == MAX_UNDER_WAY {
                     return Err("the peer sent too many payloads at once".into());
                 }
@@ -92,9 +98,12 @@ impl Reassembly {
                 if let Some((id, last)) = other.payload_mut()
                     && (last.len() > self.max_payload || self.partial.iter().any(|p| p.0 == id))
                 {
-                    let whole = self.extend(id, last);
+                    let whole = self.extend(id, last, 0);
                     dropped = whole.as_ref().err().copied();
-                    *last = whole.unwrap_or_default().into();
+                    let mut whole = whole.unwrap_or_default();
+                    // The peer may have announced far more than it has sent.
+                    whole.shrink_to(2 * whole.len());
+                    *last = whole.into();
                 }
             }
         }
@@ -104,18 +113,33 @@ impl Reassembly {
         Ok(Some((frame, dropped)))
     }
 
-    fn held(&self) -> usize {
-        self.partial.iter().flat_map(|partial| &partial.1).map(Vec::len).sum()
+    fn buffers(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.partial.iter().flat_map(|partial| &partial.1)
     }
 
-    /// Removes what has come of payload `id`, and appends `part` to it.
-    fn extend(&mut self, id: u64, part: &[u8]) -> Result<Vec<u8>, Dropped> {
+    fn held(&self) -> usize {
+        self.buffers().map(Vec::len).sum()
+    }
+
+    fn reserved(&self) -> usize {
+        self.buffers().map(|buffer| buffer.capacity() - buffer.len()).sum()
+    }
+
+    /// Removes what has come of payload `id`, and appends `part` to it. The peer says that at least
+    /// `rest` more bytes will follow.
+    fn extend(&mut self, id: u64, part: &[u8], rest: u64) -> Result<Vec<u8>, Dropped> {
         let mut whole = match self.partial.iter().position(|partial| partial.0 == id) {
             Some(index) => self.partial.swap_remove(index).1?,
             None => Vec::new(),
         };
-        if whole.len() + part.len() > self.max_payload {
+        let total =
+            usize::try_from(rest).unwrap_or(usize::MAX).saturating_add(whole.len() + part.len());
+        if total > self.max_payload {
             return Err(Dropped::TooLarge);
+        }
+        if whole.is_empty() && total <= MOST_RESERVED.saturating_sub(self.reserved()) {
+            // If this is refused, the buffer grows as the bytes arrive.
+            let _ = whole.try_reserve_exact(total);
         }
         whole.extend_from_slice(part);
         Ok(whole)

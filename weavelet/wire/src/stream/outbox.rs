@@ -37,6 +37,7 @@ struct Queues {
     queued: usize,
     waker: Option<Waker>,
     corks: usize,
+    announces_lengths: bool,
 }
 
 /// See [`Outbox::cork`].
@@ -87,6 +88,12 @@ impl Outbox {
             if is_large { &mut queues.large } else { &mut queues.small }.push_back(frame);
             true
         })
+    }
+
+    /// Has each chunk say how much of its payload follows. Only for a peer that knows of
+    /// [lengths](crate::handshake::Feature::Lengths).
+    pub fn announce_lengths(&self) {
+        self.0.queues.lock().announces_lengths = true;
     }
 
     /// Until the result is dropped, frames are queued without waking the connection.
@@ -179,7 +186,9 @@ impl Queues {
         match self.large[self.turn].payload_mut() {
             Some((id, payload)) if payload.len() > CHUNK => {
                 self.queued -= CHUNK;
-                Some(Frame::Chunk(id, payload.split_to(CHUNK)))
+                let part = payload.split_to(CHUNK);
+                let rest = self.announces_lengths.then_some(payload.len() as u64);
+                Some(Frame::Chunk { id, part, rest })
             }
             _ => self.large.remove(self.turn).inspect(|frame| self.queued -= frame.weight()),
         }
