@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::Instant;
 
 use super::Batches;
+use crate::base::timer;
 use crate::base::watched::Watched;
 
 /// How far the method has come with its stream.
@@ -41,10 +42,10 @@ impl Progress {
         tokio::select! {
             biased;
             () = self.0.until(|&phase| phase != Phase::Untouched) => {}
-            () = sleep_until(deadline) => return,
+            () = timer::passed(deadline) => return,
         }
         self.0.until(|&phase| phase == Phase::Over).await;
-        sleep(allowed).await;
+        timer::passed(Instant::now() + allowed).await;
     }
 }
 

@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::select;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use serde_json::value::RawValue;
-use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
@@ -19,14 +18,12 @@ use weavelet_wire::external::{METADATA_PREFIX, from_message, service_name, to_me
 
 use super::{Client, HttpRequest, HttpResponse, Server, control};
 use crate::base::context::Baggage;
+use crate::base::timer;
 use crate::call::{Args, Batches, Incoming, MethodSpec, ToJson, relay};
 use crate::node::{EXTERNAL, HostedPart, Node};
 use crate::policy::{Allowance, Limit, Refusal};
 use crate::telemetry::trace;
 use crate::{RemoteError, RemoteErrorKind};
-
-/// When the node stops, a client has this long to read its answer.
-const FLUSH_TIMEOUT: Duration = Duration::from_millis(300);
 
 impl Server {
     pub(super) async fn external(
@@ -60,24 +57,19 @@ impl Server {
             },
         )?;
 
-        // Keeps the node until the answer has had time to leave, or the client has hung up.
-        let (tracked, (answered, answer)) = (self.streams.token(), oneshot::channel::<()>());
-        client.executor.spawn(async move {
-            let _ = answer.await;
-            tokio::time::sleep(FLUSH_TIMEOUT).await;
-            drop(tracked);
-        });
-
+        let answered = client.answers.begin(&self, &client.executor);
         let mut incoming = Incoming { caller: EXTERNAL, method, spec, baggage, payload, upload };
         let task = tokio::spawn(async move { (incoming.serve(&mut admitted).await, admitted) });
         let served =
             async { if spec.no_retry { task.await } else { AbortOnDropHandle::new(task).await } };
-        // A method that takes a stream leaves the time to its caller.
-        let served =
-            tokio::time::timeout(if spec.takes_stream { total } else { Duration::MAX }, served)
-                .await;
-        let served =
-            served.map_err(|_| Status::deadline_exceeded("no answer came before the deadline"))?;
+        let served = tokio::select! {
+            biased;
+            served = served => served,
+            // A method that takes a stream leaves the time to its caller.
+            () = timer::passed(allowance.deadline.into()), if spec.takes_stream => {
+                return Err(Status::deadline_exceeded("no answer came before the deadline"));
+            }
+        };
         let (reply, admitted) = served.map_err(|error| Status::internal(error.to_string()))?;
         let reply = reply.map_err(|error| status(&error))?;
         let result = message_of(spec.returns.to_json, &mut Decoder::new(&reply.bytes))?;
@@ -88,10 +80,11 @@ impl Server {
         // A client that does not read must not hold up a drain.
         let rules = &node.graph.streams;
         let ((feed, batches), cutoff) = (relay(batches, rules.stopping()), rules.cutoff());
-        tokio::spawn(async move {
+        let relay = async move {
             let _held = (admitted, answered, active);
             select(pin!(feed), pin!(cutoff)).await;
-        });
+        };
+        tokio::spawn(relay.boxed());
         Ok(control::respond(batches.flat_map(move |batch| stream::iter(messages(to_json, batch)))))
     }
 }

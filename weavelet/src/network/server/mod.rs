@@ -3,6 +3,7 @@
 //! It is served on the liveness thread. Only a connection that carries calls moves to the app's workers.
 
 mod admin;
+mod answers;
 mod calls;
 mod connections;
 mod control;
@@ -40,6 +41,7 @@ use crate::component::Acceptor;
 use crate::node::Node;
 use crate::policy::Budget;
 use crate::telemetry::logs::warn_once;
+use answers::Answers;
 use connections::Activity;
 use pairs::Pairs;
 use relocation::Relocation;
@@ -70,6 +72,7 @@ struct Client {
     /// `None` without TLS, when anyone may do anything.
     credentials: Option<Credentials>,
     activity: Activity,
+    answers: Answers,
     /// Runs what belongs to the connection.
     executor: Executor,
     relocation: Relocation,
@@ -135,20 +138,21 @@ impl Server {
             let _ = socket::tune(tcp, self.node.graph.plan.limits.peer_timeout);
         }
         let (socket, (executor, work)) = (relocation.socket(socket), Executor::new(None));
-        let client = |credentials| Client { address, credentials, activity, executor, relocation };
-        let Some(tls) = &self.tls else {
-            return self.by_protocol(socket, client(None), work).await;
+        let (io, credentials): (Box<dyn Io>, _) = match &self.tls {
+            None => (Box::new(socket), None),
+            Some(tls) => match Box::pin(tls.accept(socket)).await {
+                Ok((stream, credentials)) => (Box::new(stream), Some(credentials)),
+                Err(error) if is_tls_refusal(&error) => {
+                    let message = format!("refused a connection: {}", root_cause(&error));
+                    return warn_once(message, Some(address));
+                }
+                // Probes connect and hang up all the time, which is not worth logging.
+                Err(_) => return,
+            },
         };
-        match Box::pin(tls.accept(socket)).await {
-            Ok((stream, credentials)) => {
-                self.by_protocol(stream, client(Some(credentials)), work).await
-            }
-            Err(error) if is_tls_refusal(&error) => {
-                warn_once(format!("refused a connection: {}", root_cause(&error)), Some(address));
-            }
-            // Probes connect and hang up all the time, which is not worth logging.
-            Err(_) => {}
-        }
+        let answers = Answers::default();
+        let client = Client { address, credentials, activity, answers, executor, relocation };
+        self.by_protocol(io, client, work).await;
     }
 
     async fn by_protocol(
