@@ -7,6 +7,7 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -26,10 +27,7 @@ struct Pause {
 impl Pause {
     fn begin(runtime: &Handle) -> Self {
         let (ends, (sender, running)) = (Instant::now() + PAUSE, watch::channel(()));
-        runtime.spawn(async move {
-            tokio::time::sleep_until(ends).await;
-            drop(sender);
-        });
+        runtime.spawn(tokio::time::sleep_until(ends).map(|()| drop(sender)).boxed());
         Self { ends, running }
     }
 }

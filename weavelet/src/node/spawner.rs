@@ -1,5 +1,6 @@
 //! Spawns a node's futures, and has two ways to end them.
 
+use futures_util::FutureExt;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
@@ -17,12 +18,12 @@ impl Spawner {
         &self,
         task: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<Option<T>> {
-        tokio::spawn(self.all.clone().run_until_cancelled_owned(task))
+        tokio::spawn(self.all.clone().run_until_cancelled_owned(task.boxed()))
     }
 
     /// The same, on the thread that runs none of the app's code.
     pub(crate) fn spawn_for_liveness(&self, task: impl Future<Output = ()> + Send + 'static) {
-        liveness::runtime().spawn(self.all.clone().run_until_cancelled_owned(task));
+        liveness::runtime().spawn(self.all.clone().run_until_cancelled_owned(task.boxed()));
     }
 
     /// Runs the start of a part, unless starts are aborted first.

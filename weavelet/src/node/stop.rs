@@ -33,7 +33,9 @@ impl Node {
             self.spawner.abort_starts();
         }
         let stop = |part| self.spawner.spawn(Arc::clone(self).stop_part(Arc::clone(part)));
-        join_all(self.graph.parts().map(stop)).await;
+        for stopping in Vec::from_iter(self.graph.parts().map(stop)) {
+            let _ = stopping.await;
+        }
         self.spawner.abort_starts();
         self.progress.ending().unwrap_or(Ok(()))
     }

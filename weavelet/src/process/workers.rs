@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::runtime::Handle;
 
 const PAUSE_WHILE_BUSY: Duration = Duration::from_millis(10);
@@ -33,7 +34,7 @@ impl Workers {
             }
         }
         if is_one_kept && awake < self.turns.len() {
-            self.runtime.spawn(async {});
+            self.runtime.spawn(async {}.boxed());
         }
         if awake > 0 { PAUSE_WHILE_BUSY } else { PAUSE_WHILE_IDLE }
     }

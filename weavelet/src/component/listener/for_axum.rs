@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio_util::either::Either;
@@ -114,7 +115,7 @@ impl HttpConnection {
         let (own, other) = tokio::io::duplex(64 << 10);
         if let Either::Left(client) = std::mem::replace(&mut self.stream, Either::Right(own)) {
             let relay = websocket::relay(client, other, head, self.acceptor.goodbye.child_token());
-            self.acceptor.relays.spawn(relay);
+            tokio::spawn(self.acceptor.relays.track_future(relay).map(drop).boxed());
         }
         // A read that is waiting must ask the new stream.
         cx.waker().wake_by_ref();

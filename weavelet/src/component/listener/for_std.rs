@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use tokio::net::TcpStream;
 
 use super::{Acceptor, Listener};
@@ -25,7 +26,7 @@ impl Listener {
         let socket = if acceptor.is_shared {
             let own = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
             rustix::net::listen(&own, 4096)?;
-            acceptor.runtime.spawn(relay_all(Arc::clone(&acceptor), own.local_addr()?));
+            acceptor.runtime.spawn(relay_all(Arc::clone(&acceptor), own.local_addr()?).boxed());
             own
         } else {
             acceptor.duplicate()?
@@ -46,6 +47,6 @@ async fn relay_all(acceptor: Arc<Acceptor>, server: std::net::SocketAddr) {
             server.set_nodelay(true)?;
             tokio::io::copy_bidirectional(&mut client, &mut server).await
         };
-        tokio::spawn(acceptor.relays.track_future(relay));
+        tokio::spawn(acceptor.relays.track_future(relay).map(drop).boxed());
     }
 }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::BoxFuture;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use weavelet_wire::control::{Ejected, Unreachable};
 use weavelet_wire::executor::Group;
@@ -101,7 +101,7 @@ impl Peers {
                 let (node, dialler) = (peer.name.clone(), Arc::clone(&dialler));
                 let discovery = Discovery::new(node, address.clone(), served.clone(), dialler);
                 let following = Arc::clone(&discovery).follow(peer.balancer.clone());
-                tokio::spawn(stop.clone().run_until_cancelled_owned(following));
+                tokio::spawn(stop.clone().run_until_cancelled_owned(following.boxed()));
                 discoveries.push(discovery);
             }
         }
@@ -124,7 +124,11 @@ impl Network for Peers {
     }
 
     fn settled(&self) -> BoxFuture<'_, ()> {
-        let all = join_all(self.pools.values().map(|pool| pool.settled()));
+        let all = async {
+            for pool in self.pools.values() {
+                pool.settled().await;
+            }
+        };
         Box::pin(tokio::time::timeout(self.peer_timeout, all).map(drop))
     }
 

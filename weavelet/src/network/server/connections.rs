@@ -9,6 +9,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::net::UnixListener;
 use tokio::task::JoinSet;
@@ -142,13 +143,14 @@ pub(super) async fn accept_all<Served>(
         }
         let (activity, idle) = (Activity::default(), Arc::clone(&idle));
         let served = serve(socket, address, activity.clone());
-        connections.spawn(async move {
+        let connection = async move {
             tokio::select! {
                 biased;
                 () = served => {}
                 () = activity.idle_for_too_long(&idle, most_idle) => {}
             }
-        });
+        };
+        connections.spawn(connection.boxed());
         // Lets the new task evict an old one before the next is accepted.
         tokio::task::yield_now().await;
     }

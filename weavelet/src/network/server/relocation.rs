@@ -6,6 +6,7 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
+use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::runtime::Handle;
@@ -32,12 +33,12 @@ impl Relocation {
             () = &mut connection => return,
             () = self.wanted.cancelled() => {}
         }
-        let moved = workers.spawn(async move {
+        let moved = async move {
             self.done.cancel();
             connection.await;
-        });
+        };
         // It fails only if the app's runtime is shutting down.
-        let _ = AbortOnDropHandle::new(moved).await;
+        let _ = AbortOnDropHandle::new(workers.spawn(moved.boxed())).await;
     }
 
     /// Returns on the app's workers.

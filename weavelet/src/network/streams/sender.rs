@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futures_util::TryStreamExt;
+use futures_util::{FutureExt, TryStreamExt};
 use weavelet_wire::stream::{CHUNK, Flow, Frame};
 
 use super::{Streams, WINDOW, change, cost, cut};
@@ -45,7 +45,7 @@ impl Streams {
     /// Sends the stream of an argument in a task of its own, once the method asks for it.
     pub(in crate::network) fn send_argument(self: &Arc<Self>, id: u64, upload: UploadHandle) {
         let mut sender = self.sender(id, 0);
-        tokio::spawn(async move {
+        let send = async move {
             tokio::select! {
                 () = sender.stopped() => return,
                 () = upload.withdrawn() => return,
@@ -55,7 +55,8 @@ impl Streams {
             sender.send(batches, std::future::pending()).await;
             // The method may still have a window to read.
             sender.stopped().await;
-        });
+        };
+        tokio::spawn(send.boxed());
     }
 
     fn sender(self: &Arc<Self>, id: u64, credit: isize) -> Sender {

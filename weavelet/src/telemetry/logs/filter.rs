@@ -3,6 +3,7 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 use tracing_subscriber::filter::EnvFilter;
@@ -44,11 +45,12 @@ pub(crate) fn change_filter(more: &str, time: Duration) -> Result<(), String> {
     handle
         .reload(EnvFilter::new(format!("{},{more}", directives())))
         .map_err(|error| error.to_string())?;
-    *pending = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+    let change_back = async move {
         tokio::time::sleep(time).await;
         if handle.reload(filter()).is_ok() {
             tracing::warn!("the log filter is as it was");
         }
-    })));
+    };
+    *pending = Some(AbortOnDropHandle::new(tokio::spawn(change_back.boxed())));
     Ok(())
 }

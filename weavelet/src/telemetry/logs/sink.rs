@@ -48,11 +48,9 @@ impl Sink {
                 own.split("::").zip(module.split("::")).take_while(|(a, b)| a == b).count()
             };
             let components = self.components.read();
-            let mut ranked: Vec<_> =
-                components.iter().map(|c| ((shared(c.module), c.has_listener), c.origin)).collect();
-            ranked.sort_by_key(|(rank, _)| std::cmp::Reverse(*rank));
-            let (best, origin) = *ranked.first()?;
-            (best.0 > 0 && ranked.get(1).is_none_or(|second| second.0 < best)).then_some(origin)
+            let ranked = components.iter().map(|c| ((shared(c.module), c.has_listener), c.origin));
+            let (best, origin) = ranked.clone().max_by_key(|(rank, _)| *rank)?;
+            (best.0 > 0 && ranked.filter(|(rank, _)| *rank == best).count() == 1).then_some(origin)
         };
         Scope::with(|scope| scope.origin).or_else(nearest).or_else(|| self.node.get().copied())
     }

@@ -1,6 +1,6 @@
 //! The series of one metric, and the list of all metrics.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::OnceLock;
 
 use parking_lot::{Mutex, RwLock};
@@ -116,19 +116,24 @@ impl<C: Cell> Registered for Table<C> {
     }
 
     fn series(&self) -> Vec<Series> {
-        let sorted: BTreeMap<Box<[u8]>, &C> =
+        let cells: Vec<(Box<[u8]>, &C)> =
             self.series.read().iter().map(|(key, cell)| (key.clone(), *cell)).collect();
-        let series = |(key, cell): (Box<[u8]>, &C)| {
-            let values = key
-                .split(|&byte| byte == END)
-                .map(|value| String::from_utf8_lossy(value).into_owned());
-            Series {
-                labels: self.spec.labels.iter().map(|&name| name.to_owned()).zip(values).collect(),
-                value: cell.value(),
-            }
-        };
-        sorted.into_iter().map(series).collect()
+        labelled(&self.spec, cells.into_iter().map(|(key, cell)| (key, cell.value())).collect())
     }
+}
+
+/// In the order of their keys.
+fn labelled(spec: &Spec, mut values: Vec<(Box<[u8]>, Value)>) -> Vec<Series> {
+    values.sort_by(|a, b| a.0.cmp(&b.0));
+    let series = |(key, value): (Box<[u8]>, Value)| {
+        let texts =
+            key.split(|&byte| byte == END).map(|text| String::from_utf8_lossy(text).into_owned());
+        Series {
+            labels: spec.labels.iter().map(|&name| name.to_owned()).zip(texts).collect(),
+            value,
+        }
+    };
+    values.into_iter().map(series).collect()
 }
 
 /// The present value of every metric, by name.

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -92,7 +93,7 @@ impl Discovery {
                 .for_each(|t: CancellationToken| t.cancel());
             for address in added {
                 let retired = retire.entry(address).or_default().clone();
-                endpoints.spawn(Arc::clone(&self).keep_linked(address, retired));
+                endpoints.spawn(Arc::clone(&self).keep_linked(address, retired).boxed());
             }
             while endpoints.try_join_next().is_some() {}
 
