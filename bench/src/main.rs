@@ -62,6 +62,9 @@ fn main() -> Result<ExitCode> {
     if let Some(role) = shop::ShopRole::of_this_process()? {
         return tokio::runtime::Runtime::new()?.block_on(shop::play(role));
     }
+    if let Some(role) = links::tcp::TcpRole::of_this_process()? {
+        return links::tcp::play(role).map(|()| ExitCode::SUCCESS);
+    }
     let Options { json, quick, rounds, only, cases } = Options::parse();
     let (rounds, window) =
         if quick { (1, Duration::from_millis(100)) } else { (rounds, Duration::from_secs(1)) };

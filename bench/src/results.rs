@@ -21,6 +21,7 @@ const RATIOS: &[[&str; 5]] = &[
     ["large_vs_volo", "≥ 1.1", "per_second", "large/weaver", "large/volo"],
     ["small_vs_volo", "", "per_second", "small/weaver", "small/volo"],
     ["far_vs_tcp", "≥ 0.8", "mb_per_second", "far/weaver", "far/tcp"],
+    ["far_first_vs_tcp", "≥ 0.8", "first_mb_per_second", "far/weaver", "far/tcp"],
     ["far_gigabit_vs_tcp", "≥ 0.8", "mb_per_second", "far-gigabit/weaver", "far-gigabit/tcp"],
     ["latency_vs_tcp", "≤ 1.35", "p50_us", "lone/weaver", "lone/tcp"],
     ["small_tls_vs_plain", "", "per_second", "small/weaver-tls", "small/weaver"],

@@ -1,7 +1,7 @@
 //! Calls through a relay that is thin or far, with the tests' probe as the app.
 
-use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+pub(crate) mod tcp;
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -13,6 +13,8 @@ use crate::results::{Results, quantile};
 const THIN: Line = Line { rate: Some(250_000), round_trip: Duration::ZERO, is_bloated: false };
 const FAR: Line = Line { rate: None, round_trip: Duration::from_millis(80), is_bloated: false };
 const FAR_BYTES: usize = 32_000_000;
+/// Transfers on one connection. The first few are slower, since their memory is fresh from the kernel.
+const FAR_TRANSFERS: usize = 15;
 
 pub(crate) fn round(results: &mut Results) -> Result<()> {
     for (name, sizes) in [("request", "size=2000000&reply=1"), ("result", "size=1&reply=2000000")] {
@@ -20,11 +22,16 @@ pub(crate) fn round(results: &mut Results) -> Result<()> {
         results.add(&format!("thin/{name}"), [("seconds", seconds), ("small_max_ms", small)]);
     }
     for (name, line) in [("far", FAR), ("far-gigabit", Line { rate: Some(125_000_000), ..FAR })] {
-        let speed = |seconds: f64| ("mb_per_second", FAR_BYTES as f64 / 1e6 / seconds);
-        let (seconds, small) =
-            Nodes::behind(line).beside_small_calls(&format!("/blob?size={FAR_BYTES}&reply=1"))?;
-        results.add(&format!("{name}/weaver"), [speed(seconds), ("small_max_ms", small)]);
-        results.add(&format!("{name}/tcp"), [speed(over_tcp(line)?)]);
+        let (nodes, path) = (Nodes::behind(line), format!("/blob?size={FAR_BYTES}&reply=1"));
+        let (seconds, small): (Vec<f64>, Vec<f64>) =
+            (0..FAR_TRANSFERS).map(|_| nodes.beside_small_calls(&path)).collect::<Result<_>>()?;
+        drop(nodes);
+        let [usual, first] = speeds(&seconds);
+        results.add(
+            &format!("{name}/weaver"),
+            [usual, first, ("small_max_ms", quantile(&small, 1.0))],
+        );
+        results.add(&format!("{name}/tcp"), speeds(&tcp::transfers(line)?));
     }
     for (name, sizes) in [("request", "size=50000&reply=1"), ("result", "size=1&reply=50000")] {
         results.add(&format!("crowded/{name}"), crowded(sizes));
@@ -82,21 +89,10 @@ impl Nodes {
     }
 }
 
-/// The seconds that it takes to make the bytes, send them, keep them at the other end, and hear so.
-fn over_tcp(line: Line) -> Result<f64> {
-    let listener = TcpListener::bind("127.0.0.1:0")?;
-    let relay = Relay::start(line, &[listener.local_addr()?.to_string()]);
-    let (mut near, (mut far, _)) = (TcpStream::connect(relay.address())?, listener.accept()?);
-    let start = Instant::now();
-    let receiver = std::thread::spawn(move || {
-        far.read_exact(&mut vec![0; FAR_BYTES])?;
-        far.write_all(&[1])
-    });
-    near.write_all(&vec![7; FAR_BYTES])?;
-    near.read_exact(&mut [0])?;
-    let seconds = start.elapsed().as_secs_f64();
-    receiver.join().expect("it does not panic")?;
-    Ok(seconds)
+/// Of the median transfer, and of the first.
+fn speeds(seconds: &[f64]) -> [(&'static str, f64); 2] {
+    [("mb_per_second", quantile(seconds, 0.5)), ("first_mb_per_second", seconds[0])]
+        .map(|(name, seconds)| (name, FAR_BYTES as f64 / 1e6 / seconds))
 }
 
 /// 2 MB/s has room for 40 of these calls a second, and is offered 120. The first 2 s do not count.
