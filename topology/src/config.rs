@@ -134,7 +134,7 @@ impl Config {
         Settings::assign(
             &self.sections,
             self.dir(),
-            environment,
+            environment.into_iter().collect(),
             &self.flags,
             self.shows_settings,
             owners,

@@ -17,7 +17,7 @@ pub(super) struct Variable {
 }
 
 pub(super) fn variables(
-    environment: impl IntoIterator<Item = (String, String)>,
+    environment: Vec<(String, String)>,
     flags: &[(String, String)],
 ) -> Vec<Variable> {
     let variable = |(name, text): (String, String)| {

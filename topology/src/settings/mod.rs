@@ -45,7 +45,7 @@ impl Settings {
     pub(crate) fn assign(
         tables: &[Written],
         dir: &Path,
-        environment: impl IntoIterator<Item = (String, String)>,
+        environment: Vec<(String, String)>,
         flags: &[(String, String)],
         is_shown: bool,
         owners: &[&str],

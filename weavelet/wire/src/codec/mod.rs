@@ -19,7 +19,7 @@ mod ser;
 mod shape;
 mod spare;
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
 
@@ -42,8 +42,7 @@ pub const LEAST_SHARED: usize = 32 << 10;
 pub const MAX_DEPTH: usize = 400;
 
 /// Why a value could not be written or read.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
+#[derive(Debug)]
 pub struct Error(Box<Box<str>>);
 
 impl Error {
@@ -58,6 +57,14 @@ impl Error {
         Self::new(format_args!("the value is nested more than {MAX_DEPTH} levels deep"))
     }
 }
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl std::error::Error for Error {}
 
 impl serde::ser::Error for Error {
     fn custom<T: Display>(message: T) -> Self {

@@ -1,8 +1,8 @@
 //! Asks the name servers in order.
 
-use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
+use std::{fmt, io};
 
 use futures_util::StreamExt;
 use futures_util::future::join_all;
@@ -26,16 +26,26 @@ pub(super) struct Found {
 }
 
 /// Why a server has not said what a name has.
-#[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
-    #[error("no name server has answered")]
     Silent,
-    #[error("the name server {0} has answered `{1:?}`")]
     Rejected(SocketAddr, RCODE),
-    #[error("the exchange with the name server {0} has failed: {1}")]
     Broken(SocketAddr, io::Error),
-    #[error("its aliases do not end")]
     EndlessAliases,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Silent => f.write_str("no name server has answered"),
+            Self::Rejected(server, code) => {
+                write!(f, "the name server {server} has answered `{code:?}`")
+            }
+            Self::Broken(server, error) => {
+                write!(f, "the exchange with the name server {server} has failed: {error}")
+            }
+            Self::EndlessAliases => f.write_str("its aliases do not end"),
+        }
+    }
 }
 
 /// The servers of one lookup. One that has been silent is not asked again.
