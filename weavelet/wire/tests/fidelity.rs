@@ -1,7 +1,9 @@
 //! In each of serde's representations, a value arrives as it left or cannot be written.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fmt::Debug;
+use std::net::IpAddr;
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use proptest::collection::{btree_map, hash_set, vec};
@@ -123,12 +125,46 @@ proptest! {
 }
 
 #[test]
-fn an_outermost_enum_is_checked_even_if_its_variants_look_alike() {
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+fn variants_that_are_written_alike_are_told_apart_by_their_types() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
     #[serde(untagged)]
     enum Alike {
+        Id(uuid::Uuid),
         Name(String),
-        Path(std::path::PathBuf),
+        Path(PathBuf),
+        Address(IpAddr),
+        Numbers(Vec<u32>),
+        Names(Vec<String>),
+        Set(BTreeSet<u32>),
+        Flags(BTreeMap<String, bool>),
+        Counts(BTreeMap<String, u32>),
     }
-    assert!(carry(Alike::Name("a".into())) && !carry(Alike::Path("a".into())));
+    let id = uuid::Uuid::from_u128(7);
+    for (value, arrives) in [
+        (Alike::Id(id), true),
+        (Alike::Name("a".into()), true),
+        (Alike::Name(id.to_string()), false),
+        (Alike::Path("a".into()), false),
+        (Alike::Address([10, 0, 0, 1].into()), false),
+        (Alike::Numbers(Vec::new()), true),
+        (Alike::Names(vec!["a".into()]), true),
+        (Alike::Names(Vec::new()), false),
+        (Alike::Set([1].into()), false),
+        (Alike::Flags(BTreeMap::new()), true),
+        (Alike::Counts([("a".into(), 1)].into()), true),
+        (Alike::Counts(BTreeMap::new()), false),
+    ] {
+        assert_eq!(carry_everywhere(value.clone(), &HashSet::new()), [arrives; 4], "{value:?}");
+    }
+}
+
+#[test]
+fn an_outermost_enum_is_checked_even_if_its_variants_hold_the_same_type() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Same {
+        Name(String),
+        Title(String),
+    }
+    assert!(carry(Same::Name("a".into())) && !carry(Same::Title("a".into())));
 }

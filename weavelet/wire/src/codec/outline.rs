@@ -1,10 +1,16 @@
-//! A hash of all that serde says about a value's types: the kinds of its parts, and the names of its
-//! structs, fields and variants.
+//! A hash of all that can be learnt of a value's types as it is written: the kinds of its parts, and
+//! the names of its structs, fields and variants.
+//!
+//! serde does not say whose text, number or sequence it is writing. But each type asks for that from
+//! a line of its own, so [`writer`] tells a `String` from a `PathBuf`, or from a `Uuid`.
 //!
 //! Numbers and texts are left out, since the codec carries those unchanged. So is the order of
 //! elements, since two equal sets or maps need not have the same.
 
+use std::any::type_name;
+use std::fmt::Display;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+use std::panic::Location;
 
 use serde::ser::{self, Serialize, Serializer};
 
@@ -24,6 +30,12 @@ pub(super) fn outline_with<T: Serialize + ?Sized>(value: &T, note: Note<'_>) -> 
 
 fn hash(parts: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(parts)
+}
+
+/// Where a type's `Serialize` has called from. The file's name would be slow to hash, and add little.
+#[track_caller]
+fn writer() -> (u32, u32) {
+    (Location::caller().line(), Location::caller().column())
 }
 
 struct Outliner<'a>(Note<'a>);
@@ -55,8 +67,9 @@ impl Sum<'_> {
 
 macro_rules! scalars {
     ($($method:ident($($type:ty)?)),*) => {$(
+        #[track_caller]
         fn $method(self $(, _: $type)?) -> Result<u64, Error> {
-            Ok(hash(stringify!($method)))
+            Ok(hash((stringify!($method), writer())))
         }
     )*};
 }
@@ -115,12 +128,14 @@ impl<'a> Serializer for Outliner<'a> {
         Ok(hash(("newtype", name, variant, outline_with(value, self.0)?)))
     }
 
+    #[track_caller]
     fn serialize_seq(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
-        self.sum("seq")
+        self.sum(("seq", writer()))
     }
 
+    #[track_caller]
     fn serialize_tuple(self, _: usize) -> Result<Sum<'a>, Error> {
-        self.sum("tuple")
+        self.sum(("tuple", writer()))
     }
 
     fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
@@ -137,8 +152,9 @@ impl<'a> Serializer for Outliner<'a> {
         self.sum(("tuple", name, variant))
     }
 
+    #[track_caller]
     fn serialize_map(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
-        self.sum("map")
+        self.sum(("map", writer()))
     }
 
     fn serialize_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
@@ -153,6 +169,25 @@ impl<'a> Serializer for Outliner<'a> {
         _: usize,
     ) -> Result<Sum<'a>, Error> {
         self.fields(variant, ("struct", name, variant))
+    }
+
+    // By default these three would all call from within serde. They know their type, though.
+
+    fn collect_str<T: Display + ?Sized>(self, _: &T) -> Result<u64, Error> {
+        Ok(hash(type_name::<T>()))
+    }
+
+    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result<u64, Error> {
+        let mut sum = self.sum(type_name::<I>())?;
+        items.into_iter().try_for_each(|item| sum.add("item", &item)).map(|()| sum.sum)
+    }
+
+    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(
+        self,
+        entries: I,
+    ) -> Result<u64, Error> {
+        let mut sum = self.sum(type_name::<I>())?;
+        entries.into_iter().try_for_each(|entry| sum.add("entry", &entry)).map(|()| sum.sum)
     }
 }
 
