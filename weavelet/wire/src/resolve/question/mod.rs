@@ -94,17 +94,18 @@ impl Question {
         if has(PacketFlag::TRUNCATION)? {
             return Some(Reply::Truncated);
         }
-        let packet = Packet::parse(message).ok()?;
+        let packet = Packet::parse(message).ok();
         let is_own = |asked: &simple_dns::Question| {
             asked.qname == self.name && asked.qtype == self.kind.into()
         };
+        let questions = packet.as_ref().map_or(&[][..], |packet| &packet.questions);
         // `Packet::rcode` takes reserved bits of the EDNS record for part of the code, and servers
         // that rewrite every TTL set those.
-        match (header_buffer::rcode(message).ok()?, &packet.questions[..]) {
+        match (header_buffer::rcode(message).ok()?, questions) {
             (_, [asked]) if !is_own(asked) => None,
-            (RCODE::NoError | RCODE::NameError, [_]) => Some(self.follow(&packet.answers)),
+            (RCODE::NoError | RCODE::NameError, [_]) => Some(self.follow(&packet?.answers)),
             (RCODE::NoError | RCODE::NameError, _) => None,
-            // A server need not repeat a question that it rejects.
+            // A server that rejects a question may send a header alone, whatever its counts say.
             (code, _) => Some(Reply::Failed(code)),
         }
     }

@@ -78,6 +78,8 @@ fn a_missing_name_has_no_records_and_any_other_code_is_a_failure() {
     assert_eq!(read(RCODE::ServerFailure), Some(Reply::Failed(RCODE::ServerFailure)));
     let bare_header = |code| [0, 7, 0x80, code, 0, 0, 0, 0, 0, 0, 0, 0];
     assert_eq!(asked.read(&bare_header(5)), Some(Reply::Failed(RCODE::Refused)));
+    let with_the_questions_counts = [0, 7, 0x81, 5, 0, 1, 0, 0, 0, 0, 0, 1];
+    assert_eq!(asked.read(&with_the_questions_counts), Some(Reply::Failed(RCODE::Refused)));
     assert_eq!(asked.read(&bare_header(0)), None);
     assert_eq!(asked.read(&bare_header(3)), None);
 }
