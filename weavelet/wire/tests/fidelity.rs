@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fmt::Debug;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use proptest::collection::{btree_map, hash_set, vec};
@@ -133,11 +134,20 @@ fn variants_that_are_written_alike_are_told_apart_by_their_types() {
         Name(String),
         Path(PathBuf),
         Address(IpAddr),
+        Rising(u8, u16),
+        Falling(u16, u8),
+        Span(std::ops::Range<u8>),
+        Own(Range),
         Numbers(Vec<u32>),
         Names(Vec<String>),
         Set(BTreeSet<u32>),
         Flags(BTreeMap<String, bool>),
         Counts(BTreeMap<String, u32>),
+    }
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Range {
+        start: u8,
+        end: u8,
     }
     let id = uuid::Uuid::from_u128(7);
     for (value, arrives) in [
@@ -146,6 +156,10 @@ fn variants_that_are_written_alike_are_told_apart_by_their_types() {
         (Alike::Name(id.to_string()), false),
         (Alike::Path("a".into()), false),
         (Alike::Address([10, 0, 0, 1].into()), false),
+        (Alike::Rising(1, 1), true),
+        (Alike::Falling(1, 1), false),
+        (Alike::Span(1..2), true),
+        (Alike::Own(Range { start: 1, end: 2 }), false),
         (Alike::Numbers(Vec::new()), true),
         (Alike::Names(vec!["a".into()]), true),
         (Alike::Names(Vec::new()), false),
@@ -155,6 +169,36 @@ fn variants_that_are_written_alike_are_told_apart_by_their_types() {
         (Alike::Counts(BTreeMap::new()), false),
     ] {
         assert_eq!(carry_everywhere(value.clone(), &HashSet::new()), [arrives; 4], "{value:?}");
+    }
+}
+
+#[test]
+fn a_type_may_write_equal_values_from_several_lines() {
+    #[derive(Clone, Debug, Deserialize)]
+    #[serde(from = "String")]
+    enum Label {
+        Shared(Arc<str>),
+        Number(u8),
+        Owned(String),
+    }
+    impl From<String> for Label {
+        fn from(text: String) -> Self {
+            Self::Owned(text)
+        }
+    }
+    impl Serialize for Label {
+        fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+            match self {
+                Self::Shared(text) => to.serialize_str(text),
+                Self::Number(number) => to.collect_str(number),
+                Self::Owned(text) => to.serialize_str(text),
+            }
+        }
+    }
+    for label in [Label::Shared("7".into()), Label::Number(7), Label::Owned("7".into())] {
+        let mut encoder = Encoder::default();
+        encoder.write_exactly(&Flat { set: HashSet::new(), rest: Field { field: label } }).unwrap();
+        assert_eq!(decode::<Flat<Field<String>>>(encoder.as_bytes()).unwrap().rest.field, "7");
     }
 }
 

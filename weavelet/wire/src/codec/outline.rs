@@ -1,18 +1,19 @@
 //! A hash of all that can be learnt of a value's types as it is written: the kinds of its parts, and
 //! the names of its structs, fields and variants.
 //!
-//! serde does not say whose text, number or sequence it is writing. But each type asks for that from
-//! a line of its own, so [`writer`] tells a `String` from a `PathBuf`, or from a `Uuid`.
+//! serde does not say whose text, number or sequence it is writing. But the place that asks for it is
+//! known, so [`writer`] tells a `String` from a `PathBuf`, or from a `Uuid`.
 //!
-//! Numbers and texts are left out, since the codec carries those unchanged. So is the order of
-//! elements, since two equal sets or maps need not have the same.
+//! Numbers and texts are left out, since the codec carries those unchanged. So is the order in a
+//! sequence or map, since two equal sets or maps need not have the same.
 
 use std::any::type_name;
 use std::fmt::Display;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::panic::Location;
 
-use serde::ser::{self, Serialize, Serializer};
+use rustc_hash::FxBuildHasher;
+use serde::ser::{self, Serialize, SerializeMap, SerializeSeq, Serializer};
 
 use super::Error;
 
@@ -32,19 +33,29 @@ fn hash(parts: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(parts)
 }
 
-/// Where a type's `Serialize` has called from. The file's name would be slow to hash, and add little.
+/// Stands for the type whose `Serialize` has called: its file, since one type may write equal values
+/// from several lines. serde has one file for all of the standard library, so there the line counts.
 #[track_caller]
-fn writer() -> (u32, u32) {
-    (Location::caller().line(), Location::caller().column())
+fn writer() -> u64 {
+    let caller = Location::caller();
+    let line = caller.file().ends_with("/src/ser/impls.rs").then_some(caller.line());
+    FxBuildHasher.hash_one((caller.file(), line))
 }
 
 struct Outliner<'a>(Note<'a>);
 
 impl<'a> Outliner<'a> {
+    #[track_caller]
     fn sum(self, kind: impl Hash) -> Result<Sum<'a>, Error> {
-        Ok(Sum { sum: hash(kind), owner: "", note: self.0 })
+        Ok(Sum { sum: hash((kind, writer())), position: None, owner: "", note: self.0 })
     }
 
+    #[track_caller]
+    fn tuple(self, kind: impl Hash) -> Result<Sum<'a>, Error> {
+        self.sum(("tuple", kind)).map(|sum| Sum { position: Some(0), ..sum })
+    }
+
+    #[track_caller]
     fn fields(self, owner: &'static str, kind: impl Hash) -> Result<Sum<'a>, Error> {
         (self.0)(owner, None);
         self.sum(kind).map(|sum| Sum { owner, ..sum })
@@ -54,13 +65,17 @@ impl<'a> Outliner<'a> {
 /// The sum of the hashes of a compound's kind and of its parts.
 struct Sum<'a> {
     sum: u64,
+    /// Of a tuple's next element.
+    position: Option<usize>,
     owner: &'static str,
     note: Note<'a>,
 }
 
 impl Sum<'_> {
     fn add<T: Serialize + ?Sized>(&mut self, place: impl Hash, part: &T) -> Result<(), Error> {
-        self.sum = self.sum.wrapping_add(hash((place, outline_with(part, self.note)?)));
+        let part = hash((place, self.position, outline_with(part, self.note)?));
+        self.sum = self.sum.wrapping_add(part);
+        self.position = self.position.map(|position| position + 1);
         Ok(())
     }
 }
@@ -130,18 +145,20 @@ impl<'a> Serializer for Outliner<'a> {
 
     #[track_caller]
     fn serialize_seq(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
-        self.sum(("seq", writer()))
+        self.sum("seq")
     }
 
     #[track_caller]
     fn serialize_tuple(self, _: usize) -> Result<Sum<'a>, Error> {
-        self.sum(("tuple", writer()))
+        self.tuple(())
     }
 
+    #[track_caller]
     fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
-        self.sum(("tuple", name))
+        self.tuple(name)
     }
 
+    #[track_caller]
     fn serialize_tuple_variant(
         self,
         name: &'static str,
@@ -149,18 +166,20 @@ impl<'a> Serializer for Outliner<'a> {
         variant: &'static str,
         _: usize,
     ) -> Result<Sum<'a>, Error> {
-        self.sum(("tuple", name, variant))
+        self.tuple((name, variant))
     }
 
     #[track_caller]
     fn serialize_map(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
-        self.sum(("map", writer()))
+        self.sum("map")
     }
 
+    #[track_caller]
     fn serialize_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
         self.fields(name, ("struct", name))
     }
 
+    #[track_caller]
     fn serialize_struct_variant(
         self,
         name: &'static str,
@@ -171,23 +190,28 @@ impl<'a> Serializer for Outliner<'a> {
         self.fields(variant, ("struct", name, variant))
     }
 
-    // By default these three would all call from within serde. They know their type, though.
+    // By default these three would call from within serde, whoever had called them.
 
+    #[track_caller]
     fn collect_str<T: Display + ?Sized>(self, _: &T) -> Result<u64, Error> {
-        Ok(hash(type_name::<T>()))
+        self.serialize_str("")
     }
 
+    #[track_caller]
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result<u64, Error> {
-        let mut sum = self.sum(type_name::<I>())?;
-        items.into_iter().try_for_each(|item| sum.add("item", &item)).map(|()| sum.sum)
+        // An empty one shows its items' type in no other way.
+        let mut sum = self.sum(type_name::<I::Item>())?;
+        items.into_iter().try_for_each(|item| sum.serialize_element(&item)).map(|()| sum.sum)
     }
 
+    #[track_caller]
     fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(
         self,
         entries: I,
     ) -> Result<u64, Error> {
-        let mut sum = self.sum(type_name::<I>())?;
-        entries.into_iter().try_for_each(|entry| sum.add("entry", &entry)).map(|()| sum.sum)
+        let mut sum = self.sum(type_name::<(K, V)>())?;
+        entries.into_iter().try_for_each(|(key, value)| sum.serialize_entry(&key, &value))?;
+        Ok(sum.sum)
     }
 }
 
