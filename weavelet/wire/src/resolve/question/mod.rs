@@ -94,18 +94,18 @@ impl Question {
         if has(PacketFlag::TRUNCATION)? {
             return Some(Reply::Truncated);
         }
-        let packet = Packet::parse(message).ok();
+        // If the rest cannot be read, the header's code is all that is known.
+        let packet = Packet::parse(message).unwrap_or_else(|_| Packet::new_reply(self.id));
         let is_own = |asked: &simple_dns::Question| {
             asked.qname == self.name && asked.qtype == self.kind.into()
         };
-        let questions = packet.as_ref().map_or(&[][..], |packet| &packet.questions);
         // `Packet::rcode` takes reserved bits of the EDNS record for part of the code, and servers
         // that rewrite every TTL set those.
-        match (header_buffer::rcode(message).ok()?, questions) {
+        match (header_buffer::rcode(message).ok()?, &packet.questions[..]) {
             (_, [asked]) if !is_own(asked) => None,
-            (RCODE::NoError | RCODE::NameError, [_]) => Some(self.follow(&packet?.answers)),
+            (RCODE::NoError | RCODE::NameError, [_]) => Some(self.follow(&packet.answers)),
             (RCODE::NoError | RCODE::NameError, _) => None,
-            // A server that rejects a question may send a header alone, whatever its counts say.
+            // A server need not repeat a question that it rejects.
             (code, _) => Some(Reply::Failed(code)),
         }
     }
