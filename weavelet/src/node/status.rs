@@ -9,7 +9,7 @@ use weavelet_wire::handshake::State;
 use weavelet_wire::status_line::StatusLine;
 
 use super::{Node, identity};
-use crate::base::hostname;
+use crate::base::{hostname, unique_id};
 
 /// A hash of the running binary. `/proc/self/exe` is that even if its file has been replaced.
 static BUILD: LazyLock<String> = LazyLock::new(|| {
@@ -34,7 +34,7 @@ pub(crate) struct Incarnation {
 
 impl Incarnation {
     pub(crate) fn new() -> Self {
-        Self { id: fastrand::u64(..), began: Instant::now() }
+        Self { id: unique_id(), began: Instant::now() }
     }
 }
 
@@ -102,5 +102,20 @@ impl Node {
             schedules: self.supplier.schedules.lock().iter().map(crate::Schedule::status).collect(),
             missing_logs: crate::telemetry::logs::missing(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nodes_that_start_at_the_same_instant_are_told_apart() {
+        let [one, other] = [(); 2].map(|()| {
+            // It seeds itself from the clock.
+            fastrand::seed(1);
+            Incarnation::new().id
+        });
+        assert_ne!(one, other);
     }
 }

@@ -18,7 +18,7 @@ use weavelet_wire::{is_tls_refusal, root_cause, same_host};
 use weaver_topology::{NodeName, printable};
 
 use super::{Dialler, Link};
-use crate::base::liveness;
+use crate::base::{liveness, unique_id};
 use crate::telemetry::logs::warn_once;
 
 /// For each of the three steps of connecting.
@@ -144,8 +144,7 @@ impl Dialler {
         address: SocketAddr,
         pulse: Pulse,
     ) -> Result<Established, ConnectError> {
-        let (id, incarnation, heard) =
-            (fastrand::u64(..), pulse.incarnation(), LastHeard::default());
+        let (id, incarnation, heard) = (unique_id(), pulse.incarnation(), LastHeard::default());
         let (patience, heard) = (self.limits.peer_timeout, &heard);
         let open = |lane| async move {
             let (outbox, outgoing) = self.hello(node, Some(Pairing { id, lane, incarnation }))?;
