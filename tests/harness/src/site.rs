@@ -102,7 +102,9 @@ impl Site {
             .current_dir(self.dir.path())
             .env("WEAVER_STATE_DIR", self.path("state"))
             .env("XDG_STATE_HOME", self.path("xdg"));
-        command.env_remove("RUST_LOG").env_remove("RUST_BACKTRACE");
+        for name in ["RUST_LOG", "RUST_BACKTRACE", "CARGO_TARGET_DIR"] {
+            command.env_remove(name);
+        }
         command
     }
 

@@ -63,12 +63,13 @@ impl<R> ShowNothing for Probe<R> {
 }
 
 /// The caller will learn only that something could not be encoded, so the rest is logged here.
+/// The error comes last, since a long entry is cut short and the error may hold a backtrace.
 #[cold]
 pub(crate) fn log_unsent(value: &dyn Any, show: Show, cause: &dyn std::fmt::Display) {
     match show(value) {
         Some(error) => tracing::error!(
             target: "encoding",
-            "cannot send this error to the caller: {error}; {cause}; put `#[serde(with = \"weavelet::as_text\")]` on its variant"
+            "cannot send an error to the caller: {cause}; put `#[serde(with = \"weavelet::as_text\")]` on its variant. The error is: {error}"
         ),
         None => tracing::error!(target: "encoding", "cannot send a value to another node: {cause}"),
     }

@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use tracing::Dispatch;
+use tracing_subscriber::filter::{FilterExt, LevelFilter};
 use tracing_subscriber::prelude::*;
 
 use super::{Blueprint, Test, TestNodes, child};
@@ -109,9 +110,10 @@ fn capture(sink: &Arc<Sink>) -> Dispatch {
     static SECOND: LazyLock<Dispatch> =
         LazyLock::new(|| Dispatch::new(tracing::subscriber::NoSubscriber::new()));
     LazyLock::force(&SECOND);
+    // A test may wait for an entry, so `RUST_LOG` can only add to what is kept.
+    let filter = logs::filter().or(LevelFilter::INFO);
     tracing_subscriber::registry()
-        .with(logs::filter())
-        .with(LogLayer::new(Arc::clone(sink)).without_output())
+        .with(LogLayer::new(Arc::clone(sink)).without_output().with_filter(filter))
         .into()
 }
 
