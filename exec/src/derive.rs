@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use weaver_topology::{ComponentId, Config, Manifest, NodeName, Report};
+use weaver_topology::{ComponentId, Config, Manifest, NodeName, Report, TlsChoice};
 
 /// Components that share a node.
 pub(crate) struct Group {
@@ -66,13 +66,18 @@ pub(crate) fn groups(config: &Config, manifest: &Manifest) -> Vec<Group> {
     groups
 }
 
-/// With `tls`, the certificates are in `pki` beside the file.
-pub(crate) fn toml(id: &str, tls: bool, nodes: impl IntoIterator<Item = NodeSketch>) -> String {
+pub(crate) fn toml(
+    id: &str,
+    tls: TlsChoice,
+    nodes: impl IntoIterator<Item = NodeSketch>,
+) -> String {
     let list = |items: &[String]| toml::Value::from(items.to_vec());
     let mut out = format!("id = {}\n", toml::Value::from(id));
-    if tls {
-        out += "\n[tls]\ndir = \"pki\"\n";
-    }
+    out += match tls {
+        TlsChoice::Unsaid => "",
+        TlsChoice::On => "\n[tls]\ndir = \"pki\"\n",
+        TlsChoice::Off => "\n[tls]\nenabled = false\n",
+    };
     for NodeSketch { name, address, hosts, components, listeners, more } in nodes {
         let _ = writeln!(
             out,

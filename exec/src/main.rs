@@ -16,6 +16,7 @@ mod remote;
 mod rollout;
 mod runs;
 mod runtime;
+mod share;
 mod shell;
 mod ssh;
 mod supervisor;

@@ -11,7 +11,8 @@ use rcgen::{
 };
 use time::{Duration, OffsetDateTime};
 use weavelet_wire::tls::{OPERATOR, Tls, certificate_name};
-use weaver_topology::{TlsDir, TlsFiles, Topology};
+use weavelet_wire::unique_id;
+use weaver_topology::{Pki, TlsDir, TlsFiles, Topology};
 use x509_parser::certificate::X509Certificate;
 
 use crate::error::mistake;
@@ -31,16 +32,14 @@ impl Default for Policy {
     }
 }
 
-/// `tls.dir`, or else `pki` beside the topology.
-pub(crate) fn dir_of(topology: &Topology) -> TlsDir {
-    topology
-        .tls
-        .as_ref()
-        .map_or_else(|| TlsDir(topology.dir().join("pki")), |dir| dir.value.clone())
+/// Records that the files directly in `pki` are this topology's.
+pub(crate) fn claim(pki: &Pki, topology: &Topology) -> Result<()> {
+    write_file(&pki.owner_file(), topology.file_name() + "\n", Mode::Public)
 }
 
 /// Sees to it that each node and the operator have a good certificate, and says what that took.
-pub(crate) fn ensure(topology: &Topology, dir: &TlsDir, policy: &Policy) -> Result<Vec<String>> {
+pub(crate) fn ensure(topology: &Topology, policy: &Policy) -> Result<Vec<String>> {
+    let dir = &topology.tls_dir;
     let nodes = topology.nodes.iter().map(|node| (node.name.as_str(), dir.node(&node.name)));
     let holders: Vec<(&str, TlsFiles)> = nodes.chain([(OPERATOR, dir.operator())]).collect();
     let (authority, mut done) = (dir.authority(), Vec::new());
@@ -66,6 +65,9 @@ pub(crate) fn ensure(topology: &Topology, dir: &TlsDir, policy: &Policy) -> Resu
             ));
         }
         make_authority(dir)?;
+        if let Some(pki) = topology.pki.as_ref().filter(|pki| pki.top.0 == dir.0) {
+            claim(pki, topology)?;
+        }
         done.push(format!("made the authority {}", authority.cert.display()));
     }
 
@@ -156,7 +158,7 @@ fn make_authority(dir: &TlsDir) -> Result<()> {
         }
     }
     let mut params = params(
-        &format!("Weaver authority {:08x}", fastrand::u32(..)),
+        &format!("Weaver authority {:08x}", unique_id() as u32),
         Vec::new(),
         AUTHORITY_LIFETIME,
     )?;
@@ -200,7 +202,7 @@ fn issue(
     params.extended_key_usages = vec![ServerAuth, ClientAuth];
     params.use_authority_key_identifier_extension = true;
     // rcgen's own serial number follows from the key, and so would repeat.
-    params.serial_number = Some(fastrand::u64(1..1 << 63).into());
+    params.serial_number = Some((unique_id() >> 1).max(1).into());
     write_file(&files.key, key.serialize_pem(), Mode::Private)?;
     write_file(&files.cert, params.signed_by(&key, issuer)?.pem(), Mode::Public)
 }

@@ -13,10 +13,13 @@ use weaver_topology::{Config, NodeName, Report, Scope, Topology};
 use crate::app::{self, App, Check, Flaw, Platform};
 use crate::error::{checked, mistake};
 use crate::file::Mode;
+use crate::share::Literals;
 
 pub(crate) const CONFIG: &str = "weaver.toml";
 pub(crate) const TOPOLOGY: &str = "topology.toml";
 pub(crate) const CLI: &str = ".weaver/weaver";
+/// Holds the app's binary.
+pub(crate) const BINARIES: &str = ".weaver/bin";
 /// Holds the secrets that are kept in files, under the names of their credentials.
 pub(crate) const CREDENTIALS: &str = ".weaver/credentials";
 const MAX_FILES: usize = 10_000;
@@ -32,6 +35,8 @@ pub(crate) struct File {
     /// Within the release.
     pub(crate) path: PathBuf,
     pub(crate) mode: Mode,
+    /// What is shipped in the place of the source's contents.
+    pub(crate) text: Option<String>,
 }
 
 impl File {
@@ -45,7 +50,7 @@ impl File {
 
 /// Where the app's binary is within a release.
 pub(crate) fn binary(config: &Config) -> PathBuf {
-    Path::new(".weaver/bin")
+    Path::new(BINARIES)
         .join(config.binary.as_ref().and_then(|path| path.file_name()).unwrap_or("app".as_ref()))
 }
 
@@ -76,7 +81,7 @@ pub(crate) struct Checked {
     pub(crate) stop_order: Vec<usize>,
     /// The credentials of the secrets in files that each node reads, if that is known.
     pub(crate) secrets: BTreeMap<NodeName, Vec<String>>,
-    pub(crate) has_literal_secrets: bool,
+    pub(crate) literals: Literals,
 }
 
 /// Checks all that can be checked here. The hosts' binary may be unable to run on this machine, and
@@ -100,12 +105,14 @@ pub(crate) fn check_for_hosts(
             return Some(Checked {
                 stop_order: deployment.stop_order(),
                 secrets: secrets.collect(),
-                has_literal_secrets: deployment.manifest.has_literal_secrets,
+                literals: Literals::of(&deployment),
                 config: deployment.config,
                 topology: deployment.topology,
             });
         }
-        note!("note: the app's binary cannot run on this machine, so the hosts will check it");
+        note!(
+            "note: the app's binary cannot run on this machine, so the hosts will check it, and each gets any secret that is written out in the settings"
+        );
         let (config, topology) =
             (Config::read(config, report), check.overrides.read(topology, report)?);
         let mut config = config?;
@@ -118,7 +125,7 @@ pub(crate) fn check_for_hosts(
             topology,
             stop_order,
             secrets: BTreeMap::new(),
-            has_literal_secrets: false,
+            literals: Literals::default(),
         })
     })?;
     checked(|report| {
@@ -131,10 +138,16 @@ pub(crate) fn check_for_hosts(
 pub(crate) fn archive(files: &[File], to: std::fs::File) -> Result<std::fs::File> {
     let mut archive = tar::Builder::new(to);
     for file in files {
-        let source =
-            weaver_topology::open_regular(&file.source).map_err(|error| file.unreadable(&error))?;
+        let (size, source): (u64, Box<dyn Read>) = match &file.text {
+            Some(text) => (text.len() as u64, Box::new(text.as_bytes())),
+            None => {
+                let source = weaver_topology::open_regular(&file.source)
+                    .map_err(|error| file.unreadable(&error))?;
+                (source.metadata()?.len(), Box::new(source))
+            }
+        };
         let mut header = tar::Header::new_gnu();
-        header.set_size(source.metadata()?.len());
+        header.set_size(size);
         header.set_mode(file.mode as u32);
         header.set_uid(0);
         header.set_gid(0);
@@ -165,13 +178,18 @@ impl Release {
         }
 
         let file = |source: &Path, path: &Path, mode| {
-            anyhow::Ok(File { source: std::path::absolute(source)?, path: path.to_owned(), mode })
+            anyhow::Ok(File {
+                source: std::path::absolute(source)?,
+                path: path.to_owned(),
+                mode,
+                text: None,
+            })
         };
         let mut files = vec![
             file(cli, CLI.as_ref(), Mode::Program)?,
             file(app, &binary(config), Mode::Program)?,
             file(config.path(), CONFIG.as_ref(), Mode::Private)?,
-            file(topology.path(), TOPOLOGY.as_ref(), Mode::Public)?,
+            file(topology.path(), TOPOLOGY.as_ref(), Mode::Private)?,
         ];
         for settings in &topology.settings {
             if files.iter().all(|own| own.path != settings.written) {
@@ -189,7 +207,7 @@ impl Release {
         let secrets =
             files.iter().filter(|file| file.mode == Mode::Private).map(|file| file.source.clone());
         let private: Vec<PathBuf> = secrets
-            .chain([crate::pki::dir_of(topology).0])
+            .chain([topology.tls_dir.0.clone(), topology.dir().join("pki")])
             .flat_map(|path| path.canonicalize())
             .collect();
         config
@@ -203,7 +221,7 @@ impl Release {
     pub(crate) fn of(files: Vec<File>, salt: &[u8]) -> Result<Self> {
         let mut all = digest::Context::new(&SHA256);
         all.update(salt);
-        for file @ File { source, path, mode } in &files {
+        for file @ File { source, path, mode, .. } in &files {
             all.update(format!("{} {}\0", path.display(), mode.octal()).as_bytes());
             all.update(hash_file(source).map_err(|error| file.unreadable(&error))?.as_ref());
         }
@@ -232,6 +250,7 @@ fn add_tree(root: &Path, path: &Path, private: &[PathBuf], files: &mut Vec<File>
             source,
             path: path.to_owned(),
             mode: if is_program { Mode::Program } else { Mode::Public },
+            text: None,
         });
     }
     Ok(())

@@ -10,7 +10,7 @@ use crate::own_tables;
 use crate::private_file::PrivateFile;
 use crate::reader::{self, Entry, Table, shipped_path};
 use crate::report::{Report, suggest};
-use crate::settings::{Settings, SettingsFile, Written};
+use crate::settings::{KeyPath, Redacted, Settings, SettingsFile, Written};
 use crate::source::{Kind, Located, Source};
 
 /// The contents of `weaver.toml`. It has no `Debug`, since it may hold secrets.
@@ -122,6 +122,21 @@ impl Config {
     /// The whole of each file that has been laid over it.
     pub fn layers(&self) -> impl Iterator<Item = &str> {
         self.layers.iter().map(|source| source.text.as_str())
+    }
+
+    /// For `weaver.toml` and each of those files: its path, and what is left of it without the secrets
+    /// at `withheld`. A file that loses nothing is left out.
+    pub fn without(&self, withheld: &[KeyPath]) -> impl Iterator<Item = (&Path, Redacted)> {
+        std::iter::once(&self.source).chain(&self.layers).filter_map(move |source| {
+            Some((&*source.path, Redacted::new(source, &self.sections, withheld)?))
+        })
+    }
+
+    /// The text that the files have at `path`, if they have one.
+    pub fn text_at(&self, path: &[String]) -> Option<String> {
+        let (section, rest) = path.split_first()?;
+        let table = self.sections.iter().find(|table| table.key() == section)?;
+        table.text_at(rest)
     }
 
     /// Gives each table and variable to one of `owners`, which are full names, or reports it.

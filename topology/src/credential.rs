@@ -39,6 +39,11 @@ pub fn for_variable(name: &str) -> String {
     format!("env:{name}")
 }
 
+/// The same for a secret that is written out under these keys.
+pub fn for_literal(path: &[String]) -> String {
+    format!("literal:{path:?}")
+}
+
 /// The credential that stands in for the `cert` or the `key` of a node's listener.
 pub fn for_listener(node: &crate::NodeName, listener: &str, what: &str) -> String {
     format!("listener-{node}.{listener}.{what}")

@@ -28,12 +28,12 @@ mod topology;
 mod unix;
 
 pub use address::{BindAddress, DialAddress, Host, SshHost};
-pub use check::{Deployment, Scope};
+pub use check::{Deployment, Keys, Scope};
 pub use config::{Config, DeployerSection};
 pub use manifest::{
     ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, TaskInfo, short_name,
 };
-pub use name::{DeploymentId, NodeName};
+pub use name::{DeploymentId, Environment, NodeName};
 pub use own_tables::is_own_table;
 pub use plan::{PeerPlan, Plan};
 pub use private_file::PrivateFile;
@@ -42,8 +42,8 @@ pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
 pub use text::{count, has_colour, printable};
 pub use topology::{
-    Autoscale, Cluster, Dns, Exposure, HttpCheck, Kube, Limits, ListenerTls, Node, Rollout, Slot,
-    TlsDir, TlsFiles, Topology, amount, object_name,
+    Autoscale, Cluster, Dns, Exposure, HttpCheck, Kube, Limits, ListenerTls, Node, Pki, Rollout,
+    Slot, TlsChoice, TlsDir, TlsFiles, Topology, amount, object_name,
 };
 pub use unix::{open_regular, read_regular, write_whole};
 
@@ -55,4 +55,11 @@ pub fn state_home() -> std::path::PathBuf {
     let xdg = std::env::var_os("XDG_STATE_HOME").map(std::path::PathBuf::from);
     let home = || std::env::home_dir().unwrap_or_default().join(".local/state");
     xdg.filter(|dir| dir.is_absolute()).unwrap_or_else(home).join("weaver")
+}
+
+/// Whether a state directory holds more than the locks that Weaver itself keeps there.
+pub fn holds_state(dir: &std::path::Path) -> bool {
+    let is_lock = |name: &[u8]| name.starts_with(b".singleton-") || name.starts_with(b".task-");
+    let mut entries = dir.read_dir().into_iter().flatten().flatten();
+    entries.any(|entry| !is_lock(entry.file_name().as_encoded_bytes()))
 }

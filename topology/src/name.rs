@@ -39,6 +39,11 @@ name! {
     DeploymentId
 }
 
+name! {
+    /// Sets a deployment apart from the app's others, such as `staging`.
+    Environment
+}
+
 impl NodeName {
     /// The only node of an app that runs in one process.
     pub fn single() -> Self {
@@ -100,6 +105,37 @@ impl FromStr for DeploymentId {
         if text.is_empty() || text.len() > 128 || text.contains(char::is_control) {
             let remedy = "give one line of 1 to 128 bytes, such as \"v1\"";
             return Err(Invalid::new("this cannot be a deployment's id", remedy));
+        }
+        Ok(Self(text.to_owned()))
+    }
+}
+
+impl Environment {
+    /// What a deployment's units, user, directories and objects are named after.
+    pub fn qualify(environment: Option<&Self>, app: &str) -> String {
+        environment.map_or_else(|| app.to_owned(), |environment| format!("{app}-{environment}"))
+    }
+}
+
+impl TryFrom<String> for Environment {
+    type Error = Invalid;
+
+    fn try_from(text: String) -> Result<Self, Invalid> {
+        text.parse()
+    }
+}
+
+impl FromStr for Environment {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let edge = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+        let legal = text.chars().all(|c| edge(c) || c == '-');
+        if !(legal && text.len() <= 32 && text.starts_with(edge) && text.ends_with(edge)) {
+            return Err(Invalid::new(
+                format!("`{text}` cannot name an environment"),
+                "use up to 32 small ASCII letters and digits, with `-` between them",
+            ));
         }
         Ok(Self(text.to_owned()))
     }

@@ -6,7 +6,7 @@ use crate::address::{BindAddress, DialAddress};
 use crate::check::Deployment;
 use crate::config::Config;
 use crate::manifest::{ComponentId, Manifest};
-use crate::name::{DeploymentId, NodeName};
+use crate::name::{DeploymentId, Environment, NodeName};
 use crate::report::{Invalid, Problem, Report};
 use crate::topology::{Dns, Limits, ListenerTls, Slot, TlsFiles};
 
@@ -15,6 +15,8 @@ use crate::topology::{Dns, Limits, ListenerTls, Slot, TlsFiles};
 pub struct Plan {
     /// The app's name.
     pub app: String,
+    /// The deployment's environment.
+    pub environment: Option<Environment>,
     /// The deployment's id.
     pub id: DeploymentId,
     /// This node's name.
@@ -67,6 +69,7 @@ impl Plan {
             |name| config.single.listener(name).cloned().unwrap_or_else(BindAddress::any_local);
         Self {
             app: config.name.clone(),
+            environment: None,
             id: DeploymentId::default(),
             node: NodeName::single(),
             address: None,
@@ -164,9 +167,10 @@ impl Deployment {
         let port = own.address.port.saturating_add(port_shift);
         Plan {
             app: self.config.name.clone(),
+            environment: topology.environment.clone(),
             id: topology.id.clone(),
             node: own.name.value.clone(),
-            address: Some(BindAddress { port, ..own.address.value.clone() }),
+            address: Some(BindAddress { port, host: topology.interface_of(own) }),
             admin: own.admin.as_ref().map(|address| address.value.clone()),
             components: self.placement[node].clone(),
             listeners: own
@@ -179,7 +183,7 @@ impl Deployment {
             peers: peers.collect(),
             port_shift,
             slot_offset: topology.slot_offset(),
-            tls: topology.tls.as_ref().map(|dir| dir.node(&own.name)),
+            tls: topology.tls().map(|dir| dir.node(&own.name)),
             limits: topology.limits,
             dns: topology.dns.clone(),
             singleton_guard: Vec::new(),
@@ -197,7 +201,7 @@ impl Deployment {
             listeners: BTreeMap::new(),
             listener_tls: BTreeMap::new(),
             tasks: vec![task],
-            tls: self.topology.tls.as_ref().filter(|_| calls).map(|dir| dir.operator()),
+            tls: self.topology.tls().filter(|_| calls).map(|dir| dir.operator()),
             ..self.plan(self.node_of_task(task), slot)
         }
     }

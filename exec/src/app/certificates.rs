@@ -8,8 +8,10 @@ use weaver_topology::{Report, Topology};
 
 /// Those that are kept on the hosts are checked only if they are here too.
 pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
-    for (dir, node) in
-        topology.tls.iter().flat_map(|dir| topology.nodes.iter().map(move |node| (dir, &node.name)))
+    for (dir, node) in topology
+        .tls()
+        .into_iter()
+        .flat_map(|dir| topology.nodes.iter().map(move |node| (dir, &node.name)))
     {
         // Files that are missing are reported with the other rules.
         let files = Some(dir.node(node))

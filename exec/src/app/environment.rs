@@ -38,6 +38,11 @@ pub(super) fn read(
         .ok()
 }
 
+/// Those that a file with this text sets. One that cannot be read sets none.
+pub(crate) fn variables_in(text: &str) -> Variables {
+    parse(text.trim_start_matches('\u{feff}')).unwrap_or_default()
+}
+
 /// A secret in a variable that nothing would set for a unit. `needs` tells whether the node with an
 /// index needs a credential.
 pub(crate) fn unset_secret(

@@ -19,7 +19,7 @@ use crate::error::checked;
 pub(crate) use binary::{Flaw, Platform};
 pub(crate) use certificates::check_certificates;
 use emulator::Emulator;
-pub(crate) use environment::unset_secret;
+pub(crate) use environment::{unset_secret, variables_in};
 
 /// What systemd, a rollout or a manifest sets for the node itself. The app's `env` cannot replace these.
 const DEPLOYERS_VARIABLES: &[&str] = &[

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use weaver_topology::TlsChoice;
 
 use crate::{app, pki};
 
-/// Make or renew the authority and the certificates in `tls.dir`
+/// Make or renew the authority and the certificates, in `pki` or `tls.dir`
 ///
 /// Run again, it adds certificates for new nodes and renews those with under a third of --days left.
 /// Nodes pick up renewed files without a restart. Keep ca.key and operator.key off the hosts.
@@ -29,15 +30,17 @@ pub(crate) fn run(args: Args) -> Result<()> {
         lifetime: time::Duration::days(args.days.into()),
         new_authority: args.new_authority,
     };
-    let done = pki::ensure(&topology, &pki::dir_of(&topology), &policy)?;
+    let done = pki::ensure(&topology, &policy)?;
     say!(
         "{}",
         if done.is_empty() { "all certificates are good".to_owned() } else { done.join("\n") }
     );
-    if topology.tls.is_none() {
-        note!(
-            "note: for `weaver exec` to use them, add `[tls]` with `dir = \"pki\"` to the topology"
-        );
+    if topology.tls().is_none() {
+        let remedy = match topology.tls_choice {
+            TlsChoice::Off => "remove `tls.enabled = false`",
+            _ => "add `[tls]` to the topology, since all its nodes are on loopback",
+        };
+        note!("note: for `weaver exec` to use them, {remedy}");
     }
     Ok(())
 }

@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::args::Files;
 use crate::rollout::controller::{Goal, Job, Outcome};
+use crate::rollout::kube;
 use crate::rollout::plan::Options;
 
 /// A round over ssh costs little, so each host is asked this often.
@@ -27,6 +28,9 @@ pub(crate) struct Deploy {
     /// Let this machine's certificate authority replace the hosts', and make one if there is none
     #[arg(long)]
     new_authority: bool,
+    /// Take over what runs under this app and environment: rendered units, or a topology that was renamed
+    #[arg(long)]
+    adopt: bool,
     /// Deploy to Kubernetes, through kubectl. DIR is from `weaver render kube`, or a kustomization of that
     #[arg(long, value_name = "DIR", conflicts_with_all = ["new_authority", "without", "cli", "spare_releases"])]
     kube: Option<PathBuf>,
@@ -64,6 +68,9 @@ struct Change {
     /// Only show the steps
     #[arg(long)]
     dry_run: bool,
+    /// Accept what the run would lose, and do not ask
+    #[arg(long)]
+    yes: bool,
 }
 
 /// An app on its hosts.
@@ -86,6 +93,7 @@ impl Hosts {
             options: Options::default(),
             without: Vec::new(),
             dry_run: false,
+            accepts_losses: false,
             inventory: None,
             wait_millis: WAIT_MILLIS,
         })
@@ -94,8 +102,13 @@ impl Hosts {
 
 impl Change {
     fn run(self, goal: Goal, options: Options) -> Result<()> {
-        let job =
-            Job { options, without: self.without, dry_run: self.dry_run, ..self.hosts.job(goal)? };
+        let job = Job {
+            options,
+            without: self.without,
+            dry_run: self.dry_run,
+            accepts_losses: self.yes,
+            ..self.hosts.job(goal)?
+        };
         if let Outcome::Done(words) | Outcome::Planned(words) = crate::ssh::drive(job)? {
             say!("{words}");
         }
@@ -103,10 +116,12 @@ impl Change {
     }
 }
 
-pub(crate) fn deploy(Deploy { change, options, new_authority, kube }: Deploy) -> Result<()> {
-    let Some(dir) = kube else { return change.run(Goal::Deploy { new_authority }, options) };
+pub(crate) fn deploy(Deploy { change, options, new_authority, adopt, kube }: Deploy) -> Result<()> {
+    let Some(dir) = kube else { return change.run(Goal::Deploy { new_authority, adopt }, options) };
     let Files { config, topology } = &change.hosts.files;
-    crate::rollout::kube::run(config, topology, &dir, options, change.dry_run)
+    let switches =
+        kube::Switches { dry_run: change.dry_run, adopts: adopt, accepts_losses: change.yes };
+    kube::run(config, topology, &dir, options, switches)
 }
 
 pub(crate) fn rollback(Rollback { change, release, options }: Rollback) -> Result<()> {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use tokio::net::TcpSocket;
+use weaver_topology::TlsChoice;
 use weaver_topology::{BindAddress, Config, Manifest, SshHost, count};
 
 use super::up::Sockets;
@@ -210,13 +211,7 @@ fn ssh(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
             }
         });
     let tls = config.ssh.mtls.unwrap_or(true);
-    crate::ssh::up(
-        config.path(),
-        &write_topology(run, tls, nodes.collect())?,
-        None,
-        tls,
-        Some(&run.dir),
-    )
+    crate::ssh::up(config.path(), &write_topology(run, tls, nodes.collect())?, None, Some(&run.dir))
 }
 
 /// One host on each line; `#` starts a comment.
@@ -254,14 +249,15 @@ fn locations(config: &Config) -> Result<Vec<SshHost>> {
 
 fn write_topology(run: &Run, tls: bool, nodes: Vec<NodeSketch>) -> Result<PathBuf> {
     let path = run.dir.join("topology.toml");
+    let choice = if tls { TlsChoice::On } else { TlsChoice::Off };
     write_file(
         &path,
-        derive::toml(&format!("{:08x}", fastrand::u32(..)), tls, nodes),
+        derive::toml(&format!("{:08x}", weavelet_wire::unique_id() as u32), choice, nodes),
         Mode::Public,
     )?;
     if tls {
         let topology = app::topology(Path::new(&path))?;
-        pki::ensure(&topology, &pki::dir_of(&topology), &pki::Policy::default())?;
+        pki::ensure(&topology, &pki::Policy::default())?;
     }
     Ok(path)
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use weaver_topology::launch::NodeLaunch;
-use weaver_topology::{Report, Topology};
+use weaver_topology::{Report, Scope, TlsChoice, Topology};
 
 use crate::app::App;
 use crate::commands::args::{Files, OverrideArgs};
@@ -45,13 +45,7 @@ fn named<T: std::str::FromStr>(text: &str) -> Result<(String, T), &'static str> 
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let mut singleton_guard = Vec::new();
-    if args.leases {
-        let [own, config] = [std::env::current_exe()?, args.files.config.clone()]
-            .map(|path| path.display().to_string());
-        singleton_guard = vec![own, "rollout".to_owned(), "lease".to_owned(), config];
-    }
-    let node = NodeLaunch {
+    let mut node = NodeLaunch {
         topology: args.files.topology,
         name: args.node,
         overrides: args.overrides.of_topology(),
@@ -59,22 +53,37 @@ pub(crate) fn run(args: Args) -> Result<()> {
         supervised: args.supervised,
         sockets: args.socket,
         balancers: args.balancer,
-        singleton_guard,
         ..NodeLaunch::default()
     };
     let mut report = Report::default();
     // The app reads both files again, and shows whatever is wrong with them.
     let topology = Topology::read(&node.topology, &mut Report::default());
-    let own = topology
-        .iter()
-        .find_map(|topology| Some(&topology.nodes[topology.find_node(&node.name).ok()?]));
-    let variables = own.map_or(&[][..], |own| &own.env);
-    if let Some(app) = App::read(
+    let index = topology.as_ref().and_then(|topology| topology.find_node(&node.name).ok());
+    let own = topology.as_ref().zip(index);
+    let mut lacks_certificates = false;
+    // Whichever library the app was built with, it must not take a topology with no `[tls]` for an open one.
+    if let Some((topology, index)) = own.filter(|_| node.overrides.tls_dir.is_none())
+        && let Some(dir) = topology.tls().filter(|_| topology.tls_choice == TlsChoice::Unsaid)
+    {
+        let mut missing = Report::default();
+        topology.check_without_app(&Scope::Nodes(vec![index]), &mut missing);
+        lacks_certificates = missing.has_errors();
+        node.overrides.tls_dir = (!lacks_certificates).then(|| dir.0.clone());
+    }
+    let app = App::read(
         &args.files.config,
         args.overrides.binary.as_deref(),
         args.overrides.set.layers(),
         &mut report,
-    ) && let Some(mut command) = app.command(Some((node.clone(), variables)), true, &mut report)
+    );
+    if let Some((app, topology)) = app.as_ref().zip(topology.as_ref()).filter(|_| args.leases) {
+        let own = std::env::current_exe()?.display().to_string();
+        let name = topology.deployment_name(&app.config.name);
+        node.singleton_guard = [&own, "rollout", "lease", "--", &name].map(str::to_owned).into();
+    }
+    let variables = own.map_or(&[][..], |(topology, index)| &topology.nodes[index].env);
+    if let Some(app) = app.filter(|_| !lacks_certificates)
+        && let Some(mut command) = app.command(Some((node.clone(), variables)), true, &mut report)
     {
         report.add(app.cannot_start(&command.exec()));
     }

@@ -9,7 +9,9 @@ use serde_json::json;
 
 use crate::file::{self, Mode, write_file};
 use crate::output;
-use crate::rollout::controller::{Controller, Goal, Inventory, Job, Next, Outcome, Printed};
+use crate::rollout::controller::{
+    Controller, Goal, Inventory, Job, Next, Outcome, Printed, Trouble,
+};
 use crate::rollout::host::Host;
 use crate::rollout::order::ANSWER_PREFIX;
 use crate::rollout::plan::Options;
@@ -26,13 +28,18 @@ pub(crate) enum Command {
     /// On the controller: read the inventory on stdin, and print the first round
     Begin(Begin),
     /// On the controller: read what the hosts have printed on stdin, and print the next round
-    Next { dir: PathBuf },
+    Next {
+        dir: PathBuf,
+        /// What the operator has typed, after a question
+        #[arg(long)]
+        answer: Option<String>,
+    },
     /// On a host: carry out the order on stdin
-    Step { app: String },
+    Step,
     /// On a host: judge the release that is on trial
     Guard { app: String },
     /// In a pod: end once the pod has the Lease of this singleton
-    Lease { config: PathBuf, singleton: String },
+    Lease { app: String, singleton: String },
 }
 
 /// The role's variables. An empty one is not set.
@@ -52,6 +59,10 @@ pub(crate) struct Begin {
     without: Vec<String>,
     #[arg(long, action = clap::ArgAction::Set)]
     new_authority: bool,
+    #[arg(long, action = clap::ArgAction::Set)]
+    adopt: bool,
+    #[arg(long, action = clap::ArgAction::Set)]
+    yes: bool,
     #[arg(long, action = clap::ArgAction::Set)]
     dry_run: bool,
     /// On how many hosts Ansible works at once
@@ -77,16 +88,22 @@ struct TaskResult {
     msg: serde_json::Value,
     failed: bool,
     unreachable: bool,
+    timedout: Option<serde_json::Value>,
 }
 
 /// From the results of a round's copy and its script.
 fn printed([copy, script]: [TaskResult; 2]) -> Printed {
-    let cause = |result: &TaskResult| {
-        format!("{}\n{}", result.msg.as_str().unwrap_or("a task has failed"), result.stderr)
+    let trouble = |result: &TaskResult| {
+        let message = result.msg.as_str().unwrap_or("a task has failed");
+        let cause = format!("{message}\n{}", result.stderr);
+        let is_away = result.unreachable || result.timedout.is_some();
+        if is_away { Trouble::Away(cause) } else { Trouble::Refused(cause) }
     };
-    let error =
-        [&copy, &script].into_iter().find(|result| result.failed || result.unreachable).map(cause);
-    Printed { output: script.stdout, error: error.unwrap_or_default() }
+    let trouble = [&copy, &script]
+        .into_iter()
+        .find(|result| result.failed || result.unreachable)
+        .map(trouble);
+    Printed { output: script.stdout, trouble }
 }
 
 fn stdin<T: DeserializeOwned>() -> Result<T> {
@@ -101,23 +118,21 @@ pub(crate) fn run(command: Command) -> Result<()> {
             let controller = Controller::new(job, dir.path().to_owned())?;
             advance((controller, 0), &dir.keep(), BTreeMap::new())
         }
-        Command::Next { dir } => {
+        Command::Next { dir, answer } => {
             let (results, path) = (stdin::<BTreeMap<String, [TaskResult; 2]>>()?, dir.join(STORED));
             let printed =
                 results.into_iter().map(|(host, results)| (host, printed(results))).collect();
             let stored =
                 std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-            advance(serde_json::from_slice(&stored)?, &dir, printed)
+            let mut stored: (Controller, u64) = serde_json::from_slice(&stored)?;
+            answer.iter().for_each(|typed| stored.0.answer(typed));
+            advance(stored, &dir, printed)
         }
-        Command::Step { app } => {
-            say!("\n{ANSWER_PREFIX}{}", serde_json::to_string(&Host::new(&app).obey(&stdin()?))?);
+        Command::Step => {
+            say!("\n{ANSWER_PREFIX}{}", serde_json::to_string(&Host::obey(&stdin()?))?);
             Ok(())
         }
-        Command::Lease { config, singleton } => {
-            let config =
-                crate::error::checked(|report| weaver_topology::Config::read(&config, report))?;
-            crate::kube::lease::take(&config.name, &singleton)
-        }
+        Command::Lease { app, singleton } => crate::kube::lease::take(&app, &singleton),
         Command::Guard { app } => Host::new(&app).guard(),
     }
 }
@@ -128,17 +143,20 @@ fn advance(
     dir: &Path,
     printed: BTreeMap<String, Printed>,
 ) -> Result<()> {
-    let outcome = match controller.next(printed) {
-        Ok(Next::Round(round)) => {
-            write_file(
-                &dir.join(STORED),
-                serde_json::to_vec(&(controller, rounds + 1))?,
-                Mode::Private,
-            )?;
-            return output::json(
-                &json!({ "weaver": std::env::current_exe()?, "dir": dir, "rounds": rounds, "round": round }),
-            );
-        }
+    let next = controller.next(printed);
+    let go_on = |key: &str, value: serde_json::Value| {
+        write_file(
+            &dir.join(STORED),
+            serde_json::to_vec(&(&controller, rounds + 1))?,
+            Mode::Private,
+        )?;
+        output::json(
+            &json!({ "weaver": std::env::current_exe()?, "dir": dir, "rounds": rounds, key: value }),
+        )
+    };
+    let outcome = match next {
+        Ok(Next::Round(round)) => return go_on("round", json!(round)),
+        Ok(Next::Question(question)) => return go_on("question", question.into()),
         Ok(Next::End(outcome)) => Ok(outcome),
         Err(error) => Err(error),
     };
@@ -160,19 +178,34 @@ impl Begin {
         );
         Ok(Job {
             goal: match self.goal {
-                RoleGoal::Deploy => Goal::Deploy { new_authority: self.new_authority },
+                RoleGoal::Deploy => {
+                    Goal::Deploy { new_authority: self.new_authority, adopt: self.adopt }
+                }
                 RoleGoal::Rollback => Goal::Rollback { release },
                 RoleGoal::Remove => Goal::Remove,
             },
             config: self.config,
             topology: set(self.topology).map(PathBuf::from),
-            cli: self.cli,
+            cli: in_path(self.cli),
             options: self.options,
             without: self.without.into_iter().filter_map(set).collect(),
             dry_run: self.dry_run,
+            accepts_losses: self.yes,
             // A round must end before the locks run out, however many turns the hosts take in it.
             wait_millis: WAIT_MILLIS / inventory.len().div_ceil(self.forks.get()).max(1) as u64,
             inventory: Some(inventory),
         })
     }
+}
+
+/// The program with this name in `PATH`, unless it is a path.
+fn in_path(program: PathBuf) -> PathBuf {
+    if program.components().count() > 1 {
+        return program;
+    }
+    let dirs = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&dirs)
+        .map(|dir| dir.join(&program))
+        .find(|path| path.is_file())
+        .unwrap_or(program)
 }

@@ -10,7 +10,6 @@ use weaver_topology::{Report, printable, suggest};
 use crate::app::{App, Check};
 use crate::commands::args::{Files, OverrideArgs};
 use crate::error::{Exit, checked};
-use crate::pki;
 use crate::remote::{Access, Fleet, InCluster, Replica};
 
 /// Run one of the app's tasks here, against the running deployment
@@ -94,7 +93,7 @@ pub(crate) fn run(
         check.overrides.slot = Some(slot).filter(|&slot| slot != Default::default());
         check.overrides.tls_dir = status
             .certificate_expires
-            .map(|_| std::path::absolute(pki::dir_of(&fleet.topology).0))
+            .map(|_| std::path::absolute(&fleet.topology.tls_dir.0))
             .transpose()?;
         let reached = replicas.iter().filter(|_| fleet.has_tunnels());
         tunnels

@@ -27,6 +27,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
         listeners: group.listeners.iter().map(|name| (name.clone(), local(true))).collect(),
         ..group.sketch()
     });
-    say!("{}", derive::toml("v1", false, nodes).trim_end());
+    say!("{}", derive::toml("v1", weaver_topology::TlsChoice::Unsaid, nodes).trim_end());
     Ok(())
 }

@@ -5,6 +5,10 @@ use crate::release::hash;
 pub(crate) const APP: &str = "app.kubernetes.io/name";
 pub(crate) const ID: &str = "app.kubernetes.io/version";
 pub(crate) const NODE: &str = "app.kubernetes.io/component";
+/// Only a deployment with an `environment` has this label. Its [`APP`] ends in the environment too.
+pub(crate) const ENVIRONMENT: &str = "weaver-environment";
+/// An annotation of a release's ConfigMap: the name of the topology that it was rendered from.
+pub(crate) const TOPOLOGY: &str = "weaver-topology";
 /// Begins the label that a pod has for each of its listeners.
 pub(crate) const LISTENER: &str = "weaver-listener-";
 /// An annotation: when a Job runs among its fellows, or when a node stops among its own.

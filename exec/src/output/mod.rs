@@ -99,3 +99,16 @@ pub(crate) fn table(rows: &[Vec<String>]) -> String {
     };
     rows.iter().map(line).collect()
 }
+
+/// The line that is typed after `question`. With no terminal nothing is asked, and it is empty.
+pub(crate) async fn ask(question: &str) -> String {
+    use std::io::IsTerminal;
+    if !std::io::stdin().is_terminal() || !std::io::stderr().is_terminal() {
+        return String::new();
+    }
+    note!("{question}:");
+    // The runtime would wait for a blocking task of its own, even after a Ctrl-C.
+    let (sender, typed) = tokio::sync::oneshot::channel();
+    std::thread::spawn(|| sender.send(std::io::stdin().lines().next()));
+    typed.await.ok().flatten().and_then(Result::ok).unwrap_or_default()
+}

@@ -19,7 +19,6 @@ use weaver_topology::{DeploymentId, NodeName, Slot, TlsDir, Topology};
 use crate::app;
 use crate::error::mistake;
 use crate::kube::{Kubectl, Tunnels};
-use crate::pki;
 
 pub(crate) use follow::Follower;
 
@@ -93,9 +92,16 @@ impl Fleet {
             topology.set_tls_dir(TlsDir(dir.clone()));
         }
         topology.id = access.id.clone().unwrap_or(topology.id);
-        // Ansible and ssh turn TLS on for a topology that does not.
-        let tls = match Tls::load(pki::dir_of(&topology).operator(), OPERATOR) {
-            Err(cause) if topology.tls.is_some() => {
+        // A deployment that has shared the files in `pki` gets its own only with its next deploy.
+        if let Some(pki) = &topology.pki
+            && !topology.tls_dir.operator().cert.exists()
+            && pki.top.operator().cert.exists()
+        {
+            topology.tls_dir.value = pki.top.clone();
+        }
+        // Ansible and ssh turn TLS on even for a topology that keeps to loopback.
+        let tls = match Tls::load(topology.tls_dir.operator(), OPERATOR) {
+            Err(cause) if topology.tls().is_some() => {
                 return Err(mistake(
                     cause,
                     "this needs the operator's certificate: run `weaver certs`, or pass --tls-dir",

@@ -1,7 +1,7 @@
 //! From the pods of a cluster to the replicas that they are.
 
 use futures_util::{StreamExt, stream};
-use weaver_topology::{NodeName, Slot};
+use weaver_topology::{Environment, NodeName, Slot};
 
 use super::{Fleet, Replica};
 use crate::kube::{Object, Tunnels, labels};
@@ -23,9 +23,16 @@ impl Fleet {
             Ok(pods) => pods,
             Err(error) => return all_down(format!("{error:#}")),
         };
-        let of_app = self.app.as_ref().map(|app| labels::value(app));
+        let of_app = self
+            .app
+            .as_ref()
+            .map(|app| [app, &self.topology.deployment_name(app)].map(|name| labels::value(name)));
+        let environment = self.topology.environment.as_ref().map_or("", Environment::as_str);
         pods.retain(|pod| {
-            of_app.as_ref().is_none_or(|app| app == pod.label(labels::APP))
+            of_app
+                .as_ref()
+                .is_none_or(|names| names.iter().any(|name| name == pod.label(labels::APP)))
+                && pod.label(labels::ENVIRONMENT) == environment
                 && nodes.iter().any(|node| pod.node().as_ref() == Some(&node.name.value))
         });
         let others = Vec::from_iter(pods.extract_if(.., |pod| pod.label(labels::ID) != id));

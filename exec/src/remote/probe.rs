@@ -87,7 +87,7 @@ impl Fleet {
         };
         let attempts = async {
             match attempt(self.tls.as_ref()).await {
-                Err(cause) if self.tls.is_some() && self.topology.tls.is_none() => {
+                Err(cause) if self.tls.is_some() && self.topology.tls().is_none() => {
                     attempt(None).await.map_err(|_| cause)
                 }
                 result => result,

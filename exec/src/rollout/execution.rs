@@ -65,7 +65,8 @@ impl Execution {
         };
         if let Some(first) = execution.steps.front_mut() {
             for host in execution.request.facts.keys() {
-                first.actions.entry(host.clone()).or_default().insert(0, Action::Begin);
+                let opening = execution.request.claim(host).into_iter().chain([Action::Begin]);
+                first.actions.entry(host.clone()).or_default().splice(..0, opening);
             }
         }
         execution.end_with_leaving();
@@ -122,6 +123,7 @@ impl Execution {
                 }
                 Ok(Answer::Failed(cause)) => (cause, self.stage == Stage::Withdrawing),
                 Ok(Answer::Busy(run)) => (format!("{} has taken over the lock", run.who), true),
+                Ok(Answer::Foreign(owner)) => (format!("it now belongs to {owner}"), true),
                 Ok(Answer::LockLost) => {
                     ("it has restarted, or another run has been there".to_owned(), true)
                 }
@@ -199,6 +201,10 @@ impl Execution {
             Some(old) => format!(
                 "{} was turned away, and the hosts went back to {}.",
                 candidate.target.release, old.current.target.release
+            ),
+            None if self.request.has_rendered_units() => format!(
+                "{} was turned away, and the rendered units go on serving.",
+                candidate.target.release
             ),
             None => {
                 format!("{} was turned away, and no release is live.", candidate.target.release)

@@ -1,8 +1,8 @@
 //! Rollouts on hosts with systemd. Ansible and ssh only carry files and scripts to and fro.
 //!
 //! The [`controller`] works in rounds. In each it gives every [`host`] an [`order`], which also
-//! renews the run's lock there. It first gathers the hosts' facts and brings them the release. From
-//! the facts alone follows a [`plan`], so a run that was cut off is put right by the next. An
+//! renews the run's lock there. It first gathers the hosts' facts, leaves out those of another [`owner`], and
+//! brings the rest the release. From the facts alone follows a [`plan`], so a run that was cut off is put right by the next. An
 //! [`execution`] takes the plan's steps, and undoes them if one fails.
 //!
 //! While a release is on [`trial`], a guard on each host holds it to the [`gate`]. The guard takes the
@@ -26,6 +26,7 @@ pub(crate) mod kube;
 #[cfg(test)]
 mod model;
 pub(crate) mod order;
+pub(crate) mod owner;
 pub(crate) mod plan;
 pub(crate) mod state;
 mod trial;

@@ -1,11 +1,13 @@
 //! What a controller tells a host, and what that answers. Both ends are of one version.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use weavelet_wire::rollout::Figures;
 use weaver_topology::NodeName;
 
+use super::owner::{Identity, Listeners, Owner};
 use super::state::{Deployed, History, Placement, Run, Service};
 use super::trial::Trial;
 
@@ -16,6 +18,7 @@ pub(crate) const ANSWER_PREFIX: &str = "weaver-answer: ";
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Order {
     pub(crate) run: Run,
+    pub(crate) identity: Identity,
     /// What the host is called, unless it has a name already.
     pub(crate) host: String,
     pub(crate) locking: Locking,
@@ -50,6 +53,8 @@ pub(crate) enum Action {
     Unpack(Wanted),
     /// Answers with the [`Facts`].
     Survey(Option<Wanted>),
+    /// Records that the host is this deployment's. With `forgets`, it first drops another's history.
+    Claim { forgets: bool },
     /// Notes the run, and that it changes something.
     Begin,
     /// Waits for the end of a release task that an earlier run has begun.
@@ -76,11 +81,14 @@ pub(crate) enum Action {
     Commit(Box<History>),
     /// Drains and removes these nodes' services.
     Retire(Vec<(NodeName, weaver_topology::Slot)>),
+    /// Drains and removes the units that `weaver render systemd` has made.
+    RetireRendered,
     /// Stops the guard, which lets the committed release's singletons run.
     EndTrial,
     /// Fails if a node with a singleton fails before the step's time is up.
     WatchSingletons,
     /// Removes the keys that are not needed, and all releases but the history's and the newest few.
+    /// A host that is left with no node keeps no key and no secret.
     Clean { spare: usize },
     /// Removes all that is left of the app but its state directory.
     Purge,
@@ -102,14 +110,16 @@ pub(crate) enum Peers {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Wanted {
     pub(crate) release: String,
-    pub(crate) authority: String,
+    /// `None` if the nodes need no keys.
+    pub(crate) authority: Option<String>,
     pub(crate) nodes: Vec<NodeName>,
 }
 
 impl Wanted {
     /// `None` for a host with no nodes.
     pub(crate) fn of(target: &Placement, nodes: &[NodeName]) -> Option<Self> {
-        let (release, authority) = (target.release.clone(), target.authority.clone());
+        let release = target.release.clone();
+        let authority = (!target.is_plain_text).then(|| target.authority.clone());
         (!nodes.is_empty()).then(|| Self { release, authority, nodes: nodes.to_vec() })
     }
 }
@@ -120,6 +130,8 @@ pub(crate) enum Answer {
     NoAgent {
         has_home: bool,
     },
+    /// The host is another deployment's, and has done nothing.
+    Foreign(Owner),
     /// Another run has the lock.
     Busy(Run),
     /// Another run has had the lock since this one, or the host has restarted.
@@ -137,28 +149,56 @@ pub(crate) enum Answer {
 pub(crate) struct Facts {
     /// What the history calls it.
     pub(crate) name: String,
+    /// `None` if it has neither a record nor a history.
+    pub(crate) owner: Option<Owner>,
     pub(crate) history: Option<History>,
     /// The ids that may accept from the listeners.
     pub(crate) live: Vec<String>,
     /// Each with whether it is up, from the release that its unit names.
     pub(crate) services: Vec<(Service, bool)>,
+    /// The services that `weaver render systemd` has made under the deployment's name.
+    pub(crate) rendered: Vec<String>,
+    /// Where those, and the release that this host has committed, take clients.
+    pub(crate) listening: Vec<Listening>,
     pub(crate) releases: Vec<String>,
     /// Whether a run that changed something here has not come to its end.
     pub(crate) unfinished: bool,
     /// Whether the app has stored anything in its state directory.
     pub(crate) has_state: bool,
+    /// The committed release's components that have no way to the state directory, as far as is known.
+    pub(crate) stateless: Vec<String>,
+    /// The state directories that this deployment seems to have had under other names, if it is new here.
+    pub(crate) former_state: Vec<PathBuf>,
     /// Of the committed release's nodes: since they started, and lately. `None` if none can tell.
     pub(crate) figures: Option<[Figures; 2]>,
     /// The last runs that changed something, oldest first.
     pub(crate) runs: Vec<Run>,
     /// The secrets that the wanted release needs here and lacks, by the names of their credentials.
     pub(crate) lacking_secrets: Vec<String>,
+    /// The secrets that the wanted release has here, and that the committed one has replaced.
+    pub(crate) replaced_secrets: Vec<String>,
+    /// Those of the wanted release, if it is here.
+    pub(crate) wanted_listeners: Option<Listeners>,
     /// The wanted authority's certificates that are here with their keys: a hash for each file name.
     pub(crate) certificates: BTreeMap<String, String>,
     /// Those of the wanted release, in their order, if it is here.
     pub(crate) release_tasks: Vec<TaskFacts>,
     /// The release tasks that are running here, for whichever release.
     pub(crate) running_tasks: Vec<String>,
+}
+
+impl Facts {
+    /// Whether a deployment has nodes here, or is due to.
+    pub(crate) fn is_occupied(&self) -> bool {
+        let is_placed = |history: &History| !history.current.target.nodes(&self.name).is_empty();
+        !self.services.is_empty() || self.history.as_ref().is_some_and(is_placed)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Listening {
+    pub(crate) listener: String,
+    pub(crate) address: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

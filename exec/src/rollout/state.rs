@@ -24,6 +24,9 @@ pub(crate) struct Placement {
     pub(crate) components: BTreeMap<NodeName, Vec<String>>,
     #[serde(default)]
     pub(crate) rollout: Rollout,
+    /// Whether the topology has turned mutual TLS off, so that the hosts need no keys.
+    #[serde(default)]
+    pub(crate) is_plain_text: bool,
 }
 
 /// A release as it runs.
@@ -86,7 +89,7 @@ impl Run {
         let user = ["USER", "LOGNAME"].iter().find_map(|name| std::env::var(name).ok());
         let user = user.unwrap_or_else(|| format!("uid-{}", rustix::process::getuid().as_raw()));
         Self {
-            id: format!("{:016x}", fastrand::u64(..)),
+            id: format!("{:016x}", weavelet_wire::unique_id()),
             who: format!("{user}@{}", rustix::system::uname().nodename().to_string_lossy()),
             began: std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             goal: goal.to_owned(),

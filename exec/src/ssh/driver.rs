@@ -9,7 +9,8 @@ use indicatif::MultiProgress;
 use weaver_topology::{SshHost, printable};
 
 use super::session::Session;
-use crate::rollout::controller::{Controller, Job, Next, Outcome, Printed, Round, Task};
+use crate::output;
+use crate::rollout::controller::{Controller, Job, Next, Outcome, Printed, Round, Task, Trouble};
 
 /// How often a host that is still at the same step says so.
 const REMINDER: Duration = Duration::from_secs(15);
@@ -35,8 +36,15 @@ pub(crate) fn drive(job: Job) -> Result<Outcome> {
             Driver { began: Instant::now(), hosts: BTreeMap::new(), bars: MultiProgress::new() };
         let (mut printed, mut is_interrupted) = (BTreeMap::new(), false);
         loop {
-            let round = match controller.next(printed)? {
+            let round = match controller.next(std::mem::take(&mut printed))? {
                 Next::Round(round) => round,
+                Next::Question(question) => {
+                    tokio::select! {
+                        typed = output::ask(&question) => controller.answer(&typed),
+                        () = wishes.next() => controller.interrupt(),
+                    }
+                    continue;
+                }
                 Next::End(outcome) => return Ok(outcome),
             };
             let mut work = std::pin::pin!(driver.carry_out(&round));
@@ -78,8 +86,8 @@ impl Driver {
             let task = round.tasks.get(address)?;
             Some(async move {
                 let printed = match remote.carry_out(address, task, timeout, bars).await {
-                    Ok(output) => Printed { output, error: String::new() },
-                    Err(error) => Printed { output: String::new(), error: format!("{error:#}") },
+                    Ok(output) => Printed { output, trouble: None },
+                    Err(trouble) => Printed { output: String::new(), trouble: Some(trouble) },
                 };
                 (address.clone(), printed)
             })
@@ -95,18 +103,25 @@ impl Remote {
         task: &Task,
         timeout: Duration,
         bars: &MultiProgress,
-    ) -> Result<String> {
-        let mut session = match self.session.take() {
-            Some(session) => session,
-            None => Session::open(
-                &address.parse::<SshHost>().map_err(|invalid| anyhow!(invalid.cause))?,
-            )?,
+    ) -> Result<String, Trouble> {
+        let open = || {
+            Session::open(&address.parse::<SshHost>().map_err(|invalid| anyhow!(invalid.cause))?)
         };
-        if let Some(upload) = &task.upload {
-            session.upload(upload, bars).await?;
+        let session = self.session.take().map_or_else(open, Ok);
+        let mut session = session.map_err(|error| Trouble::Away(format!("{error:#}")))?;
+        let work = async {
+            if let Some(upload) = &task.upload {
+                session.upload(upload, bars).await?;
+            }
+            session.run(&task.script, timeout).await
+        };
+        match work.await.map_err(|error| format!("{error:#}")) {
+            Ok(output) => {
+                self.session = Some(session);
+                Ok(output)
+            }
+            Err(cause) if session.was_ended_by_host().await => Err(Trouble::Refused(cause)),
+            Err(cause) => Err(Trouble::Away(cause)),
         }
-        let output = session.run(&task.script, timeout).await?;
-        self.session = Some(session);
-        Ok(output)
     }
 }

@@ -15,7 +15,11 @@ use super::login::{self, Login};
 use crate::rollout::controller::Upload;
 use crate::shell::quote;
 
-const ROOT_SHELL: &str = r#"if [ "$(id -u)" = 0 ]; then exec sh; else exec sudo -n sh; fi"#;
+const ROOT_SHELL: &str = r#"if [ "$(id -u)" = 0 ]; then exec sh; fi
+if sudo -n sh -c :; then exec sudo -n sh; fi
+echo "log in as root, or let $(id -un) use sudo with no password" >&2; exit 1"#;
+/// What ssh ends with for an error of its own. Any other code is from the host.
+const SSH_FAILED: i32 = 255;
 /// The line that ends each script's output.
 const END: &str = "weaver-end-of-output";
 const MAX_OUTPUT: u64 = 16 << 20;
@@ -24,7 +28,7 @@ const MAX_COMPLAINT: u64 = 8 << 10;
 pub(super) struct Session {
     host: SshHost,
     /// Dropping it ends ssh.
-    _ssh: Child,
+    ssh: Child,
     stdin: ChildStdin,
     stdout: BufReader<ChildStdout>,
     /// The beginning of what ssh, `sudo` and the shell write to stderr.
@@ -52,7 +56,7 @@ impl Session {
             let _ = tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await;
             String::from_utf8_lossy(&text).trim().to_owned()
         });
-        Ok(Self { host: host.clone(), _ssh: ssh, stdin, stdout: BufReader::new(stdout), complaint })
+        Ok(Self { host: host.clone(), ssh, stdin, stdout: BufReader::new(stdout), complaint })
     }
 
     /// Returns the script's output. After an error, the session is of no more use.
@@ -85,6 +89,12 @@ impl Session {
         login::send(file, size, &mut self.stdin, &bar).await?;
         bar.finish_and_clear();
         self.read(login::TIMEOUT).await.map(drop)
+    }
+
+    /// After an error: whether the host was reached, and has ended the session itself.
+    pub(super) async fn was_ended_by_host(&mut self) -> bool {
+        let ended = tokio::time::timeout(Duration::from_secs(1), self.ssh.wait()).await;
+        matches!(ended, Ok(Ok(status)) if status.code().is_some_and(|code| code != SSH_FAILED))
     }
 
     async fn write(&mut self, text: &str, timeout: Duration) -> Result<()> {

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use futures_util::future::join_all;
 use indicatif::{MultiProgress, ProgressBar};
 use tokio::sync::Semaphore;
-use weaver_topology::{Config, Host, Node, SshHost, TlsDir, Topology};
+use weaver_topology::{Config, Host, Node, NodeName, SshHost, TlsChoice, TlsDir, Topology};
 
 use super::login::{self, Login};
 use crate::app::Check;
@@ -16,6 +16,7 @@ use crate::file::Mode;
 use crate::pki;
 use crate::release::{self, Checked, File, Release, slug};
 use crate::runtime::{attend, block_on};
+use crate::share::{self, Literals};
 use crate::shell::quote;
 use crate::supervisor::{self, Console, LOGGED_IN, Remote, Supervised};
 
@@ -25,7 +26,14 @@ const LOGINS_AT_ONCE: usize = 4;
 /// What goes to the hosts.
 struct Shipment<'a> {
     config: &'a Config,
+    /// The deployment's.
+    name: String,
+    /// The files that hold no secret.
     release: Release,
+    private: Vec<File>,
+    /// The credentials that each node reads. Empty if that is not known.
+    secrets: BTreeMap<NodeName, Vec<String>>,
+    literals: Literals,
     tls: Option<TlsDir>,
 }
 
@@ -33,26 +41,29 @@ pub(crate) fn up(
     config: &Path,
     topology: &Path,
     cli: Option<PathBuf>,
-    tls: bool,
     log_dir: Option<&Path>,
 ) -> Result<()> {
-    let Checked { config, topology, stop_order, .. } =
+    let Checked { config, topology, stop_order, secrets, literals } =
         release::check_for_hosts(config, topology, &Check::default())?;
     let hosts = hosts(&topology)?;
-    let tls = tls.then(|| pki::dir_of(&topology));
-    for change in tls
-        .iter()
-        .map(|dir| pki::ensure(&topology, dir, &pki::Policy::default()))
-        .collect::<Result<Vec<_>>>()?
-        .concat()
-    {
-        note!("{change}");
+    let tls = (topology.tls_choice != TlsChoice::Off).then(|| topology.tls_dir.value.clone());
+    if tls.is_some() {
+        pki::ensure(&topology, &pki::Policy::default())?
+            .iter()
+            .for_each(|change| note!("{change}"));
     }
-    let mut files =
-        Release::files(&config, &topology, &cli.map_or_else(std::env::current_exe, Ok)?)?;
-    // A derived topology differs in each run, so it travels with the keys and not with the release.
-    files.retain(|file| file.path != Path::new(release::TOPOLOGY));
-    let shipment = Shipment { release: Release::of(files, &[])?, config: &config, tls };
+    let files = Release::files(&config, &topology, &cli.map_or_else(std::env::current_exe, Ok)?)?;
+    // The private files differ from host to host, so they travel with the keys in each run.
+    let (private, public) = files.into_iter().partition(|file| file.mode == Mode::Private);
+    let shipment = Shipment {
+        release: Release::of(public, &[])?,
+        name: topology.deployment_name(&config.name),
+        config: &config,
+        private,
+        secrets,
+        literals,
+        tls,
+    };
 
     let logins: BTreeMap<&Host, Semaphore> =
         hosts.keys().map(|login| (&login.host, Semaphore::new(LOGINS_AT_ONCE))).collect();
@@ -83,7 +94,7 @@ pub(crate) fn up(
         on_all(hosts.keys(), async |login| login.run("true").await.map(drop)).await?;
         let bars = MultiProgress::new();
         on_all(hosts.keys(), async |login| {
-            shipment.deliver(login, &topology, &hosts[&login.host], &bars).await
+            shipment.deliver(login, &hosts[&login.host], &bars).await
         })
         .await?;
         shipment.release_tasks(&topology).await
@@ -132,16 +143,16 @@ async fn on_all(
 impl Shipment<'_> {
     /// Relative to the login's home, which other logins may share.
     fn home(&self, host: &SshHost) -> String {
-        format!(".cache/weaver/{}/{}", slug(&self.config.name), slug(&host.to_string()))
+        format!(".cache/weaver/{}/{}", slug(&self.name), slug(&host.to_string()))
     }
 
     /// Runs `weaver` in the release on the two files.
     fn script(&self, host: &SshHost, command: &str, last: &str) -> String {
         let binary = quote(&release::binary(self.config).to_string_lossy());
         let tls = if self.tls.is_some() { "--tls-dir ../run" } else { "" };
-        let environment = format!("CREDENTIALS_DIRECTORY=\"$PWD/{}\"", release::CREDENTIALS);
+        let environment = format!("CREDENTIALS_DIRECTORY=\"$PWD/../run/{}\"", release::CREDENTIALS);
         let command = format!(
-            "{} {command} --binary {binary} {tls} {} ../run/{} {last}",
+            "{} {command} --binary {binary} {tls} ../run/{} ../run/{} {last}",
             release::CLI,
             release::CONFIG,
             release::TOPOLOGY
@@ -177,13 +188,7 @@ impl Shipment<'_> {
         Ok(checked["release_tasks"].as_array().into_iter().flatten().filter_map(task).collect())
     }
 
-    async fn deliver(
-        &self,
-        login: &Login,
-        topology: &Topology,
-        nodes: &[&Node],
-        bars: &MultiProgress,
-    ) -> Result<()> {
+    async fn deliver(&self, login: &Login, nodes: &[&Node], bars: &MultiProgress) -> Result<()> {
         let (home, hash) = (self.home(&login.host), &self.release.hash);
         if login
             .run(&format!("if [ -d {home}/{hash} ]; then touch {home}/{hash} && echo present; fi"))
@@ -210,16 +215,13 @@ impl Shipment<'_> {
                 .await?;
         }
 
-        let mut own = vec![File {
-            source: topology.path().to_owned(),
-            path: release::TOPOLOGY.into(),
-            mode: Mode::Public,
-        }];
-        own.extend(topology.settings.iter().map(|settings| File {
-            source: settings.path.clone(),
-            path: settings.written.clone(),
-            mode: Mode::Private,
-        }));
+        let names = Vec::from_iter(nodes.iter().map(|node| node.name.value.clone()));
+        let mut own = share::of_nodes(&self.private, &self.literals, &names)?;
+        own.retain(|file| {
+            let Ok(credential) = file.path.strip_prefix(release::CREDENTIALS) else { return true };
+            let reads = |all: &Vec<String>| all.iter().any(|name| Path::new(name) == credential);
+            names.iter().any(|node| self.secrets.get(node).is_none_or(reads))
+        });
         let keys = self
             .tls
             .iter()
@@ -229,6 +231,7 @@ impl Shipment<'_> {
             path: source.file_name().unwrap_or_default().into(),
             source,
             mode: Mode::Private,
+            text: None,
         }));
         login.copy(&own, &format!("{home}/run"), &ProgressBar::hidden()).await?;
         login.run(&self.script(&login.host, "check --no-private-files", "")).await.map(drop)

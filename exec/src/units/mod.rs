@@ -10,7 +10,7 @@ use anyhow::Result;
 use weavelet_wire::rollout::handoff;
 use weaver_topology::launch::Overrides;
 use weaver_topology::{
-    BindAddress, Deployment, Host, Node, NodeName, Slot, TlsDir, credential, graph,
+    BindAddress, Deployment, Host, Node, NodeName, Slot, TlsDir, Topology, credential, graph,
 };
 
 use crate::release::slug;
@@ -26,6 +26,10 @@ pub(crate) type Units = BTreeMap<String, String>;
 /// Where things are on the host, as absolute paths.
 #[derive(Clone)]
 pub(crate) struct Install {
+    /// What the units, the user and the state directory are named after.
+    pub(crate) name: String,
+    /// Directories on the way to these paths that only their owners may enter.
+    pub(crate) closed_dirs: Vec<PathBuf>,
     pub(crate) weaver: PathBuf,
     pub(crate) config: PathBuf,
     pub(crate) topology: PathBuf,
@@ -42,7 +46,7 @@ pub(crate) struct Install {
     pub(crate) ready_timeout_secs: Option<u64>,
 }
 
-/// The names of one app's units. No part of a name holds a dot, so none can clash.
+/// The names of one deployment's units. No part of a name holds a dot, so none can clash.
 pub(crate) struct Names(String);
 
 const PREFIX: &str = "weaver-";
@@ -84,6 +88,18 @@ impl Names {
         Some(unit.strip_suffix(".task.service")?.split_once('.')?.1)
     }
 
+    /// Whether `weaver render systemd` may have made it: the service of a task, or of a node with no slot.
+    pub(crate) fn is_rendered_name(unit: &str) -> bool {
+        let is_node =
+            unit.ends_with(".service") && unit.matches('.').count() == 2 && !unit.contains('@');
+        is_node || Self::task_of(unit).is_some()
+    }
+
+    /// The unit that holds the connections of the socket with this name, less its suffix.
+    pub(crate) fn hold(&self, socket: &str) -> String {
+        format!("{}.hold@{socket}.service", self.0)
+    }
+
     /// The listener whose socket unit this is.
     pub(crate) fn listener_of(socket: &str) -> &str {
         socket.split('.').nth(1).unwrap_or_default()
@@ -121,10 +137,7 @@ impl Names {
             "[Unit]\nDescription=All nodes of {} on this host\n{wants}\n[Install]\nWantedBy=multi-user.target\n",
             self.0
         );
-        Units::from([
-            (self.target(), target),
-            (format!("{}.hold@.service", self.0), HOLD.to_owned()),
-        ])
+        Units::from([(self.target(), target), (self.hold(""), HOLD.to_owned())])
     }
 }
 
@@ -156,6 +169,21 @@ pub(crate) fn sockets(
     })
 }
 
+/// A `ListenStream=`, as a topology would write it.
+pub(crate) fn address_of(stream: &str) -> String {
+    if stream.contains(':') { stream.to_owned() } else { format!(":{stream}") }
+}
+
+/// For each node, where the sockets of its listeners take clients.
+pub(crate) fn listeners(topology: &Topology) -> BTreeMap<NodeName, Vec<String>> {
+    let of_node = |node: &Node| {
+        let streams =
+            sockets(node).filter(|(name, ..)| *name != "admin").filter_map(|(.., stream)| stream);
+        (node.name.value.clone(), streams.map(|stream| address_of(&stream)).collect())
+    };
+    topology.nodes.iter().map(of_node).collect()
+}
+
 /// The service of the node with index `node`, and its sockets. `neighbours` are the host's nodes.
 pub(crate) fn of_node(
     deployment: &Deployment,
@@ -163,8 +191,8 @@ pub(crate) fn of_node(
     neighbours: &[usize],
     install: &Install,
 ) -> Result<Units> {
-    let (app, own) = (&deployment.config.name, &deployment.topology.nodes[node]);
-    let (names, slot, mut units) = (Names::of(app), install.overrides.slot, Units::new());
+    let (app, own) = (deployment.name(), &deployment.topology.nodes[node]);
+    let (names, slot, mut units) = (Names::of(&install.name), install.overrides.slot, Units::new());
     for (listener, _, stream) in sockets(own) {
         let Some(stream) = stream else { continue };
         let mut socket = Template::new(SOCKET);
@@ -173,7 +201,7 @@ pub(crate) fn of_node(
             .set("StopPropagatedFrom", [names.target()])
             .set("ListenStream", [stream.clone()])
             .set("FileDescriptorName", [listener.to_owned()])
-            .set("Service", [format!("{}.hold@%N.service", names.0)]);
+            .set("Service", [names.hold("%N")]);
         units.insert(names.socket(listener, &stream), socket.finish());
     }
 
@@ -192,7 +220,7 @@ pub(crate) fn of_node(
     service
         .set("Description", [raw(&format!("Node {} of {app} (Weaver)", own.name.value))?])
         .set("After", ["network-online.target".to_owned()].into_iter().chain(callees))
-        .set("PartOf", [names.target()])
+        .set("PartOf", [names.target()].into_iter().chain(units.keys().cloned()))
         .set("ExecStart", [command_line(&command("exec", own.name.as_str(), install)?)?])
         .set("RemainAfterExit", [])
         .set("Sockets", units.keys().cloned())
@@ -218,7 +246,7 @@ pub(crate) fn of_task(
     install: &Install,
     remains: bool,
 ) -> Result<String> {
-    let (app, name) = (&deployment.config.name, &deployment.manifest.tasks[task].name);
+    let (app, name) = (deployment.name(), &deployment.manifest.tasks[task].name);
     let credentials =
         credentials(deployment, None, install, |name| deployment.task_reads(task, name))?;
     let install = Install { live_file: None, ..install.clone() };
@@ -254,8 +282,9 @@ fn sandbox(
     credentials: Vec<String>,
 ) -> Result<Template> {
     let is_hidden = |path: &PathBuf| {
-        ["/home", "/root", "/run/user", "/tmp", "/var/tmp"].iter().any(|dir| path.starts_with(dir))
+        is_hidden_by_sandbox(path) || install.closed_dirs.iter().any(|dir| path.starts_with(dir))
     };
+    let covered = install.closed_dirs.iter().map(|dir| word(&format!("{}:ro", utf8(dir)?)));
     let files = install
         .working_dir
         .iter()
@@ -266,7 +295,7 @@ fn sandbox(
         .filter(is_hidden)
         .map(|path| word(utf8(&path)?))
         .collect::<Result<_>>()?;
-    let (names, mut service) = (Names::of(&deployment.config.name), Template::new(SERVICE));
+    let (names, mut service) = (Names::of(&install.name), Template::new(SERVICE));
     service
         .set(
             "WorkingDirectory",
@@ -280,8 +309,14 @@ fn sandbox(
         .set("User", [names.0.clone()])
         .set("StateDirectory", [names.state_directory()])
         .set("ProtectHome", [if hidden.is_empty() { "yes" } else { "tmpfs" }.to_owned()])
+        .set("TemporaryFileSystem", covered.collect::<Result<Vec<_>>>()?)
         .set("BindReadOnlyPaths", hidden);
     Ok(service)
+}
+
+/// Whether a node sees an empty directory on the way to `path`, so that it must be mounted there.
+pub(crate) fn is_hidden_by_sandbox(path: &Path) -> bool {
+    ["/home", "/root", "/run/user", "/tmp", "/var/tmp"].iter().any(|dir| path.starts_with(dir))
 }
 
 /// `weaver VERB CONFIG TOPOLOGY NAME`, with its flags.

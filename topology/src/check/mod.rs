@@ -10,6 +10,8 @@ use crate::manifest::{ComponentId, Manifest};
 use crate::report::Report;
 use crate::topology::Topology;
 
+pub use tls::Keys;
+
 /// Whose private files must be present. A host holds only the keys and secrets of its own nodes.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Scope {
@@ -65,6 +67,11 @@ impl Deployment {
             report.add(path.place.error(message, "put it there, or take it out of `files`"));
         }
         deployment
+    }
+
+    /// What its units, user, directories and objects are named after.
+    pub fn name(&self) -> String {
+        self.topology.deployment_name(&self.config.name)
     }
 
     /// The indices of the nodes that host `component`.

@@ -1,42 +1,54 @@
-//! With `[tls]` the files are there; without it, nodes keep to loopback.
+//! Nodes that use mutual TLS have their files.
 
 use super::Scope;
 use crate::credential;
 use crate::report::Report;
-use crate::topology::Topology;
+use crate::topology::{TlsChoice, Topology};
 
 pub(super) fn check(topology: &Topology, scope: &Scope, report: &mut Report) {
-    let nodes = topology.nodes.iter().enumerate();
-    let mut nodes = nodes.filter(|(index, _)| scope.includes(*index)).map(|(_, node)| node);
-    let Some(dir) = &topology.tls else {
-        let mut exposed = nodes.filter(|node| !node.address.is_loopback());
-        if let Some(node) = exposed.next() {
-            let name = &node.name.value;
-            let who = match exposed.count() {
-                0 => format!("node `{name}` listens"),
-                more => format!("node `{name}` and {more} more listen"),
-            };
-            let message = format!(
-                "{who} beyond loopback without TLS, so anyone who reaches the port can call components"
+    // A deploy makes the certificates, so they may be missing until a node is about to run.
+    let is_due = topology.tls_choice == TlsChoice::On || *scope != Scope::Everything;
+    if is_due && topology.tls().is_some() {
+        topology.require_certificates(scope, Keys::Needed, report);
+    }
+}
+
+/// Whether the nodes' private keys must be on this machine, beside their certificates.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Keys {
+    /// The nodes run here.
+    Needed,
+    /// They run elsewhere.
+    Elsewhere,
+}
+
+impl Topology {
+    /// Reports the files for mutual TLS that the nodes in `scope` lack.
+    pub fn require_certificates(&self, scope: &Scope, keys: Keys, report: &mut Report) {
+        let dir = &self.tls_dir;
+        let certs = format!("`weaver certs {}`", self.path().display());
+        let (reason, help) = if self.tls_choice == TlsChoice::Unsaid {
+            let help = format!(
+                "run {certs}, and copy the files to each host; or, on a network that you trust, add `[tls]` with `enabled = false`"
             );
-            let help = "add `[tls]` with `dir = \"pki\"`, and run `weaver certs`";
-            report.add(node.address.place.error(message, help).warning());
-        }
-        return;
-    };
-    let help = format!("run `weaver certs {}`, and copy the files here", topology.path().display());
-    let mut readable = |path: &std::path::Path, name: &str| {
-        let result = credential::open(path, name);
-        let message = |error| format!("cannot read {}: {error}", path.display());
-        result.map_err(|error| report.add(dir.place.error(message(error), &help))).is_ok()
-    };
-    // Without the authority there is no directory, and one message says it all.
-    let Some(first) = nodes.next() else { return };
-    if readable(&dir.authority().ca, credential::TLS_CA) {
-        for node in std::iter::once(first).chain(nodes) {
-            let files = dir.node(&node.name);
-            let _ = readable(&files.cert, credential::TLS_CERT)
-                && readable(&files.key, credential::TLS_KEY);
+            ("nodes beyond loopback use mutual TLS, but Weaver ", help)
+        } else {
+            ("", format!("run {certs}, and copy the files here"))
+        };
+        let mut readable = |path: &std::path::Path, name: &str| {
+            let result = credential::open(path, name);
+            let message = |error| format!("{reason}cannot read {}: {error}", path.display());
+            result.map_err(|error| report.add(dir.place.error(message(error), &help))).is_ok()
+        };
+        let nodes = self.nodes.iter().enumerate();
+        let mut nodes = nodes.filter(|(index, _)| scope.includes(*index)).peekable();
+        // Without the authority there is no directory, and one message says it all.
+        if nodes.peek().is_some() && readable(&dir.authority().ca, credential::TLS_CA) {
+            for files in nodes.map(|(_, node)| dir.node(&node.name)) {
+                if readable(&files.cert, credential::TLS_CERT) && keys == Keys::Needed {
+                    readable(&files.key, credential::TLS_KEY);
+                }
+            }
         }
     }
 }

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::de::{Attempt, Cause, Changes, Error, Findings, Path, Reader};
 use super::layers::Layered;
-use super::{Section, Shown, secret, shown};
+use super::{KeyPath, Section, Shown, Written, secret, shown};
 use crate::report::{Problem, Report, suggest};
 
 /// Bounds each of the searches below, since every step reads the whole section.
@@ -36,6 +36,7 @@ pub(super) fn extract<T: DeserializeOwned>(
         let error = match result {
             Ok(read) => {
                 reading.refuse_secrets_in_flags(report);
+                section.literals.get_or_init(|| reading.literal_secrets::<T>(&changes));
                 // What was left out or is unknown may be a secret that nothing has taken for one.
                 if let Some(shown) =
                     shown.filter(|_| changes.left_out.is_empty() && unknown.is_empty())
@@ -118,6 +119,21 @@ impl Reading<'_> {
                 report.add(self.at_key(&path, message, "check its spelling".to_owned()).warning());
             }
         }
+    }
+
+    /// Another setting may have the same text as a secret, so each is tried as a reference too.
+    fn literal_secrets<T: DeserializeOwned>(&self, changes: &Changes) -> Vec<KeyPath> {
+        let texts = self.section.written.iter().flat_map(Written::texts);
+        let met = texts.filter(|(_, text)| text.value().as_str().is_some_and(secret::was_met));
+        let met = Vec::from_iter(met.take(MAX_ATTEMPTS * MAX_ATTEMPTS));
+        let is_secret = |(path, text): &(KeyPath, &Written)| {
+            let mut section = self.section.clone();
+            section.written.iter_mut().for_each(|table| table.replace(path, text.withheld()));
+            let reading = Reading { layered: Layered::new(&section), section: &section };
+            secret::without_fetching(|| reading.attempt::<T>(changes).0.is_ok())
+        };
+        let secrets = met.into_iter().filter(is_secret);
+        secrets.map(|(path, _)| [&self.section.path[..], &path].concat()).collect()
     }
 
     fn refuse_secrets_in_flags(&self, report: &mut Report) {

@@ -50,12 +50,7 @@ impl SettingsFile {
         let source = Source::read_as(&self.path, &self.credential, kind)
             .map_err(|problem| report.add(problem))
             .ok()?;
-        let root = match kind {
-            Kind::Yaml => {
-                super::yaml::parse(&source).map_err(|problem| report.add(problem)).ok()?
-            }
-            _ => Written::read(reader::parse(&source, report)?, report),
-        };
+        let root = parse(&source, report)?;
         let mut tables = match root.content {
             Content::Table(tables) => tables,
             Content::Unset => Vec::new(),
@@ -86,5 +81,13 @@ impl SettingsFile {
             false
         });
         Some((source, tables))
+    }
+}
+
+/// The whole of a file, in whichever format it has.
+pub(super) fn parse(source: &Arc<Source>, report: &mut Report) -> Option<Written> {
+    match source.kind {
+        Kind::Yaml => super::yaml::parse(source).map_err(|problem| report.add(problem)).ok(),
+        _ => Some(Written::read(reader::parse(source, report)?, report)),
     }
 }

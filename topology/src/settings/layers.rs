@@ -7,9 +7,10 @@ use super::Section;
 
 const PREFIX: &str = "WEAVER_CONFIG__";
 
-const FLAG: &str = "--set ";
+pub(super) const FLAG: &str = "--set ";
 
 /// One setting from the environment, or from the command line.
+#[derive(Clone)]
 pub(super) struct Variable {
     pub(super) name: String,
     pub(super) path: Vec<String>,

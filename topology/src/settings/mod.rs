@@ -6,11 +6,12 @@ mod file;
 mod layers;
 mod secret;
 mod shown;
+mod withheld;
 mod written;
 mod yaml;
 
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use serde::de::DeserializeOwned;
 
@@ -22,6 +23,7 @@ use layers::Variable;
 pub use file::SettingsFile;
 pub use secret::{Secret, Secrets, has_met_literal_secret};
 pub use shown::Shown;
+pub use withheld::{Format, KeyPath, Redacted};
 pub(crate) use written::Written;
 
 /// The settings of every owner: each component, and each app-wide table.
@@ -33,10 +35,15 @@ pub struct Settings {
 }
 
 /// One owner's table and variables.
+#[derive(Clone, Default)]
 struct Section {
     /// The owner's shortest name.
     label: String,
     written: Option<Written>,
+    /// The keys that lead to `written` in a file.
+    path: KeyPath,
+    /// Where its secrets that are written out have been found, once it has been read.
+    literals: OnceLock<Vec<KeyPath>>,
     variables: Vec<Variable>,
 }
 
@@ -54,14 +61,15 @@ impl Settings {
         let section = |&name: &&str| {
             let short = short_name(name);
             let label = if Manifest::find_among(owners, short).is_ok() { short } else { name };
-            Section { label: label.to_owned(), written: None, variables: Vec::new() }
+            Section { label: label.to_owned(), ..Section::default() }
         };
         let mut sections: Vec<Section> = owners.iter().map(section).collect();
 
-        for (name, table) in tables.iter().flat_map(|t| t.split_instances(owners)) {
+        for (name, path, table) in tables.iter().flat_map(|t| t.split_instances(owners)) {
             match Manifest::find_among(owners, &name) {
                 Ok(owner) => {
                     let place = table.key.place.clone();
+                    sections[owner].path = path;
                     if let Some(first) = sections[owner].written.replace(table) {
                         let earlier = first.key.place;
                         report.add(if earlier.source.path == place.source.path {
@@ -162,7 +170,7 @@ impl Settings {
         parse: impl Fn(&str) -> Result<T, (String, String)>,
         report: &mut Report,
     ) -> Option<T> {
-        let Section { label, written, variables } = &mut self.sections[owner];
+        let Section { label, written, variables, .. } = &mut self.sections[owner];
         let in_file = written.as_mut().and_then(|table| table.remove(key));
         let is_it =
             |own: &mut Variable| matches!(&own.path[..], [word] if layers::spells(word, key));
@@ -182,7 +190,9 @@ impl Settings {
             });
         });
         if let Some(Ok(shown)) = self.shown.as_mut().map(Mutex::get_mut) {
-            shown.push(Shown { name, value: Some(format!("{text:?}")), origin: Some(origin) });
+            let is_hidden = variable.is_some_and(|variable| shown::is_hidden(&variable.name));
+            let value = if is_hidden { shown::HIDDEN.to_owned() } else { format!("{text:?}") };
+            shown.push(Shown { name, value: Some(value), origin: Some(origin) });
         }
         parsed.ok()
     }
@@ -196,11 +206,23 @@ impl Settings {
             table.references("credential", &mut names);
         }
         let variables = variables.iter().map(|name| crate::credential::for_variable(name));
+        let literals = self.sections[owner].literals.get().into_iter().flatten();
         files
             .iter()
             .map(|file| crate::credential::for_file(file))
             .chain(variables)
             .chain(names)
+            .chain(literals.map(|path| crate::credential::for_literal(path)))
+            .collect()
+    }
+
+    /// Where the files have secrets written out, among the settings that have been read so far.
+    pub fn literal_secrets(&self) -> Vec<KeyPath> {
+        self.sections
+            .iter()
+            .filter_map(|section| section.literals.get())
+            .flatten()
+            .cloned()
             .collect()
     }
 

@@ -102,6 +102,16 @@ pub(super) fn with_context<T>(dir: &Path, secrets: Secrets, read: impl FnOnce() 
     (result, STOOD_IN.get())
 }
 
+/// Runs `read` within [`with_context`], with a stand-in for every secret that is not written out.
+pub(super) fn without_fetching<T>(read: impl FnOnce() -> T) -> T {
+    let secrets = CONTEXT.with_borrow_mut(|(_, secrets)| std::mem::replace(secrets, Secrets::Skip));
+    let stood_in = STOOD_IN.get();
+    let result = read();
+    STOOD_IN.set(stood_in);
+    CONTEXT.with_borrow_mut(|context| context.1 = secrets);
+    result
+}
+
 fn fetch(kind: &str, name: &str) -> Result<String, String> {
     let (dir, secrets) = CONTEXT.with_borrow(Clone::clone);
     let read = |file: std::io::Result<std::fs::File>, what: String| {

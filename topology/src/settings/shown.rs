@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Section;
 use super::de::Findings;
-use super::layers::Layered;
+use super::layers::{FLAG, Layered};
 
 /// One setting. It never holds a secret.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -16,6 +16,15 @@ pub struct Shown {
     pub value: Option<String>,
     /// A file and a line, a variable or a flag.
     pub origin: Option<String>,
+}
+
+/// Stands for a value that came from a variable.
+pub(super) const HIDDEN: &str = "(hidden)";
+
+/// Variables are where passwords are kept, and the app may read one into any type. What `--set` gives is
+/// on the command line already.
+pub(super) fn is_hidden(variable: &str) -> bool {
+    !variable.starts_with(FLAG)
 }
 
 pub(super) fn list(section: &Section, layered: &Layered, findings: &Findings) -> Vec<Shown> {
@@ -34,8 +43,11 @@ pub(super) fn list(section: &Section, layered: &Layered, findings: &Findings) ->
             }
             _ => {
                 let in_file = || Some(format!("{:?}", section.written.as_ref()?.at(&path).place));
-                let origin = layered.variable(value).map(str::to_owned).or_else(in_file);
-                shown.push(Shown { name: name(&path), value: Some(text(value)), origin });
+                let variable = layered.variable(value);
+                let value =
+                    if variable.is_some_and(is_hidden) { HIDDEN.to_owned() } else { text(value) };
+                let origin = variable.map(str::to_owned).or_else(in_file);
+                shown.push(Shown { name: name(&path), value: Some(value), origin });
             }
         }
     }

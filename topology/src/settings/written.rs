@@ -3,6 +3,7 @@
 use figment::value::{Dict, Value};
 use toml::de::DeValue;
 
+use super::KeyPath;
 use crate::reader::Entry;
 use crate::report::Report;
 use crate::source::{Located, Place};
@@ -124,6 +125,45 @@ impl Written {
         next.map_or(self, |entry| entry.at(rest))
     }
 
+    pub(crate) fn key(&self) -> &str {
+        &self.key
+    }
+
+    pub(crate) fn text_at(&self, path: &[String]) -> Option<String> {
+        self.at(path).value().into_string()
+    }
+
+    /// Every text within it, with the keys that lead there.
+    pub(super) fn texts(&self) -> Vec<(KeyPath, &Self)> {
+        let children: Vec<(String, &Self)> = match &self.content {
+            Content::Scalar(Value::String(..)) => return vec![(Vec::new(), self)],
+            Content::Scalar(_) | Content::Unset => Vec::new(),
+            Content::List(items) => {
+                (0..).map(|index: usize| index.to_string()).zip(items).collect()
+            }
+            Content::Table(entries) => entries.iter().map(|e| (e.key.value.clone(), e)).collect(),
+        };
+        let mut texts = Vec::new();
+        for (step, child) in children {
+            let below = child.texts().into_iter();
+            texts.extend(below.map(|(path, text)| ([vec![step.clone()], path].concat(), text)));
+        }
+        texts
+    }
+
+    /// Puts `content` in the place of what is at `path`, if anything is.
+    pub(super) fn replace(&mut self, path: &[String], content: Content) {
+        let Some((step, rest)) = path.split_first() else { return self.content = content };
+        let next = match &mut self.content {
+            Content::Unset | Content::Scalar(_) => None,
+            Content::List(items) => step.parse().ok().and_then(|index: usize| items.get_mut(index)),
+            Content::Table(entries) => entries.iter_mut().find(|entry| entry.key.value == *step),
+        };
+        if let Some(next) = next {
+            next.replace(rest, content);
+        }
+    }
+
     /// Collects the text of every table of the form `{ key = "text" }`.
     pub(crate) fn references(&self, key: &str, found: &mut Vec<String>) {
         let (Content::List(children) | Content::Table(children)) = &self.content else { return };
@@ -137,8 +177,9 @@ impl Written {
         }
     }
 
-    /// Parts `[Store]` into the tables of its instances, such as `[Store.primary]`, and the rest.
-    pub(super) fn split_instances(&self, owners: &[&str]) -> Vec<(String, Self)> {
+    /// Parts `[Store]` into the tables of its instances, such as `[Store.primary]`, and the rest. Each
+    /// comes with its owner's name, and with the keys that lead to it.
+    pub(super) fn split_instances(&self, owners: &[&str]) -> Vec<(String, KeyPath, Self)> {
         let name = self.key.trim();
         let Content::Table(entries) = &self.content else { return Vec::new() };
         let is_owner = |name: &str| crate::Manifest::find_among(owners, name).is_ok();
@@ -153,11 +194,16 @@ impl Written {
             entries.iter().cloned().partition(|entry| {
                 is_family && is_table(entry) && (!is_owner(name) || is_owner(&instance(entry)))
             });
+        let path = |entry: &Self| vec![self.key.value.clone(), entry.key.value.clone()];
         let mut tables: Vec<_> =
-            instances.into_iter().map(|entry| (instance(&entry), entry)).collect();
+            instances.into_iter().map(|entry| (instance(&entry), path(&entry), entry)).collect();
         if tables.is_empty() || !rest.is_empty() {
             let (key, place) = (self.key.clone(), self.place.clone());
-            tables.push((name.to_owned(), Self::new(key, place, Content::Table(rest))));
+            tables.push((
+                name.to_owned(),
+                vec![key.value.clone()],
+                Self::new(key, place, Content::Table(rest)),
+            ));
         }
         tables
     }

@@ -45,6 +45,24 @@ pub(super) fn public_lines(text: &str) -> Vec<bool> {
     lines.collect()
 }
 
+/// For each line of a topology, whether it is no part of a node's `env`.
+pub(super) fn lines_outside_env(text: &str) -> Vec<bool> {
+    let is_key_char = |c: char| c.is_alphanumeric() || "_-. \t".contains(c);
+    let names_env = |before: &str| {
+        let key = before.trim_end().rsplit(|c: char| !c.is_alphanumeric() && c != '_').next();
+        key == Some("env")
+    };
+    let mut in_env = false;
+    let lines = text.split('\n').map(|line| {
+        let has_key = line.split_once('=').is_some_and(|(key, _)| key.chars().all(is_key_char));
+        if has_key || line.trim_start().starts_with('[') {
+            in_env = line.split('=').rev().skip(1).any(names_env);
+        }
+        !in_env
+    });
+    lines.collect()
+}
+
 /// Replaces all of a line but its keys and punctuation with asterisks.
 pub(super) fn hide_values(line: &mut [char]) {
     let is_key_char = |c: &char| c.is_alphanumeric() || matches!(c, '_' | '-' | '.');

@@ -15,7 +15,7 @@ use crate::report::{Excerpt, Problem};
 /// The largest file that is read.
 const MAX_BYTES: u64 = 16 << 20;
 
-/// What a source is. Any but a topology can hold secrets.
+/// What a source is, which decides where it may hold secrets.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     /// `weaver.toml`, or settings in TOML.
@@ -31,7 +31,7 @@ pub(crate) struct Source {
     /// The absolute directory that paths in the file are relative to.
     pub(crate) dir: PathBuf,
     pub(crate) text: String,
-    kind: Kind,
+    pub(crate) kind: Kind,
     line_starts: Vec<usize>,
     /// For each line, whether it is known to hold no secret.
     public: Option<Vec<bool>>,
@@ -79,7 +79,11 @@ impl Source {
             path: path.to_owned(),
             dir: absolute.parent().map(Path::to_owned).unwrap_or_default(),
             line_starts: line_starts.collect(),
-            public: (kind == Kind::Config).then(|| conceal::public_lines(&text)),
+            public: match kind {
+                Kind::Config => Some(conceal::public_lines(&text)),
+                Kind::Topology => Some(conceal::lines_outside_env(&text)),
+                Kind::Yaml => None,
+            },
             kind,
             text,
         })

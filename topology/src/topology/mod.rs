@@ -6,13 +6,16 @@ mod listener_tls;
 mod node;
 mod rollout;
 mod tables;
+mod tls;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::name::DeploymentId;
+use crate::address::Host;
+use crate::config::Config;
+use crate::name::{DeploymentId, Environment};
 use crate::reader::{self};
 use crate::report::{Invalid, Problem, Report, suggest};
 use crate::settings::SettingsFile;
@@ -22,7 +25,9 @@ pub use kube::{Autoscale, Cluster, Exposure, Kube, amount, object_name};
 pub use listener_tls::ListenerTls;
 pub use node::Node;
 pub use rollout::{HttpCheck, Rollout};
-pub use tables::{Dns, Limits, TlsDir, TlsFiles};
+pub use tables::{Dns, Limits};
+use tls::TlsTable;
+pub use tls::{Pki, TlsChoice, TlsDir, TlsFiles};
 
 /// The contents of `topology.toml`.
 #[derive(Clone, Debug)]
@@ -31,10 +36,16 @@ pub struct Topology {
     pub(crate) place: Place,
     /// Nodes with different ids never talk.
     pub id: DeploymentId,
+    /// Makes this a deployment of its own, beside the app's others.
+    pub environment: Option<Environment>,
     /// In the file's order.
     pub nodes: Vec<Node>,
-    /// Where the certificates are, if nodes use mutual TLS.
-    pub tls: Option<Located<TlsDir>>,
+    /// What it says about mutual TLS. [`tls`](Self::tls) tells what follows from that.
+    pub tls_choice: TlsChoice,
+    /// Where its certificates are, or would be.
+    pub tls_dir: Located<TlsDir>,
+    /// `None` if its certificates are elsewhere than in `pki`.
+    pub pki: Option<Pki>,
     /// What it lays over the settings of `weaver.toml`, in order.
     pub settings: Vec<SettingsFile>,
     /// `[limits]`.
@@ -112,6 +123,8 @@ impl Topology {
             return None;
         }
         let id = root.take("id").and_then(|entry| entry.parsed(report));
+        let environment = root.take("environment").and_then(|entry| entry.parsed(report));
+        let environment: Option<Environment> = environment.map(|environment| environment.value);
         let slot_offset = root.take("slot_offset").and_then(|entry| entry.count(60_000, report));
         let settings =
             root.take_list("settings").into_iter().enumerate().filter_map(|(index, entry)| {
@@ -133,13 +146,24 @@ impl Topology {
             return None;
         };
         let (place, nodes) = (nodes.key.place, node::read_all(nodes.entries, report));
+        let tls = tls.map(|table| TlsTable::read(table, report)).unwrap_or_else(|| {
+            let exposed = nodes.iter().find(|node| !node.is_on_loopback());
+            let place = exposed.map_or(&place, |node| &node.address.place).clone();
+            TlsTable { place, choice: TlsChoice::Unsaid, dir: None }
+        });
+        let pki = Pki::beside(&source.path, &source.dir, environment.as_ref());
+        let elsewhere = tls.dir.filter(|dir| dir.0 != pki.top.0);
+        let in_pki = || pki.dir_for(&file_name(&source.path), environment.is_some());
         let topology = Self {
+            tls_choice: tls.choice,
+            tls_dir: tls.place.holding(elsewhere.clone().unwrap_or_else(in_pki)),
+            pki: elsewhere.is_none().then_some(pki),
+            environment,
             place,
             settings,
             id: id.map(|id| id.value).unwrap_or_default(),
             rollout: rollout.map(|table| Rollout::read(table, &nodes, report)).unwrap_or_default(),
             nodes,
-            tls: tls.and_then(|table| TlsDir::read(table, report)),
             limits: limits.map(|table| Limits::read(table, report)).unwrap_or_default(),
             dns: dns.map(|table| Dns::read(table, report)),
             kube: kube.map(|table| Cluster::read(table, report)).unwrap_or_default(),
@@ -157,6 +181,48 @@ impl Topology {
     /// The file's path, as it was given.
     pub fn path(&self) -> &Path {
         &self.place.source.path
+    }
+
+    /// The last part of that path.
+    pub fn file_name(&self) -> String {
+        file_name(self.path())
+    }
+
+    /// What tells it from the app's other topologies on any machine: its path from the directory of
+    /// `weaver.toml`, or its name if it lies elsewhere.
+    pub fn name_beside(&self, config: &Config) -> String {
+        let [own, apps] = [self.dir(), config.dir()]
+            .map(|dir| dir.canonicalize().unwrap_or_else(|_| dir.to_owned()));
+        let below = own.strip_prefix(apps).unwrap_or(Path::new(""));
+        below.join(self.file_name()).to_string_lossy().into_owned()
+    }
+
+    /// What this deployment of `app` is called: `shop`, or `shop-staging`.
+    pub fn deployment_name(&self, app: &str) -> String {
+        Environment::qualify(self.environment.as_ref(), app)
+    }
+
+    /// Whether no node is reached by more than loopback.
+    pub fn is_on_loopback(&self) -> bool {
+        self.nodes.iter().all(Node::is_on_loopback)
+    }
+
+    /// Where the certificates are, if nodes use mutual TLS.
+    pub fn tls(&self) -> Option<&Located<TlsDir>> {
+        let is_on = match self.tls_choice {
+            TlsChoice::Unsaid => !self.is_on_loopback(),
+            choice => choice == TlsChoice::On,
+        };
+        is_on.then_some(&self.tls_dir)
+    }
+
+    /// The interface on which `node` listens for its peers, or `None` for all. A node that has no TLS
+    /// is no further open than its peers need.
+    pub(crate) fn interface_of(&self, node: &Node) -> Option<Host> {
+        let is_confined =
+            self.tls().is_none() && self.is_on_loopback() && node.address.specific_host().is_none();
+        let dialled = node.dial.first().and_then(|address| address.host());
+        dialled.filter(|_| is_confined).or(node.address.host.as_ref()).cloned()
     }
 
     /// The absolute directory that paths in the file are relative to.
@@ -198,6 +264,10 @@ impl Topology {
 
     /// Turns mutual TLS on with the certificates in `dir`, whatever the file says.
     pub fn set_tls_dir(&mut self, dir: TlsDir) {
-        self.tls = Some(self.place.holding(dir));
+        (self.tls_choice, self.tls_dir.value, self.pki) = (TlsChoice::On, dir, None);
     }
+}
+
+fn file_name(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }

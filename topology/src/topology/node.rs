@@ -124,6 +124,12 @@ impl Node {
         node
     }
 
+    /// Whether its peers find it by loopback alone, and its address asks for no other interface.
+    pub(super) fn is_on_loopback(&self) -> bool {
+        self.address.specific_host().is_none_or(Host::is_loopback)
+            && self.dial.iter().all(|address| address.host().is_some_and(Host::is_loopback))
+    }
+
     /// How many replicas the file shows. A name may stand for more.
     pub fn replicas(&self) -> usize {
         self.dial.len().max(self.hosts.len())

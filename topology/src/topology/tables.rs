@@ -1,61 +1,12 @@
-//! `[tls]`, `[limits]` and `[dns]`.
+//! `[limits]` and `[dns]`.
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::address::Host;
-use crate::name::NodeName;
 use crate::quantity::{ByteSize, parse_duration};
 use crate::reader::Table;
 use crate::report::{Invalid, Report};
-use crate::source::Located;
-
-/// The directory of certificates and keys.
-#[derive(Clone, Debug)]
-pub struct TlsDir(pub PathBuf);
-
-/// What one party needs for mutual TLS.
-#[derive(Clone, Debug)]
-pub struct TlsFiles {
-    /// The authority's certificate.
-    pub ca: PathBuf,
-    /// The party's certificate, followed by any intermediates.
-    pub cert: PathBuf,
-    /// The party's private key.
-    pub key: PathBuf,
-}
-
-impl TlsDir {
-    pub(super) fn read(mut table: Table<'_>, report: &mut Report) -> Option<Located<Self>> {
-        let dir = table.require("dir", "\"pki\"", report).and_then(|entry| entry.path(report));
-        table.finish(report);
-        dir.map(|dir| dir.place.holding(Self(dir.value)))
-    }
-
-    /// A node's files.
-    pub fn node(&self, node: &NodeName) -> TlsFiles {
-        self.files(node.as_str())
-    }
-
-    /// The operator's files.
-    pub fn operator(&self) -> TlsFiles {
-        self.files("operator")
-    }
-
-    /// The authority's own files.
-    pub fn authority(&self) -> TlsFiles {
-        self.files("ca")
-    }
-
-    fn files(&self, stem: &str) -> TlsFiles {
-        TlsFiles {
-            ca: self.0.join("ca.pem"),
-            cert: self.0.join(format!("{stem}.pem")),
-            key: self.0.join(format!("{stem}.key")),
-        }
-    }
-}
 
 /// Bounds on time and memory.
 #[derive(Clone, Copy, Debug)]

@@ -33,7 +33,8 @@ impl NodeInfo {
     /// nodes of the app on the host share it.
     ///
     /// It is `$WEAVER_STATE_DIR`, or else systemd's `$STATE_DIRECTORY`, or else `weaver/APP` in
-    /// `$XDG_STATE_HOME` or `~/.local/state`. Each test has a new one.
+    /// `$XDG_STATE_HOME` or `~/.local/state`. With an `environment`, that last is `weaver/APP-ENVIRONMENT`.
+    /// Each test has a new one.
     pub fn state_dir(&self) -> Result<&Path> {
         use std::os::unix::fs::DirBuilderExt;
         let dir = self.state_dir.as_path();

@@ -9,7 +9,7 @@ use weavelet_wire::handshake::State;
 use weavelet_wire::status_line::StatusLine;
 
 use super::{Node, identity};
-use crate::base::{hostname, unique_id};
+use crate::base::hostname;
 
 /// A hash of the running binary. `/proc/self/exe` is that even if its file has been replaced.
 static BUILD: LazyLock<String> = LazyLock::new(|| {
@@ -34,7 +34,7 @@ pub(crate) struct Incarnation {
 
 impl Incarnation {
     pub(crate) fn new() -> Self {
-        Self { id: unique_id(), began: Instant::now() }
+        Self { id: weavelet_wire::unique_id(), began: Instant::now() }
     }
 }
 

@@ -13,7 +13,8 @@ use weavelet_wire::tls::Tls;
 use weaver_topology::launch::Addresses;
 use weaver_topology::{BindAddress, Plan};
 
-use super::{certificate, rollout, sockets};
+use super::sockets::{self, Audience};
+use super::{certificate, rollout};
 use crate::app::{AppSettings, Assembly};
 use crate::base::liveness;
 use crate::component::Acceptor;
@@ -92,9 +93,12 @@ impl BoundNode {
                               address: &BindAddress,
                               live,
                               runtime: Handle| {
+            let audience = if name.is_some() { Audience::Clients } else { Audience::Peers };
             let socket = match name.and_then(|name| sockets.remove(name)) {
                 Some(socket) => socket.set_nonblocking(true).map(|()| socket),
-                None => sockets::bind(address).await.and_then(tokio::net::TcpListener::into_std),
+                None => sockets::bind(address, audience)
+                    .await
+                    .and_then(tokio::net::TcpListener::into_std),
             };
             let _entered = runtime.enter();
             let acceptor = socket.and_then(|socket| {

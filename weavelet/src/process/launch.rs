@@ -9,7 +9,7 @@ use weavelet_wire::https::Certificate;
 use weavelet_wire::tls::Tls;
 use weaver_topology::launch::{self, Inspection, Launch, Layers, NodeLaunch, TaskLaunch};
 use weaver_topology::settings::{Secrets, has_met_literal_secret};
-use weaver_topology::{Config, ListenerTls, Manifest, Plan, Problem, Report};
+use weaver_topology::{Config, Environment, ListenerTls, Manifest, Plan, Problem, Report};
 
 use super::{Options, sockets};
 use crate::app::{AppSettings, Assembly};
@@ -119,8 +119,11 @@ fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> !
         let (assembly, settings) = assemble(app, &config, &mut report);
         assembly.check_settings(&settings, |_| *check_secrets, Secrets::Files, &mut report);
         shown = settings.tables.shown();
-        manifest =
-            Manifest { has_literal_secrets: has_met_literal_secret(), ..assembly.manifest.clone() };
+        manifest = Manifest {
+            has_literal_secrets: has_met_literal_secret(),
+            literal_secrets: settings.tables.literal_secrets(),
+            ..assembly.manifest.clone()
+        };
         for (id, component) in manifest.components.iter_mut().enumerate() {
             component.credentials = Some(assembly.credentials(&settings, id));
             component.is_stateless = !assembly.may_use_state_dir(id);
@@ -165,7 +168,7 @@ fn finish(
     if let Some(flaw) = tls.as_ref().and_then(Tls::flaw) {
         report.add(Problem::error(format!("peers will refuse this node: {flaw}"), help).warning());
     }
-    let state_dir = state_dir(&plan.app);
+    let state_dir = state_dir(&plan, report);
     let options = Options {
         locks_singletons: plan.address.is_some(),
         live_file: node.live_file,
@@ -183,12 +186,28 @@ fn finish(
     Some(Prepared { options, supervised: node.supervised, task })
 }
 
-fn state_dir(app: &str) -> PathBuf {
+fn state_dir(plan: &Plan, report: &mut Report) -> PathBuf {
     let set = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty());
     // systemd joins several with colons.
     let systemd = || std::env::split_paths(&set("STATE_DIRECTORY")?).next();
-    set("WEAVER_STATE_DIR")
-        .map(PathBuf::from)
-        .or_else(systemd)
-        .unwrap_or_else(|| weaver_topology::state_home().join(app))
+    if let Some(dir) = set("WEAVER_STATE_DIR").map(PathBuf::from).or_else(systemd) {
+        return dir;
+    }
+    let dir_of = |app: &str| {
+        weaver_topology::state_home().join(Environment::qualify(plan.environment.as_ref(), app))
+    };
+    let dir = dir_of(&plan.app);
+    // An app with no `name` is called after its binary.
+    let binary = std::env::current_exe().unwrap_or_default();
+    let former = dir_of(&binary.file_name().unwrap_or_default().to_string_lossy());
+    if !dir.exists() && weaver_topology::holds_state(&former) {
+        let message = format!(
+            "as `{}` the app starts with no state, and does not use what is in {}",
+            plan.app,
+            former.display()
+        );
+        let help = format!("to keep that, stop the app and move it to {}", dir.display());
+        report.add(Problem::error(message, help).warning());
+    }
+    dir
 }

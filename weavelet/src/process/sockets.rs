@@ -15,6 +15,16 @@ use crate::Error;
 /// How long an address may take to appear, as early in a boot.
 const ADDRESS_TIMEOUT: Duration = Duration::from_secs(60);
 
+const EVERY_INTERFACE: [IpAddr; 2] =
+    [IpAddr::V6(Ipv6Addr::UNSPECIFIED), IpAddr::V4(Ipv4Addr::UNSPECIFIED)];
+
+/// Who connects to a socket.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Audience {
+    Peers,
+    Clients,
+}
+
 /// The sockets that systemd or `weaver` passed in, by name. No child will inherit them.
 pub(super) fn inherited(
     plan: &Plan,
@@ -55,11 +65,14 @@ pub(super) fn inherited(
     sockets
 }
 
-pub(super) async fn bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> {
+pub(super) async fn bind(
+    address: &BindAddress,
+    audience: Audience,
+) -> io::Result<tokio::net::TcpListener> {
     let deadline = tokio::time::Instant::now() + ADDRESS_TIMEOUT;
     let mut has_warned = false;
     loop {
-        match try_bind(address).await {
+        match try_bind(address, audience).await {
             Err(error)
                 if error.kind() == ErrorKind::AddrNotAvailable
                     && tokio::time::Instant::now() < deadline =>
@@ -76,9 +89,20 @@ pub(super) async fn bind(address: &BindAddress) -> io::Result<tokio::net::TcpLis
     }
 }
 
-async fn try_bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> {
+/// Whether a name with these addresses stands for the whole machine. Debian lists a machine's own name
+/// under 127.0.1.1, and some clouds under 127.0.0.1, where no other host would find it. The latter is
+/// also how a listener is given a private name, so it counts only for peers, whom TLS tells apart.
+fn is_this_machine(ips: &[IpAddr], audience: Audience) -> bool {
+    let is_debians = ips.contains(&Ipv4Addr::new(127, 0, 1, 1).into());
+    ips.iter().all(IpAddr::is_loopback) && (is_debians || audience == Audience::Peers)
+}
+
+async fn try_bind(
+    address: &BindAddress,
+    audience: Audience,
+) -> io::Result<tokio::net::TcpListener> {
     let choices: Vec<IpAddr> = match &address.host {
-        None => vec![Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()],
+        None => EVERY_INTERFACE.to_vec(),
         Some(Host::Ip(ip)) => vec![*ip],
         Some(host) if host.is_loopback() => {
             vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
@@ -88,18 +112,12 @@ async fn try_bind(address: &BindAddress) -> io::Result<tokio::net::TcpListener> 
             let found =
                 found.map_err(|error| io::Error::new(ErrorKind::AddrNotAvailable, error))?;
             let mut ips: Vec<IpAddr> = found.map(|address| address.ip()).collect();
-            // Debian lists a machine's own name under 127.0.1.1, where no peer would find it.
-            if ips.iter().all(IpAddr::is_loopback) {
-                crate::telemetry::logs::warn_once(
-                    format!(
-                        "here `{name}` is a loopback address; to serve other hosts, listen on \":{}\"",
-                        address.port
-                    ),
-                    None,
-                );
+            if is_this_machine(&ips, audience) {
+                EVERY_INTERFACE.to_vec()
+            } else {
+                ips.sort_by_key(|ip| (ip.is_loopback(), ip.is_ipv6()));
+                ips
             }
-            ips.sort_by_key(|ip| (ip.is_loopback(), ip.is_ipv6()));
-            ips
         }
     };
     let mut failure = ErrorKind::AddrNotAvailable.into();

@@ -18,6 +18,7 @@ pub mod handshake;
 pub mod https;
 pub mod preface;
 pub mod pulse;
+mod random;
 mod reload;
 pub mod resolve;
 pub mod rollout;
@@ -31,3 +32,4 @@ pub mod telemetry;
 pub mod tls;
 
 pub use cause::{is_tls_refusal, root_cause};
+pub use random::unique_id;

@@ -8,3 +8,5 @@ weaver_spare_releases: 1
 weaver_without: []
 weaver_release: ""
 weaver_new_authority: false
+weaver_adopt: false
+weaver_yes: false

@@ -11,11 +11,11 @@ argument_specs:
         type: str
         required: true
       weaver_topology:
-        description: The topology. Only a deploy needs it.
+        description: The topology. A deploy needs it, and so does any run for an environment or among several deployments.
         type: str
         default: ""
       weaver_cli:
-        description: The weaver binary for the hosts.
+        description: The weaver binary for the hosts, as a path or as a name in PATH.
         type: str
         required: true
       weaver_controller_cli:
@@ -51,5 +51,13 @@ argument_specs:
         default: ""
       weaver_new_authority:
         description: Whether the controller's certificate authority may replace the hosts'. One is made if there is none.
+        type: bool
+        default: false
+      weaver_adopt:
+        description: Whether a deploy takes over what runs under this app and environment, from rendered units or a topology that was renamed.
+        type: bool
+        default: false
+      weaver_yes:
+        description: Whether to accept what the run would lose. Otherwise the role asks on a terminal, and fails without one.
         type: bool
         default: false

@@ -9,7 +9,8 @@
     weaver_here: "{{ lookup('ansible.builtin.env', 'PWD') }}"
     weaver_given: "{{ [weaver_config, weaver_cli, weaver_topology, weaver_controller_cli if '/' in weaver_controller_cli else ''] | map('expanduser') | list }}"
     weaver_paths: "{{ [weaver_here] | product(weaver_given) | map('path_join') | list }}"
-    weaver_candidates: "{{ [weaver_paths[3] if weaver_given[3] else weaver_controller_cli] if weaver_controller_cli else [weaver_paths[1], 'weaver'] }}"
+    weaver_program: "{{ weaver_paths[1] if '/' in weaver_cli or weaver_paths[1] is file else weaver_cli }}"
+    weaver_candidates: "{{ [weaver_paths[3] if weaver_given[3] else weaver_controller_cli] if weaver_controller_cli else [weaver_program, 'weaver'] }}"
   block:
     - name: Require what the role needs
       ansible.builtin.fail:
@@ -34,11 +35,13 @@
           - begin
           - --goal={{ weaver_goal }}
           - --config={{ weaver_paths[0] }}
-          - --cli={{ weaver_paths[1] }}
+          - --cli={{ weaver_program }}
           - --topology={{ weaver_paths[2] if weaver_topology else '' }}
           - --release={{ weaver_release }}
           - --without={{ weaver_without if weaver_without is string else weaver_without | join(',') }}
           - --new-authority={{ weaver_new_authority | bool | lower }}
+          - --adopt={{ weaver_adopt | bool | lower }}
+          - --yes={{ weaver_yes | bool | lower }}
           - --dry-run={{ ansible_check_mode | lower }}
           - --forks={{ ansible_forks }}
           - --strategy={{ weaver_strategy }}

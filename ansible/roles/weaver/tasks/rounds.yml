@@ -9,6 +9,10 @@
   loop_control:
     loop_var: weaver_turn
 
+- name: Ask the operator
+  ansible.builtin.include_tasks: ask.yml
+  when: "'question' in weaver_run"
+
 - name: Take the rest
   ansible.builtin.include_tasks: rounds.yml
-  when: "'round' in weaver_run"
+  when: "'dir' in weaver_run"

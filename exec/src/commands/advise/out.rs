@@ -40,7 +40,7 @@ impl Out {
         }
         let dir = std::path::absolute(&path)?.parent().map(Path::to_owned).unwrap_or_default();
         let has_paths = !topology.settings.is_empty()
-            || topology.tls.is_some()
+            || topology.tls().is_some()
             || topology.private_files().next().is_some();
         if has_paths && !is_same(&dir, topology.dir()) {
             return Err(mistake(

@@ -9,8 +9,10 @@ use anyhow::{Context, Result};
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
+use ring::digest::{SHA256, digest};
 use tokio::sync::watch::{Receiver, channel};
+use weavelet_wire::unique_id;
 
 use crate::remote::Fleet;
 
@@ -28,7 +30,10 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     })?;
     let mut watcher = watch::Watcher::new(fleet);
     let (sender, state) = channel(watcher.look().await);
-    say!("http://{}", socket.local_addr()?);
+    // Every user of this machine can reach the port, so the page lies below a path that none can guess.
+    let root = format!("/{:016x}{:016x}", unique_id(), unique_id());
+    say!("http://{}{root}/", socket.local_addr()?);
+    let site = Router::new().fallback(respond).with_state(Site { root, state });
     crate::output::end_with_reader();
     let watch = async {
         loop {
@@ -37,12 +42,18 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
         }
     };
     tokio::select! {
-        served = axum::serve(socket, Router::new().fallback(respond).with_state(state)) => Ok(served?),
+        served = axum::serve(socket, site) => Ok(served?),
         never = watch => never,
     }
 }
 
-async fn respond(State(state): State<Receiver<String>>, request: Request) -> Response {
+#[derive(Clone)]
+struct Site {
+    root: String,
+    state: Receiver<String>,
+}
+
+async fn respond(State(Site { root, state }): State<Site>, request: Request) -> Response {
     // Any site could point a name of its own at loopback, and then read this one.
     let host = request
         .headers()
@@ -52,10 +63,18 @@ async fn respond(State(state): State<Receiver<String>>, request: Request) -> Res
         return (StatusCode::FORBIDDEN, "open this page as localhost or 127.0.0.1\n")
             .into_response();
     }
-    let (kind, body) = match request.uri().path() {
+    let Some(path) = below(&root, request.uri().path()) else {
+        return (
+            StatusCode::FORBIDDEN,
+            "open the whole address that `weaver dashboard` has printed\n",
+        )
+            .into_response();
+    };
+    let (kind, body) = match path {
         _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
             return StatusCode::METHOD_NOT_ALLOWED.into_response();
         }
+        "" => return Redirect::temporary(&format!("{root}/")).into_response(),
         "/" => ("text/html; charset=utf-8", include_str!("assets/index.html").to_owned()),
         "/style.css" => ("text/css", include_str!("assets/style.css").to_owned()),
         "/page.js" => ("text/javascript", include_str!("assets/page.js").to_owned()),
@@ -72,7 +91,15 @@ async fn respond(State(state): State<Receiver<String>>, request: Request) -> Res
             "default-src 'self'; img-src data:; frame-ancestors 'none'",
         ),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::REFERRER_POLICY, "no-referrer"),
         (header::CACHE_CONTROL, "no-store"),
     ];
     (headers.map(|(name, value)| (name, HeaderValue::from_static(value))), body).into_response()
+}
+
+/// The rest of `path` after `root`. Hashes are compared, so that the time tells nothing of `root`.
+fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
+    let (given, rest) = path.split_at_checked(root.len())?;
+    let [given, root] = [given, root].map(|text| digest(&SHA256, text.as_bytes()));
+    (given.as_ref() == root.as_ref()).then_some(rest)
 }

@@ -12,7 +12,7 @@ use crate::error::checked;
 use crate::runtime::block_on;
 
 pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>> {
-    let (app, mut jobs) = (&deployment.config.name, Vec::new());
+    let (app, mut jobs) = (deployment.name(), Vec::new());
     let resolver = Resolver::new(deployment.topology.dns.clone());
     checked(|report| {
         for (port, node) in (9100..).zip(&deployment.topology.nodes) {

@@ -1,13 +1,15 @@
 //! `weaver render systemd`.
 
+use std::collections::BTreeSet;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::Result;
 use weaver_topology::launch::Overrides;
-use weaver_topology::{Deployment, Host, Report, suggest};
+use weaver_topology::{Deployment, Host, Keys, Report, Scope, suggest};
 
 use crate::app;
-use crate::error::mistake;
+use crate::error::{checked, mistake};
 use crate::units::{self, Install, Names, Units};
 
 #[derive(clap::Args)]
@@ -37,7 +39,7 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
             topology.nodes.iter().flat_map(|node| &node.hosts).map(|login| login.host.to_string());
         return Err(mistake(
             format!("no node runs on `{host}`"),
-            suggest(&host, known.collect::<std::collections::BTreeSet<_>>()),
+            suggest(&host, known.collect::<BTreeSet<_>>()),
         ));
     }
 
@@ -45,6 +47,13 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         app::unset_secret(config, topology, |node, name| deployment.host_needs(node, name))
     {
         return Err(Report::from(problem).into());
+    }
+
+    if topology.tls().is_some() {
+        checked(|report| {
+            topology.require_certificates(&Scope::Nodes(nodes.clone()), Keys::Elsewhere, report);
+            Some(())
+        })?;
     }
 
     // Whatever lies below the directory of weaver.toml moves with it.
@@ -63,7 +72,9 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         .ok()
         .filter(|_| options.install_dir.is_none())
         .unwrap_or_else(|| written.clone());
-    let install = Install {
+    let mut install = Install {
+        name: deployment.name(),
+        closed_dirs: Vec::new(),
         weaver: without_parents(
             &options.cli.as_ref().map_or_else(std::env::current_exe, std::path::absolute)?,
             false,
@@ -74,7 +85,7 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
             || in_config.components().any(|part| part == Component::ParentDir),
         binary,
         working_dir: (!config.files.is_empty()).then(|| installed(config.dir())).transpose()?,
-        tls_dir: topology.tls.as_ref().map(|dir| installed(&dir.0)).transpose()?,
+        tls_dir: topology.tls().map(|dir| installed(&dir.0)).transpose()?,
         secrets: deployment
             .private_files()
             .map(|file| Ok((file.credential, installed(&file.path)?)))
@@ -84,7 +95,18 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         ready_timeout_secs: None,
     };
 
-    let names = Names::of(&config.name);
+    // The modes of files that will be elsewhere on the host are not known.
+    let programs = [
+        (&install.weaver, options.cli.is_none()),
+        (&install.binary, options.install_dir.is_none()),
+    ];
+    let files = config.files.iter().filter(|_| options.install_dir.is_none());
+    let programs =
+        programs.into_iter().filter(|(_, is_here)| *is_here).map(|(path, _)| path.clone());
+    let needed = Vec::from_iter(programs.chain(files.map(|path| config.dir().join(&path.value))));
+    install.closed_dirs = closed_dirs(&needed)?;
+
+    let names = Names::of(&install.name);
     let mut units = names.shared_units(
         &nodes
             .iter()
@@ -109,6 +131,27 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
         units.retain(|unit, _| !unit.contains('@'));
     }
     Ok(units)
+}
+
+/// The outermost directories above `needed` that a node's user could not enter. Fails for a file that
+/// this user could not use even if it is mounted past them.
+fn closed_dirs(needed: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    const READ: u32 = 0o004;
+    const ENTER: u32 = 0o001;
+    let mode = |path: &Path| path.metadata().map_or(0o777, |entry| entry.mode());
+    let mut closed = BTreeSet::new();
+    for path in needed {
+        let is_executable = mode(path) & 0o100 != 0;
+        if mode(path) & READ == 0 || is_executable && mode(path) & ENTER == 0 {
+            return Err(mistake(
+                format!("a node runs as a user of its own, who may not use {}", path.display()),
+                "open it with `chmod -R o+rX`, or say with --install-dir and --cli where it will be",
+            ));
+        }
+        let above = path.ancestors().skip(1).filter(|_| !units::is_hidden_by_sandbox(path));
+        closed.extend(above.filter(|dir| mode(dir) & ENTER == 0).last().map(Path::to_owned));
+    }
+    Ok(closed.into_iter().collect())
 }
 
 /// systemd ignores a setting whose path holds `..`. For a path that `is_here`, links are followed.

@@ -8,10 +8,11 @@ use std::path::Path;
 
 use anyhow::Result;
 use tokio_util::sync::CancellationToken;
-use weaver_topology::Deployment;
+use weaver_topology::{Deployment, Scope};
 
 use super::args::{Files, SetArgs};
 use crate::app::Check;
+use crate::error::checked;
 use crate::runtime::attend;
 use local::Local;
 
@@ -33,7 +34,7 @@ pub(crate) struct Args {
     watch: bool,
     #[command(flatten)]
     set: SetArgs,
-    /// Run each node on its hosts, over ssh, with mutual TLS
+    /// Run each node on its hosts, over ssh
     #[arg(long, conflicts_with_all = ["watch", "flags"])]
     ssh: bool,
     /// With --ssh: the `weaver` to run on the hosts [default: this one]
@@ -43,7 +44,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(Args { files, watch, set, ssh, cli }: Args) -> Result<()> {
     if ssh {
-        return crate::ssh::up(&files.config, &files.topology, cli, true, None);
+        return crate::ssh::up(&files.config, &files.topology, cli, None);
     }
     let check = Check { private_files: true, flags: set.flags, ..Check::default() };
     if watch {
@@ -58,6 +59,11 @@ pub(crate) fn here(
     sockets: &Sockets,
     log_dir: Option<&Path>,
 ) -> Result<()> {
+    let topology = &deployment.topology;
+    checked(|report| {
+        topology.check_without_app(&Scope::Nodes((0..topology.nodes.len()).collect()), report);
+        Some(())
+    })?;
     let local = Local::new(deployment, sockets, log_dir)?;
     attend(async |wishes| local.run(wishes, &CancellationToken::new()).await)
 }

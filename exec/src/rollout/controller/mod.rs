@@ -1,12 +1,14 @@
 //! The controller of a run. Its driver, which is ssh or Ansible, carries out one [`Round`] after
 //! another, and tells it what the hosts have printed. It can be stored between two rounds.
 
+mod authority;
 mod inventory;
 mod opening;
 mod parcel;
 mod roster;
 mod round;
 mod source;
+mod standing;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -15,20 +17,21 @@ use std::time::Duration;
 use anyhow::Result;
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
-use weaver_topology::{Config, Report};
+use weaver_topology::{Config, Report, Topology};
 
 use super::execution::{Execution, Reply};
-use super::order::{Action, Facts, Locking, Pace};
+use super::order::{Action, Answer, Facts, Locking, Pace};
+use super::owner::{Identity, Owner};
 use super::plan::{self, Options, Request};
 use super::state::Run;
-use crate::app;
+use crate::{app, units};
 use opening::{Opened, Opening};
 use roster::Roster;
 use round::Courier;
 use source::Source;
 
 pub(crate) use inventory::Inventory;
-pub(crate) use round::{Printed, Round, Task, Upload};
+pub(crate) use round::{Printed, Round, Task, Trouble, Upload};
 
 /// What the operator has asked for.
 #[derive(Serialize, Deserialize)]
@@ -43,6 +46,8 @@ pub(crate) struct Job {
     /// The hosts to leave out.
     pub(crate) without: Vec<String>,
     pub(crate) dry_run: bool,
+    /// Whether the operator has accepted whatever the run would lose.
+    pub(crate) accepts_losses: bool,
     /// Ansible's hosts. Without them, the topology's are reached by their logins.
     pub(crate) inventory: Option<Inventory>,
     /// How long a host may wait for something within one round.
@@ -53,6 +58,7 @@ pub(crate) struct Job {
 pub(crate) enum Goal {
     Deploy {
         new_authority: bool,
+        adopt: bool,
     },
     Rollback {
         release: Option<String>,
@@ -60,6 +66,44 @@ pub(crate) enum Goal {
     Remove,
     /// Only gathers the facts.
     List,
+}
+
+impl Job {
+    fn is_deploy(&self) -> bool {
+        matches!(self.goal, Goal::Deploy { .. })
+    }
+
+    fn allows_new_authority(&self) -> bool {
+        matches!(self.goal, Goal::Deploy { new_authority: true, .. })
+    }
+
+    /// How the operator sets a switch, such as `new-authority`, with this job's driver.
+    fn switch(&self, name: &str) -> String {
+        match self.inventory {
+            Some(_) => format!("set weaver_{}=true", name.replace('-', "_")),
+            None => format!("pass --{name}"),
+        }
+    }
+
+    fn leave_out(&self, host: &str) -> String {
+        let flag = if self.inventory.is_some() { "-e weaver_without=" } else { "--without " };
+        format!("leave it out with {flag}{host}")
+    }
+
+    fn identity(&self, config: &Config, topology: Option<&Topology>) -> Identity {
+        let binary = config.binary.as_ref().and_then(|path| path.file_name());
+        Identity {
+            owner: Owner {
+                app: config.name.clone(),
+                environment: topology.and_then(|topology| topology.environment.clone()),
+                topology: topology.map(|topology| topology.name_beside(config)),
+                binary: binary.unwrap_or_default().to_string_lossy().into_owned(),
+            },
+            topology_id: topology.map(|topology| topology.id.clone()),
+            listeners: topology.map(units::listeners).unwrap_or_default(),
+            adopts: matches!(self.goal, Goal::Deploy { adopt: true, .. }),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -91,6 +135,9 @@ enum Refusal {
 
 pub(crate) enum Next {
     Round(Round),
+    /// The run would lose something, which this lists. It goes on once it has had its
+    /// [`answer`](Controller::answer).
+    Question(String),
     End(Outcome),
 }
 
@@ -112,17 +159,17 @@ fn now() -> u64 {
 impl Controller {
     /// Checks all that needs no host. `scratch` is a private directory for what is to be uploaded.
     pub(crate) fn new(job: Job, scratch: PathBuf) -> Result<Self> {
-        let (app, topology, source) = match (&job.goal, &job.topology) {
+        let (config, topology, source) = match (&job.goal, &job.topology) {
             (Goal::Deploy { .. }, Some(topology)) => {
                 let (source, config, topology) = Source::read(&job, topology)?;
-                (config.name, Some(topology), Some(source))
+                (config, Some(topology), Some(source))
             }
             // A rollback or a removal must work even if the app's settings have since been broken.
             (_, topology) => {
                 let mut report = Report::default();
                 let config = Config::read(&job.config, &mut report);
                 let config = config.filter(|config| config.binary.is_some()).ok_or(report)?;
-                (config.name, topology.as_deref().map(app::topology).transpose()?, None)
+                (config, topology.as_deref().map(app::topology).transpose()?, None)
             }
         };
         let roster = Roster::new(&job, topology.as_ref())?;
@@ -132,7 +179,12 @@ impl Controller {
             Goal::Remove => "remove",
             Goal::List => "list",
         };
-        let courier = Courier::new(app, Run::begin(goal), &job.cli, scratch)?;
+        let courier = Courier::new(
+            &job,
+            job.identity(&config, topology.as_ref()),
+            Run::begin(goal),
+            scratch,
+        )?;
         let opening = Opening::new(&job, source, topology.as_ref())?;
         Ok(Self { job, courier, roster, phase: Phase::Opening(Box::new(opening)) })
     }
@@ -140,12 +192,23 @@ impl Controller {
     /// Takes in what the hosts have printed in the last round, which is nothing before the first.
     pub(crate) fn next(&mut self, printed: BTreeMap<String, Printed>) -> Result<Next> {
         self.courier.discard_archives();
-        let replies = printed.into_iter().map(|(address, printed)| (address, printed.reply()));
+        let is_opening = matches!(self.phase, Phase::Opening(_));
+        let replies = printed.into_iter().map(|(address, printed)| {
+            // A host that refuses a copy or `sudo` is not down, and must not be called so.
+            let is_up = is_opening && matches!(printed.trouble, Some(Trouble::Refused(_)));
+            (
+                address,
+                printed
+                    .reply()
+                    .or_else(|cause| if is_up { Ok(Answer::Failed(cause)) } else { Err(cause) }),
+            )
+        });
         let replies: BTreeMap<String, Reply> = replies.collect();
         match &mut self.phase {
             Phase::Opening(opening) => {
                 match opening.next(&self.job, &mut self.roster, &self.courier, replies) {
                     Ok(Opened::Round(round)) => Ok(Next::Round(round)),
+                    Ok(Opened::Question(question)) => Ok(Next::Question(question)),
                     Ok(Opened::Listed) => Ok(Next::End(Outcome::Listed(self.roster.listing()))),
                     Ok(Opened::Ready(request)) => {
                         self.begin(*request).or_else(|error| self.refuse(error))
@@ -174,7 +237,13 @@ impl Controller {
                 );
                 for (name, actions) in orders.actions {
                     let is_opening = |action: &Action| {
-                        matches!(action, Action::Begin | Action::BeginTrial(_) | Action::Admit(0))
+                        matches!(
+                            action,
+                            Action::Claim { .. }
+                                | Action::Begin
+                                | Action::BeginTrial(_)
+                                | Action::Admit(0)
+                        )
                     };
                     let doing = if actions.iter().all(is_opening) || !*is_change {
                         ""
@@ -194,6 +263,13 @@ impl Controller {
         }
     }
 
+    /// Takes what the operator has typed after a [`Next::Question`], which is nothing with no terminal.
+    pub(crate) fn answer(&mut self, typed: &str) {
+        if let Phase::Opening(opening) = &mut self.phase {
+            opening.answer = Some(typed.to_owned());
+        }
+    }
+
     /// Has the run end as if a host had failed, after the round that is under way.
     pub(crate) fn interrupt(&mut self) {
         match &mut self.phase {
@@ -210,12 +286,13 @@ impl Controller {
         let keeps_authority = old
             .zip(request.target.as_ref())
             .is_some_and(|(old, new)| old.authority == new.authority);
-        if keeps_authority && self.job.goal == (Goal::Deploy { new_authority: true }) {
+        if keeps_authority && self.job.allows_new_authority() {
             note!(
                 "warning: the authority stays the same; to make a new one, run `weaver certs --new-authority` first"
             );
         }
-        let (app, is_change) = (&self.courier.app, !plan.steps.is_empty());
+        let app = self.courier.identity.owner.name();
+        let is_change = !plan.steps.is_empty();
         let hosts = |target: &super::state::Placement| {
             let hosts = target.hosts.keys().filter(|host| request.facts.contains_key(*host));
             Vec::from_iter(hosts.cloned()).join(", ")

@@ -10,12 +10,14 @@ use weaver_topology::{TlsDir, Topology};
 
 use super::roster::{Contact, Member, Roster};
 use super::round::{Courier, Round};
-use super::source::{self, Source};
-use super::{Goal, Job, now, parcel};
+use super::source::Source;
+use super::{Goal, Job, authority, now, parcel, standing};
+use crate::app;
 use crate::release::File;
 use crate::rollout::execution::Reply;
 use crate::rollout::order::{Action, Answer, Facts, Locking, Pace, Wanted, committed};
-use crate::rollout::plan::{self, Request};
+use crate::rollout::owner::{Division, Identity, Standing};
+use crate::rollout::plan::{self, Losses, Request};
 use crate::rollout::state::{Placement, Run};
 
 const LOCK_WAIT_MILLIS: u64 = 60_000;
@@ -28,11 +30,16 @@ pub(super) struct Opening {
     /// The directory of certificates on the controller.
     pki: PathBuf,
     waiting_since: Option<u64>,
+    /// What the operator has been told that the run would lose.
+    listed: Losses,
+    /// What the operator has typed in answer, until it has been heeded.
+    pub(super) answer: Option<String>,
     pub(super) is_interrupted: bool,
 }
 
 pub(super) enum Opened {
     Round(Round),
+    Question(String),
     Ready(Box<Request>),
     Listed,
 }
@@ -52,12 +59,15 @@ impl Opening {
         source: Option<Source>,
         topology: Option<&Topology>,
     ) -> Result<Self> {
-        ensure!(
-            topology.is_some() || !matches!(job.goal, Goal::Deploy { .. }),
-            "a deploy needs the topology"
-        );
-        let pki = topology.map_or_else(|| "pki".into(), |topology| crate::pki::dir_of(topology).0);
-        Ok(Self { source, pki, waiting_since: None, is_interrupted: false })
+        ensure!(topology.is_some() || !job.is_deploy(), "a deploy needs the topology");
+        Ok(Self {
+            source,
+            pki: topology.map_or_else(|| "pki".into(), |topology| topology.tls_dir.0.clone()),
+            waiting_since: None,
+            listed: Losses::default(),
+            answer: None,
+            is_interrupted: false,
+        })
     }
 
     pub(super) fn next(
@@ -67,24 +77,36 @@ impl Opening {
         courier: &Courier,
         replies: BTreeMap<String, Reply>,
     ) -> Result<Opened> {
-        absorb(job, roster, replies)?;
+        absorb(job, roster, &courier.identity, replies)?;
         ensure!(!self.is_interrupted, "the run was interrupted before it had changed anything");
+        if let Some(typed) = self.answer.take() {
+            self.listed.require_consent(&typed, &job.switch("yes"))?;
+        }
         let mut errands =
             Errands { gives_way: self.wait_for_lock(roster, &courier.run)?, ..Errands::default() };
         let is_open = |member: &Member| {
             matches!(member.contact, Contact::Unknown | Contact::NeedsAgent | Contact::Busy(_))
         };
         if !roster.members.values().any(is_open) {
-            let facts = roster.facts()?;
-            if !committed(facts.values()).is_some_and(|history| roster.learn(job, history)) {
+            let Division { own: facts, unclaimed, .. } =
+                standing::divide(job, roster, &courier.identity)?;
+            let has_new =
+                committed(facts.values()).is_some_and(|history| roster.learn(job, history));
+            if !has_new && !roster.members.values().any(Member::must_be_unlocked) {
                 if job.goal == Goal::List {
                     return Ok(Opened::Listed);
                 }
-                let request = self.request(job, roster, facts, &courier.run)?;
+                let request = self.request(job, roster, facts, unclaimed, &courier.run)?;
                 if self.find_errands(job, roster, &request, &mut errands)? {
                     return self.round(job, roster, courier, errands).map(Opened::Round);
                 }
-                return Ok(Opened::Ready(Box::new(request)));
+                if let Some(question) = self.question(job, &request, &courier.identity) {
+                    return Ok(Opened::Question(question));
+                }
+                if errands.parcels.is_empty() {
+                    return Ok(Opened::Ready(Box::new(request)));
+                }
+                return self.round(job, roster, courier, errands).map(Opened::Round);
             }
         }
         // A deploy knows what it wants before it knows the facts, which saves a round.
@@ -95,6 +117,22 @@ impl Opening {
             errands.wanted = wanted.collect();
         }
         self.round(job, roster, courier, errands).map(Opened::Round)
+    }
+
+    /// Lists what the run would lose. Returns the list if the operator must first be asked.
+    fn question(&mut self, job: &Job, request: &Request, identity: &Identity) -> Option<String> {
+        let told = || request.facts.values().find_map(|facts| facts.wanted_listeners.as_ref());
+        let listeners = if job.is_deploy() { Some(&identity.listeners) } else { told() };
+        let losses = plan::losses(request, listeners);
+        if losses.is_subset(&self.listed.0) {
+            return None;
+        }
+        self.listed = Losses(losses);
+        if job.accepts_losses || job.dry_run {
+            note!("{}", self.listed);
+            return None;
+        }
+        Some(self.listed.question())
     }
 
     /// Fails once another run has had the lock for too long. Returns whether this one gives way.
@@ -128,12 +166,30 @@ impl Opening {
         job: &Job,
         roster: &Roster,
         facts: BTreeMap<String, Facts>,
+        unclaimed: BTreeMap<String, Standing>,
         run: &Run,
     ) -> Result<Request> {
         let left_out = roster.left_out(job)?;
-        let target = match (&job.goal, &mut self.source) {
-            (_, Some(source)) => {
-                source::check_authority(job, &TlsDir(self.pki.clone()), committed(facts.values()))?;
+        let target = match (&job.goal, self.source.as_mut().zip(job.topology.as_ref())) {
+            (_, Some((source, path))) => {
+                let history = committed(facts.values()).map(|history| &history.current.target);
+                let theirs = history.filter(|old| !old.is_plain_text).map(|old| &*old.authority);
+                let topology = app::topology(path)?;
+                authority::check(job, &topology, theirs)?;
+                if !job.dry_run {
+                    let adopted = facts
+                        .iter()
+                        .filter(|(host, _)| unclaimed.get(*host) == Some(&Standing::Adopted));
+                    let mut former =
+                        adopted.filter_map(|(_, facts)| facts.owner.as_ref()?.topology.as_deref());
+                    authority::settle(&topology, theirs, former.next())?;
+                }
+                // That may have changed where its certificates are.
+                let topology = app::topology(path)?;
+                if self.pki != topology.tls_dir.0 {
+                    self.pki.clone_from(&topology.tls_dir.0);
+                    source.unseal();
+                }
                 let placed = roster.members.values().filter(|member| !member.nodes.is_empty());
                 Some(Placement {
                     hosts: placed
@@ -143,7 +199,7 @@ impl Opening {
                     logins: placed
                         .filter_map(|member| Some((member.name.clone(), member.login.clone()?)))
                         .collect(),
-                    ..source.seal(job)?.clone()
+                    ..source.seal(job, &topology)?.clone()
                 })
             }
             (Goal::Rollback { release }, None) => {
@@ -161,15 +217,23 @@ impl Opening {
                 bail!(
                     "the release {} runs on {host}, which takes no part in this run or no longer has the app; include it, or {}",
                     target.release,
-                    leave_out(job, host)
+                    job.leave_out(host)
                 );
             }
         }
         let is_rollback = matches!(job.goal, Goal::Rollback { .. });
-        Ok(Request { target, is_rollback, options: job.options, facts, left_out, now: run.began })
+        Ok(Request {
+            target,
+            is_rollback,
+            options: job.options,
+            facts,
+            unclaimed,
+            left_out,
+            now: run.began,
+        })
     }
 
-    /// Returns whether some host must first be asked or brought something.
+    /// Finds what the hosts must be brought. Returns whether some must first be asked what they lack.
     fn find_errands(
         &self,
         job: &Job,
@@ -196,7 +260,7 @@ impl Opening {
             }
             errands.wanted.insert(address.clone(), wanted);
         }
-        Ok(is_due || !errands.parcels.is_empty())
+        Ok(is_due)
     }
 
     fn round(
@@ -217,8 +281,9 @@ impl Opening {
             let upload =
                 match (&member.contact, errands.parcels.get(address).zip(member.asked.clone())) {
                     (Contact::LeftOut | Contact::Lost(_), _) => continue,
+                    (Contact::Foreign, _) if !member.may_hold_lock => continue,
                     (Contact::Busy(_), _) => None,
-                    _ if errands.gives_way && member.may_hold_lock => {
+                    _ if errands.gives_way && member.may_hold_lock || member.must_be_unlocked() => {
                         (actions, locking) =
                             (vec![Action::Leave("gave way".to_owned())], Locking::Renew);
                         None
@@ -251,26 +316,36 @@ impl Opening {
     }
 }
 
-fn leave_out(job: &Job, host: &str) -> String {
-    let flag = if job.inventory.is_some() { "-e weaver_without=" } else { "--without " };
-    format!("leave it out with {flag}{host}")
-}
-
 /// Fails with every host that cannot take part.
-fn absorb(job: &Job, roster: &mut Roster, replies: BTreeMap<String, Reply>) -> Result<()> {
+fn absorb(
+    job: &Job,
+    roster: &mut Roster,
+    identity: &Identity,
+    replies: BTreeMap<String, Reply>,
+) -> Result<()> {
     let (mut causes, has_others) = (Vec::new(), roster.members.len() > 1);
     for (address, reply) in replies {
         let Some(member) = roster.members.get_mut(&address) else { continue };
+        if member.must_be_unlocked() {
+            member.may_hold_lock = false;
+            continue;
+        }
         let takes_lock = !job.dry_run && job.goal != Goal::List;
         member.may_hold_lock = takes_lock
             && matches!(reply, Ok(Answer::Done { facts: Some(_), .. } | Answer::Failed(_)));
-        let is_brought = matches!(job.goal, Goal::Deploy { .. }) && !member.nodes.is_empty();
+        let is_brought = job.is_deploy() && !member.nodes.is_empty();
         member.contact = match reply {
             Ok(Answer::Done { facts: Some(facts), .. }) => {
                 member.name.clone_from(&facts.name);
                 Contact::Surveyed(facts)
             }
             Ok(Answer::Done { .. } | Answer::LockLost) => Contact::Unknown,
+            Ok(Answer::Foreign(owner)) => {
+                if !member.nodes.is_empty() {
+                    causes.push(standing::refusal(job, identity, &address, &owner));
+                }
+                Contact::Foreign
+            }
             Ok(Answer::Busy(run)) => Contact::Busy(run),
             Ok(Answer::NoAgent { has_home: false }) if !is_brought => Contact::Bare,
             Ok(Answer::NoAgent { has_home: false }) if job.dry_run => {
@@ -284,7 +359,7 @@ fn absorb(job: &Job, roster: &mut Roster, replies: BTreeMap<String, Reply>) -> R
             }
             Err(cause) => {
                 let remedy = if has_others {
-                    format!("If it is down, {}.", leave_out(job, &member.name))
+                    format!("If it is down, {}.", job.leave_out(&member.name))
                 } else {
                     "It is the topology's only host. To use others, name them in each node's `address` or `hosts`.".to_owned()
                 };

@@ -6,11 +6,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail, ensure};
 use weaver_topology::TlsDir;
 
-use super::source::{Source, hash_of};
+use super::authority::hash_of;
+use super::source::Source;
 use crate::file::Mode;
 use crate::release::{self, File};
 use crate::rollout::host::{ARCHIVE_KEYS, ARCHIVE_RELEASE, ARCHIVE_SECRETS};
 use crate::rollout::order::{Facts, Wanted};
+use crate::share;
 
 /// The files of an archive. A rollback has no `source`, and needs `pki` only for keys that are gone.
 pub(super) fn lacking(
@@ -21,14 +23,15 @@ pub(super) fn lacking(
 ) -> Result<Vec<File>> {
     let has_release = facts.releases.contains(&wanted.release);
     let mut files = match source {
-        Some(source) => of_release(source, facts, wanted, has_release),
+        Some(source) => of_release(source, facts, wanted, has_release)?,
         None if has_release && facts.lacking_secrets.is_empty() => Vec::new(),
         None => bail!(
-            "{} does not have the release {}; deploy that from its sources, or leave the host out",
+            "{} does not have the release {}, or no longer has its secrets; deploy that from its sources, or leave the host out",
             facts.name,
             wanted.release
         ),
     };
+    let Some(authority) = &wanted.authority else { return Ok(files) };
     for node in &wanted.nodes {
         let own = pki.node(node);
         let is_there = |path: &PathBuf| {
@@ -39,7 +42,7 @@ pub(super) fn lacking(
             continue;
         }
         ensure!(
-            own.key.exists() && hash_of(&own.ca).as_ref() == Some(&wanted.authority),
+            own.key.exists() && hash_of(&own.ca).as_ref() == Some(authority),
             "{} lacks the key of node `{node}`, and it is not in {} either; deploy that release from its sources",
             facts.name,
             pki.0.display()
@@ -51,13 +54,19 @@ pub(super) fn lacking(
                 path: Path::new(ARCHIVE_KEYS).join(source.file_name().unwrap_or_default()),
                 source,
                 mode,
+                text: None,
             });
         }
     }
     Ok(files)
 }
 
-fn of_release(source: &Source, facts: &Facts, wanted: &Wanted, has_release: bool) -> Vec<File> {
+fn of_release(
+    source: &Source,
+    facts: &Facts,
+    wanted: &Wanted,
+    has_release: bool,
+) -> Result<Vec<File>> {
     let secrets: BTreeSet<&String> = if has_release {
         facts.lacking_secrets.iter().collect()
     } else {
@@ -72,9 +81,6 @@ fn of_release(source: &Source, facts: &Facts, wanted: &Wanted, has_release: bool
         Err(_) => (!has_release && file.path != Path::new(release::CLI))
             .then(|| Path::new(ARCHIVE_RELEASE).join(&file.path)),
     };
-    source
-        .files
-        .iter()
-        .filter_map(|file| Some(File { path: place(file)?, ..file.clone() }))
-        .collect()
+    let share = share::of_nodes(&source.files, &source.literals, &wanted.nodes)?;
+    Ok(share.into_iter().filter_map(|file| Some(File { path: place(&file)?, ..file })).collect())
 }

@@ -47,9 +47,18 @@ pub(super) enum Contact {
     Lost(String),
     /// The app is not there, and this run does not bring it.
     Bare,
+    /// The app there is another deployment's, if anybody's.
+    Foreign,
     NeedsAgent,
     Busy(Run),
     Surveyed(Box<Facts>),
+}
+
+impl Member {
+    /// Whether the run has taken its lock before it could know that the host is not its own.
+    pub(super) fn must_be_unlocked(&self) -> bool {
+        self.may_hold_lock && matches!(self.contact, Contact::Foreign)
+    }
 }
 
 /// The host in a login.
@@ -75,7 +84,7 @@ impl Roster {
             })?;
         }
         // Only a deploy needs every node's host. The others go by the history.
-        if matches!(job.goal, Goal::Deploy { .. }) {
+        if job.is_deploy() {
             checked(|all| {
                 all.absorb(report);
                 Some(())
@@ -208,6 +217,12 @@ impl Roster {
             }
         }
         Ok(all)
+    }
+
+    /// The member of this name that has been surveyed.
+    pub(super) fn surveyed(&mut self, name: &str) -> Option<&mut Member> {
+        let address = self.address(name);
+        self.members.get_mut(&address)
     }
 
     /// The names of the hosts that the operator has left out.

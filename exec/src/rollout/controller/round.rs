@@ -2,18 +2,20 @@
 //! `sh` run a script as root.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use weaver_topology::printable;
 
+use super::{Goal, Job};
 use crate::error::mistake;
 use crate::file::Mode;
 use crate::release::{self, File};
 use crate::rollout::execution::Reply;
-use crate::rollout::host::Home;
+use crate::rollout::host::Inbox;
 use crate::rollout::order::{ANSWER_PREFIX, Action, Answer, Locking, Order, Pace};
+use crate::rollout::owner::Identity;
 use crate::rollout::state::Run;
 use crate::shell::quote;
 
@@ -56,17 +58,26 @@ pub(crate) struct Upload {
 pub(crate) struct Printed {
     pub(crate) output: String,
     /// Why the driver could not carry it out, if it could not.
-    pub(crate) error: String,
+    pub(crate) trouble: Option<Trouble>,
+}
+
+pub(crate) enum Trouble {
+    /// The host could not be reached, or has fallen silent.
+    Away(String),
+    /// The host was reached, and would not take the file or give a root shell.
+    Refused(String),
 }
 
 /// Makes the tasks of one run.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Courier {
-    pub(super) app: String,
+    pub(super) identity: Identity,
     pub(super) run: Run,
     /// The hash of the `weaver` that takes the orders, which is also its name on the hosts.
     agent: String,
     scratch: PathBuf,
+    /// Whether the run may use the room that each host keeps for the day on which its disk is full.
+    spends_reserve: bool,
 }
 
 impl Round {
@@ -92,14 +103,18 @@ impl Round {
 impl Printed {
     pub(super) fn reply(self) -> Reply {
         let answer = |line: &str| serde_json::from_str(line.split_once(ANSWER_PREFIX)?.1).ok();
-        let others = self
-            .error
+        let trouble = self
+            .trouble
+            .as_ref()
+            .map(|(Trouble::Away(cause) | Trouble::Refused(cause))| cause.as_str());
+        let others = trouble
+            .unwrap_or_default()
             .lines()
             .chain(self.output.lines())
             .filter(|line| !line.contains(ANSWER_PREFIX));
         let said: Vec<String> =
             others.filter(|line| !line.trim().is_empty()).take(MAX_LINES).map(printable).collect();
-        match self.output.lines().rev().find_map(answer).filter(|_| self.error.is_empty()) {
+        match self.output.lines().rev().find_map(answer).filter(|_| trouble.is_none()) {
             Some(Answer::Failed(cause)) => {
                 let lines: Vec<String> =
                     cause.trim_end().lines().map(printable).chain(said).collect();
@@ -113,7 +128,8 @@ impl Printed {
 }
 
 impl Courier {
-    pub(super) fn new(app: String, run: Run, cli: &Path, scratch: PathBuf) -> Result<Self> {
+    pub(super) fn new(job: &Job, identity: Identity, run: Run, scratch: PathBuf) -> Result<Self> {
+        let cli = &job.cli;
         let unreadable = |error| {
             mistake(
                 format!("cannot read {}: {error}", cli.display()),
@@ -122,7 +138,13 @@ impl Courier {
         };
         let agent = release::hash(&weaver_topology::read_regular(cli).map_err(unreadable)?);
         std::os::unix::fs::symlink(std::path::absolute(cli)?, scratch.join(&agent))?;
-        Ok(Self { app, run, agent, scratch })
+        let spends_reserve =
+            !job.dry_run && matches!(job.goal, Goal::Rollback { .. } | Goal::Remove);
+        Ok(Self { identity, run, agent, scratch, spends_reserve })
+    }
+
+    fn inbox(&self) -> Inbox {
+        Inbox::of(&self.identity.owner.name())
     }
 
     pub(super) fn task(
@@ -132,10 +154,24 @@ impl Courier {
         actions: Vec<Action>,
         pace: Pace,
     ) -> Result<Task> {
-        let (home, order) = (
-            Home::of(&self.app),
-            Order { run: self.run.clone(), host: host.to_owned(), locking, actions, pace },
-        );
+        let inbox = self.inbox();
+        let order = Order {
+            run: self.run.clone(),
+            identity: self.identity.clone(),
+            host: host.to_owned(),
+            locking,
+            actions,
+            pace,
+        };
+        let word = |path: PathBuf| quote(&path.to_string_lossy());
+        // What is to be adopted may have been deployed with no environment.
+        let former =
+            if self.identity.adopts { Inbox::of(&self.identity.owner.app) } else { self.inbox() };
+        let make_room = if self.spends_reserve {
+            format!("rm -f {}; ", word(inbox.reserve()))
+        } else {
+            String::new()
+        };
         let say = |answer| {
             anyhow::Ok(format!(
                 "printf '%s\\n' {}",
@@ -144,14 +180,14 @@ impl Courier {
         };
         let cannot_run = "`weaver` does not run there; name one that is built for the host, with --cli or weaver_cli";
         let script = format!(
-            "if [ -x {agent} ]; then printf %s {order} | {agent} rollout step -- {app} 2>&1 || {failed}\n\
-             elif [ -d {home} ]; then {outdated}\n\
+            "if [ -x {agent} ]; then printf %s {order} | {agent} rollout step 2>&1 || {failed}\n\
+             elif [ -d {home} ] || [ -d {former} ]; then {make_room}{outdated}\n\
              else {bare}\n\
              fi\n",
-            agent = quote(&home.agents().join(&self.agent).to_string_lossy()),
+            agent = word(inbox.agents().join(&self.agent)),
             order = quote(&serde_json::to_string(&order)?),
-            app = quote(&self.app),
-            home = quote(&home.dir.to_string_lossy()),
+            home = word(inbox.dir.clone()),
+            former = word(former.dir),
             failed = say(Answer::Failed(cannot_run.to_owned()))?,
             outdated = say(Answer::NoAgent { has_home: true })?,
             bare = say(Answer::NoAgent { has_home: false })?,
@@ -162,7 +198,7 @@ impl Courier {
     pub(super) fn agent(&self) -> Upload {
         Upload {
             source: self.scratch.join(&self.agent),
-            dir: Home::of(&self.app).agents(),
+            dir: self.inbox().agents(),
             mode: Mode::Program.octal(),
         }
     }
@@ -176,7 +212,7 @@ impl Courier {
             files,
             file.with_context(|| format!("cannot write {}", source.display()))?,
         )?;
-        Ok(Upload { source, dir: Home::of(&self.app).incoming(), mode: Mode::Private.octal() })
+        Ok(Upload { source, dir: self.inbox().incoming(), mode: Mode::Private.octal() })
     }
 
     /// They hold keys and secrets, so they last only for their round.

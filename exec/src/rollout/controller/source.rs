@@ -1,18 +1,20 @@
 //! What a deploy brings: the release's files, and certificates from the right authority.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use weaver_topology::launch::Overrides;
-use weaver_topology::{Config, NodeName, Report, Slot, TlsDir, Topology, short_name};
+use weaver_topology::{Config, NodeName, Report, Slot, TlsChoice, TlsDir, Topology, short_name};
 
-use super::{Goal, Job};
+use super::Job;
+use super::authority::{self, hash_of};
 use crate::app::{self, Check};
-use crate::error::{checked, mistake};
+use crate::error::checked;
 use crate::release::{self, Checked, File, Release};
-use crate::rollout::state::{History, Placement};
+use crate::rollout::state::Placement;
+use crate::share::Literals;
 use crate::{pki, units};
 
 #[derive(Serialize, Deserialize)]
@@ -20,9 +22,9 @@ pub(super) struct Source {
     pub(super) files: Vec<File>,
     /// The credentials that each node reads. Empty if only the hosts can run the app to ask it.
     pub(super) secrets: BTreeMap<NodeName, Vec<String>>,
+    pub(super) literals: Literals,
     /// With no hosts. It has no hashes until the certificates have been made.
     target: Placement,
-    topology: PathBuf,
 }
 
 impl Source {
@@ -31,7 +33,7 @@ impl Source {
             overrides: Overrides { slot: Some(Slot::A), ..Overrides::default() },
             ..Check::default()
         };
-        let Checked { config, topology, secrets, has_literal_secrets, .. } =
+        let Checked { config, topology, secrets, literals, .. } =
             release::check_for_hosts(&job.config, topology, &check)?;
         checked(|report| {
             check_sockets(&topology, report);
@@ -41,13 +43,6 @@ impl Source {
                 .for_each(|problem| report.add(problem.warning()));
             Some(())
         })?;
-        if has_literal_secrets {
-            note!(
-                "warning: every host gets the secrets that are written in {}{}; `{{ file = \"...\" }}` sends one only where it is read",
-                config.path().display(),
-                if topology.settings.is_empty() { "" } else { " or in the topology's `settings`" }
-            );
-        }
         let components = topology.nodes.iter().map(|node| {
             (
                 node.name.value.clone(),
@@ -63,12 +58,13 @@ impl Source {
             logins: BTreeMap::new(),
             components: components.collect(),
             rollout: topology.rollout.clone(),
+            is_plain_text: topology.tls_choice == TlsChoice::Off,
         };
         let files = Release::files(&config, &topology, &job.cli)?;
-        let mut source = Self { files, secrets, target, topology: topology.path().to_owned() };
+        let mut source = Self { files, secrets, literals, target };
         // An authority is made only once the hosts are known to have none.
-        if pki::dir_of(&topology).authority().cert.exists() {
-            source.seal(job)?;
+        if authority::is_settled(&topology) {
+            source.seal(job, &topology)?;
         }
         Ok((source, config, topology))
     }
@@ -79,19 +75,23 @@ impl Source {
     }
 
     /// Makes the certificates that are missing, and so gives the release its hash.
-    pub(super) fn seal(&mut self, job: &Job) -> Result<&Placement> {
+    pub(super) fn seal(&mut self, job: &Job, topology: &Topology) -> Result<&Placement> {
         if self.target().is_none() {
-            let topology = app::topology(&self.topology)?;
-            let dir = pki::dir_of(&topology);
+            let dir = &topology.tls_dir;
             if !job.dry_run {
-                pki::ensure(&topology, &dir, &pki::Policy::default())?
+                pki::ensure(topology, &pki::Policy::default())?
                     .iter()
                     .for_each(|change| note!("{change}"));
             }
             self.target.authority = hash_of(&dir.authority().cert).unwrap_or_default();
-            self.target.release = self.hash(&dir)?;
+            self.target.release = self.hash(dir)?;
         }
         Ok(&self.target)
+    }
+
+    /// For when the certificates turn out to be in another directory.
+    pub(super) fn unseal(&mut self) {
+        self.target.release.clear();
     }
 
     /// A node reads its certificate when it starts. So a new one makes a new release, as does a new
@@ -112,40 +112,6 @@ impl Source {
         );
         Ok(())
     }
-}
-
-pub(super) fn hash_of(path: &Path) -> Option<String> {
-    weaver_topology::read_regular(path).ok().map(|bytes| release::hash(&bytes))
-}
-
-/// Refuses to give the hosts another authority by accident.
-pub(super) fn check_authority(job: &Job, dir: &TlsDir, history: Option<&History>) -> Result<()> {
-    let Some(theirs) = history.map(|history| &history.current.target.authority) else {
-        return Ok(());
-    };
-    let own = dir.authority().cert;
-    let is_known = pki::replaced_authorities(dir)
-        .chain([dir.authority()])
-        .any(|files| hash_of(&files.cert).as_ref() == Some(theirs));
-    if job.goal == (Goal::Deploy { new_authority: true }) || is_known && own.exists() {
-        return Ok(());
-    }
-    let cause = if own.exists() {
-        format!("the hosts' certificates are from another authority than {}", own.display())
-    } else {
-        format!("the hosts' certificates are from an authority that is not in {}", dir.0.display())
-    };
-    let flag = if job.inventory.is_some() {
-        "set weaver_new_authority=true"
-    } else {
-        "pass --new-authority"
-    };
-    Err(mistake(
-        cause,
-        format!(
-            "copy that directory from where the app was last deployed; or, to replace the authority, {flag}"
-        ),
-    ))
 }
 
 /// Two releases share a listener through its socket unit, which takes no host name.

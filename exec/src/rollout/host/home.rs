@@ -1,6 +1,7 @@
-//! An app's directory on a host.
+//! A deployment's directory on a host. `APP` is the app's name, with its environment if it has one.
 //!
 //! ```text
+//! /opt/weaver/APP.owner            whose all of this is; it stays for as long as there is state
 //! /opt/weaver/APP/releases/HASH/   a release
 //!                 pki/             the certificates of this host's nodes; a later authority's are in pki-HASH/
 //!                 live             the id that may accept from the listeners
@@ -9,52 +10,72 @@
 //!                 name             what the history calls this host
 //!                 unfinished       there while a run has not come to its end
 //!                 trial.json       there while a release is on trial
-//!                 agents/HASH      a `weaver` that takes a controller's orders
-//!                 incoming/        archives that are yet to be unpacked
 //! ```
+//!
+//! The same directory holds the [`Inbox`](super::Inbox).
 
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weaver_topology::TlsDir;
+use weaver_topology::{NodeName, TlsDir};
 
 use crate::file::{Mode, write_file};
 use crate::release::{self, slug};
+use crate::rollout::owner::Owner;
 use crate::rollout::state::{History, Run, Service};
 use crate::rollout::trial::Trial;
+use crate::share;
 
-const ROOT: &str = "/opt/weaver";
+pub(super) const ROOT: &str = "/opt/weaver";
 const MAX_RUNS: usize = 50;
-/// What another run has brought may be in use for this long, while that run waits for the lock.
-const IN_USE: Duration = Duration::from_secs(3600);
 
-pub(crate) struct Home {
-    pub(crate) dir: PathBuf,
+pub(super) struct Home {
+    pub(super) dir: PathBuf,
 }
 
 impl Home {
-    pub(crate) fn of(app: &str) -> Self {
+    pub(super) fn of(app: &str) -> Self {
         Self { dir: Path::new(ROOT).join(slug(app)) }
     }
 
-    /// Those of the host's other apps.
+    /// The deployment's name, as its directory has it.
+    pub(super) fn slug(&self) -> String {
+        self.dir.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    /// Those of the host's other deployments.
     pub(super) fn others(&self) -> impl Iterator<Item = Self> {
-        entries(ROOT.as_ref()).into_iter().filter(|dir| *dir != self.dir).map(|dir| Self { dir })
+        let dirs =
+            entries(ROOT.as_ref()).into_iter().filter(|dir| dir.is_dir() && *dir != self.dir);
+        dirs.map(|dir| Self { dir })
+    }
+
+    pub(super) fn owner_file(&self) -> PathBuf {
+        self.dir.with_added_extension("owner")
+    }
+
+    pub(super) fn owner(&self) -> Result<Option<Owner>> {
+        read(&self.owner_file())
+    }
+
+    /// With `forgets`, what an earlier owner has committed no longer counts.
+    pub(super) fn claim(&self, owner: &Owner, forgets: bool) -> Result<()> {
+        let former = ["history.json", "runs.json", "live"].into_iter().filter(|_| forgets);
+        former.map(|name| self.dir.join(name)).try_for_each(|path| remove(&path))?;
+        write(&self.owner_file(), owner)
+    }
+
+    /// Whether the release's files have what these nodes read. One that does not list its nodes is whole.
+    pub(super) fn has_share(&self, release: &str, nodes: &[NodeName]) -> Result<bool> {
+        let given: Option<Vec<NodeName>> = read(&self.release(release).join(share::NODES))?;
+        Ok(given.is_none_or(|given| nodes.iter().all(|node| given.contains(node))))
     }
 
     pub(super) fn release(&self, hash: &str) -> PathBuf {
         self.dir.join("releases").join(hash)
-    }
-
-    pub(crate) fn agents(&self) -> PathBuf {
-        self.dir.join("agents")
-    }
-
-    pub(crate) fn incoming(&self) -> PathBuf {
-        self.dir.join("incoming")
     }
 
     /// Each authority has a directory of its own, so that no running release ever loses its keys.
@@ -159,6 +180,8 @@ impl Home {
             let name = self.name().unwrap_or_default();
             let nodes =
                 history.iter().flat_map(History::all).flat_map(|known| known.target.nodes(&name));
+            // A host that is retired keeps no key. A rollback would bring it those that it needs.
+            let nodes = nodes.filter(|_| !services.is_empty());
             let nodes = nodes.chain(services.iter().map(|service| &service.node));
             let files = nodes.filter_map(|node| Some(keys.as_ref()?.node(node)));
             let needed: Vec<PathBuf> =
@@ -173,21 +196,13 @@ impl Home {
             }
         }
 
-        let own = std::env::current_exe()?;
-        let is_stale = |path: &PathBuf| {
-            path.file_name() != own.file_name()
-                && modified(path).elapsed().is_ok_and(|age| age > IN_USE)
-        };
-        unneeded.extend(
-            [self.agents(), self.incoming()].iter().flat_map(|dir| entries(dir)).filter(is_stale),
-        );
         // The first version of the role kept its agent here.
         unneeded.push(self.dir.join("weaver"));
         unneeded.iter().try_for_each(|path| remove(path))
     }
 }
 
-fn modified(path: &Path) -> SystemTime {
+pub(super) fn modified(path: &Path) -> SystemTime {
     path.metadata().and_then(|entry| entry.modified()).unwrap_or(SystemTime::UNIX_EPOCH)
 }
 

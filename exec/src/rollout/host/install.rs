@@ -72,24 +72,22 @@ impl Host {
         deployment: &Deployment,
         timeout_secs: u64,
     ) -> Install {
-        let (dir, keys) =
-            (self.home.release(&of.target.release), self.home.keys(&of.target.authority).0);
+        let dir = self.home.release(&of.target.release);
+        let keys = (!of.target.is_plain_text).then(|| self.home.keys(&of.target.authority).0);
         let secret = |PrivateFile { credential, .. }| {
             (credential.clone(), dir.join(release::CREDENTIALS).join(credential))
         };
         Install {
+            name: self.home.slug(),
+            closed_dirs: Vec::new(),
             weaver: dir.join(release::CLI),
             config: dir.join(release::CONFIG),
             topology: dir.join(release::TOPOLOGY),
             binary: dir.join(release::binary(&deployment.config)),
             binary_moved: true,
-            tls_dir: Some(keys.clone()),
+            tls_dir: keys.clone(),
             secrets: deployment.private_files().map(secret).collect(),
-            overrides: Overrides {
-                id: Some(of.id.clone()),
-                slot: Some(of.slot),
-                tls_dir: Some(keys),
-            },
+            overrides: Overrides { id: Some(of.id.clone()), slot: Some(of.slot), tls_dir: keys },
             live_file: Some(self.home.live_file()),
             working_dir: Some(dir.clone()),
             ready_timeout_secs: Some(timeout_secs),
@@ -99,7 +97,17 @@ impl Host {
     pub(super) fn retire(&self, nodes: &[(NodeName, Slot)], wait: &Wait) -> Result<bool> {
         let mut services = systemd::services(&self.names)?;
         services.retain(|service| nodes.contains(&(service.node.clone(), service.slot)));
-        let units = self.units(&services);
+        self.drain(self.units(&services), wait)
+    }
+
+    pub(super) fn retire_rendered(&self, wait: &Wait) -> Result<bool> {
+        let units = Vec::from_iter(systemd::rendered(&self.names)?.into_keys());
+        systemd::systemctl(&["disable", "--no-reload"], &units)?;
+        self.drain(units, wait)
+    }
+
+    /// Returns whether the services have stopped, and are gone with their sockets.
+    fn drain(&self, units: Vec<String>, wait: &Wait) -> Result<bool> {
         systemd::systemctl(&["stop", "--no-block"], &units)?;
         let have_stopped = wait.poll(|| {
             let states = systemd::properties(&units)?;

@@ -3,10 +3,13 @@
 mod checks;
 mod guard;
 mod home;
+mod inbox;
 mod install;
 mod lock;
 mod nodes;
 mod ports;
+mod secrets;
+mod sockets;
 mod survey;
 mod systemd;
 mod tasks;
@@ -14,14 +17,16 @@ mod unpack;
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
 use super::order::{Action, Answer, Locking, Order, Pace};
+use super::owner::{Identity, Match};
 use super::state::Run;
 use crate::units::Names;
+use home::Home;
 use lock::{Claim, Lock};
 
-pub(crate) use home::Home;
+pub(crate) use inbox::Inbox;
 pub(crate) use unpack::{ARCHIVE_KEYS, ARCHIVE_RELEASE, ARCHIVE_SECRETS};
 
 const POLL: Duration = Duration::from_millis(50);
@@ -65,18 +70,50 @@ impl Host {
         Self { home: Home::of(app), names: Names::of(app), lock: Lock::of(app) }
     }
 
-    pub(crate) fn obey(&self, order: &Order) -> Answer {
-        self.try_to_obey(order).unwrap_or_else(|error| Answer::Failed(format!("{error:#}")))
+    pub(crate) fn obey(order: &Order) -> Answer {
+        let answer =
+            Self::of(&order.identity, &order.host).and_then(|host| host.try_to_obey(order));
+        answer.unwrap_or_else(|error| Answer::Failed(format!("{error:#}")))
     }
 
-    fn try_to_obey(&self, Order { run, host, locking, actions, pace }: &Order) -> Result<Answer> {
+    /// A deployment that is given an environment later keeps the paths that it had without one.
+    fn of(identity: &Identity, name: &str) -> Result<Self> {
+        let own = Self::new(&identity.owner.name());
+        if identity.owner.environment.is_none() || own.home.owner()?.is_some() {
+            return Ok(own);
+        }
+        let plain = Self::new(&identity.owner.app);
+        let is_it = match plain.home.owner()? {
+            Some(owner) if owner.environment.is_some() => {
+                owner.app == identity.owner.app && owner.environment == identity.owner.environment
+            }
+            owner => {
+                let facts = plain.glance(name, identity)?;
+                let has_same_file =
+                    owner.is_some_and(|owner| owner.topology == identity.owner.topology);
+                let is_running = facts.is_occupied() || !facts.rendered.is_empty();
+                if has_same_file {
+                    is_running || facts.has_state
+                } else {
+                    is_running && !facts.listening.is_empty() && identity.resembles(&facts)
+                }
+            }
+        };
+        Ok(if is_it { plain } else { own })
+    }
+
+    fn try_to_obey(&self, order: &Order) -> Result<Answer> {
+        let Order { run, identity, host, locking, actions, pace } = order;
         let Pace { wait_millis, is_last, heeds_guard } = *pace;
         let wait = Wait { until: Instant::now() + Duration::from_millis(wait_millis), is_last };
+        if let Some(owner) = self.owner(identity)?
+            && owner.compare(&identity.owner) == Match::Other
+            && identity.is_barred_from(&self.glance(host, identity)?)
+        {
+            return Ok(Answer::Foreign(owner));
+        }
         if let Some(refusal) = self.claim(run, *locking, &wait)? {
             return Ok(refusal);
-        }
-        if *locking == Locking::Take {
-            self.home.take_name(host)?;
         }
         if heeds_guard {
             self.heed_guard()?;
@@ -84,9 +121,9 @@ impl Host {
         let (mut done, mut facts) = (0, None);
         for action in actions {
             if let Action::Survey(wanted) = action {
-                facts = Some(Box::new(self.survey(host, wanted.as_ref())?));
+                facts = Some(Box::new(self.survey(host, identity, wanted.as_ref())?));
             } else {
-                let taken = self.take(action, run, &wait);
+                let taken = self.take(action, order, &wait);
                 // What the guard has done about its verdict may be why the action has failed.
                 if taken.is_err() && heeds_guard {
                     self.heed_guard()?;
@@ -120,17 +157,23 @@ impl Host {
     }
 
     /// Returns false if the action must be ordered again.
-    fn take(&self, action: &Action, run: &Run, wait: &Wait) -> Result<bool> {
+    fn take(&self, action: &Action, order: &Order, wait: &Wait) -> Result<bool> {
+        let Order { run, identity, host, .. } = order;
+        let inbox = Inbox::of(&identity.owner.name());
         match action {
             Action::Await { of, nodes, peers } => return self.await_ready(of, nodes, *peers, wait),
             Action::Watch => return wait.watch(|| self.require_trial().map(drop)),
             Action::WatchSingletons => return self.watch_singletons(wait),
             Action::Retire(units) => return self.retire(units, wait),
+            Action::RetireRendered => return self.retire_rendered(wait),
             Action::AwaitTask(task) => return self.await_task(task, wait),
             Action::RunTask { of, task } => return self.run_task(of, task, run, wait),
             Action::Survey(_) => bail!("a survey is no action to take"),
-            Action::Unpack(wanted) => self.unpack(run, wanted),
-            Action::Begin => self.begin(run),
+            Action::Unpack(wanted) => self.unpack(&inbox, run, wanted),
+            Action::Claim { forgets } => {
+                inbox.make_room().and_then(|()| self.home.claim(&identity.owner, *forgets))
+            }
+            Action::Begin => inbox.make_room().and_then(|()| self.begin(run, host)),
             Action::BeginTrial(trial) => self.begin_trial(trial, run),
             Action::Start { of, nodes, timeout_secs } => {
                 self.start_guarded(of, nodes, *timeout_secs)
@@ -141,8 +184,8 @@ impl Host {
             Action::Pass(history) => self.commit(history, true),
             Action::Commit(history) => self.commit(history, false),
             Action::EndTrial => self.end_trial(),
-            Action::Clean { spare } => self.clean(*spare),
-            Action::Purge => self.purge(),
+            Action::Clean { spare } => self.clean(&inbox, *spare),
+            Action::Purge => self.purge(&inbox),
             Action::Leave(outcome) => {
                 self.home.note_outcome(&run.id, outcome)?;
                 self.lock.exclusive()?.release()
@@ -151,27 +194,37 @@ impl Host {
         .map(|()| true)
     }
 
-    fn begin(&self, run: &Run) -> Result<()> {
+    fn begin(&self, run: &Run, name: &str) -> Result<()> {
+        self.home.take_name(name)?;
+        self.revive_sockets()?;
         // Restarts are counted against a rollout, so those from before it are forgotten.
         systemd::forget_failures(&self.units(&systemd::services(&self.names)?));
         self.home.begin(run)
     }
 
-    fn clean(&self, spare: usize) -> Result<()> {
+    fn clean(&self, inbox: &Inbox, spare: usize) -> Result<()> {
         self.collect_tasks(false)?;
         self.remove_guard()?;
         systemd::remove_unused_sockets(&self.names)?;
         systemd::reload(&self.names)?;
-        self.home.prune(spare, &systemd::services(&self.names)?)?;
+        let services = systemd::services(&self.names)?;
+        self.home.prune(spare, &services)?;
+        if services.is_empty() {
+            self.drop_secrets()?;
+        }
+        inbox.prune()?;
+        inbox.fill_reserve()?;
         self.home.finish()
     }
 
-    fn purge(&self) -> Result<()> {
+    fn purge(&self, inbox: &Inbox) -> Result<()> {
         self.collect_tasks(true)?;
         self.remove_guard()?;
         systemd::remove_unused_sockets(&self.names)?;
         systemd::reload(&self.names)?;
-        std::fs::remove_dir_all(&self.home.dir)
-            .with_context(|| format!("cannot remove {}", self.home.dir.display()))
+        home::remove(&self.home.dir)?;
+        home::remove(&inbox.dir)?;
+        // The state must not fall to the next deployment that comes by.
+        if self.has_state() { Ok(()) } else { home::remove(&self.home.owner_file()) }
     }
 }

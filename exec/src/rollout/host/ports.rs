@@ -15,23 +15,20 @@ pub(super) fn check(home: &Home, topology: &Topology, nodes: &[NodeName]) -> Res
         let target = &history.current.target;
         let file = other.release(&target.release).join(release::TOPOLOGY);
         let Some(topology) = Topology::read(&file, &mut Report::default()) else { continue };
-        let services = super::systemd::services(&units::Names::of(&app_of(&other)))?;
+        let services = super::systemd::services(&units::Names::of(&other.slug()))?;
         let nodes: Vec<NodeName> = services.into_iter().map(|service| service.node).collect();
         for (theirs, their_purpose) in addresses(&topology, &nodes) {
             if let Some((_, purpose)) = own.iter().find(|(ours, _)| overlap(ours, &theirs)) {
                 bail!(
-                    "{purpose} needs port {}, which the app `{}` needs for {their_purpose}; choose another port or `slot_offset`",
+                    "{purpose} needs port {}, which the app `{}` needs for {their_purpose}; choose another port or `slot_offset`. \
+                     If that is this app under an earlier `name`, remove it under that name first; its state is not carried over",
                     theirs.port,
-                    app_of(&other)
+                    other.slug()
                 );
             }
         }
     }
     Ok(())
-}
-
-fn app_of(home: &Home) -> String {
-    home.dir.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
 /// Every address that the nodes listen on in either slot, with its purpose.

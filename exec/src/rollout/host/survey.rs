@@ -1,55 +1,111 @@
 //! What is on this host, and what a release would still need here.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use weavelet_wire::rollout::LiveFile;
+use weaver_topology::{Deployment, holds_state, short_name};
 
 use super::install::indices;
-use super::{Host, home, ports, systemd};
-use crate::release;
+use super::{Home, Host, home, ports, systemd};
 use crate::rollout::order::{Facts, Wanted};
+use crate::rollout::owner::{Identity, Owner};
+use crate::rollout::state::Service;
+use crate::{release, units};
 
 /// The first with every setting that the units use.
 const LEAST_SYSTEMD: u32 = 249;
 
 impl Host {
-    pub(super) fn survey(&self, name: &str, wanted: Option<&Wanted>) -> Result<Facts> {
-        let (history, services) = (self.home.history()?, systemd::services(&self.names)?);
-        let is_current = |id| history.as_ref().is_some_and(|history| history.current.id == id);
-        let state = home::entries(&Path::new("/var/lib").join(self.names.state_directory()));
-        let is_own = |path: &Path| {
-            let name = path.file_name().unwrap_or_default().as_encoded_bytes();
-            name.starts_with(b".singleton-") || name.starts_with(b".task-")
+    fn state_dir(&self) -> PathBuf {
+        Path::new("/var/lib").join(self.names.state_directory())
+    }
+
+    pub(super) fn has_state(&self) -> bool {
+        holds_state(&self.state_dir())
+    }
+
+    /// The record of whose this is. A history with no record is from before there were environments.
+    pub(super) fn owner(&self, identity: &Identity) -> Result<Option<Owner>> {
+        let unrecorded = Owner { environment: None, topology: None, ..identity.owner.clone() };
+        Ok(self.home.owner()?.or(self.home.history()?.map(|_| unrecorded)))
+    }
+
+    /// The facts that tell whose this is. It only reads files, and asks no program.
+    pub(super) fn glance(&self, name: &str, identity: &Identity) -> Result<Facts> {
+        let history = self.home.history()?;
+        let services = systemd::services(&self.names)?;
+        let rendered = systemd::rendered(&self.names)?;
+        let is_current = |service: &&Service| {
+            history.as_ref().is_some_and(|history| history.current.id == service.id)
         };
-        let mut facts = Facts {
+        let sockets = services.iter().filter(is_current).flat_map(|service| &service.sockets);
+        let sockets = sockets.chain(rendered.values().flatten());
+        Ok(Facts {
             name: self.home.name().unwrap_or_else(|| name.to_owned()),
-            live: LiveFile::read(&self.home.live_file()).unwrap_or_default().ids,
-            figures: self.figures(services.iter().filter(|service| is_current(service.id.clone()))),
-            services: services.iter().cloned().zip(self.are_up(&services)?).collect(),
+            owner: self.owner(identity)?,
+            listening: sockets.filter_map(|socket| systemd::listening(socket)).collect(),
+            services: services.into_iter().map(|service| (service, false)).collect(),
+            rendered: rendered.into_keys().collect(),
+            has_state: self.has_state(),
             history,
+            ..Facts::default()
+        })
+    }
+
+    pub(super) fn survey(
+        &self,
+        name: &str,
+        identity: &Identity,
+        wanted: Option<&Wanted>,
+    ) -> Result<Facts> {
+        let glance = self.glance(name, identity)?;
+        let services = systemd::services(&self.names)?;
+        let current = glance.history.as_ref().map(|history| history.current.clone());
+        let is_current =
+            |service: &&Service| current.as_ref().is_some_and(|current| current.id == service.id);
+        // A release that can no longer describe itself must not keep a run from replacing it.
+        let replaced = current.as_ref().map(|current| &current.target.release);
+        let replaced =
+            replaced.filter(|&release| wanted.is_none_or(|wanted| wanted.release != *release));
+        let replaced = replaced.and_then(|release| self.inspect(release).ok());
+        let components = replaced.iter().flat_map(|deployment| &deployment.manifest.components);
+        let may_have_state = |name: &&str| {
+            components.clone().any(|other| short_name(&other.name) == *name && !other.is_stateless)
+        };
+        let names = components.clone().map(|component| short_name(&component.name));
+        let is_new = current.is_none() && !glance.has_state;
+        let mut facts = Facts {
+            live: LiveFile::read(&self.home.live_file()).unwrap_or_default().ids,
+            figures: self.figures(services.iter().filter(is_current)),
+            services: services.iter().cloned().zip(self.are_up(&services)?).collect(),
             releases: self.home.releases(),
-            unfinished: self.home.is_unfinished(),
-            has_state: !state.iter().all(|path| is_own(path)),
+            unfinished: self.home.is_unfinished() || !self.dead_sockets(&services)?.is_empty(),
+            stateless: names.filter(|name| !may_have_state(name)).map(str::to_owned).collect(),
+            former_state: if is_new { former_state(&identity.owner) } else { Vec::new() },
             runs: self.home.runs(),
             running_tasks: self.running_tasks()?,
-            ..Facts::default()
+            ..glance
         };
-        wanted.map_or(Ok(()), |wanted| self.take_stock(wanted, &mut facts))?;
+        if let Some(deployment) =
+            wanted.map(|wanted| self.take_stock(wanted, &mut facts)).transpose()?.flatten()
+            && let Some(replaced) = &replaced
+        {
+            facts.replaced_secrets = super::secrets::replaced(&deployment, replaced);
+        }
         Ok(facts)
     }
 
-    /// Fails if the release cannot run here.
-    fn take_stock(&self, wanted: &Wanted, facts: &mut Facts) -> Result<()> {
+    /// Fails if the release cannot run here. Returns it, if the host has it.
+    fn take_stock(&self, wanted: &Wanted, facts: &mut Facts) -> Result<Option<Deployment>> {
         let version = systemd::version()?;
         ensure!(
             version >= LEAST_SYSTEMD,
             "it has systemd {version}, and nodes need {LEAST_SYSTEMD} or later, as in Ubuntu 22.04, Debian 12 or RHEL 9"
         );
-        let keys = self.home.keys(&wanted.authority);
-        for files in
-            wanted.nodes.iter().map(|node| keys.node(node)).filter(|files| files.key.exists())
-        {
+        let keys = wanted.authority.as_ref().map(|authority| self.home.keys(authority));
+        let keys = keys.iter().flat_map(|keys| wanted.nodes.iter().map(|node| keys.node(node)));
+        for files in keys.filter(|files| files.key.exists()) {
             let found = [files.ca, files.cert].into_iter().filter_map(|path| {
                 Some((
                     path.file_name()?.to_str()?.to_owned(),
@@ -58,8 +114,11 @@ impl Host {
             });
             facts.certificates.extend(found);
         }
+        if !self.home.has_share(&wanted.release, &wanted.nodes)? {
+            facts.releases.retain(|release| *release != wanted.release);
+        }
         if !facts.releases.contains(&wanted.release) {
-            return Ok(());
+            return Ok(None);
         }
         let deployment = self.inspect(&wanted.release)?;
         ports::check(&self.home, &deployment.topology, &wanted.nodes)?;
@@ -73,6 +132,24 @@ impl Host {
         };
         facts.lacking_secrets = secrets.filter(is_lacking).collect();
         facts.release_tasks = self.release_tasks(&wanted.release, &deployment);
-        Ok(())
+        facts.wanted_listeners = Some(units::listeners(&deployment.topology));
+        Ok(Some(deployment))
     }
+}
+
+/// The state that the same binary and topology have left under another `name` or `environment`.
+fn former_state(owner: &Owner) -> Vec<PathBuf> {
+    let is_former = |host: &Host| match host.home.owner() {
+        Ok(Some(other)) => other.binary == owner.binary && other.topology == owner.topology,
+        _ => owner.environment.is_none() && has_binary(&host.home, &owner.binary),
+    };
+    let names = home::entries("/var/lib/weaver".as_ref());
+    let hosts = names.iter().filter_map(|dir| dir.file_name()?.to_str()).map(Host::new);
+    hosts.filter(|host| host.has_state() && is_former(host)).map(|host| host.state_dir()).collect()
+}
+
+fn has_binary(home: &Home, binary: &str) -> bool {
+    let has_it =
+        |release: &String| home.release(release).join(release::BINARIES).join(binary).exists();
+    home.slug() == release::slug(binary) || home.releases().iter().any(has_it)
 }

@@ -1,5 +1,6 @@
 //! An app's units on this host. The unit files are the record of what is installed.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::Command;
 use std::time::UNIX_EPOCH;
@@ -9,8 +10,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::file::{Mode, write_file};
+use crate::rollout::order::Listening;
 use crate::rollout::state::Service;
-use crate::units::{Names, Units};
+use crate::units::{self, Names, Units};
 
 const DIR: &str = "/etc/systemd/system";
 const RECORD: &str = "\n[X-Weaver]\nRecord=";
@@ -156,6 +158,29 @@ pub(super) fn services(names: &Names) -> Result<Vec<Service>> {
     Ok(services)
 }
 
+/// The deployment's services that hold no record, and so were not made by a run, each with its sockets.
+pub(super) fn rendered(names: &Names) -> Result<BTreeMap<String, Vec<String>>> {
+    let services = installed(names)?.into_iter().filter(|unit| Names::is_rendered_name(unit));
+    let read = |unit: String| {
+        let text = std::fs::read_to_string(Path::new(DIR).join(&unit)).ok()?;
+        let sockets = values(&text, "Sockets").flat_map(str::split_whitespace).map(str::to_owned);
+        (!text.contains(TASK_RECORD)).then(|| (unit, sockets.collect()))
+    };
+    Ok(services.filter_map(read).collect())
+}
+
+/// Where a listener's socket unit takes clients.
+pub(super) fn listening(socket: &str) -> Option<Listening> {
+    let text = std::fs::read_to_string(Path::new(DIR).join(socket)).ok()?;
+    let listener = values(&text, "FileDescriptorName").next().filter(|name| *name != "admin")?;
+    let address = units::address_of(values(&text, "ListenStream").next()?);
+    Some(Listening { listener: listener.to_owned(), address })
+}
+
+fn values<'a>(unit: &'a str, key: &'a str) -> impl Iterator<Item = &'a str> {
+    unit.lines().filter_map(move |line| line.strip_prefix(key)?.strip_prefix('='))
+}
+
 pub(super) fn write(units: &Units) -> Result<()> {
     // Sockets first, so that no service ever names one that is missing.
     let (sockets, others): (Vec<_>, Vec<_>) =
@@ -187,10 +212,10 @@ pub(super) fn remove(units: &[String]) -> Result<()> {
 }
 
 pub(super) fn unused_sockets(names: &Names) -> Result<Vec<String>> {
-    let (services, mut units) = (services(names)?, installed(names)?);
-    units.retain(|unit| {
-        unit.ends_with(".socket") && !services.iter().any(|service| service.sockets.contains(unit))
-    });
+    let sockets = services(names)?.into_iter().map(|service| service.sockets);
+    let used = Vec::from_iter(sockets.chain(rendered(names)?.into_values()).flatten());
+    let mut units = installed(names)?;
+    units.retain(|unit| unit.ends_with(".socket") && !used.contains(unit));
     Ok(units)
 }
 
@@ -203,6 +228,7 @@ pub(super) fn reload(names: &Names) -> Result<()> {
     let services: Vec<String> = services(names)?
         .iter()
         .map(|service| names.service(&service.node, Some(service.slot)))
+        .chain(rendered(names)?.into_keys().filter(|unit| Names::task_of(unit).is_none()))
         .collect();
     let (shared, target) = (names.shared_units(&services), names.target());
     if !services.is_empty() {

@@ -6,10 +6,11 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Host, home};
+use super::{Host, Inbox, home};
 use crate::release;
 use crate::rollout::order::Wanted;
 use crate::rollout::state::Run;
+use crate::share;
 
 /// The directories of an archive. Each may be missing.
 pub(crate) const ARCHIVE_RELEASE: &str = "release";
@@ -17,11 +18,11 @@ pub(crate) const ARCHIVE_SECRETS: &str = "secrets";
 pub(crate) const ARCHIVE_KEYS: &str = "keys";
 
 impl Host {
-    pub(super) fn unpack(&self, run: &Run, wanted: &Wanted) -> Result<()> {
-        let path = self.home.incoming().join(&run.id);
+    pub(super) fn unpack(&self, inbox: &Inbox, run: &Run, wanted: &Wanted) -> Result<()> {
+        let path = inbox.incoming().join(&run.id);
         let archive = File::open(&path).context("the archive has not arrived")?;
         home::remove(&path)?;
-        let unpacked = tempfile::tempdir_in(self.home.incoming())?;
+        let unpacked = tempfile::tempdir_in(inbox.incoming())?;
         let mut archive = tar::Archive::new(std::io::BufReader::new(archive));
         archive.set_preserve_mtime(false);
         archive.unpack(&unpacked).context("cannot unpack the release")?;
@@ -39,9 +40,15 @@ impl Host {
         if new.exists() && !dir.exists() {
             std::fs::create_dir_all(dir.parent().unwrap_or(&dir))?;
             std::fs::rename(&new, &dir)?;
+        } else if new.exists() {
+            // The host has been given other nodes of a release that it has.
+            for path in share::paths(&new)? {
+                std::fs::rename(new.join(&path), dir.join(&path))?;
+            }
         }
         move_all(&unpacked.path().join(ARCHIVE_SECRETS), &dir.join(release::CREDENTIALS))?;
-        move_all(&unpacked.path().join(ARCHIVE_KEYS), &self.home.keys(&wanted.authority).0)
+        let keys = wanted.authority.as_ref().map(|authority| self.home.keys(authority).0);
+        keys.map_or(Ok(()), |keys| move_all(&unpacked.path().join(ARCHIVE_KEYS), &keys))
     }
 }
 

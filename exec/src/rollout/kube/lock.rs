@@ -104,7 +104,7 @@ impl Lock {
 
     /// Fails if another run has written since, because the map carries its `resourceVersion`.
     async fn write(&mut self, verb: &str) -> Result<()> {
-        self.map.0["data"]["renewal"] = fastrand::u32(..).to_string().into();
+        self.map.0["data"]["renewal"] = weavelet_wire::unique_id().to_string().into();
         let map = std::slice::from_ref(&self.map);
         let written = self.kubectl.objects(&[verb, "--filename=-"], map).await?.pop();
         (self.map, self.renewed) =

@@ -40,16 +40,24 @@ struct Rollout<'a> {
     may_be_interrupted: bool,
 }
 
+/// What the operator has asked for, beyond the files.
+pub(crate) struct Switches {
+    pub(crate) dry_run: bool,
+    pub(crate) adopts: bool,
+    pub(crate) accepts_losses: bool,
+}
+
 pub(crate) fn run(
     config: &Path,
     topology: &Path,
     dir: &Path,
     options: Options,
-    dry_run: bool,
+    Switches { dry_run, adopts, accepts_losses }: Switches,
 ) -> Result<()> {
     let config = checked(|report| Config::read(config, report))?;
     let fleet = Fleet::new(topology, &Access::default())?;
-    let (app, id) = (labels::value(&config.name), labels::value(fleet.topology.id.as_str()));
+    let app = labels::value(&fleet.topology.deployment_name(&config.name));
+    let id = labels::value(fleet.topology.id.as_str());
     if !fleet.topology.rollout.steps.is_empty() {
         note!(
             "warning: `rollout.steps` do not apply on Kubernetes, where all traffic moves at once"
@@ -81,6 +89,22 @@ pub(crate) fn run(
                 "warning: {} differs from the one in the manifests; render again if you have changed it",
                 config.path().display()
             );
+        }
+        let before = Survey::take(&kubectl, &app, &new).await?;
+        if !adopts {
+            before.check_owner(&new)?;
+        }
+        let losses = before.losses(&new, &app, &kubectl.list("services", "").await?);
+        match losses.0.len() {
+            0 => {}
+            _ if dry_run || accepts_losses => note!("{losses}"),
+            _ => {
+                let question = losses.question();
+                tokio::select! {
+                    typed = crate::output::ask(&question) => losses.require_consent(&typed, "pass --yes")?,
+                    () = wishes.next() => bail!("the run was interrupted, and has changed nothing"),
+                }
+            }
         }
         if dry_run {
             let releases = survey::releases(&kubectl, &app).await?;

@@ -1,14 +1,14 @@
 //! What runs of the app already, and whether the new release can follow it.
 
-use anyhow::Result;
-use weaver_topology::{Node, Report, Topology, short_name};
+use anyhow::{Result, bail};
+use weaver_topology::{Node, Report, Topology, printable, short_name};
 
 use super::lock::WayBack;
 use super::manifests::{Manifests, holds_files, leads_to};
 use crate::error::mistake;
 use crate::kube::object::{list, text};
 use crate::kube::{Kubectl, Object, labels};
-use crate::rollout::plan::Strategy;
+use crate::rollout::plan::{Loss, Losses, Strategy};
 
 const KINDS: &str =
     "configmaps,services,deployments,statefulsets,poddisruptionbudgets,horizontalpodautoscalers";
@@ -131,6 +131,39 @@ impl Survey {
                 .collect(),
             tried: new.id.clone(),
         }
+    }
+
+    /// Refuses to replace a release that was rendered from another topology.
+    pub(super) fn check_owner(&self, new: &Manifests) -> Result<()> {
+        fn origin<'a>(mut objects: impl Iterator<Item = &'a Object>) -> Option<&'a str> {
+            objects.find(|object| holds_files(object))?.annotation(labels::TOPOLOGY)
+        }
+        match origin(self.live_objects()).zip(origin(new.support.iter())) {
+            Some((theirs, ours)) if theirs != ours => bail!(
+                "the live release is from {}, and this one is from {}.\n\
+                 To run a second deployment beside that one, give its topology an `environment` of its own. \
+                 If the file was only renamed, deploy it once, and pass --adopt.",
+                printable(theirs),
+                printable(ours)
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// What the live release has and `new` has not. `services` are all those of the namespace.
+    pub(super) fn losses(&self, new: &Manifests, app: &str, services: &[Object]) -> Losses {
+        let is_left = |service: &&Object| {
+            leads_to(service, app).is_some_and(|id| self.live.as_deref() == Some(id))
+                && service.label(labels::NODE).is_empty()
+                && new.traffic.iter().all(|kept| kept.name() != service.name())
+        };
+        let services =
+            services.iter().filter(is_left).map(|service| Loss::Service(service.name().to_owned()));
+        let claims = self.live_objects().filter(|old| old.is_workload()).flat_map(Object::claims);
+        let left = claims.filter(|claim| {
+            new.workloads.iter().flat_map(Object::claims).all(|kept| kept != *claim)
+        });
+        Losses(services.chain(left.map(|claim| Loss::Claim(claim.to_owned()))).collect())
     }
 
     pub(super) fn check_strategy(&self, new: &Manifests, strategy: Strategy) -> Result<()> {

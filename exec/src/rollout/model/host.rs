@@ -3,11 +3,13 @@
 use weaver_topology::NodeName;
 
 use crate::rollout::order::{Action, Facts};
+use crate::rollout::owner::Owner;
 use crate::rollout::state::{Deployed, History, Service};
 use crate::rollout::trial::{self, Trial};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Host {
+    pub(super) owner: Option<Owner>,
     pub(super) history: Option<History>,
     pub(super) trial: Option<Trial>,
     pub(super) services: Vec<Service>,
@@ -27,6 +29,7 @@ impl Host {
     pub(super) fn facts(&self, name: &str) -> Facts {
         Facts {
             name: name.to_owned(),
+            owner: self.owner.clone(),
             history: self.history.clone(),
             live: self.live(),
             services: self.services.iter().map(|service| (service.clone(), true)).collect(),
@@ -43,8 +46,17 @@ impl Host {
     }
 
     /// Returns the cause if the action fails.
-    pub(super) fn take(&mut self, name: &str, action: &Action) -> Result<(), String> {
+    pub(super) fn take(
+        &mut self,
+        name: &str,
+        owner: &Owner,
+        action: &Action,
+    ) -> Result<(), String> {
         match action {
+            Action::Claim { forgets } => {
+                self.history.take_if(|_| *forgets);
+                self.owner = Some(owner.clone());
+            }
             Action::Begin => self.unfinished = true,
             Action::Clean { .. } => self.unfinished = false,
             Action::BeginTrial(trial) => self.trial = Some(Trial::clone(trial)),
@@ -83,6 +95,7 @@ impl Host {
             | Action::AwaitTask(_)
             | Action::Unpack(_)
             | Action::Survey(_)
+            | Action::RetireRendered
             | Action::WatchSingletons
             | Action::Leave(_) => {}
         }

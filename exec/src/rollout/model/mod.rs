@@ -1,6 +1,7 @@
 //! Runs the real plans on model hosts, and stops the controller or a host between any two actions.
 
 mod host;
+mod neighbours;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,6 +9,7 @@ use weaver_topology::Rollout;
 
 use super::execution::{Execution, Reply};
 use super::order::{Action, Answer, committed};
+use super::owner::Owner;
 use super::plan::{self, Options, Request, Strategy};
 use super::state::Placement;
 use host::{Host, is_bad};
@@ -33,7 +35,17 @@ fn placement(release: &str, layout: usize) -> Placement {
         hosts: hosts.collect(),
         logins: BTreeMap::new(),
         components: BTreeMap::new(),
+        is_plain_text: false,
         rollout: Rollout { steps: vec![10], ..Rollout::default() },
+    }
+}
+
+fn owner(topology: &str) -> Owner {
+    Owner {
+        app: "app".to_owned(),
+        environment: None,
+        topology: Some(topology.to_owned()),
+        binary: "app".to_owned(),
     }
 }
 
@@ -101,8 +113,15 @@ impl World {
         ));
         self.behind.extend(left_out.clone());
         let options = Options { strategy, ..Options::default() };
-        let request =
-            Request { target: Some(target), is_rollback, options, facts, left_out, now: self.now };
+        let request = Request {
+            target: Some(target),
+            is_rollback,
+            options,
+            facts,
+            unclaimed: BTreeMap::new(),
+            left_out,
+            now: self.now,
+        };
         let plan = plan::plan(&request).unwrap();
         let mut execution = Execution::new(request, plan);
         while let Some(orders) = execution.orders(0, u64::MAX) {
@@ -144,7 +163,9 @@ impl World {
                 Some(Fault::Interrupt) => execution.interrupt(),
                 None => {}
             }
-            let taken = action.map(|action| self.hosts.get_mut(name).unwrap().take(name, action));
+            let taken = action.map(|action| {
+                self.hosts.get_mut(name).unwrap().take(name, &owner("topology.toml"), action)
+            });
             self.check();
             if let Some(Err(cause)) = taken {
                 return Some(Ok(Answer::Failed(cause)));
@@ -220,6 +241,7 @@ impl World {
             is_rollback: false,
             options: Options::default(),
             facts,
+            unclaimed: BTreeMap::new(),
             left_out: BTreeSet::new(),
             now: 0,
         };

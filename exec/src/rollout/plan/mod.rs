@@ -1,5 +1,6 @@
 //! Decides the steps of a rollout. Nothing here touches a file, a clock or a socket.
 
+mod loss;
 mod planner;
 mod target;
 
@@ -10,9 +11,11 @@ use serde::{Deserialize, Serialize};
 use weaver_topology::{NodeName, Slot};
 
 use super::order::{Action, Facts, TaskFacts, committed};
+use super::owner::Standing;
 use super::state::{Deployed, History, Placement};
 use planner::Planner;
 
+pub(crate) use loss::{Loss, Losses, losses};
 pub(crate) use target::{check_rest_can_serve, rollback_target, warnings};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -23,7 +26,9 @@ pub(crate) struct Request {
     pub(crate) options: Options,
     /// Of every host that takes part, by its name.
     pub(crate) facts: BTreeMap<String, Facts>,
-    /// The hosts that do not.
+    /// Those of them that do not yet record that they are this deployment's.
+    pub(crate) unclaimed: BTreeMap<String, Standing>,
+    /// The hosts that do not take part.
     pub(crate) left_out: BTreeSet<String>,
     /// In seconds since 1970.
     pub(crate) now: u64,
@@ -93,6 +98,10 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
                 current.target.authority == target.authority,
                 "the certificate authority has changed, so old and new nodes could not talk; use the atomic strategy"
             );
+            ensure!(
+                current.target.is_plain_text == target.is_plain_text,
+                "`tls.enabled` has changed, so old and new nodes could not talk; use the atomic strategy"
+            );
             if let Some((component, node)) = moved_component(&current.target, &target) {
                 bail!(
                     "`{component}` moves away from node `{node}`, so its callers would look for it in vain; use the atomic strategy"
@@ -106,6 +115,10 @@ pub(crate) fn plan(request: &Request) -> Result<Plan> {
         }
         _ => request.successor(target, old.map(|old| &old.current))?,
     };
+    ensure!(
+        next.slot == Slot::B || !request.has_rendered_units(),
+        "rendered units hold the ports of slot a, which this release needs; stop and remove those units first"
+    );
     let is_stranded = |task: &&TaskFacts| {
         !request.is_rollback
             && !request.facts.keys().any(|host| next.target.nodes(host).contains(&task.node))
@@ -153,6 +166,17 @@ pub(crate) fn undo(request: &Request, failure: &Failure<'_>) -> Vec<Step> {
 }
 
 impl Request {
+    /// What the host must do first in order to be this deployment's, if anything.
+    pub(crate) fn claim(&self, host: &str) -> Option<Action> {
+        let standing = self.unclaimed.get(host)?;
+        Some(Action::Claim { forgets: *standing == Standing::Vacated })
+    }
+
+    /// Whether the run takes over from units that `weaver render systemd` has made. They use slot a.
+    pub(crate) fn has_rendered_units(&self) -> bool {
+        !self.is_rollback && self.facts.values().any(|facts| !facts.rendered.is_empty())
+    }
+
     /// A host that is left out may have committed something that no other has heard of. The time
     /// makes this generation later than that one too.
     fn generation_after(&self, old: Option<&Deployed>) -> u64 {
@@ -161,7 +185,8 @@ impl Request {
 
     /// `target` in the slot that is free, under an id of its own.
     fn successor(&self, target: Placement, old: Option<&Deployed>) -> Result<Deployed> {
-        let slot = old.map_or(Slot::A, |old| old.slot.other());
+        let first = if self.has_rendered_units() { Slot::B } else { Slot::A };
+        let slot = old.map_or(first, |old| old.slot.other());
         let mut id = format!("{}-{}", target.topology_id, target.release);
         if old.is_some_and(|old| old.id.as_str() == id) {
             id += &slot.to_string();

@@ -62,7 +62,9 @@ impl<'a> Planner<'a> {
                 .collect()
         });
         self.retire(is_retired);
-        if !self.steps.is_empty() || self.request.facts.values().any(|facts| facts.unfinished) {
+        self.retire_rendered();
+        let is_unfinished = self.request.facts.values().any(|facts| facts.unfinished);
+        if !self.steps.is_empty() || is_unfinished || !self.request.unclaimed.is_empty() {
             self.clean_up(0);
         }
     }
@@ -119,6 +121,7 @@ impl<'a> Planner<'a> {
             vec![Action::Pass(Box::new(new.clone()))]
         });
         self.retire(|host, service| !next.claims(host, service) && !is_left_over(host, service));
+        self.retire_rendered();
         self.clean_up(next.target.watch_millis.min(SINGLETON_WATCH_MILLIS));
     }
 
@@ -300,6 +303,15 @@ impl<'a> Planner<'a> {
                 },
             );
         }
+    }
+
+    fn retire_rendered(&mut self) {
+        let is_taking_over = self.request.has_rendered_units();
+        self.add("drain the rendered units", RETIRE_MILLIS, |_, facts| {
+            Vec::from_iter(
+                (is_taking_over && !facts.rendered.is_empty()).then_some(Action::RetireRendered),
+            )
+        });
     }
 
     fn clean_up(&mut self, singleton_millis: u64) {

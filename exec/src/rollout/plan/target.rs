@@ -70,43 +70,27 @@ pub(crate) fn check_rest_can_serve(target: &Placement, left_out: &BTreeSet<Strin
     Ok(())
 }
 
-/// The components that go from `host` to another. For a release that does not list them, the nodes.
-fn moving<'a>(
-    old: &'a Placement,
-    new: &'a Placement,
-    host: &'a String,
-) -> impl Iterator<Item = String> {
-    old.nodes(host).iter().flat_map(move |node| match old.components.get(node) {
-        Some(components) => {
-            let moves = |name: &&String| {
-                new.hosts_of(name).next().is_some() && new.hosts_of(name).all(|own| own != host)
-            };
-            components.iter().filter(moves).map(|name| format!("`{name}`")).collect()
-        }
-        None => {
-            let moves = new.components.contains_key(node) && !new.nodes(host).contains(node);
-            Vec::from_iter(moves.then(|| format!("node `{node}`")))
-        }
-    })
-}
-
-/// What the run will leave behind.
+/// What the operator should know, though the run loses nothing by it.
 pub(crate) fn warnings(request: &Request) -> Vec<String> {
-    let Some(old) = committed(request.facts.values()).map(|history| &history.current.target) else {
-        return Vec::new();
-    };
     let mut warnings = Vec::new();
-    for (host, nodes) in &old.hosts {
+    for (host, facts) in request.facts.iter().filter(|_| request.target.is_some()) {
+        warnings.extend(facts.former_state.iter().map(|dir| {
+            format!(
+                "on {host} the app starts with no state, and does not use what it has in {} under another name",
+                dir.display()
+            )
+        }));
+    }
+    let Some(old) = committed(request.facts.values()).map(|history| &history.current.target) else {
+        return warnings;
+    };
+    for (host, nodes) in old.hosts.iter().filter(|(host, _)| !request.facts.contains_key(*host)) {
         let staying = request.target.as_ref().map_or(&[][..], |target| target.nodes(host));
         let leaving = nodes.iter().filter(|node| !staying.contains(node));
-        match (request.facts.get(host), &request.target) {
-            (None, _) if request.left_out.contains(host) || request.target.is_some() => warnings.extend(leaving.map(|node| {
+        if request.left_out.contains(host) || request.target.is_some() {
+            warnings.extend(leaving.map(|node| {
                 format!("{host} is no part of this run, so node `{node}` stays there; include {host} in a later run to remove it")
-            })),
-            (Some(facts), Some(target)) if facts.has_state => warnings.extend(
-                moving(old, target, host).map(|what| format!("{what} leaves {host}, and the state directory does not go with it")),
-            ),
-            _ => {}
+            }));
         }
     }
     let has_steps = request
@@ -169,19 +153,16 @@ mod tests {
     }
 
     #[test]
-    fn a_component_that_moves_away_from_its_state_is_named_and_needs_the_atomic_strategy() {
+    fn a_component_that_moves_to_another_node_needs_the_atomic_strategy() {
         let mut request = Request {
             target: from_value(placement("d", "front")).ok(),
             is_rollback: false,
             options: Default::default(),
             facts: facts(Run::begin("")),
+            unclaimed: BTreeMap::new(),
             left_out: BTreeSet::new(),
             now: 200,
         };
-        assert_eq!(
-            warnings(&request),
-            ["`Carts` leaves h2, and the state directory does not go with it"]
-        );
         request.options.strategy = super::super::Strategy::Rolling;
         let refusal = super::super::plan(&request).err().unwrap().to_string();
         assert!(refusal.starts_with("`Carts` moves away from node `orders`"), "{refusal}");

@@ -14,11 +14,12 @@ use weavelet_wire::handshake::{Feature, Hello, Offer, Pairing, Welcome};
 use weavelet_wire::preface::Preface;
 use weavelet_wire::pulse::{LastHeard, Pulse};
 use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lane, Lanes, Outbox, Outgoing, plain};
+use weavelet_wire::unique_id;
 use weavelet_wire::{is_tls_refusal, root_cause, same_host};
 use weaver_topology::{NodeName, printable};
 
 use super::{Dialler, Link};
-use crate::base::{liveness, unique_id};
+use crate::base::liveness;
 use crate::telemetry::logs::warn_once;
 
 /// For each of the three steps of connecting.
@@ -148,7 +149,8 @@ impl Dialler {
         let (patience, heard) = (self.limits.peer_timeout, &heard);
         let open = |lane| async move {
             let (outbox, outgoing) = self.hello(node, Some(Pairing { id, lane, incarnation }))?;
-            let connected = match same_host::connect(incarnation, address).await {
+            let users = same_host::Users::given(self.tls.is_some());
+            let connected = match same_host::connect(incarnation, address, users).await {
                 Some(socket) => dial::secure(socket, node, self.tls.as_deref()).await,
                 None => dial::connect(address, node, self.tls.as_deref(), patience).await,
             };

@@ -11,11 +11,10 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::net::UnixListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
+use weavelet_wire::same_host;
 use weavelet_wire::socket::Socket;
-use weavelet_wire::{descriptors, same_host};
 
 use crate::base::watched::Watched;
 use crate::component::Acceptor;
@@ -115,11 +114,11 @@ impl Drop for ActiveRequest {
     }
 }
 
-/// With an `incarnation`, it also accepts from the [`same_host`]. Dropping the future closes every
+/// With an `incarnation`, it also accepts these users from the [`same_host`]. Dropping the future closes every
 /// connection.
 pub(super) async fn accept_all<Served>(
     acceptor: Arc<Acceptor>,
-    incarnation: Option<u64>,
+    incarnation: Option<(u64, same_host::Users)>,
     serve: impl Fn(Socket, SocketAddr, Activity) -> Served,
 ) where
     Served: Future<Output = ()> + Send + 'static,
@@ -130,7 +129,8 @@ pub(super) async fn accept_all<Served>(
         descriptors.map_or(MAX_IDLE, |limit| (limit / 4).clamp(4, MAX_IDLE as u64) as usize);
     let idle = Arc::new(Mutex::new(Idle::default()));
     let mut connections = JoinSet::new();
-    let unix = incarnation.and_then(|id| same_host::listen(id, acceptor.address.port()).ok());
+    let unix = incarnation
+        .and_then(|(id, users)| same_host::Listener::bind(id, acceptor.address.port(), users).ok());
     let make_room = || idle.lock().evict_oldest();
     while let Some((socket, address)) = tokio::select! {
         accepted = acceptor.accept_own(make_room) => accepted.map(|(tcp, from)| (Socket::Left(tcp), from)),
@@ -157,11 +157,10 @@ pub(super) async fn accept_all<Served>(
     while connections.join_next().await.is_some() {}
 }
 
-async fn accept_unix(listener: Option<&UnixListener>, make_room: impl Fn()) -> Socket {
+async fn accept_unix(listener: Option<&same_host::Listener>, make_room: impl Fn()) -> Socket {
     let Some(listener) = listener else { return std::future::pending().await };
     loop {
-        let accepted = descriptors::insist_async(|| listener.accept()).await;
-        match accepted.and_then(|(socket, _)| same_host::tuned(socket)) {
+        match listener.accept().await {
             Ok(socket) => return socket,
             Err(_) => make_room(),
         }

@@ -33,6 +33,7 @@ use weavelet_wire::control::{CompareRelease, Request as _};
 use weavelet_wire::executor::Executor;
 use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use weavelet_wire::preface::{self, Preface};
+use weavelet_wire::same_host::Users;
 use weavelet_wire::socket::{self, Io, Socket};
 use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
 use weavelet_wire::{is_tls_refusal, pulse, root_cause, stream};
@@ -107,7 +108,7 @@ impl Server {
         let (own, workers) = (Arc::clone(&server), Handle::current());
         node.spawner.spawn_for_liveness(connections::accept_all(
             acceptor,
-            Some(node.incarnation.id),
+            Some((node.incarnation.id, Users::given(server.tls.is_some()))),
             move |socket, address, activity| {
                 let relocation = Relocation::default();
                 let connection =

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use weavelet_wire::control::Page;
 use weavelet_wire::telemetry::{Span, SpanEvent, SpanKind, unix_micros};
+use weavelet_wire::unique_id;
 
 use crate::base::clock::Tick;
 use crate::base::context::{Baggage, Deadline, Origin, Scope, TraceContext};
@@ -37,7 +38,8 @@ pub(crate) fn resample(trace: &mut TraceContext) {
 }
 
 fn fresh() -> TraceContext {
-    TraceContext { trace_id: fastrand::u128(1..).to_be_bytes(), span_id: 0, sampled: false }
+    let trace_id = u128::from(unique_id()) << 64 | u128::from(unique_id().max(1));
+    TraceContext { trace_id: trace_id.to_be_bytes(), span_id: 0, sampled: false }
 }
 
 /// Whether work in `scope` belongs to no request and no call, and might begin a trace at this time.
@@ -87,7 +89,7 @@ impl OpenSpan {
         kind: SpanKind,
         origin: Option<&Origin>,
     ) -> Box<Self> {
-        let context = TraceContext { span_id: fastrand::u64(1..), ..parent };
+        let context = TraceContext { span_id: unique_id().max(1), ..parent };
         let span = Span {
             trace_id: context.trace_hex(),
             span_id: format!("{:016x}", context.span_id),

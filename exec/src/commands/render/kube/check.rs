@@ -1,6 +1,6 @@
 //! Refuses what the API server would, and warns of what it would take and the operator regret.
 
-use weaver_topology::{Deployment, Kube, Node, Report, amount, object_name, suggest};
+use weaver_topology::{Deployment, Keys, Kube, Node, Report, Scope, amount, object_name, suggest};
 
 use super::volumes::{OWN_PATHS, STATE};
 
@@ -15,6 +15,14 @@ pub(super) fn check(deployment: &Deployment, report: &mut Report) {
             check_singleton(node, report);
         }
         check_state(deployment, index, report);
+    }
+    if super::has_tls(deployment) {
+        let in_pki = (0..nodes.len()).filter(|&node| nodes[node].kube.tls_secret.is_none());
+        deployment.topology.require_certificates(
+            &Scope::Nodes(in_pki.collect()),
+            Keys::Elsewhere,
+            report,
+        );
     }
     let listeners = || nodes.iter().flat_map(|node| &node.listeners).map(|(name, _)| &name.value);
     for (name, _) in &deployment.topology.kube.listeners {

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use weaver_topology::Deployment;
+use weaver_topology::{Deployment, TlsChoice};
 
 use crate::app::Platform;
 use crate::error::{checked, mistake};
@@ -55,9 +55,10 @@ pub(super) fn render(
     out: &Path,
 ) -> Result<BTreeMap<String, String>> {
     let Deployment { config, topology, manifest, .. } = deployment;
+    let mut written = config.env.iter().chain(topology.nodes.iter().flat_map(|node| &node.env));
     if manifest.has_literal_secrets
         || crate::app::has_replaced_secret(deployment)
-        || config.secret_variables().iter().any(|name| config.env.iter().any(|set| set.0 == *name))
+        || written.any(|(name, _)| config.secret_variables().contains(name))
     {
         let cause = format!(
             "{}{} holds a secret's value, which would end up in a ConfigMap",
@@ -78,14 +79,14 @@ pub(super) fn render(
         Some(())
     })?;
 
-    let names = Names::new(&config.name, topology);
+    let names = Names::new(deployment);
     let mut files = json!({ release::CONFIG: config.text(), release::TOPOLOGY: topology::for_pods(deployment, &names) });
     for (file, text) in topology.settings.iter().zip(config.layers()) {
         files[topology::name_of(file)] = text.into();
     }
     let checksum = release::hash(files.to_string().as_bytes());
     let mut objects = vec![
-        json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": names.metadata(&names.release(), None), "data": files }),
+        json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": names.metadata_of_files(), "data": files }),
     ];
     let pod = |index, task| Pod {
         deployment,
@@ -140,7 +141,7 @@ pub(super) fn render(
     }
     let public = Release::files(config, topology, &cli)?
         .into_iter()
-        .filter(|file| file.mode != Mode::Private && file.path != Path::new(release::TOPOLOGY));
+        .filter(|file| file.mode != Mode::Private);
     for file in public {
         let contents =
             weaver_topology::read_regular(&file.source).map_err(|error| file.unreadable(&error))?;
@@ -159,6 +160,8 @@ pub(super) fn render(
     Ok(files)
 }
 
+/// Pods are beyond loopback, whatever addresses the topology has for hosts.
 fn has_tls(Deployment { topology, .. }: &Deployment) -> bool {
-    topology.tls.is_some() || topology.nodes.iter().any(|node| node.kube.tls_secret.is_some())
+    topology.tls_choice != TlsChoice::Off
+        || topology.nodes.iter().any(|node| node.kube.tls_secret.is_some())
 }

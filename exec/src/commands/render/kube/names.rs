@@ -1,19 +1,37 @@
 //! Names, labels and ports that Kubernetes will take.
 
 use serde_json::{Value, json};
-use weaver_topology::{Cluster, Node, Topology};
+use weaver_topology::{Cluster, Deployment, Environment, Node};
 
 use crate::kube::labels::{self, name as label};
 
 pub(super) struct Names {
+    /// With its environment.
     app: String,
+    environment: Option<Environment>,
+    /// The name of its topology.
+    origin: String,
     id: String,
     cluster: Cluster,
 }
 
 impl Names {
-    pub(super) fn new(app: &str, topology: &Topology) -> Self {
-        Self { app: app.to_owned(), id: topology.id.to_string(), cluster: topology.kube.clone() }
+    pub(super) fn new(deployment: &Deployment) -> Self {
+        let Deployment { config, topology, .. } = deployment;
+        Self {
+            app: deployment.name(),
+            environment: topology.environment.clone(),
+            origin: topology.name_beside(config),
+            id: topology.id.to_string(),
+            cluster: topology.kube.clone(),
+        }
+    }
+
+    /// Of the release's ConfigMap, which records where the release has come from.
+    pub(super) fn metadata_of_files(&self) -> Value {
+        let mut metadata = self.metadata(&self.release(), None);
+        metadata["annotations"] = json!({ labels::TOPOLOGY: self.origin });
+        metadata
     }
 
     pub(super) fn release(&self) -> String {
@@ -57,6 +75,9 @@ impl Names {
     pub(super) fn labels(&self, node: Option<&Node>) -> Value {
         let mut labels =
             json!({ labels::APP: labels::value(&self.app), labels::ID: labels::value(&self.id) });
+        if let Some(environment) = &self.environment {
+            labels[labels::ENVIRONMENT] = environment.as_str().into();
+        }
         if let Some(node) = node {
             labels[labels::NODE] = labels::value(node.name.as_str()).into();
         }

@@ -6,14 +6,14 @@ use weaver_topology::Deployment;
 use super::names::Names;
 use crate::kube::labels;
 
-fn lease_names(Deployment { config, manifest, .. }: &Deployment) -> Vec<String> {
-    let singletons = manifest.components.iter().filter(|component| component.singleton);
-    singletons.map(|component| labels::lease(&config.name, &component.name)).collect()
+fn lease_names(deployment: &Deployment) -> Vec<String> {
+    let singletons = deployment.manifest.components.iter().filter(|component| component.singleton);
+    singletons.map(|component| labels::lease(&deployment.name(), &component.name)).collect()
 }
 
 /// They have no `spec`, so applying them again leaves their holders alone.
 pub(super) fn leases(deployment: &Deployment) -> impl Iterator<Item = Value> {
-    let own = json!({ labels::APP: labels::value(&deployment.config.name) });
+    let own = json!({ labels::APP: labels::value(&deployment.name()) });
     lease_names(deployment).into_iter().map(move |name| json!({
         "apiVersion": "coordination.k8s.io/v1", "kind": "Lease",
         "metadata": { "name": name, "namespace": deployment.topology.kube.namespace, "labels": own },

@@ -1,7 +1,7 @@
 //! The topology as pods see it: each node at its headless Service.
 
 use weaver_topology::settings::SettingsFile;
-use weaver_topology::{Deployment, Limits, credential};
+use weaver_topology::{Deployment, Limits, TlsChoice, credential};
 
 use super::names::{Names, Ports};
 use super::volumes;
@@ -54,7 +54,12 @@ pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
         fail_fast_after,
         start_timeout,
     } = deployment.topology.limits;
-    let mut toml = derive::toml(deployment.topology.id.as_str(), false, nodes);
+    // With TLS, the pod's arguments name the directory.
+    let tls = if super::has_tls(deployment) { TlsChoice::Unsaid } else { TlsChoice::Off };
+    let mut toml = derive::toml(deployment.topology.id.as_str(), tls, nodes);
+    if let Some(environment) = &deployment.topology.environment {
+        toml.insert_str(0, &format!("environment = \"{environment}\"\n"));
+    }
     let settings = Vec::from_iter(deployment.topology.settings.iter().map(name_of));
     if !settings.is_empty() {
         toml.insert_str(0, &format!("settings = {}\n", toml::Value::from(settings)));

@@ -117,13 +117,13 @@ pub(super) fn explain_secrets<'a>(
             printable(&keys.join(", "))
         );
     }
-    if !super::has_tls(deployment) {
-        return note!(
-            "warning: the topology has no `[tls]`, so any pod in the cluster can call components"
-        );
-    }
-    for node in nodes.iter().filter(|node| node.kube.tls_secret.is_none()) {
+    for node in
+        nodes.iter().filter(|node| super::has_tls(deployment) && node.kube.tls_secret.is_none())
+    {
         let (secret, name) = (names.secret(Some(node)), &node.name.value);
-        note!("note: make the Secret {secret}, from the files ca.pem, {name}.pem and {name}.key");
+        let dir = deployment.topology.tls_dir.0.display();
+        note!(
+            "note: make the Secret {secret}, from the files ca.pem, {name}.pem and {name}.key in {dir}"
+        );
     }
 }
