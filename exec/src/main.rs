@@ -16,7 +16,6 @@ mod remote;
 mod rollout;
 mod runs;
 mod runtime;
-mod share;
 mod shell;
 mod ssh;
 mod supervisor;

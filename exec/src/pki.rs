@@ -32,6 +32,13 @@ impl Default for Policy {
     }
 }
 
+/// The topology at `path`, with certificates that no other deployment has.
+pub(crate) fn topology(path: &Path) -> Result<Topology> {
+    let mut topology = crate::app::topology(path)?;
+    topology.keep_keys_apart();
+    Ok(topology)
+}
+
 /// Records that the files directly in `pki` are this topology's.
 pub(crate) fn claim(pki: &Pki, topology: &Topology) -> Result<()> {
     write_file(&pki.owner_file(), topology.file_name() + "\n", Mode::Public)

@@ -60,6 +60,7 @@ fn an_operator_on_x86_checks_and_renders_for_arm() {
     site.config("weaver.toml", &arm("collatz"), "");
     assert_has(&site.weaver("check weaver.toml topology.toml").ok(), &["3 components"]);
     site.weaver("render systemd weaver.toml topology.toml --out units").ok();
+    site.weaver("certs topology.toml").ok();
     let render = "render kube weaver.toml topology.toml --image collatz:1 --out kube";
     site.weaver(render).ends(78, &["built for Linux on aarch64", "--cli"]);
     Output::of(site.command(render).arg("--cli").arg(arm("weaver"))).ok();

@@ -127,7 +127,7 @@ fn what_is_legal_but_suspect_is_a_warning() {
             .replace("localhost:<back>", "back.example:9000")
             .replace("localhost:<middle>", "middle.example:9000"),
     );
-    site.weaver(CHECK).ends(0, &["but the topology spans hosts", "beyond loopback without TLS"]);
+    site.weaver(CHECK).ends(0, &["but the topology spans hosts"]);
 }
 
 #[test]

@@ -125,7 +125,7 @@ fn topology(server: &NameServer, address: &str, dial: &str) -> String {
         "[nodes.back]\naddress = '{address}'\ndial_address = '{dial}'\ncomponents = ['Back']"
     );
     let dns = format!("[dns]\nservers = ['127.0.0.1:{}']\nsearch = ['corp.test']", server.port);
-    format!("{}{back}\n{dns}", crate::ONE.replace(", \"Back\"", ""))
+    format!("tls.enabled = false\n{}{back}\n{dns}", crate::ONE.replace(", \"Back\"", ""))
 }
 
 /// A replica of `back` that listens on `address`.

@@ -186,26 +186,29 @@ fn profiles_of_all_nodes_are_merged() {
 }
 
 #[test]
-fn the_dashboard_is_read_only_and_checks_the_host() {
+fn the_dashboard_is_read_only_and_checks_the_host_and_its_token() {
     let site = probe("", THREE);
     let _nodes = site.start(["front", "back"]);
     let dashboard = site.spawn(&format!("dashboard topology.toml --port {}", site.port("page")));
-    dashboard.wait_for("http://127.0.0.1:");
+    let root = dashboard.printed_path();
     let status = |line: &str, host: &str| {
         http::request(site.address("page"), line, &[&format!("Host: {host}")], "").unwrap().status
     };
     assert_eq!(
         [
-            status("GET /", "localhost:1"),
-            status("GET /state.json", "evil.example"),
-            status("POST /", "localhost")
+            status(&format!("GET {root}"), "localhost:1"),
+            status(&format!("GET {root}state.json"), "evil.example"),
+            status(&format!("POST {root}"), "localhost"),
+            status("GET /", "localhost"),
+            status("GET /state.json", "localhost"),
+            status(&format!("GET /{}/state.json", "0".repeat(32)), "localhost"),
         ],
-        [200, 403, 405]
+        [200, 403, 405, 403, 403, 403]
     );
 
     let _load = Load::start(&site.address("web"), "/work");
     eventually("it has rates and a trace", || {
-        let state = http::get(site.address("page"), "/state.json").unwrap().json();
+        let state = http::get(site.address("page"), &format!("{root}state.json")).unwrap().json();
         assert_eq!(state["replicas"][1]["state"], "down");
         state["calls"][0]["rate"].as_f64() > Some(0.0)
             && state["traces"][0].as_array().is_some_and(|spans| spans.len() == 3)

@@ -2,7 +2,12 @@
 
 use harness::assert_has;
 
-use crate::probe;
+/// With the certificates that `render` asks for.
+fn probe(config: &str, topology: &str) -> harness::Site {
+    let site = crate::probe(config, topology);
+    site.weaver("certs topology.toml");
+    site
+}
 
 const KUBE: &str = "render kube weaver.toml topology.toml --image example.com/probe:1 --out kube";
 
@@ -42,10 +47,18 @@ fn systemd_units_keep_foreign_text_as_text_and_can_be_cut_to_one_host() {
 
 #[test]
 fn a_unit_loads_the_secrets_that_its_node_reads_by_paths_that_systemd_takes() {
-    let site =
-        probe("[Back]\napi_key = { file = 'a key' }", &format!("tls.dir = '../pki'\n{HOSTS}"));
-    site.weaver("render systemd weaver.toml topology.toml --out units --install-dir /opt/5%/app")
-        .ok();
+    let site = harness::Site::empty();
+    site.write("app/topology.toml", &format!("tls.dir = '../pki'\n{HOSTS}"));
+    site.config(
+        "app/weaver.toml",
+        &harness::binary("probe"),
+        "[Back]\napi_key = { file = 'a key' }",
+    );
+    site.weaver("certs app/topology.toml").ok();
+    site.weaver(
+        "render systemd app/weaver.toml app/topology.toml --out units --install-dir /opt/5%/app",
+    )
+    .ok();
     let expected = [
         "NonBlocking=yes",
         "LoadCredential=tls-key:/opt/5%%/pki/back.key\n",

@@ -98,9 +98,9 @@ fn the_apps_spans_nest_across_nodes_and_its_entries_name_them() {
     let site = with_schedule("");
     let _nodes = site.start(["books", "clock"]);
     let dashboard = site.spawn(&format!("dashboard topology.toml --port {}", site.port("page")));
-    dashboard.wait_for("http://127.0.0.1:");
+    let root = dashboard.printed_path();
     let spans = wait_for("a whole trace has come", || {
-        let state = http::get(site.address("page"), "/state.json").unwrap().json();
+        let state = http::get(site.address("page"), &format!("{root}state.json")).unwrap().json();
         state["traces"]
             .as_array()?
             .iter()

@@ -45,7 +45,7 @@ fn each_layer_goes_over_the_one_before_and_describe_says_which() {
         "Back.work the app's default",
         "Middle.stop \"pg://me:***@db\" a.json:3",
         "Main.run \"toml\" c.toml:1",
-        "Main.error_percent \"3\" WEAVER_CONFIG__MAIN__ERROR_PERCENT",
+        "Main.error_percent (hidden) WEAVER_CONFIG__MAIN__ERROR_PERCENT",
         "Main.bare \"true\" --set Main.bare",
     ] {
         assert!(rows.iter().any(|own| own == row), "{row} is not in:\n{shown}");
@@ -146,6 +146,7 @@ fn units_and_manifests_get_the_files_but_a_config_map_gets_no_secret() {
         &site.read("weaver-probe.all.service"),
         &["=settings-0:", "/live/a.yaml\n", "=file-key:"],
     );
+    site.weaver("certs topology.toml").ok();
     site.weaver(KUBE).ends(0, &["with the keys file-key"]);
     assert!(
         site.read("kube/release.yaml").contains("settings = [\"settings-0.yaml\"]")
@@ -160,12 +161,15 @@ fn units_and_manifests_get_the_files_but_a_config_map_gets_no_secret() {
 }
 
 #[test]
-fn describe_shows_no_secret_that_lies_within_a_variable() {
-    let site = probe("", ONE);
+fn describe_shows_no_value_that_came_from_a_variable() {
+    let site = probe("env_file = '.env'\n[Middle]\nstop = 'host=db Password=hunter2'", ONE);
+    site.write(".env", "WEAVER_CONFIG__BACK__CODE=hunter2");
     let mut describe = site.command("describe weaver.toml --settings");
     describe.env("WEAVER_CONFIG__BACK__SPARE_KEYS", r#"["hunter2", "hun\u0074er2"]"#);
-    let shown =
-        Output::of(describe.env("WEAVER_CONFIG__BACK__CODE", "host=db Password=hunter2")).ok();
-    assert_has(&shown, &["host=db password=***", "Back.spare_keys", "(secret)"]);
+    let shown = Output::of(&mut describe).ok();
+    assert_has(
+        &shown,
+        &["host=db password=***", "Back.code", "(hidden)", "Back.spare_keys", "(hidden)"],
+    );
     assert!(!shown.contains("hun"), "{shown}");
 }

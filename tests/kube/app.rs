@@ -40,7 +40,6 @@ impl App {
         app.kubectl(&format!(
             "label namespace {namespace} pod-security.kubernetes.io/enforce=restricted"
         ));
-        app.site.weaver("certs topology.toml").ok();
         app.follow(&shown("kubernetes.md", "create secret")).ok();
         ["middle", "back"].iter().for_each(|node| app.give_certificate(node, "pki"));
         app
@@ -73,6 +72,7 @@ impl App {
             "topology.toml",
             &format!("id = '{id}'\nkube.namespace = '{namespace}'\n{topology}"),
         );
+        site.weaver("certs topology.toml").ok();
         site.weaver(&format!("render kube weaver.toml topology.toml --image {IMAGE} --out kube"))
             .ok();
     }

@@ -62,7 +62,7 @@ fn the_shop_is_deployed_upgraded_taken_back_and_removed() {
 
     let said = follow(&site, &shown("deploying.md", "--dry-run")).ok();
     assert_has(&said, &["nothing to do", "current", "is live", "removed"]);
-    assert_eq!(HOSTS.map(|host| on(host, "ls /opt/weaver")), [""; 3]);
+    assert_eq!(HOSTS.map(|host| on(host, "ls /opt/weaver")), ["", "", "shop.owner"]);
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn the_shop_runs_over_ssh_and_by_hand_and_under_systemd() {
     assert_sells("EUR 32.95");
     up.stop().ok();
 
-    follow(&site, &shown("certificates.md", "printf")).ok();
+    follow(&site, &shown("certificates.md", "weaver certs")).ok();
     HOSTS.iter().for_each(|host| copy(&site, "-C site .", host, "/opt/shop"));
     let mut nodes = Vec::new();
     for line in shown("deploying.md", "weaver exec").lines() {

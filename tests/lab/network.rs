@@ -20,6 +20,7 @@ fn install(topology: &str) -> Site {
     let site = site(&["weaver", "probe"]);
     site.config("weaver.toml", "./probe".as_ref(), "");
     site.write("topology.toml", topology);
+    site.weaver("certs topology.toml").ok();
     ["h1", "h2", "h3"].iter().for_each(|host| copy(&site, ".", host, "/srv"));
     site
 }

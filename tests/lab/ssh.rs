@@ -35,7 +35,7 @@ fn up_copies_once_and_leaves_nothing_running() {
     up.wait_for("the peer speaks plain text");
     assert_eq!(
         on("h3", "ls .cache/weaver/probe/*/run"),
-        "back.key\nback.pem\nca.pem\ntopology.toml"
+        "back.key\nback.pem\nca.pem\ntopology.toml\nweaver.toml"
     );
     up.signal(Signal::INT);
     up.wait().ok();

@@ -37,7 +37,7 @@ fn assert_clean_and_locked_down(unit: &str) {
 fn the_template_works_as_its_comments_say() {
     let site = site(&["weaver", "probe"]);
     site.config("weaver.toml", "./probe".as_ref(), "");
-    site.write("topology.toml", TOPOLOGY);
+    site.write("topology.toml", &format!("tls.enabled = false{TOPOLOGY}"));
     copy(&site, "weaver", "h1", "/usr/local/bin");
     copy(&site, "probe weaver.toml topology.toml", "h1", "/etc/weaver");
     copy(
@@ -48,7 +48,7 @@ fn the_template_works_as_its_comments_say() {
     );
     on(
         "h1",
-        "cd /etc/systemd/system; mkdir weaver@front.service.d; printf '[Service]\\nSockets=weaver-web.socket\\n' > weaver@front.service.d/web.conf",
+        "cd /etc/systemd/system; mkdir weaver@front.service.d; printf '[Unit]\\nPartOf=weaver-web.socket\\n[Service]\\nSockets=weaver-web.socket\\n' > weaver@front.service.d/web.conf",
     );
     on("h1", "systemctl enable --now weaver@front weaver@back");
     assert_eq!(get("/work").json()[1]["node"], "back");

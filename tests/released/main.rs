@@ -1,11 +1,11 @@
-//! The released binaries beside today's. `tests/released/run` builds the former and runs this.
+//! The released binaries beside today's. `tests/released/run` builds the former and runs this. What
+//! each release has stored is in `stored`, for tests that need no build of it.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod commands;
 mod metrics;
 mod nodes;
-mod shop;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;

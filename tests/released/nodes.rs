@@ -77,3 +77,16 @@ fn todays_weaver_runs_and_inspects_a_released_binary() {
     assert_eq!(site.weaver("call topology.toml Back.settings").ok(), "[\"\",0]\n");
     up.stop().ok();
 }
+
+#[test]
+fn a_released_binary_is_closed_by_default_too() {
+    let site = Released.site();
+    let topology = site.read("topology.toml").replace("[tls]\ndir = \"pki\"", "");
+    site.write(
+        "topology.toml",
+        &topology.replace("[nodes.b2]", "[nodes.b2]\ndial_address = '192.0.2.1:1'"),
+    );
+    let b1 = Today.start(&site, "b1", Released);
+    assert!(harness::http::get(site.address("b1"), "/").is_err());
+    b1.wait_for("the peer speaks plain text");
+}

@@ -89,6 +89,7 @@ fn the_manifests_fit_kubernetes_own_schemas() {
         THREE.replace("admin = \"localhost:<c>\"", kube)
     );
     let site = Site::new("probe", "name = 'On: #1'\n[Back]\napi_key = { env = 'KEY' }", &topology);
+    site.weaver("certs topology.toml").ok();
     site.weaver("render kube weaver.toml topology.toml --image example.com/probe:1 --out .").ok();
     let validate = || {
         Output::of(site.program("kubernetes-validate").args([
@@ -115,6 +116,7 @@ fn users_text_stays_text_for_another_reader_of_yaml() {
     ];
     for (id, comment) in ["on", "1e3", "0o17", "2026-01-02", "1_000"].into_iter().zip(comments) {
         let site = Site::new("probe", comment, &format!("id = '{id}'\n{THREE}"));
+        site.weaver("certs topology.toml").ok();
         site.weaver("render kube weaver.toml topology.toml --image example.com/p:1 --out .").ok();
         let json = Output::of(site.program("python").args(["-c", read])).ok();
         let map: serde_json::Value = serde_json::from_str(&json).unwrap();
@@ -151,13 +153,13 @@ fn chromium_shows_the_shop_and_then_its_dead_node() {
         "sweeper",
     ]);
     let dashboard = site.spawn(&format!("dashboard topology.toml --port {}", site.port("page")));
-    dashboard.wait_for("http://");
+    let page = site.address("page") + &dashboard.printed_path();
     let _load = Load::of(
         harness::Clients { pause: std::time::Duration::from_millis(100), ..Default::default() },
         &site.address("web"),
         "/product/mug",
     );
-    let browser = Process::spawn(python(&site, "dashboard.py").arg(site.address("page")));
+    let browser = Process::spawn(python(&site, "dashboard.py").arg(page));
     browser.wait_for("loaded");
     Shopper::new(&site.address("web"), 1).buy();
     Output::of(

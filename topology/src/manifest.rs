@@ -16,9 +16,9 @@ pub struct Manifest {
     /// Whether the settings hold the value of any secret, and not only where to find it.
     #[serde(default)]
     pub has_literal_secrets: bool,
-    /// Where in the files those values stand.
+    /// For each of those values, the keys that lead to it in the files.
     #[serde(default)]
-    pub literal_secrets: Vec<crate::settings::KeyPath>,
+    pub literal_secrets: Vec<Vec<String>>,
     /// In the order of their registration.
     #[serde(default)]
     pub tasks: Vec<TaskInfo>,

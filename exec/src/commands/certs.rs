@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use weaver_topology::TlsChoice;
 
-use crate::{app, pki};
+use crate::pki;
 
 /// Make or renew the authority and the certificates, in `pki` or `tls.dir`
 ///
@@ -25,7 +25,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let topology = app::topology(&args.topology)?;
+    let topology = pki::topology(&args.topology)?;
     let policy = pki::Policy {
         lifetime: time::Duration::days(args.days.into()),
         new_authority: args.new_authority,

@@ -203,6 +203,20 @@ mod tests {
     }
 
     #[test]
+    fn the_records_of_every_release_are_read_whole() {
+        for release in ["7852101", "3ff37db"] {
+            let dir =
+                format!("{}/../tests/released/stored/{release}/host", env!("CARGO_MANIFEST_DIR"));
+            let read = |name: &str| std::fs::read_to_string(format!("{dir}/{name}")).unwrap();
+            let history: History = serde_json::from_str(&read("history.json")).unwrap();
+            let service: Service = serde_json::from_str(&read("service.json")).unwrap();
+            let current = &history.current;
+            assert!(current.matches(&service) && current.claims("h1", &service), "{release}");
+            assert!(!current.target.is_plain_text && history.before().count() == 1, "{release}");
+        }
+    }
+
+    #[test]
     fn rollbacks_go_ever_further_back_and_never_to_what_was_undone() {
         let history = go(&first_version(false), "c", false);
         assert_eq!([before(&history), before(&go(&history, "d", false))], ["ba", "cb"]);

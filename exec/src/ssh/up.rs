@@ -14,9 +14,9 @@ use crate::app::Check;
 use crate::error::checked;
 use crate::file::Mode;
 use crate::pki;
+use crate::release::share::{self, Literals};
 use crate::release::{self, Checked, File, Release, slug};
 use crate::runtime::{attend, block_on};
-use crate::share::{self, Literals};
 use crate::shell::quote;
 use crate::supervisor::{self, Console, LOGGED_IN, Remote, Supervised};
 

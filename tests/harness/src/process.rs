@@ -118,6 +118,16 @@ impl Process {
         }
     }
 
+    /// The path of the first URL that it prints.
+    #[track_caller]
+    pub fn printed_path(&self) -> String {
+        crate::wait_for("it has printed a URL", || {
+            let log = self.log();
+            let url = log.split_once("http://")?.1.split_once('\n')?.0;
+            Some(url[url.find('/')?..].to_owned())
+        })
+    }
+
     /// Sends a signal.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();

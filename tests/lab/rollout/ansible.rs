@@ -56,7 +56,8 @@ fn no_request_fails_or_crosses_releases_in_the_life_of_an_app() {
     );
 
     site.write("topology.toml", &site.read("topology.toml").replace("h2:9001", "h1:9001"));
-    play(&site, "deploy", "").ok();
+    assert_has(&play(&site, "deploy", "").stdout, &["`Middle` leaves h2", "set weaver_yes=true"]);
+    play(&site, "deploy", "-e weaver_yes=true").ok();
     assert_eq!(["h1", "h2"].map(running), ["front middle", "back"]);
     assert_eq!(
         on("h2", "ls /opt/weaver/probe/pki | wc -l; ls /opt/weaver/probe/releases | wc -l"),
@@ -91,7 +92,7 @@ fn no_request_fails_or_crosses_releases_in_the_life_of_an_app() {
     reboot("h1");
     assert_eq!(version(), "one");
 
-    play(&site, "remove", "").ok();
+    play(&site, "remove", "-e weaver_yes=true").ok();
     for host in ["h1", "h2", "h3"] {
         assert_eq!(
             on(
@@ -143,10 +144,28 @@ fn hosts_that_the_released_role_set_up_are_upgraded_and_rolled_back_with_no_fail
     first.wait_up_to(LONG).ok();
     let id = || http::get("h1:80", "/relay").unwrap().json()[2]["id"].to_string();
     let (released_id, load) = (id(), load("h1:80", "/relay?sleep=20"));
+    http::get("h1:80", "/work?token=early").unwrap();
+    let state = || {
+        on("h2", "cat /var/lib/weaver/probe/journal")
+            + &on("h3", "cat /var/lib/weaver/probe/journal || true")
+    };
+
+    // These hosts have no record of their topology, and still refuse another.
+    site.write(
+        "staging.toml",
+        &site.read("topology.toml").replace("v1", "s1").replace(":80", ":81"),
+    );
+    super::weaver_on(&site, "staging.toml", "deploy --yes")
+        .ends(1, &["h1 belongs to `probe`", "`environment`", "--adopt"]);
+
+    release(&site, "./probe-v2", "start = 'fail'");
+    super::weaver(&site, "deploy").ends(1, &["told to fail", "the hosts went back"]);
+    assert_eq!(id(), released_id);
 
     release(&site, "./probe-v2", "");
     play(&site, "deploy", "").ok();
     assert_eq!(version(), "two");
+    assert_has(&state(), &["ended early"]);
     site.settle();
 
     play(&site, "rollback", "").ok();
@@ -257,6 +276,7 @@ fn the_oldest_ansible_deploys_rolls_back_and_removes() {
         .arg(super::playbook("remove"))
         .args(["-e", "weaver_config=weaver.toml weaver_cli=weaver"]);
     assert_has(&Output::of(without_pwd.env_remove("PWD")).stdout, &["PWD is not set"]);
-    play("remove", "-e weaver_topology=");
-    assert_eq!(on("h2", "ls /opt/weaver"), "");
+    play("remove", "-e weaver_topology= -e weaver_yes=true");
+    // The record of whose the state is stays with the state.
+    assert_eq!(on("h2", "ls /opt/weaver"), "probe.owner");
 }

@@ -64,7 +64,9 @@ fn a_host_that_is_down_is_left_out_and_stops_its_singleton_when_it_returns() {
         &site.read("topology.toml").replace("h2:9001", "h1:9001").replace("\"h2:9002\", ", ""),
     );
     let orphaned = "h2 is no part of this run, so node `middle` stays there";
-    weaver(&site, "deploy --without h2").ends(0, &[orphaned]);
+    weaver(&site, "deploy --without h2")
+        .ends(1, &["h2 is retired", "`Middle` leaves h2, and its state stays"]);
+    weaver(&site, "deploy --without h2 --yes").ends(0, &[orphaned]);
     let timer = |host| inside(host, "tail -1 /var/lib/weaver/probe/journal");
     eventually("both run", || ["h1", "h2"].iter().all(|host| timer(host).starts_with("timer on")));
     partition("h2", false);
@@ -102,7 +104,13 @@ fn a_host_gets_only_what_it_needs_and_keeps_apps_off_each_others_ports() {
         "topology.toml",
         &site.read("topology.toml").replace("admin =", "hosts = ['deploy@h1']\nadmin ="),
     );
-    weaver(&site, "deploy").ends(1, &["deploy@h1 cannot be used: sudo: a password is required"]);
+    weaver(&site, "deploy").ends(
+        1,
+        &[
+            "deploy@h1: sudo: a password is required",
+            "let deploy use sudo with no password\nNothing",
+        ],
+    );
     on(
         "h1",
         "echo 'deploy ALL=(ALL) NOPASSWD: ALL' > /etc/sudoers.d/deploy; install -m 666 /dev/null /dev/shm/users",
@@ -126,7 +134,7 @@ fn a_host_gets_only_what_it_needs_and_keeps_apps_off_each_others_ports() {
     release(&site, "./probe", "");
     site.write("topology.toml", &site.read("topology.toml").replace("h2:9001", "h3:9001"));
     weaver(&site, "deploy --dry-run")
-        .ends(0, &["`Middle` leaves h2, and the state directory does not go with it"]);
+        .ends(0, &["`Middle` leaves h2, and its state stays behind there"]);
     assert_eq!(running("h2"), "back middle");
 
     site.config("weaver.toml", "./probe".as_ref(), "name = 'other'");
@@ -134,6 +142,6 @@ fn a_host_gets_only_what_it_needs_and_keeps_apps_off_each_others_ports() {
     site.write("topology.toml", other);
     weaver(&site, "deploy")
         .ends(1, &["port 10002, which the app `probe` needs for node `back` in slot b"]);
-    assert_has(&weaver(&site, "remove").ok(), &["other has been removed"]);
-    assert_eq!(on("h3", "ls /opt/weaver"), "probe");
+    assert_has(&weaver(&site, "remove --yes").ok(), &["other has been removed"]);
+    assert_eq!(on("h3", "ls /opt/weaver"), "probe\nprobe.owner");
 }

@@ -1,9 +1,12 @@
 //! Rollouts of the probe, by `weaver deploy` and by the role.
 
 mod ansible;
+mod deployments;
 mod gate;
 mod hosts;
 mod https;
+mod losses;
+mod mishaps;
 mod notes;
 mod operators;
 mod settings;
@@ -45,6 +48,11 @@ fn release(site: &Site, binary: &str, settings: &str) {
     site.config("weaver.toml", binary.as_ref(), &rest);
 }
 
+fn edit(site: &Site, name: &str, from: &str, to: &str) {
+    assert!(site.read(name).contains(from), "{name} has no {from:?}");
+    site.write(name, &site.read(name).replace(from, to));
+}
+
 /// Has the next release watched for this long.
 fn watch_for(site: &Site, time: &str) {
     site.write("weaver.toml", &site.read("weaver.toml").replace("'2s'", &format!("'{time}'")));
@@ -52,15 +60,23 @@ fn watch_for(site: &Site, time: &str) {
 
 /// Starts a command on the two files. Its other arguments follow its name.
 fn start(site: &Site, args: &str) -> Process {
+    start_on(site, "topology.toml", args)
+}
+
+fn start_on(site: &Site, topology: &str, args: &str) -> Process {
     let mut words = args.split_whitespace();
     let mut command = site.program(site.path("weaver"));
-    command.args(words.next()).args(["weaver.toml", "topology.toml"]).args(words);
+    command.args(words.next()).args(["weaver.toml", topology]).args(words);
     Process::spawn(command.env("USER", "tester"))
 }
 
 fn weaver(site: &Site, args: &str) -> Output {
+    weaver_on(site, "topology.toml", args)
+}
+
+fn weaver_on(site: &Site, topology: &str, args: &str) -> Output {
     let began = Instant::now();
-    let output = start(site, args).wait_up_to(LONG);
+    let output = start_on(site, topology, args).wait_up_to(LONG);
     println!("weaver {args}: {:.1?}", began.elapsed());
     output
 }

@@ -28,7 +28,7 @@ fn settings_are_shipped_privately_by_a_deploy_and_over_ssh() {
     eventually("it is among the logs", || {
         ask("logs topology.toml source==\"stdout\"").contains("hello")
     });
-    weaver(&site, "remove").ok();
+    weaver(&site, "remove --yes").ok();
 
     let up = start(&site, "up --ssh");
     up.wait_within(LONG, "ready: ");

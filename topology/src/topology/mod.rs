@@ -152,8 +152,9 @@ impl Topology {
             TlsTable { place, choice: TlsChoice::Unsaid, dir: None }
         });
         let pki = Pki::beside(&source.path, &source.dir, environment.as_ref());
+        let names_dir = tls.dir.is_some();
         let elsewhere = tls.dir.filter(|dir| dir.0 != pki.top.0);
-        let in_pki = || pki.dir_for(&file_name(&source.path), environment.is_some());
+        let in_pki = || pki.dir_for(&file_name(&source.path), environment.is_some(), names_dir);
         let topology = Self {
             tls_choice: tls.choice,
             tls_dir: tls.place.holding(elsewhere.clone().unwrap_or_else(in_pki)),
@@ -259,6 +260,14 @@ impl Topology {
         for problem in addresses::slot_clashes(self) {
             let required = required || self.slot_offset.is_some();
             report.add(if required { problem } else { problem.warning() });
+        }
+    }
+
+    /// Moves to a directory of its own if the files in `pki` are another topology's. Whatever makes keys
+    /// or hands them out must do this first.
+    pub fn keep_keys_apart(&mut self) {
+        if let Some(pki) = self.pki.as_ref().filter(|pki| pki.is_anothers(&self.file_name())) {
+            self.tls_dir.value = pki.below.clone();
         }
     }
 

@@ -82,9 +82,14 @@ impl Pki {
         Some(String::from_utf8_lossy(&name).trim().to_owned())
     }
 
-    pub(super) fn dir_for(&self, file_name: &str, has_environment: bool) -> TlsDir {
-        let is_below = has_environment
-            || self.owner().map_or_else(|| self.below.0.is_dir(), |owner| owner != file_name);
+    pub(super) fn is_anothers(&self, file_name: &str) -> bool {
+        self.owner().is_some_and(|owner| owner != file_name)
+    }
+
+    /// A topology that `names_it` in `tls.dir` reads another's files until it has been given its own.
+    pub(super) fn dir_for(&self, file_name: &str, has_environment: bool, names_it: bool) -> TlsDir {
+        let has_own = self.below.0.is_dir() && self.owner().is_none_or(|owner| owner != file_name);
+        let is_below = has_environment || has_own || !names_it && self.is_anothers(file_name);
         if is_below { self.below.clone() } else { self.top.clone() }
     }
 }

@@ -12,7 +12,7 @@ use super::roster::{Contact, Member, Roster};
 use super::round::{Courier, Round};
 use super::source::Source;
 use super::{Goal, Job, authority, now, parcel, standing};
-use crate::app;
+use crate::pki;
 use crate::release::File;
 use crate::rollout::execution::Reply;
 use crate::rollout::order::{Action, Answer, Facts, Locking, Pace, Wanted, committed};
@@ -174,7 +174,7 @@ impl Opening {
             (_, Some((source, path))) => {
                 let history = committed(facts.values()).map(|history| &history.current.target);
                 let theirs = history.filter(|old| !old.is_plain_text).map(|old| &*old.authority);
-                let topology = app::topology(path)?;
+                let topology = pki::topology(path)?;
                 authority::check(job, &topology, theirs)?;
                 if !job.dry_run {
                     let adopted = facts
@@ -185,7 +185,7 @@ impl Opening {
                     authority::settle(&topology, theirs, former.next())?;
                 }
                 // That may have changed where its certificates are.
-                let topology = app::topology(path)?;
+                let topology = pki::topology(path)?;
                 if self.pki != topology.tls_dir.0 {
                     self.pki.clone_from(&topology.tls_dir.0);
                     source.unseal();

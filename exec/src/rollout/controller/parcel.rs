@@ -9,10 +9,10 @@ use weaver_topology::TlsDir;
 use super::authority::hash_of;
 use super::source::Source;
 use crate::file::Mode;
+use crate::release::share;
 use crate::release::{self, File};
 use crate::rollout::host::{ARCHIVE_KEYS, ARCHIVE_RELEASE, ARCHIVE_SECRETS};
 use crate::rollout::order::{Facts, Wanted};
-use crate::share;
 
 /// The files of an archive. A rollback has no `source`, and needs `pki` only for keys that are gone.
 pub(super) fn lacking(

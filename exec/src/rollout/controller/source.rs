@@ -12,9 +12,9 @@ use super::Job;
 use super::authority::{self, hash_of};
 use crate::app::{self, Check};
 use crate::error::checked;
+use crate::release::share::Literals;
 use crate::release::{self, Checked, File, Release};
 use crate::rollout::state::Placement;
-use crate::share::Literals;
 use crate::{pki, units};
 
 #[derive(Serialize, Deserialize)]

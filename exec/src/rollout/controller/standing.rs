@@ -48,7 +48,8 @@ pub(super) fn refusal(job: &Job, identity: &Identity, host: &str, owner: &Owner)
         )
     } else {
         format!(
-            "To run a second deployment beside that one, give its topology an `environment` of its own. If the file was only renamed, {adopt}."
+            "To run a second deployment beside that one, give its topology an `environment` of its own. If the file was only renamed, {adopt}. \
+             A host is free for another deployment once it is retired or removed, and its state in /var/lib/weaver is gone."
         )
     };
     format!("{host} belongs to {owner}, and this run is for {}.\n{remedy}", identity.owner)

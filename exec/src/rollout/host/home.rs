@@ -23,11 +23,11 @@ use serde::de::DeserializeOwned;
 use weaver_topology::{NodeName, TlsDir};
 
 use crate::file::{Mode, write_file};
+use crate::release::share;
 use crate::release::{self, slug};
 use crate::rollout::owner::Owner;
 use crate::rollout::state::{History, Run, Service};
 use crate::rollout::trial::Trial;
-use crate::share;
 
 pub(super) const ROOT: &str = "/opt/weaver";
 const MAX_RUNS: usize = 50;

@@ -8,9 +8,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Host, Inbox, home};
 use crate::release;
+use crate::release::share;
 use crate::rollout::order::Wanted;
 use crate::rollout::state::Run;
-use crate::share;
 
 /// The directories of an archive. Each may be missing.
 pub(crate) const ARCHIVE_RELEASE: &str = "release";

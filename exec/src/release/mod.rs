@@ -1,5 +1,7 @@
 //! A release: all that a host needs to run an app, in one directory named by a hash of it.
 
+pub(crate) mod share;
+
 use std::collections::BTreeMap;
 use std::io::{Read, Seek};
 use std::os::unix::fs::PermissionsExt;
@@ -13,7 +15,7 @@ use weaver_topology::{Config, NodeName, Report, Scope, Topology};
 use crate::app::{self, App, Check, Flaw, Platform};
 use crate::error::{checked, mistake};
 use crate::file::Mode;
-use crate::share::Literals;
+use share::Literals;
 
 pub(crate) const CONFIG: &str = "weaver.toml";
 pub(crate) const TOPOLOGY: &str = "topology.toml";
@@ -91,7 +93,7 @@ pub(crate) fn check_for_hosts(
     topology: &Path,
     check: &Check<'_>,
 ) -> Result<Checked> {
-    let files = checked(|report| {
+    let mut files = checked(|report| {
         let binary = Config::read(config, &mut Report::default()).and_then(|config| config.binary);
         if !binary.is_some_and(|binary| App::cannot_run_here(&binary)) {
             let deployment = check.apply(config, topology, report)?;
@@ -128,6 +130,7 @@ pub(crate) fn check_for_hosts(
             literals: Literals::default(),
         })
     })?;
+    files.topology.keep_keys_apart();
     checked(|report| {
         app::check_certificates(&files.topology, report);
         Some(files)
