@@ -12,7 +12,7 @@ use rcgen::{
 use time::{Duration, OffsetDateTime};
 use weavelet_wire::tls::{OPERATOR, Tls, certificate_name};
 use weavelet_wire::unique_id;
-use weaver_topology::{Pki, TlsDir, TlsFiles, Topology};
+use weaver_topology::{Pki, Report, TlsDir, TlsFiles, Topology};
 use x509_parser::certificate::X509Certificate;
 
 use crate::error::mistake;
@@ -42,6 +42,27 @@ pub(crate) fn topology(path: &Path) -> Result<Topology> {
 /// Records that the files directly in `pki` are this topology's.
 pub(crate) fn claim(pki: &Pki, topology: &Topology) -> Result<()> {
     write_file(&pki.owner_file(), topology.file_name() + "\n", Mode::Public)
+}
+
+/// Decides whose the files directly in `pki` are, where that is not recorded. They are this topology's,
+/// unless it is not `topology.toml` and Weaver may have made them for another one beside it.
+pub(crate) fn settle_owner(topology: &Topology) -> Result<()> {
+    let is_open = |pki: &&Pki| {
+        pki.top.0 == topology.tls_dir.0 && pki.owner().is_none() && pki.top.authority().key.exists()
+    };
+    let Some(pki) = topology.pki.as_ref().filter(is_open) else { return Ok(()) };
+    let is_rival = |path: &Path| {
+        path.extension().is_some_and(|extension| extension == "toml")
+            && path.file_name() != topology.path().file_name()
+            && Topology::read(path, &mut Report::default())
+                .is_some_and(|other| other.tls().is_some_and(|dir| dir.0 == pki.top.0))
+    };
+    let mut beside = topology.dir().read_dir().into_iter().flatten().flatten();
+    if topology.file_name() == "topology.toml" || !beside.any(|entry| is_rival(&entry.path())) {
+        return claim(pki, topology);
+    }
+    let dir = &pki.below.0;
+    std::fs::create_dir(dir).with_context(|| format!("cannot make {}", dir.display()))
 }
 
 /// Sees to it that each node and the operator have a good certificate, and says what that took.

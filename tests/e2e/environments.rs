@@ -42,14 +42,23 @@ fn a_new_name_says_that_it_leaves_the_state_behind() {
 
 #[test]
 fn two_deployments_get_no_key_in_common() {
-    for before in ["environment = 'staging'", "", "tls.dir = 'pki'"] {
+    for (before, own, has_owner) in [
+        ("environment = 'staging'", "pki/staging", true),
+        ("", "pki/staging.toml", true),
+        ("tls.dir = 'pki'", "pki/staging.toml", true),
+        ("tls.dir = 'pki'", "pki/staging.toml", false),
+    ] {
         let site = with_staging("", before);
-        for topology in ["topology.toml", "staging.toml", "topology.toml"] {
+        site.write("topology.toml", &(site.read("topology.toml") + "[tls]"));
+        site.weaver("certs topology.toml").ok();
+        if !has_owner {
+            std::fs::remove_file(site.path("pki/owner")).unwrap();
+        }
+        for topology in ["staging.toml", "topology.toml"] {
             site.weaver(&format!("certs {topology}")).ok();
         }
         for key in ["ca.key", "all.key", "operator.key"] {
-            let [production, staging] =
-                ["pki", "pki/staging"].map(|dir| site.read(&format!("{dir}/{key}")));
+            let [production, staging] = ["pki", own].map(|dir| site.read(&format!("{dir}/{key}")));
             assert!(production.contains("KEY") && staging.contains("KEY") && production != staging);
         }
     }

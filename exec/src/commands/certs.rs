@@ -25,6 +25,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
+    pki::settle_owner(&pki::topology(&args.topology)?)?;
     let topology = pki::topology(&args.topology)?;
     let policy = pki::Policy {
         lifetime: time::Duration::days(args.days.into()),

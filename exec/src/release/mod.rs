@@ -20,8 +20,6 @@ use share::Literals;
 pub(crate) const CONFIG: &str = "weaver.toml";
 pub(crate) const TOPOLOGY: &str = "topology.toml";
 pub(crate) const CLI: &str = ".weaver/weaver";
-/// Holds the app's binary.
-pub(crate) const BINARIES: &str = ".weaver/bin";
 /// Holds the secrets that are kept in files, under the names of their credentials.
 pub(crate) const CREDENTIALS: &str = ".weaver/credentials";
 const MAX_FILES: usize = 10_000;
@@ -52,7 +50,7 @@ impl File {
 
 /// Where the app's binary is within a release.
 pub(crate) fn binary(config: &Config) -> PathBuf {
-    Path::new(BINARIES)
+    Path::new(".weaver/bin")
         .join(config.binary.as_ref().and_then(|path| path.file_name()).unwrap_or("app".as_ref()))
 }
 

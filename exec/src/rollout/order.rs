@@ -1,6 +1,6 @@
 //! What a controller tells a host, and what that answers. Both ends are of one version.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -158,6 +158,10 @@ pub(crate) struct Facts {
     pub(crate) services: Vec<(Service, bool)>,
     /// The services that `weaver render systemd` has made under the deployment's name.
     pub(crate) rendered: Vec<String>,
+    /// The short names of the components that those run.
+    pub(crate) rendered_components: Vec<String>,
+    /// The ports of the nodes that are installed, and of their listeners.
+    pub(crate) ports: BTreeSet<u16>,
     /// Where those, and the release that this host has committed, take clients.
     pub(crate) listening: Vec<Listening>,
     pub(crate) releases: Vec<String>,

@@ -1,7 +1,7 @@
 //! Whose a host is. A history may tell a run where to look, but only a host's own record says whether
 //! the run may change it. Nothing here touches a file or a socket.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
@@ -15,11 +15,11 @@ use super::state::History;
 pub(crate) struct Owner {
     pub(crate) app: String,
     pub(crate) environment: Option<Environment>,
-    /// The topology's path from the directory of `weaver.toml`, or its name if it lies elsewhere. `None`
-    /// for a host that was deployed to before hosts kept this record, and for a run with no topology.
+    /// The topology's path from the directory of `weaver.toml`. `None` for
+    /// a host that was deployed to before hosts kept this record, and for a run with no topology.
     pub(crate) topology: Option<String>,
-    /// The name of the app's binary, by which the app is known again under another `name`.
-    pub(crate) binary: String,
+    /// The short names of its components, by which the app is known again under another `name`.
+    pub(crate) components: BTreeSet<String>,
 }
 
 /// The deployment that a run is for.
@@ -28,6 +28,8 @@ pub(crate) struct Identity {
     pub(crate) owner: Owner,
     pub(crate) topology_id: Option<DeploymentId>,
     pub(crate) listeners: Listeners,
+    /// The ports of its nodes and of their listeners.
+    pub(crate) ports: BTreeSet<u16>,
     /// Whether the operator has asked it to take over what it finds.
     pub(crate) adopts: bool,
 }
@@ -39,7 +41,7 @@ pub(crate) type Listeners = BTreeMap<NodeName, Vec<String>>;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Match {
     Same,
-    /// Nothing speaks against it, but one of the two does not name its topology.
+    /// It may be this deployment, but the record does not prove that.
     Unknown,
     Other,
 }
@@ -106,16 +108,19 @@ pub(crate) fn covers(new: &str, old: &str) -> bool {
 
 impl Identity {
     /// Whether what runs on a host could have come from this topology, for all that its id and its
-    /// listeners tell. Two deployments on one host differ in one or the other.
+    /// ports tell.
     pub(crate) fn resembles(&self, facts: &Facts) -> bool {
-        let Some(id) = &self.topology_id else { return true };
-        let has_id = |history: &History| history.all().any(|known| known.target.topology_id == *id);
-        let is_shared = |old: &str| {
-            self.listeners.values().flatten().any(|new| covers(new, old) || covers(old, new))
+        let has_id = |id: &DeploymentId| {
+            let is_it =
+                |history: &History| history.all().any(|known| known.target.topology_id == *id);
+            facts.history.as_ref().is_none_or(is_it)
         };
-        facts.history.as_ref().is_none_or(has_id)
-            && (facts.listening.is_empty()
-                || facts.listening.iter().any(|listener| is_shared(&listener.address)))
+        self.topology_id.as_ref().is_none_or(has_id) && self.shares_a_port(facts)
+    }
+
+    /// Two deployments on one host share no port, and a new release of one hardly changes them all.
+    pub(crate) fn shares_a_port(&self, facts: &Facts) -> bool {
+        self.ports.is_empty() || facts.ports.is_empty() || !self.ports.is_disjoint(&facts.ports)
     }
 
     /// Whether a host refuses this run's orders by itself, whatever the other hosts have said.
@@ -133,7 +138,9 @@ impl Identity {
         is_named: impl Fn(&str) -> bool,
     ) -> Division {
         let is_named = |host: &str| self.owner.topology.is_none() || is_named(host);
-        let recorded = hosts.values().filter(|facts| self.compare(facts) == Some(Match::Same));
+        let recorded = hosts
+            .values()
+            .filter(|facts| self.compare(facts) == Some(Match::Same) && facts.is_occupied());
         let likely = hosts.iter().filter(|(host, facts)| {
             let is_likely = self.compare(facts) == Some(Match::Unknown) && self.resembles(facts);
             is_named(host) && facts.is_occupied() && (is_likely || self.adopts)
@@ -158,7 +165,11 @@ impl Identity {
     }
 
     fn compare(&self, facts: &Facts) -> Option<Match> {
-        facts.owner.as_ref().map(|owner| owner.compare(&self.owner))
+        match facts.owner.as_ref()?.compare(&self.owner) {
+            // Two directories may each hold a `weaver.toml` and a topology of the same name.
+            Match::Same if !self.shares_a_port(facts) => Some(Match::Unknown),
+            found => Some(found),
+        }
     }
 
     /// `history` is this deployment's, if a host is known to have it.

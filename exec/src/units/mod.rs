@@ -95,6 +95,11 @@ impl Names {
         is_node || Self::task_of(unit).is_some()
     }
 
+    /// The node whose rendered service this is, unless it is a task's.
+    pub(crate) fn node_of(unit: &str) -> Option<&str> {
+        unit.split('.').nth(1).filter(|_| Self::task_of(unit).is_none())
+    }
+
     /// The unit that holds the connections of the socket with this name, less its suffix.
     pub(crate) fn hold(&self, socket: &str) -> String {
         format!("{}.hold@{socket}.service", self.0)

@@ -16,7 +16,8 @@ fn write_staging(site: &Site, before: &str, host: &str) {
 }
 
 fn processes() -> [String; 3] {
-    ["h1", "h2", "h3"].map(|host| on(host, "systemctl show -p Id,MainPID 'weaver-probe.*.service'"))
+    ["h1", "h2", "h3"]
+        .map(|host| on(host, "systemctl show -p Id,MainPID 'weaver-probe.*.service' | sort"))
 }
 
 #[test]
@@ -73,26 +74,33 @@ fn staging_never_touches_production() {
 #[test]
 fn a_site_goes_from_rendered_units_to_deploys_and_on_to_another_file_and_an_environment() {
     let site = probe();
-    let components = "components = ['Main', 'Middle', 'Back', 'Timer']";
-    site.write(
-        "topology.toml",
-        &format!("[nodes.all]\naddress = 'h1:9000'\n{components}\nlisteners.web = ':80'"),
-    );
+    let front = "address = 'h1:9000'\ncomponents = ['Main', 'Middle']\nlisteners.web = ':80'";
+    let back = "address = 'h2:9001'\ncomponents = ['Back', 'Timer']";
+    site.write("topology.toml", &format!("[nodes.all]\n{front}\n[nodes.back]\n{back}"));
     site.weaver("certs topology.toml").ok();
-    copy(&site, ".", "h1", "/srv/site");
-    on(
-        "h1",
-        "chmod 700 /srv/site; cd /srv/site
-        ./weaver render systemd weaver.toml topology.toml --out /etc/systemd/system
-        systemctl daemon-reload; systemctl enable --now weaver-probe.target",
-    );
+    for host in ["h2", "h1"] {
+        copy(&site, ".", host, "/srv/site");
+        on(host, &format!("chmod 700 /srv/site; cd /srv/site
+            ./weaver render systemd weaver.toml topology.toml --host {host} --out /etc/systemd/system
+            systemctl daemon-reload; systemctl enable --now weaver-probe.target"));
+    }
     http::get("h1:80", "/work?token=early").unwrap();
     let load = load("h1:80", "/relay");
     let units =
         || on("h1", "cat /etc/systemd/system/weaver-*; systemctl show -p MainPID weaver-probe.all");
     let before = units();
 
-    weaver(&site, "deploy --yes").ends(1, &["weaver-probe.all.service", "--adopt"]);
+    for args in ["deploy --dry-run", "deploy --yes"] {
+        weaver(&site, args).ends(1, &["weaver-probe.all.service", "--adopt"]);
+    }
+    site.write(
+        "moved.toml",
+        &site
+            .read("topology.toml")
+            .replace("'Middle'", "'Middle', 'Timer'")
+            .replace("'Back', 'Timer'", "'Back'"),
+    );
+    weaver_on(&site, "moved.toml", "deploy --adopt --dry-run").ends(0, &["`Timer` leaves h2"]);
     weaver(&site, "remove --yes").ok();
     release(&site, "./probe-v2", "start = 'fail'");
     weaver(&site, "deploy --adopt").ends(1, &["told to fail", "the rendered units go on serving"]);
@@ -108,7 +116,7 @@ fn a_site_goes_from_rendered_units_to_deploys_and_on_to_another_file_and_an_envi
     weaver_on(&site, "live.toml", "deploy").ends(1, &["If the file was only renamed"]);
     weaver_on(&site, "live.toml", "deploy --adopt").ok();
     assert_has(&weaver_on(&site, "live.toml", "deploy").ok(), &["nothing to do"]);
-    assert!(!site.path("pki/live").exists());
+    assert!(!site.path("pki/live.toml").exists());
 
     edit(&site, "live.toml", "[nodes.all]", "environment = 'production'\n[nodes.all]");
     weaver_on(&site, "live.toml", "deploy")
@@ -119,8 +127,8 @@ fn a_site_goes_from_rendered_units_to_deploys_and_on_to_another_file_and_an_envi
     weaver_on(&site, "live.toml", "rollback").ok();
     site.weaver("status live.toml --wait 50s").ok();
     http::get("h1:80", "/work?token=late").unwrap();
-    assert_has(&on("h1", "cat /var/lib/weaver/*/journal"), &["ended early", "ended late"]);
-    assert_eq!((version(), on("h1", "ls /var/lib/weaver")), ("two".to_owned(), "probe".to_owned()));
+    assert_has(&on("h2", "cat /var/lib/weaver/*/journal"), &["ended early", "ended late"]);
+    assert_eq!((version(), on("h2", "ls /var/lib/weaver")), ("two".to_owned(), "probe".to_owned()));
     assert_smooth(load);
 
     weaver_on(&site, "live.toml", "remove --yes").ok();

@@ -189,13 +189,15 @@ impl Topology {
         file_name(self.path())
     }
 
-    /// What tells it from the app's other topologies on any machine: its path from the directory of
-    /// `weaver.toml`, or its name if it lies elsewhere.
+    /// What tells it from the app's other topologies in any checkout: its path from the directory of
+    /// `weaver.toml`.
     pub fn name_beside(&self, config: &Config) -> String {
         let [own, apps] = [self.dir(), config.dir()]
             .map(|dir| dir.canonicalize().unwrap_or_else(|_| dir.to_owned()));
-        let below = own.strip_prefix(apps).unwrap_or(Path::new(""));
-        below.join(self.file_name()).to_string_lossy().into_owned()
+        let shared = own.iter().zip(&apps).take_while(|(one, other)| one == other).count();
+        let up = apps.iter().skip(shared).map(|_| "..".as_ref());
+        let dir = std::path::PathBuf::from_iter(up.chain(own.iter().skip(shared)));
+        dir.join(self.file_name()).to_string_lossy().into_owned()
     }
 
     /// What this deployment of `app` is called: `shop`, or `shop-staging`.

@@ -130,6 +130,12 @@ impl Node {
             && self.dial.iter().all(|address| address.host().is_some_and(Host::is_loopback))
     }
 
+    /// Its own port, and the fixed ports of its listeners.
+    pub fn ports(&self) -> impl Iterator<Item = u16> {
+        let listeners = self.listeners.iter().map(|(_, address)| address.port);
+        listeners.chain([self.address.port]).filter(|&port| port != 0)
+    }
+
     /// How many replicas the file shows. A name may stand for more.
     pub fn replicas(&self) -> usize {
         self.dial.len().max(self.hosts.len())

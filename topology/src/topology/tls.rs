@@ -66,7 +66,7 @@ impl Pki {
         let top = dir.join("pki");
         let below = match environment {
             Some(environment) => top.join(environment.as_str()),
-            None => top.join(topology.file_stem().unwrap_or_default()),
+            None => top.join(topology.file_name().unwrap_or_default()),
         };
         Self { top: TlsDir(top), below: TlsDir(below) }
     }

@@ -2,15 +2,12 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
-use weaver_topology::{Pki, Report, TlsChoice, TlsDir, Topology};
+use anyhow::Result;
+use weaver_topology::{Pki, TlsChoice, TlsDir, Topology};
 
 use super::Job;
 use crate::error::mistake;
 use crate::{pki, release};
-
-/// The name that the manual gives a topology. Its certificates are taken to be those in `pki`.
-const USUAL_NAME: &str = "topology.toml";
 
 pub(super) fn hash_of(path: &Path) -> Option<String> {
     weaver_topology::read_regular(path).ok().map(|bytes| release::hash(&bytes))
@@ -32,9 +29,11 @@ pub(super) fn is_settled(topology: &Topology) -> bool {
 /// Refuses to give the hosts another authority than `theirs` by accident.
 pub(super) fn check(job: &Job, topology: &Topology, theirs: Option<&str>) -> Result<()> {
     let dir = &topology.tls_dir.value;
-    // A deployment that has shared the files in `pki` with another moves to its own.
-    let mut dirs = topology.pki.iter().map(|pki| &pki.top).chain([dir]);
-    let is_known = theirs.is_none_or(|theirs| dirs.any(|dir| has(dir, theirs)));
+    // A deployment moves within `pki` when it stops sharing its keys, or gets another name.
+    let tops = topology.pki.iter().map(|pki| pki.top.clone());
+    let below = tops.clone().flat_map(|top| top.0.read_dir()).flatten().flatten();
+    let mut dirs = below.map(|entry| TlsDir(entry.path())).chain(tops).chain([dir.clone()]);
+    let is_known = theirs.is_none_or(|theirs| dirs.any(|dir| has(&dir, theirs)));
     if is_known || job.allows_new_authority() || topology.tls_choice == TlsChoice::Off {
         return Ok(());
     }
@@ -67,27 +66,7 @@ pub(super) fn settle(
         {
             pki::claim(pki, topology)
         }
-        None if pki.top.0 == topology.tls_dir.0 => {
-            if is_in_use || !may_be_anothers(pki, topology) {
-                return pki::claim(pki, topology);
-            }
-            let dir = &pki.below.0;
-            std::fs::create_dir(dir).with_context(|| format!("cannot make {}", dir.display()))
-        }
-        _ => Ok(()),
+        None if is_in_use && pki.top.0 == topology.tls_dir.0 => pki::claim(pki, topology),
+        _ => pki::settle_owner(topology),
     }
-}
-
-/// Whether Weaver may have made the files in `pki` for another topology in the same directory.
-fn may_be_anothers(pki: &Pki, topology: &Topology) -> bool {
-    let is_rival = |path: &Path| {
-        path.extension().is_some_and(|extension| extension == "toml")
-            && path.file_name() != topology.path().file_name()
-            && Topology::read(path, &mut Report::default())
-                .is_some_and(|other| other.tls_dir.0 == pki.top.0)
-    };
-    let mut beside = topology.dir().read_dir().into_iter().flatten().flatten();
-    topology.file_name() != USUAL_NAME
-        && pki.top.authority().key.exists()
-        && beside.any(|entry| is_rival(&entry.path()))
 }

@@ -17,7 +17,7 @@ use std::time::Duration;
 use anyhow::Result;
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
-use weaver_topology::{Config, Report, Topology};
+use weaver_topology::{Config, Node, Report, Topology, short_name};
 
 use super::execution::{Execution, Reply};
 use super::order::{Action, Answer, Facts, Locking, Pace};
@@ -91,16 +91,18 @@ impl Job {
     }
 
     fn identity(&self, config: &Config, topology: Option<&Topology>) -> Identity {
-        let binary = config.binary.as_ref().and_then(|path| path.file_name());
+        let nodes = topology.iter().flat_map(|topology| &topology.nodes);
+        let components = nodes.clone().flat_map(|node| &node.components);
         Identity {
             owner: Owner {
                 app: config.name.clone(),
                 environment: topology.and_then(|topology| topology.environment.clone()),
                 topology: topology.map(|topology| topology.name_beside(config)),
-                binary: binary.unwrap_or_default().to_string_lossy().into_owned(),
+                components: components.map(|name| short_name(name).to_owned()).collect(),
             },
             topology_id: topology.map(|topology| topology.id.clone()),
             listeners: topology.map(units::listeners).unwrap_or_default(),
+            ports: nodes.flat_map(Node::ports).collect(),
             adopts: matches!(self.goal, Goal::Deploy { adopt: true, .. }),
         }
     }

@@ -2,7 +2,7 @@
 //! `sh` run a script as root.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,7 @@ use crate::rollout::order::{ANSWER_PREFIX, Action, Answer, Locking, Order, Pace}
 use crate::rollout::owner::Identity;
 use crate::rollout::state::Run;
 use crate::shell::quote;
+use crate::units::Names;
 
 /// Beyond the time that a host may wait. With this, the others' locks outlast a host that is lost.
 const SHORT_TIMEOUT_SECS: u64 = 9;
@@ -78,6 +79,8 @@ pub(super) struct Courier {
     scratch: PathBuf,
     /// Whether the run may use the room that each host keeps for the day on which its disk is full.
     spends_reserve: bool,
+    /// Whether the run must survey a host that has the app, though not as this deployment.
+    looks_around: bool,
 }
 
 impl Round {
@@ -140,7 +143,8 @@ impl Courier {
         std::os::unix::fs::symlink(std::path::absolute(cli)?, scratch.join(&agent))?;
         let spends_reserve =
             !job.dry_run && matches!(job.goal, Goal::Rollback { .. } | Goal::Remove);
-        Ok(Self { identity, run, agent, scratch, spends_reserve })
+        let looks_around = identity.adopts || job.dry_run && job.is_deploy();
+        Ok(Self { identity, run, agent, scratch, spends_reserve, looks_around })
     }
 
     fn inbox(&self) -> Inbox {
@@ -164,9 +168,18 @@ impl Courier {
             pace,
         };
         let word = |path: PathBuf| quote(&path.to_string_lossy());
-        // What is to be adopted may have been deployed with no environment.
-        let former =
-            if self.identity.adopts { Inbox::of(&self.identity.owner.app) } else { self.inbox() };
+        let mut is_used = format!("[ -d {} ]", word(inbox.dir.clone()));
+        if self.looks_around {
+            // What is there may have been deployed with no environment, or rendered.
+            for name in [self.identity.owner.name(), self.identity.owner.app.clone()] {
+                let target = Path::new("/etc/systemd/system").join(Names::of(&name).target());
+                is_used += &format!(
+                    " || [ -d {} ] || [ -e {} ]",
+                    word(Inbox::of(&name).dir),
+                    word(target)
+                );
+            }
+        }
         let make_room = if self.spends_reserve {
             format!("rm -f {}; ", word(inbox.reserve()))
         } else {
@@ -181,13 +194,11 @@ impl Courier {
         let cannot_run = "`weaver` does not run there; name one that is built for the host, with --cli or weaver_cli";
         let script = format!(
             "if [ -x {agent} ]; then printf %s {order} | {agent} rollout step 2>&1 || {failed}\n\
-             elif [ -d {home} ] || [ -d {former} ]; then {make_room}{outdated}\n\
+             elif {is_used}; then {make_room}{outdated}\n\
              else {bare}\n\
              fi\n",
             agent = word(inbox.agents().join(&self.agent)),
             order = quote(&serde_json::to_string(&order)?),
-            home = word(inbox.dir.clone()),
-            former = word(former.dir),
             failed = say(Answer::Failed(cannot_run.to_owned()))?,
             outdated = say(Answer::NoAgent { has_home: true })?,
             bare = say(Answer::NoAgent { has_home: false })?,

@@ -4,7 +4,8 @@ use anyhow::{Result, ensure};
 
 use super::Job;
 use super::roster::{Contact, Roster};
-use crate::rollout::owner::{Division, Identity, Owner};
+use crate::rollout::order::{Facts, committed};
+use crate::rollout::owner::{Division, Identity, Match, Owner};
 
 /// The surveyed hosts. One that is another deployment's is left alone from now on, and fails the run if
 /// the operator has meant it.
@@ -29,6 +30,18 @@ pub(super) fn divide(job: &Job, roster: &mut Roster, identity: &Identity) -> Res
             ));
         }
     }
+    let gains_environment = |facts: &Facts| {
+        facts.owner.as_ref().is_some_and(|owner| owner.environment != identity.owner.environment)
+    };
+    let history = committed(division.own.values().filter(|facts| gains_environment(facts)));
+    for host in history.iter().flat_map(|history| history.current.target.hosts.keys()) {
+        if division.own.get(host).is_some_and(|facts| facts.history.is_none()) {
+            causes.push(format!(
+                "the deployment that is being adopted has nodes on {host}, but none there has a port of this topology.\n\
+                 Add the `environment` in a deploy that changes nothing else."
+            ));
+        }
+    }
     ensure!(causes.is_empty(), "{}\nNothing that is running has been touched.", causes.join("\n"));
     Ok(division)
 }
@@ -41,6 +54,10 @@ pub(super) fn refusal(job: &Job, identity: &Identity, host: &str, owner: &Owner)
     } else if identity.adopts {
         format!(
             "That is not the deployment of the other hosts. Take {host} out of one of the two topologies."
+        )
+    } else if identity.owner.compare(owner) == Match::Same {
+        format!(
+            "That topology has the same name, but no port in common with this one. If this is another deployment, give it an `environment` of its own. If it is the same, {adopt}."
         )
     } else if identity.owner.environment.is_some() && owner.environment.is_none() {
         format!(

@@ -92,10 +92,11 @@ impl Host {
                 let has_same_file =
                     owner.is_some_and(|owner| owner.topology == identity.owner.topology);
                 let is_running = facts.is_occupied() || !facts.rendered.is_empty();
-                if has_same_file {
-                    is_running || facts.has_state
+                if is_running {
+                    !facts.ports.is_empty() && identity.resembles(&facts)
+                        || has_same_file && identity.shares_a_port(&facts)
                 } else {
-                    is_running && !facts.listening.is_empty() && identity.resembles(&facts)
+                    has_same_file && facts.has_state
                 }
             }
         };
@@ -158,7 +159,7 @@ impl Host {
 
     /// Returns false if the action must be ordered again.
     fn take(&self, action: &Action, order: &Order, wait: &Wait) -> Result<bool> {
-        let Order { run, identity, host, .. } = order;
+        let Order { run, identity, .. } = order;
         let inbox = Inbox::of(&identity.owner.name());
         match action {
             Action::Await { of, nodes, peers } => return self.await_ready(of, nodes, *peers, wait),
@@ -173,7 +174,7 @@ impl Host {
             Action::Claim { forgets } => {
                 inbox.make_room().and_then(|()| self.home.claim(&identity.owner, *forgets))
             }
-            Action::Begin => inbox.make_room().and_then(|()| self.begin(run, host)),
+            Action::Begin => inbox.make_room().and_then(|()| self.begin(order)),
             Action::BeginTrial(trial) => self.begin_trial(trial, run),
             Action::Start { of, nodes, timeout_secs } => {
                 self.start_guarded(of, nodes, *timeout_secs)
@@ -194,8 +195,14 @@ impl Host {
         .map(|()| true)
     }
 
-    fn begin(&self, run: &Run, name: &str) -> Result<()> {
-        self.home.take_name(name)?;
+    fn begin(&self, Order { run, identity, host, .. }: &Order) -> Result<()> {
+        self.home.take_name(host)?;
+        // The record follows the app's components.
+        if identity.owner.topology.is_some()
+            && self.home.owner()?.is_some_and(|owner| owner != identity.owner)
+        {
+            self.home.claim(&identity.owner, false)?;
+        }
         self.revive_sockets()?;
         // Restarts are counted against a rollout, so those from before it are forgotten.
         systemd::forget_failures(&self.units(&systemd::services(&self.names)?));

@@ -1,17 +1,19 @@
 //! What is on this host, and what a release would still need here.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use weavelet_wire::rollout::LiveFile;
-use weaver_topology::{Deployment, holds_state, short_name};
+use weaver_topology::{Deployment, Node, Report, Topology, holds_state, short_name};
 
 use super::install::indices;
-use super::{Home, Host, home, ports, systemd};
+use super::{Host, home, ports, systemd};
+use crate::release;
 use crate::rollout::order::{Facts, Wanted};
 use crate::rollout::owner::{Identity, Owner};
 use crate::rollout::state::Service;
-use crate::{release, units};
+use crate::units::{self, Names};
 
 /// The first with every setting that the units use.
 const LEAST_SYSTEMD: u32 = 249;
@@ -40,8 +42,24 @@ impl Host {
             history.as_ref().is_some_and(|history| history.current.id == service.id)
         };
         let sockets = services.iter().filter(is_current).flat_map(|service| &service.sockets);
-        let sockets = sockets.chain(rendered.values().flatten());
+        let sockets = sockets.chain(rendered.values().flat_map(|unit| &unit.sockets));
+        let deployed = services.iter().filter(is_current).filter_map(|service| {
+            node_in(
+                &self.home.release(&service.release).join(release::TOPOLOGY),
+                service.node.as_str(),
+            )
+        });
+        let by_hand = rendered
+            .iter()
+            .filter_map(|(name, unit)| node_in(&unit.topology, Names::node_of(name)?));
+        let by_hand = Vec::from_iter(by_hand);
+        let components = by_hand.iter().flat_map(|node| &node.components);
         Ok(Facts {
+            ports: deployed
+                .chain(by_hand.clone())
+                .flat_map(|node| Vec::from_iter(node.ports()))
+                .collect(),
+            rendered_components: components.map(|name| short_name(name).to_owned()).collect(),
             name: self.home.name().unwrap_or_else(|| name.to_owned()),
             owner: self.owner(identity)?,
             listening: sockets.filter_map(|socket| systemd::listening(socket)).collect(),
@@ -137,19 +155,25 @@ impl Host {
     }
 }
 
-/// The state that the same binary and topology have left under another `name` or `environment`.
+fn node_in(topology: &Path, name: &str) -> Option<Node> {
+    let mut topology = Topology::read(topology, &mut Report::default())?;
+    Some(topology.nodes.swap_remove(topology.find_node(name).ok()?))
+}
+
+/// The state that the same components and topology have left under another `name` or `environment`.
 fn former_state(owner: &Owner) -> Vec<PathBuf> {
-    let is_former = |host: &Host| match host.home.owner() {
-        Ok(Some(other)) => other.binary == owner.binary && other.topology == owner.topology,
-        _ => owner.environment.is_none() && has_binary(&host.home, &owner.binary),
+    let is_alike = |components: &BTreeSet<String>| {
+        *components == owner.components || components.intersection(&owner.components).count() > 1
+    };
+    let is_former = |host: &Host| match (host.home.owner(), host.home.history()) {
+        (Ok(Some(other)), _) => other.topology == owner.topology && is_alike(&other.components),
+        (_, Ok(Some(history))) => {
+            let components = history.current.target.components.into_values().flatten();
+            owner.environment.is_none() && is_alike(&components.collect())
+        }
+        _ => false,
     };
     let names = home::entries("/var/lib/weaver".as_ref());
     let hosts = names.iter().filter_map(|dir| dir.file_name()?.to_str()).map(Host::new);
     hosts.filter(|host| host.has_state() && is_former(host)).map(|host| host.state_dir()).collect()
-}
-
-fn has_binary(home: &Home, binary: &str) -> bool {
-    let has_it =
-        |release: &String| home.release(release).join(release::BINARIES).join(binary).exists();
-    home.slug() == release::slug(binary) || home.releases().iter().any(has_it)
 }

@@ -1,7 +1,7 @@
 //! An app's units on this host. The unit files are the record of what is installed.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::UNIX_EPOCH;
 
@@ -158,13 +158,23 @@ pub(super) fn services(names: &Names) -> Result<Vec<Service>> {
     Ok(services)
 }
 
-/// The deployment's services that hold no record, and so were not made by a run, each with its sockets.
-pub(super) fn rendered(names: &Names) -> Result<BTreeMap<String, Vec<String>>> {
+/// A service that holds no record, and so was not made by a run.
+pub(super) struct Rendered {
+    pub(super) sockets: Vec<String>,
+    pub(super) topology: PathBuf,
+}
+
+/// By their units' names.
+pub(super) fn rendered(names: &Names) -> Result<BTreeMap<String, Rendered>> {
     let services = installed(names)?.into_iter().filter(|unit| Names::is_rendered_name(unit));
     let read = |unit: String| {
         let text = std::fs::read_to_string(Path::new(DIR).join(&unit)).ok()?;
         let sockets = values(&text, "Sockets").flat_map(str::split_whitespace).map(str::to_owned);
-        (!text.contains(TASK_RECORD)).then(|| (unit, sockets.collect()))
+        let topology =
+            values(&text, "LoadCredential").find_map(|value| value.strip_prefix("topology.toml:"));
+        let topology = topology.unwrap_or_default().replace("%%", "%").into();
+        (!text.contains(TASK_RECORD))
+            .then(|| (unit, Rendered { sockets: sockets.collect(), topology }))
     };
     Ok(services.filter_map(read).collect())
 }
@@ -213,7 +223,9 @@ pub(super) fn remove(units: &[String]) -> Result<()> {
 
 pub(super) fn unused_sockets(names: &Names) -> Result<Vec<String>> {
     let sockets = services(names)?.into_iter().map(|service| service.sockets);
-    let used = Vec::from_iter(sockets.chain(rendered(names)?.into_values()).flatten());
+    let used = Vec::from_iter(
+        sockets.chain(rendered(names)?.into_values().map(|unit| unit.sockets)).flatten(),
+    );
     let mut units = installed(names)?;
     units.retain(|unit| unit.ends_with(".socket") && !used.contains(unit));
     Ok(units)

@@ -45,7 +45,7 @@ fn owner(topology: &str) -> Owner {
         app: "app".to_owned(),
         environment: None,
         topology: Some(topology.to_owned()),
-        binary: "app".to_owned(),
+        components: BTreeSet::new(),
     }
 }
 

@@ -69,6 +69,7 @@ impl World {
             owner: owner(&format!("{deployment}.toml")),
             topology_id: deployment.parse().ok(),
             listeners: BTreeMap::new(),
+            ports: BTreeSet::new(),
             adopts: false,
         };
         let survey = |name: &String, host: &Host| {
@@ -180,6 +181,7 @@ fn adopting_takes_one_deployment_and_never_joins_two() {
         owner: owner(file),
         topology_id: None,
         listeners: BTreeMap::new(),
+        ports: BTreeSet::new(),
         adopts: true,
     };
     let renamed = identity("live.toml").divide(surveyed(), true, |host| host == "a");
@@ -212,4 +214,26 @@ fn no_run_stops_a_node_of_the_other_deployment() {
         }
     }
     assert!(successes > 2 * seeds, "{successes}");
+}
+
+#[test]
+fn a_topology_with_ports_of_its_own_is_another_deployment_whatever_its_name_and_its_id() {
+    for world in [side_by_side(), side_by_side().without_records()] {
+        for (ports, own) in [([7000, 81], 0), ([9000, 81], 2)] {
+            let identity = Identity {
+                owner: owner("production.toml"),
+                topology_id: "production".parse().ok(),
+                listeners: BTreeMap::new(),
+                ports: ports.into(),
+                adopts: false,
+            };
+            let survey = |(name, host): (&String, &Host)| {
+                let owner = host.owner.clone().or(Some(Owner { topology: None, ..owner("") }));
+                (name.clone(), Facts { owner, ports: [9000].into(), ..host.facts(name) })
+            };
+            let division =
+                identity.divide(world.hosts.iter().map(survey).collect(), true, |host| host == "b");
+            assert_eq!(division.own.len(), own, "{ports:?}");
+        }
+    }
 }

@@ -111,6 +111,13 @@ pub(crate) fn losses(request: &Request, listeners: Option<&Listeners>) -> BTreeS
                 address: old.address.clone(),
             }));
         }
+        let moved = facts
+            .rendered_components
+            .iter()
+            .filter(|name| facts.has_state && moves(target, name, host));
+        losses.extend(
+            moved.map(|name| Loss::State { host: host.clone(), what: format!("`{name}`") }),
+        );
         let secrets = facts.replaced_secrets.iter().filter(|_| request.is_rollback);
         losses.extend(secrets.cloned().map(Loss::Secret));
     }
@@ -138,6 +145,11 @@ fn runs(facts: &Facts, deployed: Option<&Deployed>) -> bool {
         .is_some_and(|(history, deployed)| history.current.id == deployed.id)
 }
 
+/// Whether `new` has the component, but not on `host`.
+fn moves(new: &Placement, component: &String, host: &str) -> bool {
+    new.hosts_of(component).next().is_some() && new.hosts_of(component).all(|other| other != host)
+}
+
 /// The components that stay in the app but not on `host`, and may have state. If one of the releases
 /// does not list its components, the nodes.
 fn leaving(
@@ -150,12 +162,10 @@ fn leaving(
     for node in old.nodes(host) {
         match old.components.get(node).filter(|_| !new.components.is_empty()) {
             Some(components) => {
-                let moves = |name: &&String| {
-                    new.hosts_of(name).next().is_some()
-                        && new.hosts_of(name).all(|other| other != host)
-                };
                 let stateful = components.iter().filter(|name| !stateless.contains(name));
-                leaving.extend(stateful.filter(moves).map(|name| format!("`{name}`")));
+                leaving.extend(
+                    stateful.filter(|name| moves(new, name, host)).map(|name| format!("`{name}`")),
+                );
             }
             None if new.nodes(host).contains(node) => {}
             None => leaving.push(format!("node `{node}`")),
