@@ -118,22 +118,23 @@ fn a_site_goes_from_rendered_units_to_deploys_and_on_to_another_file_and_an_envi
     assert_has(&weaver_on(&site, "live.toml", "deploy").ok(), &["nothing to do"]);
     assert!(!site.path("pki/live.toml").exists());
 
-    edit(&site, "live.toml", "[nodes.all]", "environment = 'production'\n[nodes.all]");
-    weaver_on(&site, "live.toml", "deploy")
+    std::fs::rename(site.path("live.toml"), site.path("production.toml")).unwrap();
+    edit(&site, "production.toml", "[nodes.all]", "environment = 'production'\n[nodes.all]");
+    weaver_on(&site, "production.toml", "deploy")
         .ends(1, &["has been given an `environment`", "--adopt"]);
-    weaver_on(&site, "live.toml", "deploy --adopt").ok();
+    weaver_on(&site, "production.toml", "deploy --adopt").ok();
     release(&site, "./probe", "");
-    weaver_on(&site, "live.toml", "deploy").ok();
-    weaver_on(&site, "live.toml", "rollback").ok();
-    site.weaver("status live.toml --wait 50s").ok();
+    weaver_on(&site, "production.toml", "deploy").ok();
+    weaver_on(&site, "production.toml", "rollback").ok();
+    site.weaver("status production.toml --wait 50s").ok();
     http::get("h1:80", "/work?token=late").unwrap();
     assert_has(&on("h2", "cat /var/lib/weaver/*/journal"), &["ended early", "ended late"]);
     assert_eq!((version(), on("h2", "ls /var/lib/weaver")), ("two".to_owned(), "probe".to_owned()));
     assert_smooth(load);
 
-    weaver_on(&site, "live.toml", "remove --yes").ok();
+    weaver_on(&site, "production.toml", "remove --yes").ok();
     edit(&site, "weaver.toml", "name = 'probe'", "name = 'other'");
-    weaver_on(&site, "live.toml", "deploy")
+    weaver_on(&site, "production.toml", "deploy")
         .ends(0, &["does not use what it has in /var/lib/weaver/probe"]);
-    site.weaver("status live.toml --wait 50s").ok();
+    site.weaver("status production.toml --wait 50s").ok();
 }

@@ -27,7 +27,11 @@ fn a_deploy_copes_with_debians_hosts_file_a_restarted_socket_and_a_full_disk() {
 
     // A client has had systemd start the unit that holds connections.
     let holds = || attempt("h1", "systemctl is-active 'weaver-probe.hold@*'").code == Some(0);
-    eventually("it is active", || http::get("h1:80", "/work").is_ok() && holds());
+    on("h1", "systemctl stop weaver-probe.front.a");
+    let client = std::net::TcpStream::connect("h1:80").unwrap();
+    eventually("it is active", holds);
+    on("h1", "systemctl start weaver-probe.front.a");
+    drop(client);
     on("h1", &format!("systemctl restart {SOCKET}"));
     assert_eq!(version(), "one");
     on("h1", "systemctl kill -s KILL weaver-probe.front.a");
@@ -39,6 +43,7 @@ fn a_deploy_copes_with_debians_hosts_file_a_restarted_socket_and_a_full_disk() {
         &format!(
             "cd /etc/systemd/system; sed -i '/^PartOf=.*socket/d' *.front.a.service
         sed -i s/^StopPropagatedFrom/PartOf/ *.hold@.service; systemctl daemon-reload
+        systemctl start weaver-probe.hold@weaver-probe.web.80.service
         ! systemctl restart {SOCKET}"
         ),
     );
