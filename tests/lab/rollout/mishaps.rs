@@ -42,7 +42,7 @@ fn a_deploy_copes_with_debians_hosts_file_a_restarted_socket_and_a_full_disk() {
         "h1",
         &format!(
             "cd /etc/systemd/system; sed -i '/^PartOf=.*socket/d' *.front.a.service
-        sed -i s/^StopPropagatedFrom/PartOf/ *.hold@.service; systemctl daemon-reload
+        sed -i /^Requisite/d *.hold@.service; systemctl daemon-reload
         systemctl start weaver-probe.hold@weaver-probe.web.80.service
         ! systemctl restart {SOCKET}"
         ),
