@@ -7,8 +7,8 @@ use clap::{Args, CommandFactory, Parser};
 
 use crate::commands::deployer::{self, Deployer};
 use crate::commands::{
-    advise, call, certs, check, dashboard, deploy, describe, exec, graph, log_level, logs, manual,
-    metrics, new, profile, releases, render, rollout, status, task, topology, up,
+    advise, call, certs, check, dashboard, deploy, describe, exec, fire, graph, log_level, logs,
+    manual, metrics, new, profile, releases, render, rollout, status, task, topology, up,
 };
 use crate::remote::{Access, Fleet};
 use crate::runtime::block_on;
@@ -65,6 +65,9 @@ pub(crate) enum Cli {
     /// Call a method, and print its result as JSON
     #[command(after_help = "Example:\n  weaver call topology.toml Odd.step '{\"x\": 7}'")]
     Call(At<call::Options>),
+    /// Run a round of a schedule now, and wait for its end
+    #[command(after_help = "Example:\n  weaver fire topology.toml Reports.nightly")]
+    Fire(At<fire::Options>),
     /// Run the app in one process, as Service Weaver's command did
     #[command(subcommand)]
     Single(deployer::Command),
@@ -134,6 +137,7 @@ impl Cli {
             Self::Advise(args) => advise::run(args),
             Self::Dashboard(at) => at.run(dashboard::run),
             Self::Call(at) => at.run(call::run),
+            Self::Fire(at) => at.run(fire::run),
             Self::Single(command) => deployer::run(Deployer::Single, command),
             Self::Multi(command) => deployer::run(Deployer::Multi, command),
             Self::Ssh(command) => deployer::run(Deployer::Ssh, command),

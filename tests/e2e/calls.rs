@@ -121,6 +121,16 @@ fn large_calls_and_small_ones_share_a_connection() {
 }
 
 #[test]
+fn a_thousand_large_arguments_or_results_at_once_wait_for_room() {
+    let site = probe("", &format!("{THREE}[limits]\nmax_message = '4MiB'"));
+    let _nodes = site.start(["front", "back"]);
+    for (sizes, len) in [("size=1&reply=500000", 500_000), ("size=500000&reply=1", 1)] {
+        let answers = site.get(&format!("/blob?{sizes}&times=1000&timeout=100000")).json();
+        assert_eq!(answers.as_array().unwrap().iter().find(|answer| answer[0] != len), None);
+    }
+}
+
+#[test]
 fn overload_is_shed_by_the_caller_and_by_the_callee() {
     for strict in ["front", "back"] {
         let site = probe("", THREE);

@@ -235,3 +235,13 @@ fn a_field_that_would_be_lost_between_nodes_gets_a_warning() {
         "`User.password_hash` would not arrive if `Users.hash_of` were called on another node";
     site.weaver("check weaver.toml topology.toml").ends(0, &[warning, "skip_serializing"]);
 }
+
+#[test]
+fn a_call_whose_variants_cannot_be_told_apart_may_only_be_local() {
+    let together = ONE.replace(r#""Back"]"#, r#""Back", "Contacts", "Switchboard"]"#);
+    probe("args = ['blind']", &together).weaver(CHECK).ok();
+    let apart = together.replace(r#""Contacts", "#, "")
+        + "[nodes.far]\naddress = 'localhost:<far>'\ncomponents = ['Contacts']";
+    let causes = ["`Contacts.find` cannot be called from another process", "#[derive(Debug)]"];
+    probe("args = ['blind']", &apart).weaver(CHECK).ends(78, &causes);
+}

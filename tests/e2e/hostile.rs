@@ -105,6 +105,7 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
             caller: 7,
             deadline,
             expires: None,
+            start_by: None,
             baggage,
             payload,
         }));
@@ -135,6 +136,7 @@ fn ask_for_blobs(site: &Site, outbox: &Outbox, calls: u64, size: usize) {
             caller: 0,
             deadline,
             expires: None,
+            start_by: None,
             baggage,
             payload
         })));
@@ -190,24 +192,20 @@ async fn stalled_uploads_from_outside_are_shed_and_cost_peers_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn large_results_for_a_peer_that_does_not_read_are_shed() {
-    const CALLS: u64 = 80;
+async fn large_results_for_a_peer_that_does_not_read_wait_before_they_are_made() {
+    const CALLS: u64 = 400;
     let site = probe("", &format!("{THREE}[limits]\nmax_message = '1MiB'"));
-    let _back = site.start(["back"]);
+    let [back] = site.start(["back"]);
     let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
     ask_for_blobs(&site, &outbox, CALLS, 1_000_000);
-    let mut shed = 0;
-    for _ in 0..=CALLS {
-        shed += loop {
-            if let Frame::Reply(_, outcome, payload) = inbox.next().await.unwrap().0 {
-                break usize::from(
-                    outcome == ReplyStatus::Failed
-                        && String::from_utf8_lossy(&payload).contains("too many large results"),
-                );
-            }
-        };
+    assert!(back.kibibytes("RssAnon") < 200 << 10);
+    let mut returned = 0;
+    while returned <= CALLS {
+        if let Frame::Reply(_, status, _) = inbox.next().await.unwrap().0 {
+            assert!(status == ReplyStatus::Returned);
+            returned += 1;
+        }
     }
-    assert!((1..CALLS as usize - 15).contains(&shed), "{shed}");
 }
 
 #[test]

@@ -82,6 +82,35 @@ fn nothing_runs_at_the_start_and_what_was_missed_runs_once() {
 }
 
 #[test]
+fn a_round_that_a_stop_cuts_short_fails_the_status_until_another_has_finished() {
+    let site = with_schedule("[Reports]\noften = '0 0 1 1 *'");
+    site.write(
+        "topology.toml",
+        &format!("limits.drain_timeout = '200ms'\n{}", site.read("topology.toml")),
+    );
+    let [_all, _books, clock] = site.start(["all", "books", "clock"]);
+    let fire = || {
+        eventually("its `run` has begun", || {
+            !site.weaver("status topology.toml").stdout.contains("(waiting)")
+        });
+        site.spawn("fire topology.toml Reports.often")
+    };
+    site.write("state/hold", "");
+    let _firing = fire();
+    eventually("it has begun", || rounds(&site).len() == 1);
+    clock.stop();
+    std::fs::remove_file(site.path("state/hold")).unwrap();
+
+    let [clock] = site.start(["clock"]);
+    clock.wait_for("the last round of `Reports.often` was cut short");
+    let shown = site.weaver("status topology.toml");
+    assert_has(&shown.stdout, &["the round of `Reports.often` that was due at", "was cut short"]);
+    assert_eq!((shown.code, rounds(&site).len()), (Some(1), 1));
+    fire().wait().ok();
+    site.weaver("status topology.toml --wait 10s").ok();
+}
+
+#[test]
 fn a_bad_expression_is_found_by_check() {
     for (bad, why) in [
         ("61 * * * *", "often"),

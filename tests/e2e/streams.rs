@@ -73,7 +73,7 @@ fn a_drain_ends_open_streams_with_an_error_and_exits_0() {
 #[test]
 fn a_drain_ends_an_upload_at_either_end() {
     for node in ["f1", "reader"] {
-        let site = feeds("");
+        let site = feeds("limits.drain_timeout = '2s'");
         let [f1, reader] = site.start(["f1", "reader"]);
         let sending = spawn_call(
             &site,
@@ -85,6 +85,30 @@ fn a_drain_ends_an_upload_at_either_end() {
         stopping.stop().ok();
         sending.wait().ends(1, &[&format!("node `{node}` is stopping")]);
     }
+}
+
+#[test]
+fn an_upload_that_fits_within_the_drain_timeout_is_not_cut() {
+    let site = feeds("");
+    let [f1, _reader] = site.start(["f1", "reader"]);
+    let sending = spawn_call(&site, "Reader.trickle", r#"{"bytes": 30}"#);
+    await_journal(&site, "reading on f1");
+    f1.stop().ok();
+    assert_eq!(sending.wait().ok(), "30\n");
+}
+
+#[test]
+fn a_thousand_stalled_streams_share_a_budget_and_take_no_room_from_replies() {
+    let topology = TOPOLOGY
+        .replace(r#", "Back"]"#, r#", "Reader"]"#)
+        .replace(r#"["Feed"]"#, r#"["Feed", "Back"]"#);
+    let site = probe("args = ['feeds']", &topology);
+    let nodes = site.start(["f1", "rest"]);
+    call(&site, "Reader.stall", r#"{"streams": 1000}"#).ok();
+    let answers = site.get("/blob?size=1&reply=50000&times=300").json();
+    assert_eq!(answers.as_array().unwrap().iter().find(|answer| answer[0] != 50_000), None);
+    let memory = nodes.each_ref().map(|node| node.kibibytes("RssAnon") >> 10);
+    assert!(memory.iter().all(|&mebibytes| mebibytes < 256), "{memory:?}");
 }
 
 #[test]

@@ -12,4 +12,5 @@ mod lifecycle;
 mod misuse;
 mod simulation;
 mod streams;
+mod surroundings;
 mod values;

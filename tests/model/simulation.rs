@@ -1,8 +1,8 @@
 //! The simulator finds a bank's double deposit, and passes the bank once it is mended.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 use weavelet::simulation::{Random, Simulation, Workload, World};
@@ -11,13 +11,18 @@ use weavelet::{App, Local, Ref, Result, async_trait};
 #[weavelet::interface]
 trait Bank {
     /// The bug: a retry pays in again.
+    #[weavelet(retry)]
     async fn deposit(&self, amount: u64) -> Result<()>;
     /// One cure: never send it twice.
-    #[weavelet(no_retry)]
     async fn deposit_once(&self, amount: u64) -> Result<()>;
     /// The other: make a second copy harmless.
+    #[weavelet(retry)]
     async fn deposit_slip(&self, slip: u64, amount: u64) -> Result<()>;
+    #[weavelet(retry)]
     async fn balance(&self) -> Result<u64>;
+    /// A second copy is harmless, unless it comes after the next.
+    #[weavelet(retry)]
+    async fn set(&self, balance: u64) -> Result<()>;
 }
 
 /// Stands for the database that the replicas share.
@@ -49,6 +54,11 @@ impl Bank for Teller {
 
     async fn deposit_slip(&self, slip: u64, amount: u64) -> Result<()> {
         if self.0.slips.lock().insert(slip) { self.deposit(amount).await } else { Ok(()) }
+    }
+
+    async fn set(&self, balance: u64) -> Result<()> {
+        self.0.balance.store(balance, Relaxed);
+        Ok(())
     }
 
     async fn balance(&self) -> Result<u64> {
@@ -145,6 +155,46 @@ fn either_cure_passes() {
 fn calls_in_the_background_are_faulted_too() {
     let failure = bank().restarts(false).run::<Deposits<3>>().unwrap_err();
     harness::assert_has(&failure.to_string(), &["the balance is", "#0   Bank.deposit"]);
+}
+
+/// Writes 1, and once that has returned, 2.
+struct Overwrites {
+    bank: Ref<dyn Bank>,
+    has_begun: AtomicBool,
+    has_written_both: AtomicBool,
+}
+
+#[async_trait]
+impl Workload for Overwrites {
+    type Op = ();
+
+    fn generate(_: &mut Random) {}
+
+    async fn start(world: &World) -> Result<Self> {
+        Ok(Self {
+            bank: world.get().await?,
+            has_begun: false.into(),
+            has_written_both: false.into(),
+        })
+    }
+
+    async fn apply(&self, (): ()) -> Result<()> {
+        if !self.has_begun.swap(true, Relaxed) && self.bank.set(1).await.is_ok() {
+            self.has_written_both.store(self.bank.set(2).await.is_ok(), Relaxed);
+        }
+        Ok(())
+    }
+
+    async fn check(&self) -> Result<()> {
+        let is_undone = self.has_written_both.load(Relaxed) && self.bank.balance().await? != 2;
+        if is_undone { Err("the first write has come last".into()) } else { Ok(()) }
+    }
+}
+
+#[test]
+fn a_copy_of_a_retry_call_may_take_effect_after_the_next_call() {
+    let failure = bank().run::<Overwrites>().unwrap_err();
+    harness::assert_has(&failure.to_string(), &["has come last", "with the request on its way"]);
 }
 
 /// Wrongly takes it that a call which is safe to retry is always answered soon.

@@ -56,6 +56,27 @@ struct Awkward {
     nested: Vec<Option<Option<()>>>,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Contact {
+    Email(String),
+    Phone(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Card {
+    contact: Contact,
+    #[serde(skip)]
+    note: Option<String>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Change {
+    Keep { id: u8 },
+    Delete { id: u8 },
+}
+
 struct Unwritable;
 
 impl Serialize for Unwritable {
@@ -97,6 +118,13 @@ trait Mirror {
     #[weavelet(no_retry)]
     async fn kept(&self, text: &str, list: &[u8]) -> Result<usize>;
     async fn widen(&self, value: &Ambiguous) -> Result<Ambiguous>;
+    async fn contacts(
+        &self,
+        lent: &Contact,
+        maybe: Option<Contact>,
+        cards: Vec<Card>,
+    ) -> Result<()>;
+    async fn changes(&self, changes: &[Change]) -> Result<()>;
     async fn unwritable(&self, value: Unwritable) -> Result<()>;
     async fn typed(&self, panic: bool) -> Result<(), Typed>;
     async fn chained(&self) -> anyhow::Result<()>;
@@ -136,6 +164,14 @@ impl Mirror for Glass {
         } else {
             value.clone()
         })
+    }
+
+    async fn contacts(&self, _: &Contact, _: Option<Contact>, _: Vec<Card>) -> Result<()> {
+        Ok(())
+    }
+
+    async fn changes(&self, _: &[Change]) -> Result<()> {
+        Ok(())
     }
 
     async fn unwritable(&self, _: Unwritable) -> Result<()> {
@@ -232,6 +268,43 @@ async fn a_value_that_would_arrive_as_another_fails_its_call(test: Test) -> Resu
                 harness::assert_has(&error.to_string(), &["Ambiguous", "give the enum a tag"]);
             }
         }
+    }
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn variants_that_are_written_alike_fail_a_remote_call_wherever_they_stand(
+    test: Test,
+) -> Result<()> {
+    let is_local = test.runner() == Runner::Local;
+    let mirror = test.start()?.get::<dyn Mirror>().await?;
+    let [email, phone] = [Contact::Email, Contact::Phone].map(|variant| variant("a".to_owned()));
+    let cards =
+        |contact: &Contact| vec![Card { contact: contact.clone(), note: Some("b".to_owned()) }];
+    mirror.contacts(&email, Some(email.clone()), cards(&email)).await?;
+    mirror.changes(&[Change::Keep { id: 1 }]).await?;
+    let results = [
+        mirror.contacts(&phone, None, Vec::new()).await,
+        mirror.contacts(&email, Some(phone.clone()), Vec::new()).await,
+        mirror.contacts(&email, None, cards(&phone)).await,
+        mirror.changes(&[Change::Keep { id: 1 }, Change::Delete { id: 2 }]).await,
+    ];
+    let kinds = results.map(|result| result.err().and_then(|error| Some(error.remote()?.kind())));
+    assert_eq!(kinds, [(!is_local).then_some(RemoteErrorKind::Encoding); 4]);
+    Ok(())
+}
+
+#[weavelet::test(app)]
+async fn a_field_that_its_type_leaves_out_is_logged_once(test: Test) -> Result<()> {
+    let app = test.start()?;
+    let mirror = app.get::<dyn Mirror>().await?;
+    let email = Contact::Email("a".to_owned());
+    let warnings =
+        || app.logs().iter().filter(|line| line.message().contains("would arrive changed")).count();
+    for (note, expected) in [(None, 0), (Some("b"), 1), (Some("c"), 1)] {
+        let card = Card { contact: email.clone(), note: note.map(str::to_owned) };
+        mirror.contacts(&email, None, vec![card]).await?;
+        assert_eq!(warnings(), expected);
     }
     Ok(())
 }

@@ -57,9 +57,10 @@ pub fn state_home() -> std::path::PathBuf {
     xdg.filter(|dir| dir.is_absolute()).unwrap_or_else(home).join("weaver")
 }
 
-/// Whether a state directory holds more than the locks that Weaver itself keeps there.
+/// Whether a state directory holds more than the locks and records that Weaver itself keeps there.
 pub fn holds_state(dir: &std::path::Path) -> bool {
-    let is_lock = |name: &[u8]| name.starts_with(b".singleton-") || name.starts_with(b".task-");
+    let prefixes = [".singleton-", ".schedule-", ".task-"];
+    let is_ours = |name: &[u8]| prefixes.iter().any(|prefix| name.starts_with(prefix.as_bytes()));
     let mut entries = dir.read_dir().into_iter().flatten().flatten();
-    entries.any(|entry| !is_lock(entry.file_name().as_encoded_bytes()))
+    entries.any(|entry| !is_ours(entry.file_name().as_encoded_bytes()))
 }

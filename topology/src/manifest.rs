@@ -81,8 +81,14 @@ pub struct MethodInfo {
     pub signature: String,
     /// Whether its arguments choose the replica.
     pub routed: bool,
-    /// Whether it runs at most once.
+    /// Whether it may run twice.
+    #[serde(default)]
+    pub retry: bool,
+    /// Whether it runs to its end once it has begun.
     pub no_retry: bool,
+    /// Its types that hold an untagged enum, and have neither `Debug` nor `PartialEq`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub blind_types: Vec<String>,
 }
 
 impl ComponentInfo {

@@ -60,7 +60,7 @@ pub mod __private {
 
     pub use crate::call::{
         Args, Borrowed, Dispatched, InterfaceSpec, MethodSpec, Optional, Owned, Request, Returns,
-        Shown, Stub, borrowed, keep, no_such_method, optional, owned, returns, show, stream,
+        Shown, Stub, borrowed, keep, means, no_such_method, optional, owned, returns, show, stream,
         timeout,
     };
     pub use crate::component::{Hooks, hook_result, need, start_by_default};

@@ -16,12 +16,14 @@ pub(crate) enum StepError {
 #[weavelet::interface]
 pub(crate) trait Odd {
     /// 3x + 1.
+    #[weavelet(retry)]
     async fn step(&self, x: u64) -> Result<u64, StepError>;
 }
 
 #[weavelet::interface]
 pub(crate) trait Even {
     /// x / 2.
+    #[weavelet(retry)]
     async fn step(&self, x: u64) -> Result<u64, StepError>;
 }
 

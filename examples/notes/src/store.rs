@@ -14,8 +14,10 @@ pub trait Store {
     #[weavelet(no_retry)]
     async fn add(&self, text: &str) -> Result<i64, StoreError>;
     /// The last hundred notes, newest first.
+    #[weavelet(retry)]
     async fn latest(&self) -> Result<Vec<String>, StoreError>;
     /// Each note that is added from now on, through any replica.
+    #[weavelet(retry)]
     async fn follow(&self) -> Result<Streaming<String>>;
 }
 

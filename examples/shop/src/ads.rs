@@ -16,7 +16,7 @@ pub struct Ad {
 #[weavelet::interface]
 pub trait Ads {
     /// One that suits a page about `category`, which may be empty. No page should wait long for it.
-    #[weavelet(timeout = "1s")]
+    #[weavelet(timeout = "1s", retry)]
     async fn pick(&self, category: &str) -> Result<Ad>;
 }
 

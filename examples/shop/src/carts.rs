@@ -19,10 +19,13 @@ pub struct Item {
 #[weavelet::interface]
 pub trait Carts {
     /// What is in a visitor's cart.
+    #[weavelet(retry)]
     async fn items(&self, visitor: &str) -> Result<Vec<Item>>;
     /// Sets a product's quantity; 0 takes it out.
+    #[weavelet(retry)]
     async fn set(&self, visitor: &str, item: Item) -> Result<()>;
     /// Takes out what has been bought, and leaves what has changed since.
+    #[weavelet(retry)]
     async fn remove(&self, visitor: &str, items: Vec<Item>) -> Result<()>;
 }
 

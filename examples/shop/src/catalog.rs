@@ -22,8 +22,10 @@ pub struct Product {
 #[weavelet::interface]
 pub trait Catalog {
     /// All of them.
+    #[weavelet(retry)]
     async fn list(&self) -> Result<Vec<Product>>;
     /// The one with this id, if there is one.
+    #[weavelet(retry)]
     async fn get(&self, id: &str) -> Result<Option<Product>>;
 }
 

@@ -8,8 +8,10 @@ use crate::money::{HOME, Money};
 #[weavelet::interface]
 pub trait Currency {
     /// The codes of the currencies that are known.
+    #[weavelet(retry)]
     async fn supported(&self) -> Result<Vec<String>>;
     /// `cents` of the shop's own currency in another, rounded to the nearest cent.
+    #[weavelet(retry)]
     async fn convert(&self, cents: u64, to: &str) -> Result<Money>;
 }
 

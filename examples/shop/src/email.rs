@@ -6,6 +6,7 @@ use weavelet::{Result, async_trait};
 #[weavelet::interface]
 pub trait Email {
     /// Confirms an order. After a fault this may happen twice, which is better than never.
+    #[weavelet(retry)]
     async fn confirm(&self, to: &str, order: &str) -> Result<()>;
 }
 

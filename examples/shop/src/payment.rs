@@ -18,6 +18,7 @@ pub trait Payment {
     async fn charge(&self, order: &str, cents: u64, card: &str) -> Result<bool>;
 
     /// Says for good whether an order was charged. A `charge` that is still on its way will fail.
+    #[weavelet(retry)]
     async fn settle(&self, order: &str) -> Result<bool>;
 }
 

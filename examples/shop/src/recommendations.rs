@@ -13,10 +13,11 @@ use crate::catalog::Catalog;
 pub trait Recommendations {
     /// The ids of up to four. Calls about one product go to one replica, so that each replica
     /// caches only its share. Routing can move a key, which is fine for a cache and not for a store.
-    #[weavelet(route = product)]
+    #[weavelet(route = product, retry)]
     async fn related(&self, product: &str) -> Result<Vec<String>>;
     /// Drops all that this replica has cached which involves the product. Any replica may have some,
     /// so call it on each.
+    #[weavelet(retry)]
     async fn forget(&self, product: &str) -> Result<()>;
 }
 

@@ -6,8 +6,10 @@ use weavelet::{Config, Result, async_trait};
 #[weavelet::interface]
 pub trait Shipping {
     /// The price of delivering goods worth `cents`.
+    #[weavelet(retry)]
     async fn quote(&self, cents: u64) -> Result<u64>;
     /// The order's tracking code. Asking again gives the same, so the call is safe to retry.
+    #[weavelet(retry)]
     async fn ship(&self, order: &str, address: &str) -> Result<String>;
 }
 

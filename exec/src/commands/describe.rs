@@ -71,7 +71,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
             say!(
                 "  method    {}{}",
                 method.signature,
-                flags([("routed", method.routed), ("no_retry", method.no_retry)])
+                flags([
+                    ("routed", method.routed),
+                    ("retry", method.retry),
+                    ("no_retry", method.no_retry)
+                ])
             );
         }
     }

@@ -10,6 +10,7 @@ pub(crate) mod deploy;
 pub(crate) mod deployer;
 pub(crate) mod describe;
 pub(crate) mod exec;
+pub(crate) mod fire;
 pub(crate) mod graph;
 pub(crate) mod log_level;
 pub(crate) mod logs;

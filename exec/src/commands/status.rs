@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::time::Instant;
-use weavelet_wire::control::{NodeStatus, ScheduleStatus};
+use weavelet_wire::control::{NodeStatus, RunStatus, ScheduleStatus};
 use weavelet_wire::handshake::{Identity, State};
 use weavelet_wire::https;
 use weavelet_wire::rollout::Standing;
@@ -18,6 +18,9 @@ use weaver_topology::{
 use crate::error::Exit;
 use crate::output;
 use crate::remote::{Fleet, Replica};
+
+/// A singleton may have to wait this long for its predecessor to stop.
+const LONGEST_WAIT_SECS: u64 = 30;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -34,7 +37,7 @@ struct View {
     live: Vec<Replica>,
     /// Those of another release, during a rollout or after one that went wrong.
     others: Vec<Replica>,
-    /// What is wrong with the releases that run.
+    /// What is wrong with the releases that run, and with their singletons.
     faults: BTreeSet<String>,
 }
 
@@ -100,6 +103,21 @@ fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
     let is_rolling_out = statuses
         .iter()
         .any(|status| matches!(status.standing, Some(Standing::OnTrial | Standing::Outgoing)));
+    for status in statuses.iter().filter(|status| status.live) {
+        let node = &status.identity.node;
+        faults.extend(status.components.iter().filter_map(|component| match component.run? {
+            RunStatus::Waiting { secs: secs @ LONGEST_WAIT_SECS.. } if !is_rolling_out => Some(format!(
+                "{node}: the `run` of `{}` has waited for {secs}s; stop the other process that runs it on {}, or finish the rollout that moves it",
+                short_name(&component.name),
+                status.hostname
+            )),
+            _ => None,
+        }));
+        faults.extend(status.schedules.iter().filter_map(|ScheduleStatus { name, cut, .. }| {
+            let due = show_time((*cut)?);
+            Some(format!("{node}: the round of `{name}` that was due at {due} was cut short; `weaver fire` runs one now"))
+        }));
+    }
     let ids: BTreeSet<&str> = statuses
         .iter()
         .filter(|status| status.live)
@@ -133,8 +151,18 @@ pub(crate) fn as_json(replica: &Replica) -> Value {
 
 fn show(view: &View, topology: &Topology) {
     let replicas = &[view.live.as_slice(), &view.others].concat();
-    let heading =
-        ["NODE", "ADDRESS", "STATE", "ID", "BUILD", "PID", "UPTIME", "COMPONENTS", "LISTENERS"];
+    let heading = [
+        "NODE",
+        "ADDRESS",
+        "STATE",
+        "ID",
+        "BUILD",
+        "PID",
+        "UPTIME",
+        "COMPONENTS",
+        "LISTENERS",
+        "RUNS",
+    ];
     let (mut rows, mut remarks) = (vec![heading.map(str::to_owned).to_vec()], Vec::new());
     for replica in replicas {
         let mut row = vec![replica.node.to_string(), replica.address.clone()];
@@ -192,16 +220,20 @@ fn show(view: &View, topology: &Topology) {
     }
 }
 
-fn describe_schedule(ScheduleStatus { name, cron, last, next }: &ScheduleStatus) -> String {
+fn show_time(secs: u64) -> impl std::fmt::Display {
     // A time beyond the year 9999 could not be shown.
-    let show = |secs: u64| {
-        humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(secs.min(1 << 37)))
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(secs.min(1 << 37)))
+}
+
+fn describe_schedule(
+    ScheduleStatus { name, cron, last, next, under_way, .. }: &ScheduleStatus,
+) -> String {
+    let last = match (*under_way, *last) {
+        (Some(due), _) => format!("is in the round that was due at {}", show_time(due)),
+        (None, Some(due)) => format!("was last due at {}", show_time(due)),
+        (None, None) => "has not run yet".to_owned(),
     };
-    let last = last.map_or_else(
-        || "has not run yet".to_owned(),
-        |last| format!("was last due at {}", show(last)),
-    );
-    let next = next.map(|next| format!(", and is next due at {}", show(next)));
+    let next = next.map(|next| format!(", and is next due at {}", show_time(next)));
     format!("`{name}` ({cron}) {last}{}", next.unwrap_or_default())
 }
 
@@ -216,13 +248,21 @@ fn lacking<'a>(status: &NodeStatus, topology: &'a Topology) -> Option<&'a str> {
         .find(|name| Manifest::find_among(&hosted, name).is_err())
 }
 
-fn columns(status: &NodeStatus) -> [String; 7] {
+fn columns(status: &NodeStatus) -> [String; 8] {
     let components = status.components.iter().map(|component| match component.state {
         State::Ready => short_name(&component.name).to_owned(),
         state => format!("{}({state})", short_name(&component.name)),
     });
     let listeners =
         status.listeners.iter().map(|listener| format!("{}={}", listener.name, listener.address));
+    let runs = status.components.iter().filter_map(|component| {
+        let state = match component.run? {
+            RunStatus::Waiting { .. } => "(waiting)",
+            RunStatus::Running => "",
+            RunStatus::Ended => "(ended)",
+        };
+        Some(format!("{}{state}", short_name(&component.name)))
+    });
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_secs)).to_string();
     let role = match status.standing {
         Some(Standing::OnTrial) => " (on trial)",
@@ -240,5 +280,6 @@ fn columns(status: &NodeStatus) -> [String; 7] {
         uptime.split(' ').take(2).collect(),
         components.collect::<Vec<_>>().join(" "),
         listeners.collect::<Vec<_>>().join(" "),
+        runs.collect::<Vec<_>>().join(" "),
     ]
 }

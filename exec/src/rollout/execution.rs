@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::order::{Action, Answer, Pace, committed};
+use super::order::{Action, Answer, Pace, committed, latest_schedules};
 use super::plan::{self, Failure, Plan, Request, Step};
 use super::state::{Deployed, History};
 
@@ -92,6 +92,12 @@ impl Execution {
             self.may_have_passed |= matches!(action, Action::Pass(_));
         }
         let mut actions = step.actions.clone();
+        // The records are known only once the nodes that kept them have stopped.
+        for action in actions.values_mut().flatten() {
+            if let Action::SettleSingletons(records) = action {
+                *records = latest_schedules(self.request.facts.values());
+            }
+        }
         // In the last step, a host with nothing left to do has freed its lock.
         if self.steps.len() > 1 {
             for host in self.hosts() {

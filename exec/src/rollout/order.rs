@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 use weavelet_wire::rollout::Figures;
+use weavelet_wire::rollout::schedule::Record;
 use weaver_topology::NodeName;
 
 use super::owner::{Identity, Listeners, Owner};
@@ -79,6 +80,12 @@ pub(crate) enum Action {
     Pass(Box<History>),
     /// Commits a release that has passed before.
     Commit(Box<History>),
+    /// Keeps these singletons from running here until they are settled.
+    ExpectSingletons(Vec<String>),
+    /// Lets no round of a schedule begin for the rest of the run, and waits for those under way.
+    AwaitRounds,
+    /// Lets the expected singletons run, with their schedules' records out of these.
+    SettleSingletons(Schedules),
     /// Drains and removes these nodes' services.
     Retire(Vec<(NodeName, weaver_topology::Slot)>),
     /// Drains and removes the units that `weaver render systemd` has made.
@@ -95,6 +102,9 @@ pub(crate) enum Action {
     /// Notes how the run has ended, and frees the lock.
     Leave(String),
 }
+
+/// The records of schedules, by their keys.
+pub(crate) type Schedules = BTreeMap<String, Record>;
 
 /// Which of its peers a node must reach.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -189,6 +199,9 @@ pub(crate) struct Facts {
     pub(crate) release_tasks: Vec<TaskFacts>,
     /// The release tasks that are running here, for whichever release.
     pub(crate) running_tasks: Vec<String>,
+    pub(crate) schedules: Schedules,
+    /// The singletons that a run has expected here, and not settled.
+    pub(crate) arriving: Vec<String>,
 }
 
 impl Facts {
@@ -218,4 +231,11 @@ pub(crate) struct TaskFacts {
 pub(crate) fn committed<'a>(facts: impl IntoIterator<Item = &'a Facts>) -> Option<&'a History> {
     let histories = facts.into_iter().filter_map(|facts| facts.history.as_ref());
     histories.max_by_key(|history| history.current.generation)
+}
+
+/// The latest record of each schedule that any of the hosts has.
+pub(crate) fn latest_schedules<'a>(facts: impl IntoIterator<Item = &'a Facts>) -> Schedules {
+    let mut all = Vec::from_iter(facts.into_iter().flat_map(|facts| facts.schedules.clone()));
+    all.sort_by_key(|(_, record)| record.age());
+    all.into_iter().collect()
 }

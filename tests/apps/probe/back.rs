@@ -60,16 +60,20 @@ impl Stamp {
 
 #[weavelet::interface]
 pub(crate) trait Back {
+    #[weavelet(retry)]
     async fn work(&self, job: &Job) -> Result<Stamp>;
     #[weavelet(no_retry)]
     async fn once(&self, job: &Job) -> Result<Stamp>;
-    #[weavelet(timeout = "200ms")]
+    #[weavelet(timeout = "200ms", retry)]
     async fn hasty(&self, job: &Job) -> Result<Stamp>;
-    #[weavelet(route = (space, key))]
+    #[weavelet(route = (space, key), retry)]
     async fn owner(&self, space: u8, key: &str) -> Result<Stamp>;
+    #[weavelet(retry)]
     async fn blob(&self, data: Vec<u8>, reply: usize) -> Result<Vec<u8>>;
     /// The setting `code`, and the length of the secret.
+    #[weavelet(retry)]
     async fn settings(&self) -> Result<(String, usize)>;
+    async fn write(&self, job: &Job) -> Result<Stamp>;
 }
 
 #[derive(Default, Deserialize)]
@@ -225,6 +229,10 @@ impl Back for Worker {
         self.work(job).await
     }
 
+    async fn write(&self, job: &Job) -> Result<Stamp> {
+        self.work(job).await
+    }
+
     async fn hasty(&self, job: &Job) -> Result<Stamp> {
         self.work(job).await
     }
@@ -244,6 +252,7 @@ impl Back for Worker {
 
 #[weavelet::interface]
 pub(crate) trait Middle {
+    #[weavelet(retry)]
     async fn relay(&self, job: Job) -> Result<Vec<Stamp>>;
 }
 

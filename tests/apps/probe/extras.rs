@@ -17,6 +17,8 @@ pub(crate) fn add(app: App, argument: &str) -> App {
         "feeds" => app.add::<feed::Source>().add::<feed::Subscriber>(),
         "tasks" => jobs::add_tasks(app),
         "schedule" => app.add::<jobs::Reporter>().add::<jobs::Book>(),
+        "billing" => app.add::<jobs::Biller>(),
+        "blind" => app.add::<Directory>().add::<Operator>(),
         "servers" => app.add::<servers::Server>(),
         "forgetful" => app.add::<Registry>(),
         "described" => app.describe_if_asked(),
@@ -149,3 +151,43 @@ impl OtherBack for Namesake {}
 
 #[weavelet::component(OtherBack)]
 impl Namesake {}
+
+/// Nothing tells its variants apart.
+#[derive(serde::Serialize, serde::Deserialize)]
+#[serde(untagged)]
+enum Contact {
+    Email(String),
+    Phone(String),
+}
+
+#[weavelet::interface]
+trait Contacts {
+    async fn find(&self) -> Result<Vec<Contact>>;
+}
+
+#[derive(Default)]
+struct Directory;
+
+#[weavelet::component(Contacts)]
+impl Directory {}
+
+#[weavelet::async_trait]
+impl Contacts for Directory {
+    async fn find(&self) -> Result<Vec<Contact>> {
+        Ok(Vec::new())
+    }
+}
+
+#[weavelet::interface]
+trait Switchboard {}
+
+struct Operator;
+
+impl Switchboard for Operator {}
+
+#[weavelet::component(Switchboard)]
+impl Operator {
+    async fn start(_contacts: Ref<dyn Contacts>) -> Result<Self> {
+        Ok(Self)
+    }
+}

@@ -13,6 +13,7 @@ pub(crate) trait Feed {
     async fn count(&self, end: u64, millis: u64) -> Result<Streaming<u64>>;
     async fn blocks(&self, count: usize, size: usize) -> Result<Streaming<Vec<u8>>>;
     /// Counts the bytes, after a pause.
+    #[weavelet(retry)]
     async fn absorb(&self, blocks: Streaming<Vec<u8>>, millis: u64) -> Result<usize>;
     #[weavelet(route = key)]
     async fn owner(&self, key: &str) -> Result<String>;
@@ -90,6 +91,10 @@ pub(crate) trait Reader {
     async fn owner(&self, key: &str) -> Result<String>;
     /// Lists the replicas, waits until the file `go` exists, and then calls each.
     async fn ask_each(&self) -> Result<Vec<String>>;
+    /// Uploads a byte every 100 ms.
+    async fn trickle(&self, bytes: usize) -> Result<usize>;
+    /// Opens endless streams, reads one block of each, and keeps them.
+    async fn stall(&self, streams: usize) -> Result<()>;
 }
 
 pub(crate) struct Subscriber(Ref<dyn Feed>, NodeInfo);
@@ -134,6 +139,23 @@ impl Reader for Subscriber {
 
     async fn owner(&self, key: &str) -> Result<String> {
         self.0.owner(key).await
+    }
+
+    async fn trickle(&self, bytes: usize) -> Result<usize> {
+        let slow = blocks(bytes, 1).then(async |block| {
+            pause(100).await;
+            block
+        });
+        self.0.absorb(Streaming::new(slow), 0).await
+    }
+
+    async fn stall(&self, streams: usize) -> Result<()> {
+        for _ in 0..streams {
+            let mut blocks = self.0.blocks(usize::MAX, 4096).await?;
+            blocks.try_next().await?;
+            std::mem::forget(blocks);
+        }
+        Ok(())
     }
 
     async fn ask_each(&self) -> Result<Vec<String>> {

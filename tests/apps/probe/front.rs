@@ -79,6 +79,7 @@ impl Server {
         Ok(match method {
             "work" => json!([own, self.back.work(job).await?]),
             "once" => json!([own, self.back.once(job).await?]),
+            "write" => json!([own, self.back.write(job).await?]),
             "hasty" => json!([own, self.back.hasty(job).await?]),
             "owner" => json!([own, self.back.owner(1, &how.key).await?]),
             "relay" => std::iter::once(own)

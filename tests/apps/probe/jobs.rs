@@ -84,6 +84,7 @@ impl Reporter {
     async fn run(&self) -> Result<()> {
         while let Some(due) = self.0.next().await {
             note(&self.2, &format!("due {}", due.duration_since(UNIX_EPOCH)?.as_secs()));
+            hold_round(&self.2).await?;
             // The ledger's node may have been stopped.
             let _ = self.report().await;
         }
@@ -93,5 +94,46 @@ impl Reporter {
     #[tracing::instrument(skip_all)]
     async fn report(&self) -> Result<u64> {
         self.1.total().await
+    }
+}
+
+/// Waits for as long as the file `hold` is there.
+async fn hold_round(node: &NodeInfo) -> Result<()> {
+    while node.state_dir()?.join("hold").exists() {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
+}
+
+#[weavelet::interface]
+pub(crate) trait Billing {}
+
+/// Its `run` spawns its loop, and returns.
+pub(crate) struct Biller(Schedule, NodeInfo);
+
+impl Billing for Biller {}
+
+#[weavelet::component(Billing, singleton)]
+impl Biller {
+    async fn start(
+        #[weavelet(cron = "0 0 1 1 *", retry)] yearly: Schedule,
+        node: NodeInfo,
+    ) -> Result<Self> {
+        Ok(Self(yearly, node))
+    }
+
+    async fn run(&self) -> Result<()> {
+        let Self(yearly, node) = self;
+        note(node, "billing runs");
+        let (yearly, node) = (yearly.clone(), node.clone());
+        tokio::spawn(async move {
+            while yearly.next().await.is_some() {
+                note(&node, "billing");
+                hold_round(&node).await?;
+                note(&node, "billed");
+            }
+            Result::<()>::Ok(())
+        });
+        Ok(())
     }
 }

@@ -10,6 +10,7 @@ mod mishaps;
 mod notes;
 mod operators;
 mod settings;
+mod singletons;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -2,7 +2,7 @@
 
 use super::Deployment;
 use crate::address::DialAddress;
-use crate::manifest::{ComponentId, Manifest};
+use crate::manifest::{ComponentId, Dependency, Manifest};
 use crate::report::Report;
 use crate::source::Place;
 use crate::topology::Topology;
@@ -38,6 +38,7 @@ pub(super) fn check(deployment: &Deployment, report: &mut Report) {
             unplaced(deployment, &hosts, id, report);
         } else {
             replicas(deployment, &hosts[id], id, report);
+            values(deployment, &hosts, id, report);
         }
     }
     colocation(deployment, &hosts, report);
@@ -94,6 +95,30 @@ fn replicas(deployment: &Deployment, hosts: &[usize], id: ComponentId, report: &
                 format!("calls to `{label}` from node `{name}` will not be routed by key");
             let help = "a local replica takes every call; to route them, part it from its callers";
             report.add(listing(deployment, node, id).error(message, help).warning());
+        }
+    }
+}
+
+/// Refuses a call between processes whose values might arrive changed, with no means to tell.
+fn values(deployment: &Deployment, hosts: &[Vec<usize>], id: ComponentId, report: &mut Report) {
+    let Deployment { manifest, topology, .. } = deployment;
+    let replicas: usize = hosts[id].iter().map(|&node| topology.nodes[node].replicas()).sum();
+    let names_it = |dependencies: &[Dependency]| dependencies.iter().any(|d| d.component == id);
+    // A replica that is unhealthy hands its own node's calls to the others.
+    let is_apart = |node: &usize| replicas > 1 || !hosts[id].contains(node);
+    let mut callers = manifest.components.iter().zip(hosts);
+    let is_remote = callers
+        .any(|(caller, nodes)| names_it(&caller.dependencies) && nodes.iter().any(is_apart))
+        || manifest.tasks.iter().any(|task| names_it(&task.dependencies));
+    for method in manifest.components[id].methods.iter().filter(|_| is_remote) {
+        for blind in &method.blind_types {
+            let message = format!(
+                "`{}.{}` cannot be called from another process: `{blind}` holds an untagged enum, and nothing tells whether the same variant would arrive",
+                manifest.label(id),
+                method.name
+            );
+            let help = "put `#[derive(Debug)]` or `#[derive(PartialEq)]` on that type and those within it, or give the enum a tag";
+            report.add(listing(deployment, hosts[id][0], id).error(message, help));
         }
     }
 }

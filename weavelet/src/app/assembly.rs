@@ -77,7 +77,9 @@ impl Part {
             name: method.name.to_owned(),
             signature: method.signature.to_owned(),
             routed: method.key.is_some(),
+            retry: method.retry,
             no_retry: method.no_retry,
+            blind_types: method.blind_types().into_iter().map(str::to_owned).collect(),
         };
         ComponentInfo {
             credentials: None,

@@ -6,7 +6,7 @@ use weaver_topology::{ComponentId, Problem, Report};
 
 use super::{PartId, Registration};
 use crate::call::InterfaceId;
-use crate::component::{Need, Recipe, SettingsType, Wanted, Which};
+use crate::component::{Need, Recipe, ScheduleSpec, SettingsType, Wanted, Which};
 
 /// What a parameter will be given.
 #[derive(Clone)]
@@ -26,7 +26,7 @@ pub(crate) enum Binding {
     NodeInfo,
     TaskArgs,
     /// With its name, and the expression in its attribute.
-    Schedule(&'static str, Option<&'static str>),
+    Schedule(ScheduleSpec),
 }
 
 /// What has parameters.
@@ -97,15 +97,15 @@ impl Binder<'_> {
             Wanted::TaskArgs => {
                 refuse("takes `TaskArgs`, which only a task can", "remove the parameter")
             }
-            Wanted::Schedule(name, cron) if recipe.singleton && !recipe.lazy => {
-                Ok(Binding::Schedule(name, cron))
+            Wanted::Schedule(spec) if recipe.singleton && !recipe.lazy => {
+                Ok(Binding::Schedule(spec))
             }
-            Wanted::Schedule(name, _) => refuse(
+            Wanted::Schedule(ScheduleSpec { name, .. }) => refuse(
                 &format!("has the schedule `{name}`, which must run on exactly one node"),
                 "make the component a `singleton`, and not `lazy`",
             ),
             Wanted::NoSchedule(parameter) => refuse(
-                &format!("gives `cron` to its parameter `{parameter}`"),
+                &format!("gives `cron` or `retry` to its parameter `{parameter}`"),
                 "make its type `Schedule`",
             ),
             Wanted::Component(interface, which) => self.component(id, interface, which),

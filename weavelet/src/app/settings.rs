@@ -6,7 +6,7 @@ use weaver_topology::settings::{Secrets, Settings};
 use weaver_topology::{Config, Problem, Report, is_own_table};
 
 use super::{Assembly, Binding, PartId};
-use crate::component::Timetable;
+use crate::component::{ScheduleSpec, Timetable};
 
 /// All that `weaver.toml` and the variables say to the app's parts.
 pub(crate) struct AppSettings {
@@ -27,7 +27,7 @@ impl Assembly {
         let mut timetables = BTreeMap::new();
         for (id, part) in self.parts.iter().enumerate() {
             for binding in &part.bindings {
-                let &Binding::Schedule(name, cron) = binding else { continue };
+                let &Binding::Schedule(ScheduleSpec { name, cron, .. }) = binding else { continue };
                 let parse =
                     |text: &str| text.parse().map_err(|cause| (cause, CRON_FORM.to_owned()));
                 let timetable = settings.take(id, name, parse, report).or_else(|| {
@@ -96,7 +96,7 @@ impl Assembly {
     pub(crate) fn may_use_state_dir(&self, root: PartId) -> bool {
         let held = self.parts.iter().zip(self.held_for(&[root])).filter(|(_, held)| *held);
         held.flat_map(|(part, _)| &part.bindings)
-            .any(|own| matches!(own, Binding::NodeInfo | Binding::Schedule(..)))
+            .any(|binding| matches!(binding, Binding::NodeInfo))
     }
 
     /// Reads all settings, to report their mistakes. Secrets are fetched only for the parts that

@@ -4,16 +4,15 @@ use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
-use tokio::time::Instant;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use weaver_topology::ByteSize;
 
 use super::intake::{Intake, stopped};
 use super::intercept::Chain;
 use super::method::{Args, Dispatched, MethodSpec};
-use super::{Place, StreamRules};
+use super::{Audit, Place, StreamRules};
 use crate::base::context::Origin;
-use crate::policy::{Allowance, Permit, Refusal, StreamPermit};
+use crate::policy::{Allowance, Permit, Refusal, StreamPermit, Ticket};
 use crate::{RemoteError, RemoteErrorKind, Result};
 
 pub(crate) struct Callee {
@@ -25,6 +24,8 @@ pub(crate) struct Callee {
     pub(crate) streams: Arc<StreamRules>,
     pub(crate) place: Place,
     pub(crate) intake: Intake,
+    /// One for each method.
+    pub(crate) audits: Box<[Audit]>,
     /// Set once the component has started.
     pub(crate) implementation: OnceLock<Arc<dyn Dispatch>>,
     pub(crate) start: Box<dyn Start>,
@@ -58,7 +59,7 @@ pub(crate) struct InFlight {
 pub(crate) struct Admitted {
     pub(super) in_flight: InFlight,
     /// `None` if the call's time is that of its stream, and so no sign of overload.
-    timed_method: Option<usize>,
+    timed: Option<(usize, Ticket)>,
     _streams: Option<StreamPermit>,
     pub(super) allowance: Allowance,
     /// `None` once the method has ended.
@@ -68,9 +69,8 @@ pub(crate) struct Admitted {
 impl Admitted {
     /// Makes room for the next call.
     pub(super) fn end(&mut self, is_answered: bool) {
-        if let Some(method) = self.permit.take().and(self.timed_method) {
-            let answered = is_answered.then(|| Instant::now().into_std());
-            self.in_flight.callee.intake.end(method, self.allowance, answered);
+        if let Some((method, ticket)) = self.permit.take().and(self.timed) {
+            self.in_flight.callee.intake.end(method, ticket, is_answered);
         }
     }
 }
@@ -108,7 +108,13 @@ impl Callee {
         let spec = &self.methods[method];
         let _streams = spec.has_stream().then(|| self.intake.admit_streams()).transpose()?;
         let timed_method = (!spec.takes_stream).then_some(method);
-        let permit = Some(self.intake.admit(timed_method, bytes, allowance)?);
-        Ok(Admitted { in_flight, timed_method, _streams, allowance, permit })
+        let (permit, ticket) = self.intake.admit(timed_method, bytes, allowance)?;
+        Ok(Admitted {
+            in_flight,
+            timed: timed_method.zip(ticket),
+            _streams,
+            allowance,
+            permit: Some(permit),
+        })
     }
 }

@@ -3,14 +3,16 @@
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 
+use tokio::runtime::{EnterGuard, Handle};
 use tokio::time::Instant;
+use weavelet_wire::codec::Encoder;
 use weaver_topology::Limits;
 
 use super::guard::{self, Guarded};
 use super::intercept::{Call, Chain, Encoded, Side};
 use super::meter::{Meter, MethodLabels, MethodMetrics};
-use super::streaming::{StreamContext, StreamMeter, StreamRules};
-use super::{Callee, MethodSpec, Returns, Transport};
+use super::streaming::{Role, StreamContext, StreamMeter, StreamRules};
+use super::{Audit, Callee, MethodSpec, Returns, Transport};
 use crate::base::clock::Tick;
 use crate::base::context::{Baggage, Deadline, Metadata, Origin, Scope};
 use crate::policy::RetryBudget;
@@ -33,6 +35,8 @@ pub(crate) struct Edge {
     pub(crate) standby: Option<Standby>,
     /// Those of the caller's node.
     pub(crate) streams: Arc<StreamRules>,
+    /// The node's, for a caller on a thread that has none.
+    pub(crate) runtime: Option<Handle>,
 }
 
 /// Where the called component is.
@@ -60,6 +64,8 @@ pub(crate) struct Method {
     /// `Component.method`.
     pub(crate) name: String,
     pub(crate) metrics: MethodMetrics,
+    /// For the arguments of remote calls.
+    pub(super) audit: Audit,
 }
 
 impl Method {
@@ -74,6 +80,7 @@ impl Method {
             spec,
             name: format!("{component}.{}", spec.name),
             metrics: MethodMetrics::new(&labels, spec.has_stream()),
+            audit: Audit::default(),
         }
     }
 }
@@ -147,13 +154,56 @@ impl Edge {
             retries: RetryBudget::new(self.limits.max_calls),
             standby: None,
             streams: Arc::clone(&self.streams),
+            runtime: self.runtime.clone(),
             ..*self
         }
     }
 
+    /// Lends the node's runtime to a thread that has none, such as one of rayon's, for one poll.
+    #[inline]
+    pub(super) fn enter_runtime(&self) -> Option<EnterGuard<'_>> {
+        self.runtime.as_ref().filter(|_| Handle::try_current().is_err()).map(Handle::enter)
+    }
+
+    /// Polls `call` within a runtime, whichever thread polls it.
+    pub(super) fn in_runtime<F: Future>(
+        &self,
+        mut call: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> {
+        std::future::poll_fn(move |cx| {
+            let _entered = self.enter_runtime();
+            call.as_mut().poll(cx)
+        })
+    }
+
+    /// Has `write` write values of a local call to the method with this index, if an audit is due.
+    #[inline(always)]
+    pub(super) fn audit_local(&self, method: usize, write: impl FnOnce(Encoder) -> Encoder) {
+        if Audit::is_on()
+            && let Location::Local(callee) = &self.location
+            && let Some(encoder) = callee.audits[method].encoder(&callee.methods[method])
+        {
+            callee.audits[method].tell(
+                self.callee,
+                &callee.methods[method],
+                write(encoder).changed,
+            );
+        }
+    }
+
+    /// The same for the result of such a call.
+    #[inline(always)]
+    pub(super) fn audit_result<R>(&self, method: usize, returns: &Returns<R>, result: &R) {
+        self.audit_local(method, |mut encoder| {
+            // What cannot be written fails only a remote call.
+            let _ = (returns.write)(result, &mut encoder);
+            encoder
+        });
+    }
+
     /// For a stream of a call to `method`, in the current scope.
-    pub(super) fn stream_context(&self, method: &Method) -> StreamContext {
-        let mut context = StreamContext::current(&self.streams, method.spec);
+    pub(super) fn stream_context(&self, method: &Method, role: Role) -> StreamContext {
+        let mut context = StreamContext::current(&self.streams, method.spec, role);
         let begin = |metrics| StreamMeter::begin(metrics, &method.name, self.origin);
         context.meter = method.metrics.streams.map(begin);
         context

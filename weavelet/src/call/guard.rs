@@ -31,8 +31,11 @@ pin_project_lite::pin_project! {
 
 impl<F> Guarded<F> {
     #[inline]
-    pub(super) fn method(scope: Scope, method: &'static MethodSpec, future: F) -> Self {
-        // A `no_retry` method must not be cut off halfway.
+    pub(super) fn method(mut scope: Scope, method: &'static MethodSpec, future: F) -> Self {
+        // A `no_retry` method must not be cut off halfway, neither itself nor in the calls that it makes.
+        if method.no_retry {
+            scope.deadline = Deadline::None;
+        }
         Self { scope, method: Some(method), is_timed: !method.no_retry, timer: None, future }
     }
 

@@ -10,7 +10,10 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use weavelet_wire::handshake::State;
 
-use crate::policy::{self, Allowance, Budget, Limit, Overload, Permit, Refusal, StreamPermit};
+use super::MethodSpec;
+use crate::policy::{
+    self, Allowance, Budget, Limit, Overload, Permit, Refusal, Shift, StreamPermit, Ticket,
+};
 use crate::{RemoteError, RemoteErrorKind};
 
 pub(crate) struct Intake {
@@ -21,13 +24,17 @@ pub(crate) struct Intake {
     calls: TaskTracker,
     /// All components of a node share it.
     budget: Arc<Budget>,
-    methods: Box<[Mutex<Overload>]>,
+    /// Each with its name, as `Component.method`.
+    methods: Box<[(String, Mutex<Overload>)]>,
 }
 
 impl Intake {
-    pub(crate) fn new(budget: Arc<Budget>, methods: usize) -> Self {
+    pub(crate) fn new(budget: Arc<Budget>, component: &str, methods: &[MethodSpec]) -> Self {
         let (state, stopped) = (AtomicU8::new(State::Starting as u8), AtomicBool::new(false));
-        let methods = (0..methods).map(|_| Mutex::default()).collect();
+        let methods = methods
+            .iter()
+            .map(|spec| (format!("{component}.{}", spec.name), Mutex::default()))
+            .collect();
         Self { state, stopped, calls: TaskTracker::new(), budget, methods }
     }
 
@@ -74,22 +81,46 @@ impl Intake {
         timed_method: Option<usize>,
         bytes: usize,
         allowance: Allowance,
-    ) -> Result<Permit, Refusal> {
+    ) -> Result<(Permit, Option<Ticket>), Refusal> {
         // The tracker keeps its count and this flag in one atomic, which orders the two.
         let state = if self.calls.is_closed() { State::Draining } else { self.state() };
-        let (permit, now) = (policy::admit(state, &self.budget, bytes)?, Instant::now().into_std());
-        let is_admitted =
-            timed_method.is_none_or(|method| self.methods[method].lock().admit(allowance, now));
-        is_admitted.then_some(permit).ok_or(Refusal::Overloaded(Limit::Capacity))
+        let permit = policy::admit(state, &self.budget, bytes)?;
+        let admit = |method| {
+            let ticket = self.with_load(method, |load, now| load.admit(allowance, now));
+            ticket.ok_or(Refusal::Overloaded(Limit::Capacity))
+        };
+        Ok((permit, timed_method.map(admit).transpose()?))
     }
 
-    pub(super) fn end(
+    pub(super) fn end(&self, method: usize, ticket: Ticket, is_answered: bool) {
+        self.with_load(method, |load, now| load.end(ticket, is_answered, now));
+    }
+
+    fn with_load<T>(
         &self,
         method: usize,
-        allowance: Allowance,
-        answered: Option<std::time::Instant>,
-    ) {
-        self.methods[method].lock().end(allowance, answered);
+        change: impl FnOnce(&mut Overload, std::time::Instant) -> T,
+    ) -> T {
+        let (name, load) = &self.methods[method];
+        let load = &mut *load.lock();
+        let result = change(load, Instant::now().into_std());
+        report_shedding(load, || format!("`{name}`"));
+        result
+    }
+}
+
+/// Logs it if the shedding of the calls to `method` has just begun or ended.
+#[inline]
+pub(crate) fn report_shedding(load: &mut Overload, method: impl FnOnce() -> String) {
+    match load.take_shift() {
+        None => {}
+        Some(Shift::Began) => tracing::warn!(
+            "calls to {} are late because too many wait; refusing those that would be late too",
+            method()
+        ),
+        Some(Shift::Ended { refused }) => {
+            tracing::info!("no longer refusing calls to {}, after {refused} of them", method());
+        }
     }
 }
 

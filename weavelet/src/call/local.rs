@@ -1,7 +1,7 @@
 //! A call to a component in the same process.
 
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
 
@@ -10,7 +10,7 @@ use super::edge::{Shown, check, finish};
 use super::guard::{Guarded, note_poll, poll_caught};
 use super::intercept::Side;
 use super::meter::Meter;
-use super::{Edge, Location, Method};
+use super::{Edge, Location, Method, Role};
 use crate::RemoteError;
 use crate::base::clock::Tick;
 use crate::base::context::{Deadline, Scope, ScopeGuard};
@@ -20,6 +20,7 @@ use crate::telemetry::trace;
 /// future allocates nothing and sets no timer.
 pub struct LocalCall<'a, R, F> {
     edge: &'a Edge,
+    index: usize,
     method: &'a Method,
     returns: &'a Returns<R>,
     /// The method's future, until the first poll.
@@ -38,7 +39,15 @@ impl<'a, R: Send, F: Future<Output = Result<R, RemoteError>> + Send> LocalCall<'
         shown: &'a Shown,
         body: Pin<&'a mut F>,
     ) -> Self {
-        Self { edge, method: &edge.methods[method], returns, shown, body: Some(body), rest: None }
+        Self {
+            edge,
+            index: method,
+            method: &edge.methods[method],
+            returns,
+            shown,
+            body: Some(body),
+            rest: None,
+        }
     }
 
     /// The rest of a plain call whose method has to wait. The current scope is still the method's.
@@ -85,7 +94,7 @@ pub(super) fn guard_stream<R>(
     mut result: R,
 ) -> R {
     if let Some(codec) = returns.stream.as_ref().filter(|_| !(returns.is_error)(&result)) {
-        (codec.guard)(&mut result, edge.stream_context(method));
+        (codec.guard)(&mut result, edge.stream_context(method, Role::Result));
     }
     result
 }
@@ -115,7 +124,7 @@ impl<R: Send, F: Future<Output = Result<R, RemoteError>> + Send> Future for Loca
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<R> {
-        let Self { edge, method, returns, .. } = *self;
+        let Self { edge, index, method, returns, .. } = *self;
         if let Some(mut body) = self.body.take() {
             self.rest = Some(match begin_plain(edge, method) {
                 Some((start, entered)) => {
@@ -124,6 +133,7 @@ impl<R: Send, F: Future<Output = Result<R, RemoteError>> + Send> Future for Loca
                     match polled {
                         Poll::Ready(Ok(result)) if !(returns.is_error)(&result) => {
                             method.metrics.record(nanos, true);
+                            edge.audit_result(index, returns, &result);
                             return Poll::Ready(result);
                         }
                         Poll::Ready(result) => {
@@ -141,6 +151,10 @@ impl<R: Send, F: Future<Output = Result<R, RemoteError>> + Send> Future for Loca
                 None => self.general(body),
             });
         }
-        self.rest.as_mut().map_or(Poll::Pending, |rest| rest.as_mut().poll(cx))
+        let _entered = edge.enter_runtime();
+        let result =
+            ready!(self.rest.as_mut().map_or(Poll::Pending, |rest| rest.as_mut().poll(cx)));
+        edge.audit_result(index, returns, &result);
+        Poll::Ready(result)
     }
 }

@@ -7,6 +7,7 @@
 //!
 //! This layer sees the network only as a [`Transport`], and the node only as a [`Start`].
 
+mod audit;
 mod callee;
 mod edge;
 mod guard;
@@ -22,10 +23,11 @@ mod serve;
 mod streaming;
 mod stub;
 
+pub(crate) use audit::Audit;
 pub(crate) use callee::{Admitted, Callee, Dispatch, Start};
 pub use edge::Shown;
 pub(crate) use edge::{Edge, Location, Method, Standby};
-pub(crate) use intake::Intake;
+pub(crate) use intake::{Intake, report_shedding};
 pub(crate) use interface::InterfaceId;
 pub use interface::{Interface, InterfaceSpec, Main};
 #[cfg(feature = "simulation")]
@@ -33,11 +35,13 @@ pub(crate) use method::Reply;
 pub(crate) use method::ToJson;
 pub use method::{
     Args, Borrowed, Dispatched, MethodSpec, Optional, Owned, Request, Returns, borrowed, keep,
-    no_such_method, optional, owned, returns, show, stream, timeout,
+    means, no_such_method, optional, owned, returns, show, stream, timeout,
 };
 pub(crate) use remote::{Answer, Attempt, Transport};
 pub(crate) use replicas::{Pinned, Place};
 pub(crate) use serve::Incoming;
 pub use streaming::Streaming;
-pub(crate) use streaming::{Batches, MOST_BEFORE_LAST_ITEM, StreamRules, UploadHandle, relay};
+pub(crate) use streaming::{
+    Batches, MOST_BEFORE_LAST_ITEM, Role, StreamRules, UploadHandle, relay,
+};
 pub use stub::Stub;

@@ -13,6 +13,7 @@ use super::streaming::{Batches, Upload};
 use super::{Edge, Location, MethodSpec, Pinned, Request, guard};
 use crate::base::timer;
 use crate::policy::{AttemptError, Demand, Ending, Sample};
+use crate::telemetry::logs::warn_once;
 use crate::{RemoteError, RemoteErrorKind};
 
 /// A way to the replicas of one component: the network, or a simulation of it.
@@ -137,7 +138,7 @@ pub(super) async fn call(edge: &Edge, attempt: &mut Attempt) -> Result<Answer, R
     metrics.request_bytes.observe(payload.len() as f64);
 
     let progress = attempt.upload.as_ref().map(|upload| upload.progress.clone());
-    let mut retries = edge.retries.begin(method.spec.no_retry, demand.key.is_some());
+    let mut retries = edge.retries.begin(method.spec.retry, demand.key.is_some());
     let attempts = async {
         loop {
             let mut failure = match transport.attempt(attempt).await {
@@ -150,7 +151,14 @@ pub(super) async fn call(edge: &Edge, attempt: &mut Attempt) -> Result<Answer, R
             if attempt.upload.as_mut().is_some_and(|upload| !upload.reclaim()) {
                 failure = failure.after_reading();
             }
+            let cause = failure.cause_of_loss();
             let pause = retries.after(failure)?;
+            if let Some(cause) = cause {
+                warn_once(
+                    format!("sending `{}` again, though it may have run: {cause}", method.name),
+                    None,
+                );
+            }
             (attempt.demand.avoid, attempt.sent) = (retries.refused_by(), AtomicBool::new(false));
             metrics.retries.inc();
             if !pause.is_zero() {

@@ -71,9 +71,9 @@ impl Incoming {
                 return Err(guard::expired());
             }
             let rules = spec.has_stream().then(|| Arc::clone(&callee.streams));
-            implementation
-                .dispatch(method, Args::new(spec, payload, rules, self.upload.take()))
-                .await
+            let mut args = Args::new(spec, payload, rules, self.upload.take());
+            args.is_audited = callee.audits[method].is_due();
+            implementation.dispatch(method, args).await
         });
         // The caller keeps the time of a method that takes a stream.
         let deadline = if spec.takes_stream { Deadline::None } else { Deadline::At(deadline) };
@@ -81,6 +81,7 @@ impl Incoming {
         let served = callee.interceptors.around(call, spec, &Replies, body);
         let reply = Guarded::method(scope, spec, served).await?;
 
+        callee.audits[method].tell(component, spec, reply.changed);
         if reply.bytes.len() > callee.max_message.0 {
             let (size, limit) = (reply.bytes.len(), callee.max_message);
             let message = format_args!("the result is {size} bytes, and `max_message` is {limit}");

@@ -4,6 +4,7 @@ use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
+use weavelet_wire::codec::Encoder;
 
 use super::edge::{Shown, finish, misplaced};
 use super::guard::{self, Guarded};
@@ -12,7 +13,7 @@ use super::local::{LocalCall, guard_stream};
 use super::meter::Meter;
 use super::remote::{self, Attempt};
 use super::streaming::Progress;
-use super::{Edge, Owned, Request, Returns};
+use super::{Edge, Owned, Request, Returns, Role};
 use crate::base::timer;
 use crate::{RemoteError, RemoteErrorKind};
 
@@ -71,15 +72,29 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         Ok(this.instance.get_or_init(|| instance))
     }
 
-    /// Has `write` encode the arguments of a local call, if an interceptor wants them.
+    /// Has `write` encode the arguments of a local call, if an interceptor or an audit wants them.
     #[inline(always)]
-    pub fn show(this: &Self, method: usize, write: impl FnOnce(&mut Request)) -> Shown {
+    pub fn show(this: &Self, method: usize, write: impl Fn(&mut Request)) -> Shown {
+        this.edge.audit_local(method, |encoder| {
+            let mut request = Request::new(encoder);
+            write(&mut request);
+            request.args
+        });
         if !this.edge.reads_values() {
             return Shown(None);
         }
         let mut request = Request::default();
         write(&mut request);
         request.shown(this.edge.methods[method].spec)
+    }
+
+    /// The request of a remote call, with no arguments yet.
+    #[inline]
+    pub fn request(this: &Self, method: usize) -> Request {
+        let method = &this.edge.methods[method];
+        let mut encoder = Encoder::with_means(method.spec.means);
+        encoder.is_auditing = method.audit.is_due();
+        Request::new(encoder)
     }
 
     /// Makes a local call. `body` is the future of the method itself.
@@ -129,7 +144,9 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
             };
             ended.map_err(|lost| RemoteError::interrupted(RemoteErrorKind::Unavailable, lost))?
         };
-        let result = edge.intercept(method, returns, shown, pin!(served)).await;
+        let result =
+            edge.in_runtime(pin!(edge.intercept(method, returns, shown, pin!(served)))).await;
+        result.iter().for_each(|result| edge.audit_result(index, returns, result));
         finish(meter, method, returns, result)
     }
 
@@ -144,13 +161,14 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         let Some(codec) = &arg.stream else { return call(value).await };
         let (edge, method, progress) =
             (&*this.edge, &this.edge.methods[index], Progress::default());
-        let mut context = edge.stream_context(method);
+        let mut context = edge.stream_context(method, Role::Argument);
         context.reading = Some(progress.reading());
         (codec.guard)(&mut value, context);
+        let overdue = pin!(progress.overdue(edge.deadline(method)));
         tokio::select! {
             biased;
             result = call(value) => result,
-            () = progress.overdue(edge.deadline(method)) => (returns.fail)(guard::late().of_call(&method.name)),
+            () = edge.in_runtime(overdue) => (returns.fail)(guard::late().of_call(&method.name)),
         }
     }
 
@@ -163,7 +181,8 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
     ) {
         if let Some(codec) = &arg.stream {
             let edge = this.edge.remote();
-            request.stream = (codec.send)(&mut value, edge.stream_context(&edge.methods[index]));
+            request.stream =
+                (codec.send)(&mut value, edge.stream_context(&edge.methods[index], Role::Argument));
         }
     }
 
@@ -178,6 +197,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
     ) -> impl Future<Output = R> + Send + 'a {
         let edge = this.edge.remote();
         let method = &edge.methods[index];
+        this.edge.methods[index].audit.tell(edge.callee, method.spec, request.args.changed);
         Box::pin(async move {
             let meter = Meter::begin(edge, method);
             let shown = if edge.reads_values() { request.shown(method.spec) } else { Shown(None) };
@@ -188,11 +208,16 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                 if let Some((codec, batches)) = returns.stream.as_ref().zip(answer.stream)
                     && !(returns.is_error)(&result)
                 {
-                    (codec.receive)(&mut result, batches, edge.stream_context(method));
+                    (codec.receive)(
+                        &mut result,
+                        batches,
+                        edge.stream_context(method, Role::Result),
+                    );
                 }
                 Ok(result)
             };
-            let result = edge.intercept(method, returns, &shown, pin!(sent)).await;
+            let result =
+                edge.in_runtime(pin!(edge.intercept(method, returns, &shown, pin!(sent)))).await;
             finish(meter, method, returns, result)
         })
     }

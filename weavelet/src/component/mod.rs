@@ -28,7 +28,7 @@ pub use listener::{Connection, Listener};
 pub use local::Local;
 pub use node_info::NodeInfo;
 pub use param::need;
-pub(crate) use param::{Need, Param, Supplied, Supply, Wanted, Which};
+pub(crate) use param::{Need, Param, ScheduleSpec, Supplied, Supply, Wanted, Which};
 pub use provider::{FallibleProvider, Provider};
 pub use reference::{Instances, Ref};
 pub use replica::Replica;

@@ -29,14 +29,23 @@ pub fn need<P: Param>(
     own: &'static str,
     given: Option<&'static str>,
     cron: Option<&'static str>,
+    retry: bool,
 ) -> Need {
-    Need(match (P::need(own, given).0, given, cron) {
-        (Wanted::Schedule(name, _), None, _) => Wanted::Schedule(name, cron),
-        (wanted @ (Wanted::Listener(_) | Wanted::Component(_, Which::One { .. })), _, None)
-        | (wanted, None, None) => wanted,
+    Need(match (P::need(own, given).0, given, cron.is_some() || retry) {
+        (Wanted::Schedule(spec), None, _) => Wanted::Schedule(ScheduleSpec { cron, retry, ..spec }),
+        (wanted @ (Wanted::Listener(_) | Wanted::Component(_, Which::One { .. })), _, false)
+        | (wanted, None, false) => wanted,
         (_, Some(_), _) => Wanted::Misnamed(own),
-        (_, None, Some(_)) => Wanted::NoSchedule(own),
+        (_, None, true) => Wanted::NoSchedule(own),
     })
+}
+
+/// A schedule, as its parameter declares it.
+#[derive(Clone, Copy)]
+pub(crate) struct ScheduleSpec {
+    pub(crate) name: &'static str,
+    pub(crate) cron: Option<&'static str>,
+    pub(crate) retry: bool,
 }
 
 /// What a parameter asks for.
@@ -52,9 +61,8 @@ pub(crate) enum Wanted {
     Shutdown,
     NodeInfo,
     TaskArgs,
-    /// With its name, and the expression in its attribute.
-    Schedule(&'static str, Option<&'static str>),
-    /// A parameter whose `cron` attribute means nothing.
+    Schedule(ScheduleSpec),
+    /// A parameter whose `cron` or `retry` attribute means nothing.
     NoSchedule(&'static str),
     /// A parameter whose `name` attribute means nothing.
     Misnamed(&'static str),
@@ -115,5 +123,5 @@ plain_param! {
     Shutdown: |_| Wanted::Shutdown;
     NodeInfo: |_| Wanted::NodeInfo;
     TaskArgs: |_| Wanted::TaskArgs;
-    Schedule: |name| Wanted::Schedule(name, None);
+    Schedule: |name| Wanted::Schedule(ScheduleSpec { name, cron: None, retry: false });
 }

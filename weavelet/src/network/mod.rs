@@ -1,5 +1,6 @@
 //! The two ends of a connection between nodes: [`peers`] calls, and [`server`] answers.
 
+mod hold;
 pub(crate) mod peers;
 pub(crate) mod server;
 mod streams;

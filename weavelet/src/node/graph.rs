@@ -52,7 +52,12 @@ impl Graph {
                 max_message: plan.limits.max_message,
                 streams: Arc::clone(&streams),
                 place: Place { node: plan.node.to_string(), address },
-                intake: Intake::new(Arc::clone(&budget), assembly.parts[id].methods().len()),
+                intake: Intake::new(
+                    Arc::clone(&budget),
+                    &assembly.parts[id].label,
+                    assembly.parts[id].methods(),
+                ),
+                audits: assembly.parts[id].methods().iter().map(|_| Default::default()).collect(),
                 implementation: OnceLock::new(),
                 start: start(id),
             };

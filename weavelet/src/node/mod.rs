@@ -9,6 +9,7 @@ mod health;
 mod part;
 mod progress;
 mod release;
+mod run;
 mod spawner;
 mod start;
 mod status;
@@ -131,6 +132,7 @@ impl Node {
         Arc::new_cyclic(|node| Self {
             graph: Graph::new(plan, assembly, setup.address, |id| start::on_first_call(node, id)),
             supplier: Supplier {
+                runtime: tokio::runtime::Handle::try_current().ok(),
                 settings,
                 network,
                 listeners,

@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use weavelet_wire::handshake::State;
 use weaver_topology::graph;
@@ -37,9 +38,18 @@ pub(super) struct Lifecycle {
     pub(super) start: Mutex<Option<Shared<BoxFuture<'static, Result<()>>>>>,
     pub(super) instance: OnceLock<Instance>,
     pub(super) run: Mutex<Option<JoinHandle<Option<()>>>>,
+    pub(super) run_phase: Mutex<Option<RunPhase>>,
     /// What its [`Shutdown`](crate::Shutdown) waits for.
     pub(super) shutdown: CancellationToken,
     pub(super) stop: Watched<StopPhase>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum RunPhase {
+    /// Since then.
+    Waiting(Instant),
+    Running,
+    Ended,
 }
 
 /// What the stop of a part is waiting for.
@@ -77,6 +87,10 @@ impl HostedPart {
 
     pub(super) fn depends_on(&self, other: PartId) -> bool {
         self.dependencies[other]
+    }
+
+    pub(super) fn set_run_phase(&self, phase: RunPhase) {
+        *self.lifecycle.run_phase.lock() = Some(phase);
     }
 
     /// `None` until it has started.

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 use weavelet_wire::control::Stray;
-use weavelet_wire::rollout::{Committed, LiveFile, Standing};
-use weaver_topology::Plan;
+use weavelet_wire::rollout::{Committed, Directive, LiveFile, Standing};
+use weaver_topology::{Plan, short_name};
 
 /// A node that knows that it was replaced says so each second.
 const STRAY_MEMORY: Duration = Duration::from_secs(4);
@@ -34,13 +34,17 @@ impl Release {
         self.file.as_ref().is_none_or(|file| file.is_live(&plan.id, &plan.node))
     }
 
+    fn directive(&self) -> Option<&Directive> {
+        self.file.as_ref()?.directive.as_ref()
+    }
+
     /// What this host has committed to.
     pub(crate) fn committed(&self) -> Option<&Committed> {
-        self.file.as_ref()?.directive.as_ref()?.committed.as_ref()
+        self.directive()?.committed.as_ref()
     }
 
     pub(crate) fn standing(&self, plan: &Plan) -> Option<Standing> {
-        let directive = self.file.as_ref()?.directive.as_ref()?;
+        let directive = self.directive()?;
         // Hosts that take part in a rollout commit at slightly different times.
         let own = self.committed().filter(|_| !directive.is_rolling_out);
         let is_behind =
@@ -53,9 +57,16 @@ impl Release {
         })
     }
 
-    pub(super) fn lets_singletons_begin(&self, plan: &Plan) -> bool {
+    pub(super) fn is_rolling_out(&self) -> bool {
+        self.directive().is_some_and(|directive| directive.is_rolling_out)
+    }
+
+    pub(super) fn lets_singleton_begin(&self, plan: &Plan, name: &str) -> bool {
         let is_current = |standing| standing == Standing::Current && self.has_asked;
-        self.is_live(plan) && self.standing(plan).is_none_or(is_current)
+        let mut arriving = self.directive().into_iter().flat_map(|directive| &directive.arriving);
+        self.is_live(plan)
+            && self.standing(plan).is_none_or(is_current)
+            && arriving.all(|other| other != short_name(name))
     }
 
     pub(super) fn ends_singletons(&self, plan: &Plan) -> bool {

@@ -1,19 +1,18 @@
-//! Starts each part once, after what it depends on, and then runs it.
+//! Starts each part once, after what it depends on.
 
-use std::convert::Infallible;
-use std::fs::File;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, try_join_all};
+use tokio::time::Instant;
 use weavelet_wire::handshake::State;
 
+use super::part::RunPhase;
 use super::{HostedPart, Node};
 use crate::app::PartId;
-use crate::base::lock;
 use crate::call::Start;
-use crate::{Error, Result, Shutdown, TaskArgs};
+use crate::{Error, Result, TaskArgs};
 
 /// What lets a call start the part `id`.
 pub(super) fn on_first_call(node: &Weak<Node>, id: PartId) -> Box<dyn Start> {
@@ -136,60 +135,10 @@ impl Node {
             self.spawner.spawn(Arc::clone(self).watch_health(Arc::clone(part)));
         }
         if instance.run.is_some() {
+            part.set_run_phase(RunPhase::Waiting(Instant::now()));
             let run = self.spawner.spawn(Arc::clone(self).run_part(Arc::clone(part)));
             *part.lifecycle.run.lock() = Some(run);
         }
         Ok(())
-    }
-
-    async fn run_part(self: Arc<Self>, part: Arc<HostedPart>) {
-        let Some(run) = part.instance().and_then(|instance| instance.run.as_ref()) else { return };
-        let shutdown = &part.lifecycle.shutdown;
-        let result = match shutdown.run_until_cancelled(self.wait_to_run(part.id)).await {
-            None => return,
-            Some(Ok(_lock)) => tokio::select! {
-                biased;
-                result = part.hook(|| run(Shutdown::new(shutdown.clone()))) => result,
-                never = self.end_if_replaced(&part) => match never {},
-            },
-            Some(Err(error)) => Err(error),
-        };
-        let result = result
-            .map_err(|error| error.context(format_args!("the `run` of `{}` failed", part.label())));
-        if result.is_err() || self.graph.assembly.manifest.components[part.id].is_main() {
-            self.progress.end(result);
-        }
-    }
-
-    /// Tells a singleton to end its `run` once another release has taken the place of this one.
-    async fn end_if_replaced(&self, part: &HostedPart) -> Infallible {
-        if self.graph.assembly.parts[part.id].recipe.singleton {
-            self.release.until(|release| release.ends_singletons(&self.graph.plan)).await;
-            tracing::warn!("stopping `{}`, since this release has been replaced", part.label());
-            self.release.change(|release| release.has_stopped_singleton = true);
-            part.lifecycle.shutdown.cancel();
-        }
-        std::future::pending().await
-    }
-
-    /// Waits until the node has started. A singleton also waits until this release is the current
-    /// one, and until it has the lock that this returns.
-    async fn wait_to_run(&self, id: PartId) -> Result<Option<File>> {
-        self.progress.started().await;
-        if !self.graph.assembly.parts[id].recipe.singleton {
-            return Ok(None);
-        }
-        self.release.until(|release| release.lets_singletons_begin(&self.graph.plan)).await;
-        if self.progress.is_draining() {
-            std::future::pending::<()>().await;
-        }
-        if !self.locks_singletons {
-            return Ok(None);
-        }
-        // By its full name, since the shortest can differ between two releases.
-        let name = self.graph.full_name(id);
-        lock::pass_guard(&self.graph.plan.singleton_guard, name).await?;
-        let path = self.supplier.info.state_dir()?.join(format!(".singleton-{name}.lock"));
-        lock::acquire(&path, name).await.map(Some)
     }
 }

@@ -4,11 +4,12 @@ use std::io::Read;
 use std::sync::LazyLock;
 
 use tokio::time::Instant;
-use weavelet_wire::control::{ComponentStatus, ListenerStatus, NodeStatus};
+use weavelet_wire::control::{ComponentStatus, ListenerStatus, NodeStatus, RunStatus};
 use weavelet_wire::handshake::State;
 use weavelet_wire::status_line::StatusLine;
 
-use super::{Node, identity};
+use super::part::RunPhase;
+use super::{Node, Release, identity};
 use crate::base::hostname;
 
 /// A hash of the running binary. `/proc/self/exe` is that even if its file has been replaced.
@@ -68,6 +69,17 @@ impl Node {
         }
     }
 
+    fn run_status(&self, phase: RunPhase) -> RunStatus {
+        match phase {
+            RunPhase::Waiting(_) if self.release.read(Release::is_rolling_out) => {
+                RunStatus::Waiting { secs: 0 }
+            }
+            RunPhase::Waiting(since) => RunStatus::Waiting { secs: since.elapsed().as_secs() },
+            RunPhase::Running => RunStatus::Running,
+            RunPhase::Ended => RunStatus::Ended,
+        }
+    }
+
     pub(crate) async fn status(&self, certificate_expires: Option<u64>) -> NodeStatus {
         let build = tokio::task::spawn_blocking(|| BUILD.clone()).await.unwrap_or_default();
         let name = |id| self.graph.full_name(id).to_owned();
@@ -75,6 +87,7 @@ impl Node {
             name: name(part.id),
             state: part.state(),
             error: part.health_error.lock().clone(),
+            run: part.lifecycle.run_phase.lock().map(|phase| self.run_status(phase)),
             calls: self.graph.assembly.callees(&[part.id]).map(name).collect(),
         });
         let listeners = self.listeners().iter().map(|(name, acceptor)| ListenerStatus {
@@ -97,7 +110,7 @@ impl Node {
             unreachable: self.supplier.network.unreachable(),
             ejected: self.supplier.network.ejected(),
             standing: self.release.read(|release| release.standing(&self.graph.plan)),
-            strays: self.release.read(super::Release::strays),
+            strays: self.release.read(Release::strays),
             certificate_expires,
             schedules: self.supplier.schedules.lock().iter().map(crate::Schedule::status).collect(),
             missing_logs: crate::telemetry::logs::missing(),

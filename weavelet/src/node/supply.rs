@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use weaver_topology::settings::Secrets;
 use weaver_topology::{ComponentId, Report};
 
@@ -11,7 +12,7 @@ use super::{Graph, HostedPart, Network};
 use crate::app::{AppSettings, Binding};
 use crate::call::intercept::Side;
 use crate::call::{Edge, Location, Method, Standby};
-use crate::component::{Acceptor, Supplied, Supply};
+use crate::component::{Acceptor, ScheduleSpec, Supplied, Supply};
 use crate::policy::RetryBudget;
 use crate::{Error, Listener, NodeInfo, Result, Schedule, Shutdown, TaskArgs};
 
@@ -24,6 +25,7 @@ pub(super) struct Supplier {
     pub(super) network: Arc<dyn Network>,
     pub(super) listeners: BTreeMap<String, Arc<Acceptor>>,
     pub(super) info: NodeInfo,
+    pub(super) runtime: Option<Handle>,
     /// Those that it has handed out.
     pub(super) schedules: Mutex<Vec<Schedule>>,
 }
@@ -78,12 +80,18 @@ impl Supplier {
             }
             Binding::Shutdown => Supplied::Shutdown(Shutdown::new(part.lifecycle.shutdown.clone())),
             Binding::TaskArgs => Supplied::TaskArgs(args.clone()),
-            &Binding::Schedule(name, _) => {
+            &Binding::Schedule(ScheduleSpec { name, retry, .. }) => {
                 let timetable = self.settings.timetables.get(&(part.id, name));
                 let (component, shutdown) =
                     ([part.label(), graph.full_name(part.id)], part.lifecycle.shutdown.clone());
-                let schedule =
-                    Schedule::new(component, name, timetable.cloned(), self.info.clone(), shutdown);
+                let schedule = Schedule::new(
+                    component,
+                    name,
+                    timetable.cloned(),
+                    retry,
+                    self.info.clone(),
+                    shutdown,
+                );
                 self.schedules.lock().push(schedule.clone());
                 Supplied::Schedule(schedule)
             }
@@ -117,6 +125,7 @@ impl Supplier {
             limits: graph.plan.limits,
             retries: RetryBudget::new(graph.plan.limits.max_calls),
             streams: Arc::clone(&graph.streams),
+            runtime: self.runtime.clone(),
             standby: self.network.standby(callee).map(Standby::new),
         }))
     }

@@ -18,6 +18,8 @@ const FIRST_SAVED: usize = 10;
 pub(crate) enum AttemptError {
     /// The call surely did not start, and the replica takes no more.
     NotStarted,
+    /// The call did not start, since the replica has no memory for its arguments just now.
+    NoRoom,
     /// The call did not start, for a reason that may be this replica's alone.
     Refused { replica: u64, error: RemoteError },
     /// The call may have run.
@@ -49,8 +51,13 @@ impl AttemptError {
         Self::Final(match self {
             Self::Final(error) | Self::Refused { error, .. } => error.after_attempt(true),
             Self::Lost(cause) => lost(&cause),
-            Self::NotStarted => lost("the replica has stopped"),
+            Self::NotStarted | Self::NoRoom => lost("the replica has stopped"),
         })
+    }
+
+    /// Why the call may have run, if it may.
+    pub(crate) fn cause_of_loss(&self) -> Option<String> {
+        if let Self::Lost(cause) = self { Some(cause.clone()) } else { None }
     }
 
     /// For a call that has no other replica to go to.
@@ -100,17 +107,24 @@ impl RetryBudget {
     }
 
     /// The retries of a new call.
-    pub(crate) fn begin(&self, no_retry: bool, routed: bool) -> Retries<'_> {
+    pub(crate) fn begin(&self, may_run_twice: bool, routed: bool) -> Retries<'_> {
         self.refused.earn();
         self.lost.earn();
-        Retries { budget: self, no_retry, routed, misses: 0, was_lost: false, refused_by: None }
+        Retries {
+            budget: self,
+            may_run_twice,
+            routed,
+            misses: 0,
+            was_lost: false,
+            refused_by: None,
+        }
     }
 }
 
 /// The failed attempts at one call.
 pub(crate) struct Retries<'a> {
     budget: &'a RetryBudget,
-    no_retry: bool,
+    may_run_twice: bool,
     routed: bool,
     /// How often it has gone to a replica that no longer took calls.
     misses: u32,
@@ -136,6 +150,11 @@ impl Retries<'_> {
                 self.misses = self.misses.saturating_add(1);
                 return Ok(Duration::from_millis((self.misses - 1).min(50).into()));
             }
+            // Each attempt sends the arguments anew, so the pauses soon grow long.
+            AttemptError::NoRoom => {
+                self.misses = self.misses.saturating_add(1);
+                return Ok(Duration::from_millis(10 << self.misses.min(6)));
+            }
             AttemptError::Refused { replica, error } => {
                 // A routed call stays with the replica of its key, however busy that is.
                 let stays = self.routed && error.kind() == RemoteErrorKind::Overloaded;
@@ -149,7 +168,7 @@ impl Retries<'_> {
             }
             // Only once, since it may be the call itself that kills each replica that takes it.
             AttemptError::Lost(_)
-                if !self.no_retry && !self.was_lost && self.budget.lost.spend() =>
+                if self.may_run_twice && !self.was_lost && self.budget.lost.spend() =>
             {
                 self.was_lost = true;
                 return Ok(Duration::ZERO);
@@ -176,18 +195,18 @@ mod tests {
     }
 
     #[test]
-    fn a_call_is_sent_once_more_after_a_loss_and_once_more_after_a_refusal() {
+    fn a_retry_call_is_sent_once_more_after_a_loss_and_once_more_after_a_refusal() {
         let budget = RetryBudget::new(10);
         for failure in [lost, shed] {
-            let mut retries = budget.begin(false, false);
+            let mut retries = budget.begin(true, false);
             assert!(retries.after(failure()).is_ok() && retries.after(failure()).is_err());
         }
     }
 
     #[test]
-    fn a_no_retry_call_is_sent_again_only_if_it_did_not_start() {
+    fn any_other_call_is_sent_again_only_if_it_did_not_start() {
         let budget = RetryBudget::new(10);
-        let mut retries = budget.begin(true, false);
+        let mut retries = budget.begin(false, false);
         assert!((0..100).all(|_| retries.after(AttemptError::NotStarted).is_ok()));
         assert!(retries.after(shed()).is_ok() && retries.after(lost()).is_err());
     }
@@ -195,7 +214,7 @@ mod tests {
     #[test]
     fn a_refusal_after_a_loss_may_have_run() {
         let budget = RetryBudget::new(10);
-        let mut retries = budget.begin(false, true);
+        let mut retries = budget.begin(true, true);
         assert!(!retries.after(shed()).unwrap_err().may_have_run());
         retries.after(lost()).unwrap();
         assert!(retries.after(shed()).unwrap_err().may_have_run());
@@ -205,7 +224,7 @@ mod tests {
     fn an_outage_adds_at_most_a_fifth_to_the_load() {
         for failure in [lost, shed] {
             let budget = RetryBudget::new(30);
-            let retried = (0..1000).filter(|_| budget.begin(false, false).after(failure()).is_ok());
+            let retried = (0..1000).filter(|_| budget.begin(true, false).after(failure()).is_ok());
             assert!((150..=200).contains(&retried.count()));
         }
     }

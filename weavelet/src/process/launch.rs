@@ -170,7 +170,7 @@ fn finish(
     }
     let state_dir = state_dir(&plan, report);
     let options = Options {
-        locks_singletons: plan.address.is_some(),
+        locks_singletons: true,
         live_file: node.live_file,
         tls: tls.map(Arc::new),
         certificates,

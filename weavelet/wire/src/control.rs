@@ -88,7 +88,7 @@ requests! {
         /// The `next` of the page before, or 0.
         pub from: u64,
     } => Page<Span>, at "Spans";
-    /// Has a schedule run one round now, and is answered at its end. The test kit asks this.
+    /// Has a schedule run one round now, and is answered at its end.
     Fire {
         /// The schedule's name.
         pub schedule: String,
@@ -194,6 +194,12 @@ pub struct ScheduleStatus {
     pub last: Option<u64>,
     /// When the next is.
     pub next: Option<u64>,
+    /// When the round that is under way was due.
+    #[serde(default)]
+    pub under_way: Option<u64>,
+    /// When the round was due that was cut short, if none has finished since.
+    #[serde(default)]
+    pub cut: Option<u64>,
 }
 
 /// A replica that a node has taken out of use.
@@ -232,6 +238,24 @@ pub struct ComponentStatus {
     pub error: Option<String>,
     /// The full names of the components that it calls.
     pub calls: Vec<String>,
+    /// `None` if it has no `run`, or has not started.
+    #[serde(default)]
+    pub run: Option<RunStatus>,
+}
+
+/// How far a component's `run` has come.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "state", rename_all = "snake_case")]
+pub enum RunStatus {
+    /// It waits for the node's start, or as a singleton for its turn.
+    Waiting {
+        /// For how long, unless a rollout is under way.
+        secs: u64,
+    },
+    /// It has begun.
+    Running,
+    /// It has returned.
+    Ended,
 }
 
 /// A bound listener.

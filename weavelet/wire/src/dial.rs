@@ -85,6 +85,8 @@ pub async fn connect(
 ) -> io::Result<Box<dyn Io>> {
     let socket = connect_tcp(address).await?;
     socket::tune(&socket, peer_timeout)?;
+    // Otherwise the kernel would go on sending what was written, once a partition has healed.
+    socket2::SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
     secure(Socket::Left(socket), node, tls).await
 }
 

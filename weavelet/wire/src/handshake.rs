@@ -80,6 +80,11 @@ pub enum Feature {
     Lanes,
     /// A [chunk](crate::stream::Frame::Chunk) may say how much of its payload follows.
     Lengths,
+    /// A call says when it must [start by](crate::stream::CallFrame::start_by), and one whose arguments
+    /// find [no room](crate::stream::ReplyStatus::NoRoom) is sent again.
+    Holds,
+    /// The stream of a result begins with a small window, which its reader widens.
+    SmallWindows,
     /// One from a later version.
     #[serde(other)]
     Unknown,
@@ -87,7 +92,8 @@ pub enum Feature {
 
 impl Feature {
     /// Those of this build.
-    pub const ALL: &[Self] = &[Self::Expiry, Self::Lanes, Self::Lengths];
+    pub const ALL: &[Self] =
+        &[Self::Expiry, Self::Lanes, Self::Lengths, Self::Holds, Self::SmallWindows];
 }
 
 /// The answer to a [`Hello`] that was accepted.

@@ -42,6 +42,12 @@ impl PeerClock {
     pub fn at(&self, instant: Instant) -> i64 {
         clock_at(instant).saturating_add(self.0.load(Relaxed))
     }
+
+    /// What it says when the peer, if it is `heard` no more, has been silent for `patience`.
+    pub fn at_silence(&self, heard: &LastHeard, patience: Duration) -> i64 {
+        let patience = i64::try_from(patience.as_micros()).unwrap_or(i64::MAX);
+        heard.0.load(Relaxed).saturating_add(self.0.load(Relaxed)).saturating_add(patience)
+    }
 }
 
 /// When a peer's bytes last arrived. On a thin link they show that it lives, while its pulse is stuck
@@ -100,6 +106,7 @@ impl Pulse {
                 if self.ask(&[MARK]).await.is_err() {
                     std::future::pending::<()>().await;
                 }
+                heard.note();
             };
             tokio::select! {
                 biased;

@@ -12,7 +12,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use weavelet_wire::codec::{Encoder, decode};
+use weavelet_wire::codec::{Encoder, FindMeans, decode};
 
 /// Declares enums that have the same variants, most of which an earlier one could be mistaken for.
 macro_rules! representations {
@@ -78,14 +78,22 @@ struct Flat<T> {
     rest: T,
 }
 
-/// Whether it could be written.
+/// Whether it could be written. Either means of comparing must be enough.
 fn carry<T: Debug + PartialEq + Serialize + DeserializeOwned + 'static>(value: T) -> bool {
-    let mut encoder = Encoder::default();
-    let is_written = encoder.write_exactly(&value).is_ok();
-    if is_written {
-        assert_eq!(decode::<T>(encoder.as_bytes()).ok(), Some(value));
-    }
-    is_written
+    let means: [FindMeans; 2] = [
+        |mut slot| slot.fill(Some(T::eq), None),
+        |mut slot| slot.fill::<T>(None, Some(|value| format!("{value:?}"))),
+    ];
+    let [by_equality, by_debug] = means.map(|means| {
+        let mut encoder = Encoder::with_means(means);
+        let is_written = encoder.write_exactly(&value).is_ok();
+        if is_written {
+            assert_eq!(decode::<T>(encoder.as_bytes()).ok().as_ref(), Some(&value));
+        }
+        is_written
+    });
+    assert_eq!(by_equality, by_debug, "{value:?}");
+    by_debug
 }
 
 /// The same, in each kind of place.
@@ -126,7 +134,7 @@ proptest! {
 }
 
 #[test]
-fn variants_that_are_written_alike_are_told_apart_by_their_types() {
+fn variants_that_are_written_alike_are_told_apart() {
     #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
     #[serde(untagged)]
     enum Alike {
@@ -203,12 +211,13 @@ fn a_type_may_write_equal_values_from_several_lines() {
 }
 
 #[test]
-fn an_outermost_enum_is_checked_even_if_its_variants_hold_the_same_type() {
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+fn an_enum_is_checked_even_if_its_variants_hold_the_same_type() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
     #[serde(untagged)]
     enum Same {
         Name(String),
         Title(String),
     }
-    assert!(carry(Same::Name("a".into())) && !carry(Same::Title("a".into())));
+    assert_eq!(carry_everywhere(Same::Name("a".into()), &HashSet::new()), [true; 4]);
+    assert_eq!(carry_everywhere(Same::Title("a".into()), &HashSet::new()), [false; 4]);
 }

@@ -76,13 +76,13 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..18u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
+    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..22u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
         if let Some(frame) = Frame::read([&[tag], &rest[..]].concat().into()) {
             let mut bytes = Vec::new();
             frame.write(&mut bytes);
             match (Frame::read(bytes.into()), frame) {
                 // A deadline is reckoned anew each time.
-                (Some(Frame::Call(a)), Frame::Call(b)) => prop_assert_eq!((a.id, a.expires, a.method, a.baggage, a.payload), (b.id, b.expires, b.method, b.baggage, b.payload)),
+                (Some(Frame::Call(a)), Frame::Call(b)) => prop_assert_eq!((a.id, a.expires, a.start_by, a.method, a.baggage, a.payload), (b.id, b.expires, b.start_by, b.method, b.baggage, b.payload)),
                 (again, frame) => prop_assert_eq!(again, Some(frame)),
             }
         }
@@ -311,6 +311,7 @@ fn a_call_that_is_cancelled_before_it_has_left_never_leaves() {
         caller: 0,
         deadline,
         expires: None,
+        start_by: None,
         baggage,
         payload,
     };

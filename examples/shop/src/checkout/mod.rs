@@ -25,13 +25,17 @@ pub use order::{Line, Order, Purchase, State};
 pub trait Checkout {
     /// Buys what is in the visitor's cart, and gives the id of the order: this one, or an earlier one
     /// that is unfinished. `None` says that the cart is empty, or that its total has changed.
+    #[weavelet(retry)]
     async fn place(&self, visitor: &str, purchase: Purchase) -> Result<Option<String>>;
     /// One of the visitor's own orders.
+    #[weavelet(retry)]
     async fn order(&self, visitor: &str, id: &str) -> Result<Option<Order>>;
     /// The order as it is now, and again at each change until it is finished. It is empty for an order
     /// that is not the visitor's.
+    #[weavelet(retry)]
     async fn follow(&self, visitor: &str, id: &str) -> Result<Streaming<Order>>;
     /// Finishes interrupted orders of at least this age, and says how many.
+    #[weavelet(retry)]
     async fn sweep(&self, min_age_secs: u32) -> Result<u32>;
 }
 

@@ -10,6 +10,7 @@
 //!                 name             what the history calls this host
 //!                 unfinished       there while a run has not come to its end
 //!                 trial.json       there while a release is on trial
+//!                 arriving.json    there while singletons are moving here
 //! ```
 //!
 //! The same directory holds the [`Inbox`](super::Inbox).
@@ -122,6 +123,16 @@ impl Home {
 
     pub(super) fn set_trial(&self, trial: Option<&(String, Trial)>) -> Result<()> {
         trial.map_or_else(|| remove(&self.trial_file()), |trial| write(&self.trial_file(), trial))
+    }
+
+    /// The short names of the singletons that may still run on another host.
+    pub(super) fn arriving(&self) -> Result<Vec<String>> {
+        Ok(read(&self.dir.join("arriving.json"))?.unwrap_or_default())
+    }
+
+    pub(super) fn set_arriving(&self, names: &[String]) -> Result<()> {
+        let path = self.dir.join("arriving.json");
+        if names.is_empty() { remove(&path) } else { write(&path, names) }
     }
 
     /// The list is only for people to read, so one that is damaged begins anew.

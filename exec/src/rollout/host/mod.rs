@@ -9,6 +9,7 @@ mod lock;
 mod nodes;
 mod ports;
 mod secrets;
+mod singletons;
 mod sockets;
 mod survey;
 mod systemd;
@@ -147,8 +148,14 @@ impl Host {
             }
             let mut exclusive = self.lock.exclusive()?;
             refusal = match exclusive.claim(run, locking == Locking::Take)? {
-                Claim::Renewed => None,
-                Claim::Taken => self.give_up_trial(&exclusive).map(|()| None)?,
+                Claim::Renewed => {
+                    self.keep_rounds_paused();
+                    None
+                }
+                Claim::Taken => {
+                    self.resume_rounds()?;
+                    self.give_up_trial(&exclusive).map(|()| None)?
+                }
                 Claim::HeldBy(other) => Some(Answer::Busy(other)),
                 Claim::Lost => Some(Answer::LockLost),
             };
@@ -165,6 +172,7 @@ impl Host {
             Action::Await { of, nodes, peers } => return self.await_ready(of, nodes, *peers, wait),
             Action::Watch => return wait.watch(|| self.require_trial().map(drop)),
             Action::WatchSingletons => return self.watch_singletons(wait),
+            Action::AwaitRounds => return self.await_rounds(wait),
             Action::Retire(units) => return self.retire(units, wait),
             Action::RetireRendered => return self.retire_rendered(wait),
             Action::AwaitTask(task) => return self.await_task(task, wait),
@@ -184,10 +192,13 @@ impl Host {
             Action::Withdraw => self.withdraw(),
             Action::Pass(history) => self.commit(history, true),
             Action::Commit(history) => self.commit(history, false),
-            Action::EndTrial => self.end_trial(),
+            Action::ExpectSingletons(names) => self.expect_singletons(names),
+            Action::SettleSingletons(records) => self.settle_singletons(records),
+            Action::EndTrial => self.resume_rounds().and_then(|()| self.end_trial()),
             Action::Clean { spare } => self.clean(&inbox, *spare),
             Action::Purge => self.purge(&inbox),
             Action::Leave(outcome) => {
+                self.resume_rounds()?;
                 self.home.note_outcome(&run.id, outcome)?;
                 self.lock.exclusive()?.release()
             }

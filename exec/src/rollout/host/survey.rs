@@ -19,7 +19,7 @@ use crate::units::{self, Names};
 const LEAST_SYSTEMD: u32 = 249;
 
 impl Host {
-    fn state_dir(&self) -> PathBuf {
+    pub(super) fn state_dir(&self) -> PathBuf {
         Path::new("/var/lib").join(self.names.state_directory())
     }
 
@@ -103,6 +103,8 @@ impl Host {
             former_state: if is_new { former_state(&identity.owner) } else { Vec::new() },
             runs: self.home.runs(),
             running_tasks: self.running_tasks()?,
+            schedules: self.schedules(),
+            arriving: self.home.arriving()?,
             ..glance
         };
         if let Some(deployment) =

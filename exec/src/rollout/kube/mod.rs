@@ -199,6 +199,7 @@ impl Rollout<'_> {
 
         self.may_be_interrupted = false;
         self.lock.set_way_back(None).await?;
+        trial.await_rounds(self).await?;
         self.retire(&Vec::from_iter(new.release().map(Object::reference))).await?;
         self.forget_old_tasks(&new.jobs).await?;
         let services = self.kubectl.list("services", "").await?;

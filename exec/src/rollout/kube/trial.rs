@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use futures_util::future::join_all;
-use weavelet_wire::control::{GetFigures, ShedConnections};
+use weavelet_wire::control::{GetFigures, GetStatus, ShedConnections};
 use weavelet_wire::rollout::Figures;
 
 use super::Rollout;
@@ -19,6 +19,7 @@ use crate::rollout::evidence::Evidence;
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a new pod may go unseen. A tunnel breaks now and then.
 const UNSEEN: Duration = Duration::from_secs(15);
+const LONGEST_ROUND: Duration = Duration::from_secs(3600);
 /// It is asked for again at each look, so that it ends by itself with this process.
 const SHED: ShedConnections = ShedConnections { millis: 10_000 };
 
@@ -115,6 +116,32 @@ impl<'a> Trial<'a> {
             }
         }
         (figures, unseen)
+    }
+
+    /// Waits for the rounds that the old release's schedules are in now, for up to an hour.
+    pub(super) async fn await_rounds(&self, rollout: &mut Rollout<'_>) -> Result<()> {
+        let began = Instant::now();
+        let mut awaited = self.old_rounds().await?;
+        for (name, _) in &awaited {
+            rollout.tell(&format!("letting the round of {name} finish, for up to an hour"));
+        }
+        while !awaited.is_empty() && began.elapsed() < LONGEST_ROUND {
+            rollout.pause().await?;
+            let under_way = self.old_rounds().await?;
+            awaited.retain(|round| under_way.contains(round));
+        }
+        Ok(())
+    }
+
+    /// The rounds under way, each with its schedule's name and its due time.
+    async fn old_rounds(&self) -> Result<Vec<(String, u64)>> {
+        let [_, pods] = self.pods().await?;
+        let asking = pods.iter().filter_map(|pod| self.replicas.get(pod.uid()));
+        let asking = asking
+            .filter(|replica| replica.status().is_some_and(|status| !status.schedules.is_empty()));
+        let statuses = join_all(asking.map(|replica| replica.ask(&GetStatus {}, TIMEOUT))).await;
+        let schedules = statuses.into_iter().flatten().flat_map(|status| status.schedules);
+        Ok(schedules.filter_map(|schedule| Some((schedule.name, schedule.under_way?))).collect())
     }
 
     async fn failure(&self, pod: &Object, cause: &str) -> anyhow::Error {

@@ -96,6 +96,9 @@ impl Host {
             | Action::Unpack(_)
             | Action::Survey(_)
             | Action::RetireRendered
+            | Action::AwaitRounds
+            | Action::ExpectSingletons(_)
+            | Action::SettleSingletons(_)
             | Action::WatchSingletons
             | Action::Leave(_) => {}
         }

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use weavelet_wire::rollout::Figures;
-use weaver_topology::NodeName;
+use weaver_topology::{NodeName, short_name};
 
 use super::{Failure, Request, Step};
-use crate::rollout::order::{Action, Facts, Peers, TaskFacts};
+use crate::rollout::order::{Action, Facts, Peers, Schedules, TaskFacts};
 use crate::rollout::state::{Deployed, History, Service};
 use crate::rollout::trial::Trial;
 
@@ -16,6 +16,7 @@ const RETIRE_MILLIS: u64 = 3_600_000;
 const NODE_WATCH_MILLIS: u64 = 2000;
 /// A migration may rightly take hours.
 const TASK_MILLIS: u64 = 24 * 3_600_000;
+const ROUND_MILLIS: u64 = 3_600_000;
 const SINGLETON_WATCH_MILLIS: u64 = 1000;
 
 pub(super) struct Planner<'a> {
@@ -103,6 +104,9 @@ impl<'a> Planner<'a> {
         self.opening.extend(request.facts.iter().map(begin));
         self.opening
             .extend(old.map(|old| self.catching_up(old, has_leftovers)).unwrap_or_default());
+        if let Some(old) = old {
+            self.expect_singletons(&old.current, next);
+        }
         if has_leftovers {
             self.add("take the listeners from what an earlier run has left", 0, |_, _| {
                 vec![Action::Admit(0)]
@@ -235,6 +239,9 @@ impl<'a> Planner<'a> {
                 running(facts, node).is_some_and(|service| !next.matches(service))
             };
             for node in next.target.nodes(own).iter().filter(is_outdated) {
+                if running(facts, node).is_some_and(|service| service.has_singleton) {
+                    self.await_rounds(|host| host == own);
+                }
                 self.add(
                     format!("restart {node} as {}", next.target.release),
                     self.ready_millis(),
@@ -286,6 +293,22 @@ impl<'a> Planner<'a> {
     fn retire(&mut self, is_retired: impl Fn(&str, &Service) -> bool) {
         let retired: Vec<_> =
             self.services().filter(|(host, service)| is_retired(host, service)).collect();
+        // A round needs the nodes that it calls. Those that were never committed have begun none.
+        let is_keeper = |host: &str| {
+            let facts = &self.request.facts[host];
+            let is_committed = |service: &Service| {
+                facts
+                    .history
+                    .iter()
+                    .flat_map(History::all)
+                    .any(|deployed| deployed.matches(service))
+            };
+            retired.iter().any(|&(other, service)| {
+                other == host && service.has_singleton && is_committed(service)
+            })
+        };
+        let keepers = Vec::from_iter(self.request.facts.keys().filter(|host| is_keeper(host)));
+        self.await_rounds(|host| keepers.iter().any(|keeper| *keeper == host));
         for order in retired.iter().map(|(_, service)| service.order).collect::<BTreeSet<_>>() {
             let turn = retired.iter().filter(|(_, service)| service.order == order);
             let names: BTreeSet<String> =
@@ -307,6 +330,8 @@ impl<'a> Planner<'a> {
 
     fn retire_rendered(&mut self) {
         let is_taking_over = self.request.has_rendered_units();
+        let all = &self.request.facts;
+        self.await_rounds(|host| is_taking_over && !all[host].rendered.is_empty());
         self.add("drain the rendered units", RETIRE_MILLIS, |_, facts| {
             Vec::from_iter(
                 (is_taking_over && !facts.rendered.is_empty()).then_some(Action::RetireRendered),
@@ -314,11 +339,69 @@ impl<'a> Planner<'a> {
         });
     }
 
+    fn await_rounds(&mut self, is_affected: impl Fn(&str) -> bool) {
+        let affected = self.request.facts.iter().filter(|(host, _)| is_affected(host));
+        let keys = affected.flat_map(|(_, facts)| facts.schedules.keys());
+        let names = Vec::from_iter(keys.map(|key| short_name(key))).join(", ");
+        self.add(
+            format!("let any round of {names} finish, for up to an hour"),
+            ROUND_MILLIS,
+            |host, facts| {
+                Vec::from_iter(
+                    (is_affected(host) && !facts.schedules.is_empty())
+                        .then_some(Action::AwaitRounds),
+                )
+            },
+        );
+    }
+
+    /// A singleton that changes its host waits on the new one until it has stopped on the old.
+    fn expect_singletons(&mut self, old: &Deployed, next: &Deployed) {
+        let keepers =
+            self.services().filter(|(_, service)| service.has_singleton && old.matches(service));
+        // The record does not say which components are the singletons, and waiting does not touch the others.
+        let names =
+            keepers.filter_map(|(_, service)| old.target.components.get(&service.node)).flatten();
+        let names = BTreeSet::from_iter(names);
+        for host in self.request.facts.keys() {
+            let has = |deployed: &Deployed, name| {
+                deployed.target.hosts_of(name).any(|other| other == host)
+            };
+            let arriving = names.iter().filter(|name| has(next, name) && !has(old, name));
+            let arriving = Vec::from_iter(arriving.map(|&name| name.clone()));
+            if !arriving.is_empty() {
+                self.opening.push((host.clone(), Action::ExpectSingletons(arriving)));
+            }
+        }
+    }
+
     fn clean_up(&mut self, singleton_millis: u64) {
         let spare = self.request.options.spare_releases.into();
-        self.add("clean up", singleton_millis, |_, _| {
+        let is_expecting = |host: &String| {
+            let mut opening = self.opening.iter();
+            !self.request.facts[host].arriving.is_empty()
+                || opening.any(|(other, action)| {
+                    other == host && matches!(action, Action::ExpectSingletons(_))
+                })
+        };
+        let expecting = Vec::from_iter(self.request.facts.keys().filter(|host| is_expecting(host)));
+        if !expecting.is_empty() {
+            self.add("fetch the records of the schedules that move", 0, |_, _| {
+                vec![Action::Survey(None)]
+            });
+        }
+        self.add("clean up", singleton_millis, |host, _| {
+            let settle = expecting
+                .iter()
+                .any(|other| *other == host)
+                .then(|| Action::SettleSingletons(Schedules::new()));
             let watch = (singleton_millis > 0).then_some(Action::WatchSingletons);
-            [Action::EndTrial].into_iter().chain(watch).chain([Action::Clean { spare }]).collect()
+            settle
+                .into_iter()
+                .chain([Action::EndTrial])
+                .chain(watch)
+                .chain([Action::Clean { spare }])
+                .collect()
         });
     }
 

@@ -30,13 +30,18 @@ pub(super) fn glue(
     for input in &mut signature.inputs {
         let FnArg::Typed(parameter) = input else { continue };
         let (mut given, mut cron): (Option<LitStr>, Option<LitStr>) = (None, None);
+        let mut retry = false;
         attributes::take(&mut parameter.attrs, errors, |option| {
+            if option.path.is_ident("retry") {
+                retry = true;
+                return Ok(());
+            }
             let slot = if option.path.is_ident("name") {
                 &mut given
             } else if option.path.is_ident("cron") {
                 &mut cron
             } else {
-                return Err(option.error("expected `name = \"…\"`, of a listener or an instance, or `cron = \"…\"`, of a schedule"));
+                return Err(option.error("expected `name = \"…\"`, of a listener or an instance, or `cron = \"…\"` or `retry`, of a schedule"));
             };
             *slot = Some(option.value()?.parse()?);
             Ok(())
@@ -49,7 +54,7 @@ pub(super) fn glue(
         let [given, cron] = [given, cron]
             .map(|text| text.map_or_else(|| quote!(__w::None), |text| quote!(__w::Some(#text))));
         let (ty, conditions) = (&parameter.ty, attributes::conditions(&parameter.attrs));
-        needs.push(quote!(#(#conditions)* __w::need::<#ty>(#own, #given, #cron)));
+        needs.push(quote!(#(#conditions)* __w::need::<#ty>(#own, #given, #cron, #retry)));
         values.push(quote!(#(#conditions)* __supply.take::<#ty>()?));
     }
     let call =

@@ -7,7 +7,7 @@ use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 use syn::ext::IdentExt;
 use syn::spanned::Spanned;
-use syn::{Ident, ItemTrait, LitStr};
+use syn::{Ident, ItemTrait, LitStr, Type};
 
 use super::method::{Arg, Method, Passing};
 
@@ -112,7 +112,7 @@ impl Glue<'_> {
     }
 
     fn spec(&self) -> TokenStream {
-        let Method { name, no_retry, timeout, returns: result, .. } = self.method;
+        let Method { name, retry, no_retry, timeout, returns: result, .. } = self.method;
         let (name, signature, key) =
             (name.unraw().to_string(), self.method.signature(), self.key());
         let takes_stream = self
@@ -124,6 +124,7 @@ impl Glue<'_> {
         });
         let micros = timeout.map_or(0, |timeout| timeout.as_micros() as u64);
         let returns = self.returns();
+        let means = self.means();
         quote! {
             __w::MethodSpec {
                 name: #name,
@@ -137,8 +138,36 @@ impl Glue<'_> {
                     use __w::show::{ShowNothing as _, ShowResult as _, ShowStream as _};
                     (&&__w::show::Probe::<#result>::NEW).show()
                 },
+                means: #means,
+                retry: #retry,
                 no_retry: #no_retry,
                 timeout: __w::timeout(#micros),
+            }
+        }
+    }
+
+    /// A function that tells, of each type in the signature, whether it has `PartialEq` and `Debug`.
+    fn means(&self) -> TokenStream {
+        let fill =
+            |probe: TokenStream| quote!(__slot.fill((&&#probe).equality(), (&&#probe).picture()););
+        let whole = |ty: &Type| fill(quote!(__w::means::Probe::<#ty>::NEW));
+        let parts = |ty: &Type| {
+            let fills = [quote!(__value), quote!(__item_error), quote!(__error)].map(fill);
+            quote! {
+                let (__value, __item_error, __error) = (&&&&__w::means::Probe::<#ty>::NEW).parts();
+                #(#fills)*
+            }
+        };
+        let args = self.method.args.iter().map(|Arg { data, passing, .. }| {
+            if *passing == Passing::Stream { parts(data) } else { whole(data) }
+        });
+        let result = parts(&self.method.returns);
+        quote! {
+            |mut __slot| {
+                #[allow(unused_imports)]
+                use __w::means::traits::*;
+                #(#args)*
+                #result
             }
         }
     }
@@ -249,7 +278,7 @@ impl Glue<'_> {
                 }
                 // The block keeps the request out of the future, which each local call allocates.
                 let __call = {
-                    let mut __request = __w::Request::default();
+                    let mut __request = __w::Stub::request(self, #index);
                     #add_key
                     #(#add_args)*
                     #send_stream

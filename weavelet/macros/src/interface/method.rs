@@ -23,6 +23,7 @@ pub(super) struct Method {
     pub(super) route: Vec<usize>,
     /// What makes the key of those.
     pub(super) route_function: Option<syn::Path>,
+    pub(super) retry: bool,
     pub(super) no_retry: bool,
     pub(super) timeout: Option<Duration>,
 }
@@ -53,20 +54,30 @@ impl Method {
         let known = errors.count();
         let (mut keys, mut no_retry, mut timeout) = (Vec::new(), false, None);
         let mut route_function = None;
+        let mut retry = None;
         attributes::take(&mut item.attrs, errors, |option| {
             if option.path.is_ident("route") {
                 (route_function, keys) = parse_route(option.value()?)?;
+            } else if option.path.is_ident("retry") {
+                retry = Some(option.path.clone());
             } else if option.path.is_ident("no_retry") {
                 no_retry = true;
             } else if option.path.is_ident("timeout") {
                 timeout = Some(parse_timeout(&option.value()?.parse()?)?);
             } else {
-                return Err(
-                    option.error("expected `route = ARGUMENT`, `no_retry` or `timeout = \"5s\"`")
-                );
+                return Err(option.error(
+                    "expected `route = ARGUMENT`, `retry`, `no_retry` or `timeout = \"5s\"`",
+                ));
             }
             Ok(())
         });
+
+        if let Some(retry) = retry.as_ref().filter(|_| no_retry) {
+            errors.add(
+                retry,
+                "a method has `retry` if it may run twice, or `no_retry`, but not both",
+            );
+        }
 
         let signature = &item.sig;
         check_form(signature, errors);
@@ -105,6 +116,7 @@ impl Method {
             returns: (**returns).clone(),
             route,
             route_function,
+            retry: retry.is_some(),
             no_retry,
             timeout,
         })

@@ -12,6 +12,8 @@ use crate::{RemoteError, RemoteErrorKind};
 const MAX_METADATA: usize = 64 << 10;
 /// W3C's `tracestate` travels as metadata that apps do not see, so that older nodes pass it on too.
 const TRACESTATE: &str = "\0tracestate";
+/// So does a field for the logs, under its name after this.
+const LOG_FIELD: &str = "\0log:";
 const TRACED: u8 = 1;
 const SAMPLED: u8 = 2;
 
@@ -31,7 +33,16 @@ impl Metadata {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         let all = self.0.iter().flat_map(|map| map.iter());
-        all.filter(|(key, _)| *key != TRACESTATE).map(|(key, value)| (&**key, &**value))
+        all.filter(|(key, _)| !key.starts_with('\0')).map(|(key, value)| (&**key, &**value))
+    }
+
+    pub(crate) fn log_fields(&self) -> impl Iterator<Item = (&str, &str)> {
+        let all = self.0.iter().flat_map(|map| map.iter());
+        all.filter_map(|(key, value)| Some((key.strip_prefix(LOG_FIELD)?, &**value)))
+    }
+
+    pub(crate) fn insert_log_field(&mut self, name: &str, value: String) {
+        self.insert(format!("{LOG_FIELD}{name}"), value);
     }
 
     pub(crate) fn insert(&mut self, key: String, value: String) {

@@ -91,6 +91,23 @@ impl CallContext {
         self
     }
 
+    /// Adds a field to every log entry that is written in this context, on this node and on those that
+    /// it calls. The field of a `tracing` span stays in its own process. This counts as metadata for the
+    /// limit of 64 KiB.
+    ///
+    /// ```
+    /// # use weavelet::CallContext;
+    /// # #[tokio::main] async fn main() {
+    /// let context = CallContext::current().with_log_field("request_id", "4f1c");
+    /// context.scope(async { tracing::info!("this entry has the id, as have those of its callees") }).await;
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn with_log_field(mut self, name: &str, value: impl std::fmt::Display) -> Self {
+        self.0.baggage.metadata.insert_log_field(name, value.to_string());
+        self
+    }
+
     /// Runs `future` in this context. The deadline ends the calls that it makes, not the future.
     pub fn scope<F: IntoFuture>(self, future: F) -> impl Future<Output = F::Output> {
         self.0.around(future.into_future())

@@ -1,6 +1,6 @@
 //! The context as the runtime keeps it: in a thread-local, for the length of one poll.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -12,6 +12,29 @@ use crate::base::clock::Tick;
 
 thread_local! {
     static CURRENT: RefCell<Scope> = RefCell::default();
+    static OWNER: Cell<Owner> = const { Cell::new(Owner::Nobody) };
+}
+
+/// Whose the current scope is. A method that calls `block_on` has its thread poll other tasks, and those
+/// must not see its scope.
+#[derive(Clone, Copy, PartialEq)]
+enum Owner {
+    Nobody,
+    /// `None` for code that runs in no task.
+    Task(Option<tokio::task::Id>),
+}
+
+impl Owner {
+    #[inline]
+    fn running() -> Self {
+        Self::Task(tokio::task::try_id())
+    }
+
+    #[inline]
+    fn is_another() -> bool {
+        let owner = OWNER.get();
+        owner != Self::Nobody && owner != Self::running()
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -60,6 +83,9 @@ impl Scope {
     /// Looks at the current scope. A thread that is ending has the empty one.
     #[inline]
     pub(crate) fn with<R>(look: impl Fn(&Self) -> R) -> R {
+        if Owner::is_another() {
+            return look(&Self::default());
+        }
         CURRENT
             .try_with(|current| look(&current.borrow()))
             .unwrap_or_else(|_| look(&Self::default()))
@@ -67,6 +93,9 @@ impl Scope {
 
     /// Changes the trace of the current scope, and gives the one that it had.
     pub(crate) fn replace_trace(trace: Option<TraceContext>) -> Option<TraceContext> {
+        if Owner::is_another() {
+            return None;
+        }
         CURRENT
             .try_with(|current| std::mem::replace(&mut current.borrow_mut().baggage.trace, trace))
             .ok()?
@@ -82,16 +111,17 @@ impl Scope {
     /// Makes this the current scope while `run` runs.
     #[inline]
     pub(crate) fn enter<R>(&mut self, run: impl FnOnce() -> R) -> R {
-        struct Swapped<'a>(&'a mut Scope, &'a RefCell<Scope>);
+        struct Swapped<'a>(&'a mut Scope, &'a RefCell<Scope>, Owner);
         impl Drop for Swapped<'_> {
             #[inline]
             fn drop(&mut self) {
                 std::mem::swap(self.0, &mut self.1.borrow_mut());
+                OWNER.set(self.2);
             }
         }
         CURRENT.with(|current| {
             std::mem::swap(self, &mut current.borrow_mut());
-            let _swapped = Swapped(self, current);
+            let _swapped = Swapped(self, current, OWNER.replace(Owner::running()));
             run()
         })
     }
@@ -105,12 +135,18 @@ impl Scope {
         fits: impl FnOnce(&Self) -> bool,
     ) -> Option<ScopeGuard> {
         let enter = |current: &RefCell<Self>| {
-            let mut scope = Some(current.borrow_mut()).filter(|scope| fits(scope))?;
+            let running = Owner::running();
+            let is_own = [Owner::Nobody, running].contains(&OWNER.get());
+            let mut scope = Some(current.borrow_mut()).filter(|scope| is_own && fits(scope))?;
             let had_no_deadline = matches!(scope.deadline, Deadline::None);
             if had_no_deadline {
                 scope.deadline = deadline;
             }
-            Some(ScopeGuard { origin: scope.origin.replace(origin), had_no_deadline })
+            Some(ScopeGuard {
+                origin: scope.origin.replace(origin),
+                had_no_deadline,
+                owner: OWNER.replace(running),
+            })
         };
         CURRENT.try_with(enter).ok().flatten()
     }
@@ -124,11 +160,13 @@ impl Scope {
 pub(crate) struct ScopeGuard {
     origin: Option<&'static Origin>,
     had_no_deadline: bool,
+    owner: Owner,
 }
 
 impl Drop for ScopeGuard {
     #[inline]
     fn drop(&mut self) {
+        OWNER.set(self.owner);
         let _ = CURRENT.try_with(|current| {
             let mut scope = current.borrow_mut();
             scope.origin = self.origin;

@@ -10,14 +10,22 @@ use std::ops::Deref;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weavelet_wire::codec::{self, Decoder, Encoder, Huge, lost_fields, shape};
+use weavelet_wire::codec::{self, Decoder, Encoder, FindMeans, Huge, is_blind, lost_fields, shape};
 
 use super::show::log_unsent;
 use super::{Args, Reply};
-use crate::call::streaming::StreamCodec;
+use crate::call::streaming::{Role, StreamCodec};
 use crate::{RemoteError, RemoteErrorKind};
 
 type Coded<T> = Result<T, codec::Error>;
+
+/// The names of those types that might arrive as another variant, with no means to tell.
+pub(crate) type BlindTypes = fn(FindMeans) -> Vec<&'static str>;
+
+/// For a `T` that is read as an `R`.
+fn blind<T: Serialize + ?Sized + 'static, R: Data>(means: FindMeans) -> Vec<&'static str> {
+    Vec::from_iter(is_blind::<T, R>(means).then(std::any::type_name::<T>))
+}
 
 /// A type that can be an argument or a result.
 #[diagnostic::on_unimplemented(
@@ -48,8 +56,8 @@ where
     Box<T>: DeserializeOwned + Serialize,
 {
     const CODECS: (Borrowed<T>, Optional<T>) = (
-        Arg::new(|value, out| out.write_exactly_as::<Box<T>>(value)),
-        Arg::new(|value, out| out.write_exactly_as::<Option<Box<T>>>(&value)),
+        Arg::new(|value, out| out.write_lent(value), blind::<T, Box<T>>),
+        Arg::new(|value, out| out.write_optional(value), blind::<T, Box<T>>),
     );
 }
 
@@ -75,6 +83,7 @@ pub type Optional<T> = Arg<fn(Option<&T>, &mut Encoder) -> Coded<()>, Option<Box
 pub struct ArgSpec {
     pub(crate) shape: fn() -> String,
     pub(crate) lost_fields: fn() -> BTreeSet<String>,
+    pub(crate) blind_types: BlindTypes,
     /// Reads the argument from JSON, and writes it as a caller would. A stream is read from an array,
     /// and written as one batch.
     pub(crate) from_json: fn(&str, &mut Encoder) -> Result<(), String>,
@@ -85,7 +94,7 @@ pub struct ArgSpec {
 }
 
 impl<W, T: Data> Arg<W, T> {
-    const fn new(write: W) -> Self {
+    const fn new(write: W, blind_types: BlindTypes) -> Self {
         let from_json = |json: &str, out: &mut Encoder| {
             let value: T = serde_json::from_str(json).map_err(|error| error.to_string())?;
             out.write_exactly(&value).map_err(|error| error.to_string())
@@ -93,6 +102,7 @@ impl<W, T: Data> Arg<W, T> {
         let spec = ArgSpec {
             shape: shape::<T>,
             lost_fields: lost_fields::<T>,
+            blind_types,
             from_json,
             to_json: |from| {
                 let value: T = read_arg(from).map_err(|error| error.to_string())?;
@@ -115,7 +125,7 @@ fn read_arg<T: Data>(from: &mut Decoder<'_>) -> Coded<T> {
 
 /// The functions for an argument `T`.
 pub const fn owned<T: Data>() -> Owned<T> {
-    Arg::new(|value, out| out.write_exactly(value))
+    Arg::new(|value, out| out.write_exactly(value), blind::<T, T>)
 }
 
 /// The functions for an argument `&T`.
@@ -148,6 +158,7 @@ pub struct Returns<R> {
 pub struct ReturnSpec {
     pub(crate) shape: fn() -> String,
     pub(crate) lost_fields: fn() -> BTreeSet<String>,
+    pub(crate) blind_types: BlindTypes,
     pub(crate) to_json: ToJson,
     /// Set if it is a stream.
     pub(crate) item_to_json: Option<ToJson>,
@@ -162,7 +173,8 @@ impl<R> Returns<R> {
     where
         R: 'static,
     {
-        let mut out = Encoder::default();
+        let mut out = Encoder::with_means(args.spec.means);
+        out.is_auditing = args.is_audited;
         let written = match (self.take_huge)(&mut result) {
             Some(huge) => out.write(&false).and_then(|()| huge.write(&mut out)),
             None => (self.write)(&result, &mut out),
@@ -171,9 +183,16 @@ impl<R> Returns<R> {
             log_unsent(&result, (args.spec.show)(), &error);
             uncoded("encode", &error)
         })?;
-        let stream =
-            self.stream.as_ref().and_then(|codec| (codec.send)(&mut result, args.context()?));
-        Ok(Reply { bytes: out.into_payload(), is_error: (self.is_error)(&result), stream })
+        let stream = self
+            .stream
+            .as_ref()
+            .and_then(|codec| (codec.send)(&mut result, args.context(Role::Result)?));
+        Ok(Reply {
+            changed: out.changed,
+            bytes: out.into_payload(),
+            is_error: (self.is_error)(&result),
+            stream,
+        })
     }
 
     /// Takes in an error that a local method has returned. Whatever it says of that method's own
@@ -237,6 +256,7 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
         spec: ReturnSpec {
             shape: || format!("{}!{}", shape::<T>(), shape::<E::Wire>()),
             lost_fields: || &lost_fields::<T>() | &lost_fields::<E::Wire>(),
+            blind_types: |means| [blind::<T, T>(means), blind::<E::Wire, E::Wire>(means)].concat(),
             to_json: |from| {
                 let read = (<Self as MethodResult<M>>::RETURNS.read)(from);
                 let json = match read.map_err(|error| uncoded("decode", &error).to_string())? {

@@ -13,7 +13,7 @@ use super::MethodSpec;
 use super::codecs::{Arg, Owned};
 use crate::call::edge::Shown;
 use crate::call::intercept::Encoded;
-use crate::call::streaming::{Batches, StreamContext, StreamRules};
+use crate::call::streaming::{Batches, Role, StreamContext, StreamRules};
 use crate::{RemoteError, RemoteErrorKind};
 
 /// A type whose equal values have equal encodings, as far as a bound can tell.
@@ -29,13 +29,18 @@ impl<T: Hash + ?Sized> RouteKey for T {}
 /// The arguments of a remote call, as they are written.
 #[derive(Default)]
 pub struct Request {
-    args: Encoder,
+    pub(in crate::call) args: Encoder,
     key: Option<u64>,
     error: Option<codec::Error>,
     pub(in crate::call) stream: Option<Batches>,
 }
 
 impl Request {
+    #[inline]
+    pub(in crate::call) fn new(args: Encoder) -> Self {
+        Self { args, key: None, error: None, stream: None }
+    }
+
     /// Appends an argument.
     #[inline]
     pub fn arg(&mut self, write: impl FnOnce(&mut Encoder) -> Result<(), codec::Error>) {
@@ -104,6 +109,8 @@ pub struct Args {
     /// Set for a method that has streams.
     rules: Option<Arc<StreamRules>>,
     upload: Option<Batches>,
+    /// Whether the result is to be [audited](crate::call::Audit).
+    pub(in crate::call) is_audited: bool,
 }
 
 impl Args {
@@ -113,7 +120,7 @@ impl Args {
         rules: Option<Arc<StreamRules>>,
         upload: Option<Batches>,
     ) -> Self {
-        Self { spec, payload, next: 0, rules, upload }
+        Self { spec, payload, next: 0, rules, upload, is_audited: false }
     }
 
     /// Reads the next argument.
@@ -126,7 +133,7 @@ impl Args {
         let mut value = (arg.read)(&mut decoder).map_err(unreadable)?;
         self.next = self.payload.len() - decoder.remaining();
         if let Some(codec) = &arg.stream
-            && let Some((upload, context)) = self.upload.take().zip(self.context())
+            && let Some((upload, context)) = self.upload.take().zip(self.context(Role::Argument))
         {
             (codec.receive)(&mut value, upload, context);
         }
@@ -141,8 +148,8 @@ impl Args {
             .map_err(unreadable)
     }
 
-    pub(super) fn context(&self) -> Option<StreamContext> {
-        self.rules.as_ref().map(|rules| StreamContext::current(rules, self.spec))
+    pub(super) fn context(&self, role: Role) -> Option<StreamContext> {
+        self.rules.as_ref().map(|rules| StreamContext::current(rules, self.spec, role))
     }
 }
 
@@ -157,6 +164,8 @@ fn unreadable(error: codec::Error) -> RemoteError {
 pub struct Reply {
     pub(crate) bytes: Bytes,
     pub(crate) is_error: bool,
+    /// The type of a value that an audit has found would arrive changed.
+    pub(crate) changed: Option<&'static str>,
     pub(crate) stream: Option<Batches>,
 }
 

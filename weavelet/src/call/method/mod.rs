@@ -1,6 +1,7 @@
 //! A method of an interface: what the macro says of it, and how its values are encoded.
 
 mod codecs;
+pub mod means;
 mod message;
 pub mod show;
 mod streams;
@@ -40,7 +41,11 @@ pub struct MethodSpec {
     pub takes_stream: bool,
     /// Gives the function that shows its errors.
     pub show: fn() -> show::Show,
-    /// Whether it runs at most once.
+    /// Tells how values of its types can be compared.
+    pub means: weavelet_wire::codec::FindMeans,
+    /// Whether it may be sent again although it may have run.
+    pub retry: bool,
+    /// Whether it runs to its end once it has begun.
     pub no_retry: bool,
     /// Its own limit on time.
     pub timeout: Option<Duration>,
@@ -67,10 +72,17 @@ impl MethodSpec {
         all.flat_map(|lost_fields| lost_fields()).collect()
     }
 
+    /// Its types that hold an untagged enum, and give no means to tell which variant would arrive.
+    pub(crate) fn blind_types(&self) -> Vec<&'static str> {
+        let all =
+            self.args.iter().map(|(_, arg)| arg.blind_types).chain([self.returns.blind_types]);
+        all.flat_map(|blind_types| blind_types(self.means)).collect()
+    }
+
     /// What a peer compares with its own build before it calls the method.
     pub(crate) fn offer(&self) -> MethodOffer {
         let args = self.args.iter().map(|(name, arg)| format!("{name}={};", (arg.shape)()));
-        // Two builds that differ on `no_retry` would disagree on what may be sent again.
+        // Two builds that differ on `no_retry` would disagree on what may be cancelled.
         let result = format!("{};{}", (self.returns.shape)(), self.no_retry);
         let shape: String = args.chain([result]).collect();
         MethodOffer {

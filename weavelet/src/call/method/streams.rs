@@ -38,6 +38,7 @@ impl<T: Data + Send, E: MethodError<M> + Send + 'static, M> StreamArg<(M,)> for 
         spec: ArgSpec {
             shape: || format!("stream({})", (Self::ITEM.spec.shape)()),
             lost_fields: Self::ITEM.spec.lost_fields,
+            blind_types: Self::ITEM.spec.blind_types,
             from_json: |json, out| {
                 let items: Vec<T> =
                     serde_json::from_str(json).map_err(|error| error.to_string())?;
@@ -82,6 +83,10 @@ where
             lost_fields: || {
                 let opening = <Result<(), F> as MethodResult<N>>::RETURNS.spec;
                 &(Self::ITEM.spec.lost_fields)() | &(opening.lost_fields)()
+            },
+            blind_types: |means| {
+                let opening = <Result<(), F> as MethodResult<N>>::RETURNS.spec;
+                [(Self::ITEM.spec.blind_types)(means), (opening.blind_types)(means)].concat()
             },
             to_json: <Result<(), F> as MethodResult<N>>::RETURNS.spec.to_json,
             item_to_json: Some(Self::ITEM.spec.to_json),

@@ -32,7 +32,7 @@ pub(super) fn encode<T: 'static, E: 'static>(
     let next = move |cx: &mut Context<'_>| {
         let Some((source, context)) = &mut open else { return Poll::Ready(ending.take().map(Err)) };
         // These outlive a panic, so that the items before it still arrive.
-        let (mut out, mut whole) = (Encoder::default(), 0);
+        let (mut out, mut whole) = (Encoder::with_means(context.means), 0);
         let has_ended = context.guard(cx, |cx, meter| {
             let (began, mut count) = (Instant::now(), 0u32);
             while whole < MOST_BEFORE_LAST_ITEM {

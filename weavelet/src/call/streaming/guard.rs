@@ -6,9 +6,10 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream, StreamExt};
+use weavelet_wire::codec::FindMeans;
 
 use super::upload::Reading;
-use super::{StreamMeter, StreamRules, Streaming};
+use super::{Role, StreamMeter, StreamRules, Streaming};
 use crate::base::context::{Deadline, Scope};
 use crate::base::error::panic_message;
 use crate::call::MethodSpec;
@@ -19,6 +20,8 @@ use crate::{RemoteError, RemoteErrorKind};
 pub(crate) struct StreamContext {
     pub(super) rules: Arc<StreamRules>,
     pub(super) show: Show,
+    pub(super) means: FindMeans,
+    role: Role,
     scope: Scope,
     /// Made when it is first needed.
     cutoff: Option<BoxFuture<'static, ()>>,
@@ -31,15 +34,29 @@ pub(crate) struct StreamContext {
 impl StreamContext {
     /// For a stream of the code that is running now. It keeps that code's metadata and trace, but
     /// outlives its deadline.
-    pub(in crate::call) fn current(rules: &Arc<StreamRules>, method: &MethodSpec) -> Self {
+    pub(in crate::call) fn current(
+        rules: &Arc<StreamRules>,
+        method: &MethodSpec,
+        role: Role,
+    ) -> Self {
         let scope = Scope { deadline: Deadline::None, ..Scope::with(Scope::clone) };
         let (rules, show) = (Arc::clone(rules), (method.show)());
-        Self { rules, show, scope, cutoff: None, meter: None, reading: None }
+        Self {
+            rules,
+            show,
+            means: method.means,
+            role,
+            scope,
+            cutoff: None,
+            meter: None,
+            reading: None,
+        }
     }
 
     /// Fails if the node's stop has cut the stream. Otherwise `cx` is woken when it does.
     pub(super) fn watch_for_cut(&mut self, cx: &mut Context<'_>) -> Result<(), RemoteError> {
-        match self.cutoff.get_or_insert_with(|| self.rules.cutoff().boxed()).poll_unpin(cx) {
+        match self.cutoff.get_or_insert_with(|| self.rules.cutoff(self.role).boxed()).poll_unpin(cx)
+        {
             Poll::Ready(()) => Err(self.rules.stopping()),
             Poll::Pending => Ok(()),
         }

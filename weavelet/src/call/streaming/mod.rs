@@ -27,7 +27,7 @@ pub(crate) use batch::{Batches, MOST_BEFORE_LAST_ITEM, relay};
 pub(super) use codec::{HoldsStream, StreamCodec};
 pub(super) use guard::StreamContext;
 pub(super) use meter::{StreamMeter, StreamMetrics};
-pub(crate) use rules::StreamRules;
+pub(crate) use rules::{Role, StreamRules};
 pub(super) use upload::Progress;
 pub(crate) use upload::{Upload, UploadHandle};
 

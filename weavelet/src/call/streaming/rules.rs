@@ -10,13 +10,25 @@ use weaver_topology::{ByteSize, Limits, NodeName};
 
 use crate::{RemoteError, RemoteErrorKind};
 
-/// How long a stream may go on in a node that is stopping, unless `drain_timeout` is short.
+/// How long the stream of a result may go on in a node that is stopping, unless `drain_timeout` is short.
 const GRACE: Duration = Duration::from_secs(1);
+
+/// The stream of an argument is cut this long before `drain_timeout`, so that its method can still end.
+const MARGIN: Duration = Duration::from_millis(200);
+
+/// What a stream is to its method.
+#[derive(Clone, Copy)]
+pub(crate) enum Role {
+    /// The method is reading it, and will end with it.
+    Argument,
+    /// It may have no end, and its reader can ask for another.
+    Result,
+}
 
 pub(crate) struct StreamRules {
     node: NodeName,
     pub(super) max_item: ByteSize,
-    grace: Duration,
+    drain_timeout: Duration,
     draining: CancellationToken,
     /// The same, for reading at each item without a lock.
     is_draining: AtomicBool,
@@ -24,9 +36,9 @@ pub(crate) struct StreamRules {
 
 impl StreamRules {
     pub(crate) fn new(node: NodeName, limits: Limits) -> Arc<Self> {
-        let (max_item, grace) = (limits.max_message, GRACE.min(limits.drain_timeout / 4));
+        let Limits { max_message: max_item, drain_timeout, .. } = limits;
         let (draining, is_draining) = Default::default();
-        Arc::new(Self { node, max_item, grace, draining, is_draining })
+        Arc::new(Self { node, max_item, drain_timeout, draining, is_draining })
     }
 
     pub(crate) fn begin_drain(&self) {
@@ -40,9 +52,13 @@ impl StreamRules {
     }
 
     /// Ends when a stream that is open now must be cut.
-    pub(crate) fn cutoff(&self) -> impl Future<Output = ()> + Send + use<> {
+    pub(crate) fn cutoff(&self, role: Role) -> impl Future<Output = ()> + Send + use<> {
+        let grace = match role {
+            Role::Argument => self.drain_timeout - MARGIN.min(self.drain_timeout / 10),
+            Role::Result => GRACE.min(self.drain_timeout / 4),
+        };
         // With a token of its own, it shares no lock with other streams.
-        let (draining, grace) = (self.draining.child_token(), self.grace);
+        let draining = self.draining.child_token();
         async move {
             draining.cancelled().await;
             tokio::time::sleep(grace).await;

@@ -5,11 +5,13 @@ mod timetable;
 
 use std::fs::File;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use weavelet_wire::control::ScheduleStatus;
+use weavelet_wire::rollout::schedule::{self as files, Record};
 
 use super::NodeInfo;
 use crate::Result;
@@ -17,14 +19,26 @@ use crate::base::context::Scope;
 use crate::base::lock;
 use crate::base::watched::Watched;
 use crate::telemetry::logs::warn_once;
+use crate::telemetry::metrics::{Gauge, Labels};
 use crate::telemetry::trace::{self, OpenSpan};
-use record::Record;
 use timetable::now;
 
 pub(crate) use timetable::Timetable;
 
 /// The wall clock may be set meanwhile, so no sleep is longer than this.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+/// How often a schedule that a rollout has paused looks again.
+const PAUSED_SLEEP: Duration = Duration::from_millis(250);
+
+#[derive(Labels)]
+struct ScheduleLabels {
+    schedule: String,
+}
+
+static LAST_SUCCESS: Gauge<ScheduleLabels> = Gauge::new(
+    "serviceweaver_schedule_last_success_seconds",
+    "When a round of the schedule last came to its end, in seconds since 1970.",
+);
 
 /// The times at which a singleton does some work.
 ///
@@ -53,14 +67,15 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 /// is UTC. A setting with the parameter's name replaces it: `nightly = "0 4 * * *"` under `[Reports]`.
 ///
 /// - A round lasts until the next call of [`next`](Self::next), and rounds never overlap.
-/// - A due time never runs twice, across restarts and rollouts. It is noted in the state directory
-///   before its round begins, so a round that a crash cuts short is not repeated. A component that
-///   moves to another host starts with no such notes.
+/// - A due time runs once, across restarts, rollouts and moves to another host. A rollout lets a round
+///   under way finish, for up to an hour.
+/// - A round that a stop or a crash cuts short is not repeated, and `weaver status` fails until a later one
+///   has finished. With `#[weavelet(cron = "…", retry)]` it runs again, up to twice.
 /// - If times were missed, because the node was down or a round was long, the latest runs once.
 /// - A fixed time that daylight saving skips runs when the clocks have changed. One that it repeats
 ///   runs once.
 ///
-/// `weaver status` shows the last time and the next. A test calls
+/// `weaver status` shows the last time and the next, and `weaver fire` runs a round now. A test calls
 /// [`TestApp::fire`](crate::testing::TestApp::fire).
 #[derive(Clone)]
 pub struct Schedule(Arc<State>);
@@ -72,8 +87,12 @@ struct State {
     label: String,
     key: String,
     timetable: Option<Timetable>,
+    /// Whether a round that was cut short runs again.
+    retries: bool,
     node: NodeInfo,
     shutdown: CancellationToken,
+    /// Until its rounds are asked for, the record may be that of another deployment.
+    is_in_use: AtomicBool,
     round: Mutex<Option<Round>>,
     firings: Watched<Firings>,
 }
@@ -81,11 +100,13 @@ struct State {
 /// Dropping it lets the next round begin, in any process of this host.
 struct Round {
     _lock: File,
+    /// As it was written when the round began.
+    record: Record,
     span: Option<Box<OpenSpan>>,
     firing: Option<u64>,
 }
 
-/// Counts the rounds that a test has asked for.
+/// Counts the rounds that a test or an operator has asked for.
 #[derive(Default)]
 struct Firings {
     asked: u64,
@@ -99,21 +120,31 @@ impl Schedule {
         component: [&str; 2],
         name: &'static str,
         timetable: Option<Timetable>,
+        retries: bool,
         node: NodeInfo,
         shutdown: CancellationToken,
     ) -> Self {
-        let ([label, key], (round, firings)) =
-            (component.map(|own| format!("{own}.{name}")), Default::default());
-        Self(Arc::new(State { name, label, key, timetable, node, shutdown, round, firings }))
+        let [label, key] = component.map(|component| format!("{component}.{name}"));
+        Self(Arc::new(State {
+            name,
+            label,
+            key,
+            timetable,
+            retries,
+            node,
+            shutdown,
+            is_in_use: AtomicBool::new(false),
+            round: Mutex::default(),
+            firings: Watched::default(),
+        }))
     }
 
     /// Ends the last round, waits for the next, and gives its due time. `None` when it is time to stop.
     pub async fn next(&self) -> Option<SystemTime> {
         let state = &*self.0;
-        if let Some(Round { span, firing, .. }) = state.round.lock().take() {
-            span.into_iter().for_each(|mut span| span.succeed());
-            firing.inspect(|&firing| state.firings.change(|firings| firings.ended = firing));
-        }
+        state.is_in_use.store(true, Ordering::Relaxed);
+        // If this fails, the wait for the next round tries again, and says why.
+        let _ = state.end_round();
         let begin_trace = |trace| {
             // Outside a component's scope, it would stay with the thread.
             if Scope::with(|scope| scope.origin.is_some()) {
@@ -121,10 +152,10 @@ impl Schedule {
             }
         };
         begin_trace(None);
-        let (due, lock, firing) = state.shutdown.run_until_cancelled(state.wait()).await?;
+        let (due, round) = state.shutdown.run_until_cancelled(state.wait()).await?;
         let (trace, span) = trace::begin_job(&state.label);
         begin_trace(Some(trace));
-        *state.round.lock() = Some(Round { _lock: lock, span, firing });
+        *state.round.lock() = Some(Round { span, ..round });
         Some(UNIX_EPOCH + Duration::from_secs(due.unsigned_abs()))
     }
 
@@ -142,76 +173,113 @@ impl Schedule {
     }
 
     pub(crate) fn status(&self) -> ScheduleStatus {
-        let State { label, key, timetable, node, .. } = &*self.0;
-        let record = Record::read(&record::path(&node.state_dir, key, "json")).ok().flatten();
-        let since = record.as_ref().map_or(0, |record| record.since).max(now());
+        let State { label, key, timetable, node, is_in_use, round, .. } = &*self.0;
+        let record = record::read(&files::record_file(&node.state_dir, key)).ok().flatten();
+        let record = record.filter(|_| is_in_use.load(Ordering::Relaxed)).unwrap_or_default();
+        let under_way = round.lock().as_ref().and_then(|round| round.record.open);
+        let next =
+            timetable.as_ref().and_then(|timetable| timetable.after(record.since.max(now())));
         ScheduleStatus {
             name: label.clone(),
-            cron: timetable.as_ref().map(|timetable| timetable.text.clone()).unwrap_or_default(),
-            last: record.and_then(|record| record.last).map(i64::unsigned_abs),
-            next: timetable
-                .as_ref()
-                .and_then(|timetable| timetable.after(since))
-                .map(i64::unsigned_abs),
+            cron: self.0.cron().to_owned(),
+            last: record.last.map(i64::unsigned_abs),
+            next: next.map(i64::unsigned_abs),
+            under_way: under_way.map(|round| round.due.unsigned_abs()),
+            cut: record.cut.map(|round| round.due.unsigned_abs()),
         }
     }
 }
 
+/// What a look at the record has led to.
+enum Turn {
+    /// With its due time.
+    Begun(i64, Round),
+    Sleep(Duration),
+    Paused,
+}
+
 impl State {
-    async fn wait(&self) -> (i64, File, Option<u64>) {
+    fn cron(&self) -> &str {
+        self.timetable.as_ref().map_or("", |timetable| &timetable.text)
+    }
+
+    async fn wait(&self) -> (i64, Round) {
         loop {
-            let pause = match self.try_to_begin().await {
-                Ok(Ok(round)) => return round,
-                Ok(Err(pause)) => pause,
+            match self.try_to_begin().await {
+                Ok(Turn::Begun(due, round)) => return (due, round),
+                Ok(Turn::Sleep(time)) => {
+                    let fired = self.firings.until(|firings| firings.asked > firings.begun);
+                    let _ = tokio::time::timeout(time, fired).await;
+                }
+                Ok(Turn::Paused) => tokio::time::sleep(PAUSED_SLEEP).await,
                 Err(error) => {
+                    let label = &self.label;
                     warn_once(
-                        format!("`{}` cannot run, and will be tried again: {error}", self.label),
+                        format!("`{label}` cannot run, and will be tried again: {error}"),
                         None,
                     );
-                    LONGEST_SLEEP
+                    tokio::time::sleep(LONGEST_SLEEP).await;
                 }
-            };
-            let _ = tokio::time::timeout(
-                pause,
-                self.firings.until(|firings| firings.asked > firings.begun),
-            )
-            .await;
+            }
         }
     }
 
-    /// The inner error is how long to wait.
-    async fn try_to_begin(&self) -> Result<Result<(i64, File, Option<u64>), Duration>> {
+    /// A round keeps its lock until its end has been recorded, since it would otherwise count as cut.
+    fn end_round(&self) -> Result<()> {
+        let mut current = self.round.lock();
+        let Some(Round { record, span, firing, .. }) = &mut *current else { return Ok(()) };
+        let ended = Record { open: None, cut: None, finished: Some(now()), ..record.clone() };
+        record::write(&ended, &files::record_file(&self.node.state_dir, &self.key))?;
+        self.publish(&ended);
+        span.iter_mut().for_each(|span| span.succeed());
+        firing.inspect(|&firing| self.firings.change(|firings| firings.ended = firing));
+        *current = None;
+        Ok(())
+    }
+
+    fn publish(&self, record: &Record) {
+        let labels = ScheduleLabels { schedule: self.label.clone() };
+        record.finished.inspect(|&time| LAST_SUCCESS.with(&labels).set(time as f64));
+    }
+
+    async fn try_to_begin(&self) -> Result<Turn> {
+        self.end_round()?;
         let dir = self.node.state_dir()?;
-        let lock = lock::acquire(&record::path(dir, &self.key, "lock"), &self.label).await?;
-        if self.firings.read(|firings| firings.asked > firings.begun) {
-            let firing = self.firings.change(|firings| {
-                firings.begun += 1;
-                firings.begun
-            });
-            return Ok(Ok((now(), lock, Some(firing))));
-        }
-        let Some(timetable) = &self.timetable else { return Ok(Err(Duration::MAX)) };
+        let lock = lock::acquire(&files::lock_file(dir, &self.key), &self.label).await?;
         // Nothing is awaited from here on, so no time is taken without being returned.
-        let (path, now) = (record::path(dir, &self.key, "json"), now());
-        let record = match Record::read(&path)? {
-            Some(record) if record.cron == timetable.text => record,
-            // A new expression has missed nothing.
-            other => {
-                let (since, last) =
-                    other.map_or((now, None), |other| (other.since.max(now), other.last));
-                let record = Record { cron: timetable.text.clone(), since, last };
-                record.write(&path).map(|()| record)?
-            }
-        };
-        if let Some(due) = timetable.due(record.since, now) {
-            Record { since: due, last: Some(due), ..record }.write(&path)?;
-            return Ok(Ok((due, lock, None)));
+        if files::is_paused(dir) {
+            return Ok(Turn::Paused);
         }
-        let next = timetable
-            .after(record.since)
-            .map(|next| UNIX_EPOCH + Duration::from_secs(next.unsigned_abs()));
-        let left = next.map(|next| next.duration_since(SystemTime::now()).unwrap_or_default());
-        Ok(Err(left.map_or(LONGEST_SLEEP, |left| left.min(LONGEST_SLEEP))))
+        let path = files::record_file(dir, &self.key);
+        let now = now();
+        let stored = record::read(&path)?;
+        let mut record = record::review(stored.clone(), self.cron(), now);
+        let is_fired = self.firings.read(|firings| firings.asked > firings.begun);
+        if is_fired {
+            record.open = Some(files::Round { due: now, attempt: 1 });
+        } else if let Some(timetable) = &self.timetable {
+            record::begin_due(&mut record, timetable, self.retries, now);
+        }
+        if stored.as_ref() != Some(&record) {
+            record::write(&record, &path)?;
+        }
+        if stored.is_some_and(|stored| stored.open.is_some()) {
+            tracing::error!("the last round of `{}` was cut short", self.label);
+        }
+        self.publish(&record);
+
+        let Some(files::Round { due, .. }) = record.open else {
+            let next = self.timetable.as_ref().and_then(|timetable| timetable.after(record.since));
+            let next = next.map(|next| UNIX_EPOCH + Duration::from_secs(next.unsigned_abs()));
+            let left = next.map(|next| next.duration_since(SystemTime::now()).unwrap_or_default());
+            return Ok(Turn::Sleep(left.map_or(LONGEST_SLEEP, |left| left.min(LONGEST_SLEEP))));
+        };
+        let begin = |firings: &mut Firings| {
+            firings.begun += 1;
+            firings.begun
+        };
+        let firing = is_fired.then(|| self.firings.change(begin));
+        Ok(Turn::Begun(due, Round { _lock: lock, record, span: None, firing }))
     }
 }
 

@@ -167,9 +167,8 @@ impl Dialler {
         };
         let ((small, first, (welcome, states)), (bulk, second, _)) =
             tokio::try_join!(open(Lane::Small), open(Lane::Bulk))?;
-        let clock = welcome.features.contains(&Feature::Expiry).then(|| pulse.clock());
-        let link =
-            Link::new(&welcome, address, clock, Lanes { small, bulk }, self.limits.max_message);
+        let timing = Some((pulse.clock(), heard.clone()));
+        let link = Link::new(&welcome, address, timing, Lanes { small, bulk }, self.limits);
         link.set_states(&states);
         let silence =
             liveness::runtime().spawn(pulse.until_silent(patience, heard.clone()).boxed());
@@ -200,8 +199,7 @@ impl Dialler {
             Inbox::new(response.map_err(failure)?.into_inner(), self.limits.max_message.0);
         let ((welcome, states), task) =
             (self.welcome(&mut inbox, &outbox).await?, channel.task().clone());
-        let link =
-            Link::new(&welcome, address, None, Lanes::single(outbox), self.limits.max_message);
+        let link = Link::new(&welcome, address, None, Lanes::single(outbox), self.limits);
         link.set_states(&states);
         let established = Established {
             link: Arc::new(link),

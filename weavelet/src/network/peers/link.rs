@@ -4,22 +4,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::Instant;
 use weavelet_wire::executor::{Executor, ReadyTask};
-use weavelet_wire::handshake::{State, Welcome};
-use weavelet_wire::pulse::PeerClock;
+use weavelet_wire::handshake::{Feature, State, Welcome};
+use weavelet_wire::pulse::{LastHeard, PeerClock};
 use weavelet_wire::root_cause;
 use weavelet_wire::stream::{CallFrame, Frame, Inbox, Lane, Lanes, Outbox, ReplyStatus};
-use weaver_topology::{ByteSize, NodeName, printable};
+use weaver_topology::{ByteSize, Limits, NodeName, printable};
 
-use crate::call::{Answer, Attempt};
+use crate::call::{Answer, Attempt, MethodSpec, report_shedding};
 use crate::network::streams::Streams;
-use crate::policy::{Allowance, AttemptError, Overload, RoutingId};
+use crate::policy::{Allowance, AttemptError, Overload, RoutingId, Ticket};
 use crate::{RemoteError, RemoteErrorKind};
 
 type AttemptResult<T = Bytes> = Result<T, AttemptError>;
@@ -33,6 +34,11 @@ pub(super) struct Link {
     pub(super) incarnation: u64,
     pub(super) routing_id: RoutingId,
     clock: Option<PeerClock>,
+    /// When the peer was last heard, if it wants to be told how long this link will be held.
+    heard: Option<LastHeard>,
+    peer_timeout: Duration,
+    /// In KiB: the large arguments that may be under way at once. Further calls wait their turn.
+    room: Semaphore,
     states: Box<[AtomicU8]>,
     streams: Arc<Streams>,
     max_message: ByteSize,
@@ -55,8 +61,8 @@ type Kind = (u16, u16, Lane);
 struct PendingCall {
     answer: oneshot::Sender<Outcome>,
     /// `None` if the call takes as long as its stream.
-    kind: Option<Kind>,
-    allowance: Allowance,
+    timed: Option<(Kind, Ticket)>,
+    spec: &'static MethodSpec,
 }
 
 /// How a link ended.
@@ -70,14 +76,19 @@ impl Link {
     pub(super) fn new(
         welcome: &Welcome,
         address: SocketAddr,
-        clock: Option<PeerClock>,
+        pulse: Option<(PeerClock, LastHeard)>,
         lanes: Lanes,
-        max_message: ByteSize,
+        limits: Limits,
     ) -> Self {
+        let (clock, heard) = pulse.filter(|_| welcome.features.contains(&Feature::Expiry)).unzip();
         Self {
             node: welcome.from.node.clone(),
             address,
             clock,
+            heard: heard.filter(|_| welcome.features.contains(&Feature::Holds)),
+            peer_timeout: limits.peer_timeout,
+            // The callee has room for twice as much, so that it seldom has to send a call back.
+            room: Semaphore::new(limits.max_call_bytes() / 2 / 1024),
             incarnation: welcome.incarnation,
             routing_id: RoutingId::new(welcome.routing_id, address),
             states: welcome
@@ -85,8 +96,8 @@ impl Link {
                 .iter()
                 .map(|_| AtomicU8::new(State::Starting as u8))
                 .collect(),
-            streams: Streams::new(lanes),
-            max_message,
+            streams: Streams::new(lanes, &welcome.features),
+            max_message: limits.max_message,
             pending: Mutex::default(),
             load: AtomicUsize::new(0),
         }
@@ -127,15 +138,18 @@ impl Link {
         let Attempt { caller, deadline, .. } = *attempt;
         let lane = Lane::of(attempt.payload.len());
         let outbox = &self.streams.lanes[lane];
-        if outbox.is_full() {
-            return Err(self.shed("is not reading its requests"));
-        }
+        let _room = match lane {
+            Lane::Small => None,
+            Lane::Bulk => {
+                let room = self.room.acquire_many((attempt.payload.len() / 1024) as u32);
+                Some(Box::pin(room).await.map_err(|_| AttemptError::NotStarted)?)
+            }
+        };
         let (sender, answer) = oneshot::channel();
         let now = Instant::now();
         let allowance = Allowance { deadline: deadline.into_std(), total: deadline - now };
         let kind = attempt.upload.is_none().then_some((component, method, lane));
-        let pending = PendingCall { answer: sender, kind, allowance };
-        let Some(id) = self.enter(pending, now) else {
+        let Some(id) = self.enter(sender, attempt.spec, kind, allowance, now) else {
             return Err(self
                 .shed("does not answer this many calls in time; it or the network is overloaded"));
         };
@@ -150,7 +164,18 @@ impl Link {
             .then(|| self.streams.receive_result(id, self.max_message));
         let (baggage, payload) = (attempt.baggage.clone(), attempt.payload.clone());
         let expires = self.clock.as_ref().map(|clock| clock.at(allowance.deadline));
-        let call = CallFrame { id, component, method, caller, deadline, expires, baggage, payload };
+        let start_by = self.held_until();
+        let call = CallFrame {
+            id,
+            component,
+            method,
+            caller,
+            deadline,
+            expires,
+            start_by,
+            baggage,
+            payload,
+        };
         if !outbox.send(Frame::Call(call)) {
             return Err(AttemptError::NotStarted);
         }
@@ -161,27 +186,49 @@ impl Link {
         Ok(Answer { bytes, stream })
     }
 
+    /// By the peer's clock: the earliest time at which this link may be given up for silence.
+    fn held_until(&self) -> Option<i64> {
+        Some(self.clock.as_ref()?.at_silence(self.heard.as_ref()?, self.peer_timeout))
+    }
+
     /// Gives the call its id, unless it would be late.
-    fn enter(&self, call: PendingCall, now: Instant) -> Option<u64> {
+    fn enter(
+        &self,
+        answer: oneshot::Sender<Outcome>,
+        spec: &'static MethodSpec,
+        kind: Option<Kind>,
+        allowance: Allowance,
+        now: Instant,
+    ) -> Option<u64> {
         let Pending { calls, last_id, loads } = &mut *self.pending.lock();
-        let admit = |kind| loads.entry(kind).or_default().admit(call.allowance, now.into_std());
-        call.kind.is_none_or(admit).then(|| {
-            *last_id += 1;
-            calls.insert(*last_id, call);
-            self.load.store(calls.len(), Relaxed);
-            *last_id
-        })
+        let mut timed = None;
+        if let Some(kind) = kind {
+            let load = loads.entry(kind).or_default();
+            let ticket = load.admit(allowance, now.into_std());
+            self.report(load, spec);
+            timed = Some((kind, ticket?));
+        }
+        *last_id += 1;
+        calls.insert(*last_id, PendingCall { answer, timed, spec });
+        self.load.store(calls.len(), Relaxed);
+        Some(*last_id)
     }
 
     fn take(&self, id: u64, has_returned: bool) -> Option<oneshot::Sender<Outcome>> {
-        let answered = has_returned.then(|| Instant::now().into_std());
+        let now = Instant::now().into_std();
         let Pending { calls, loads, .. } = &mut *self.pending.lock();
-        let PendingCall { answer, kind, allowance } = calls.remove(&id)?;
+        let PendingCall { answer, timed, spec } = calls.remove(&id)?;
         self.load.store(calls.len(), Relaxed);
-        if let Some(kind) = kind {
-            loads.entry(kind).or_default().end(allowance, answered);
+        if let Some((kind, ticket)) = timed {
+            let load = loads.entry(kind).or_default();
+            load.end(ticket, has_returned, now);
+            self.report(load, spec);
         }
         Some(answer)
+    }
+
+    fn report(&self, load: &mut Overload, spec: &MethodSpec) {
+        report_shedding(load, || format!("`{}` on node `{}`", spec.name, self.node));
     }
 
     fn shed(&self, cause: &str) -> AttemptError {
@@ -211,6 +258,14 @@ impl Link {
                     }
                 }
                 Ok((Frame::Flow(id, flow), _)) => self.streams.deliver(id, flow),
+                Ok((Frame::Doubt(asked), _)) => {
+                    let until = self.held_until().unwrap_or(asked);
+                    let outbox = &self.streams.lanes.small;
+                    // A peer that asks and does not read must not fill this node's memory.
+                    if !outbox.is_full() {
+                        outbox.send(Frame::Hold { asked, until });
+                    }
+                }
                 Ok((Frame::States(states), _)) => on_states(&states),
                 // The rest of a reply that nobody waits for.
                 Ok((Frame::Cancel(_), _)) => {}
@@ -229,6 +284,7 @@ impl Link {
             ))),
             ReplyStatus::Returned => Ok(payload),
             ReplyStatus::NotServing => Err(AttemptError::NotStarted),
+            ReplyStatus::NoRoom => Err(AttemptError::NoRoom),
             ReplyStatus::Overloaded => {
                 Err(self.shed(&printable(&String::from_utf8_lossy(&payload))))
             }
@@ -240,6 +296,7 @@ impl Link {
 
     /// Fails every call that waits, and all that would.
     pub(super) fn close(&self, end: &End) {
+        self.room.close();
         let mut unsent =
             [self.streams.lanes.small.abort(), self.streams.lanes.bulk.abort()].concat();
         unsent.sort_unstable();

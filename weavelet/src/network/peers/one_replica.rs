@@ -19,7 +19,7 @@ pub(super) struct OneReplica {
 impl Transport for OneReplica {
     fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Answer, AttemptError>> {
         Box::pin(async move {
-            let _permit = self.pool.permit(attempt)?;
+            let _permit = self.pool.permit()?;
             let found = self.pool.find(self.link.incarnation, attempt.demand.method);
             let Choice { link, component, method, .. } = found
                 .ok_or_else(|| refuse(Unavailable, self.why_unavailable()))?

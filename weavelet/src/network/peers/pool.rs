@@ -243,8 +243,9 @@ impl Pool {
         }
     }
 
-    pub(super) fn permit(&self, attempt: &Attempt) -> Result<Permit, AttemptError> {
-        let permit = self.budget.take(attempt.payload.len());
+    /// Only calls are counted here. Their bytes wait for room on the link.
+    pub(super) fn permit(&self) -> Result<Permit, AttemptError> {
+        let permit = self.budget.take(0);
         permit.map_err(|limit| refuse(RemoteErrorKind::Overloaded, format!("this node {limit}")))
     }
 
@@ -301,7 +302,7 @@ pub(super) fn refuse(kind: RemoteErrorKind, cause: String) -> AttemptError {
 impl Transport for Pool {
     fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Answer, AttemptError>> {
         Box::pin(async move {
-            let _permit = self.permit(attempt)?;
+            let _permit = self.permit()?;
             if attempt.demand.key.is_some() && self.members.read(|members| members.unsettled > 0) {
                 // A silent replica must not use up the whole deadline.
                 let longest = attempt.deadline.duration_since(Instant::now()) / 4;

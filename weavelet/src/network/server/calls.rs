@@ -11,9 +11,8 @@ use weavelet_wire::socket::Io;
 use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lanes, Outbox, plain};
 
 use super::handshake::{self, PeerAccess};
-use super::session::Session;
+use super::session::{Caller, Session};
 use super::{Client, HttpRequest, HttpResponse, Server};
-use crate::network::streams::Streams;
 use crate::telemetry::logs::warn_once;
 
 /// The node's end of a connection.
@@ -54,7 +53,7 @@ impl Server {
 
     async fn serve(self: Arc<Self>, connection: Connection, client: Arc<Client>) {
         let Connection { mut inbox, outbox, heard } = connection;
-        let (access, welcome, streams) = match self.greet(&mut inbox, &outbox, &client).await {
+        let (access, welcome, caller) = match self.greet(&mut inbox, &outbox, &client).await {
             Ok(greeted) => greeted,
             Err(cause) => {
                 outbox.finish(Frame::Reject(cause.into()));
@@ -65,7 +64,7 @@ impl Server {
         let (_active, _tracked) = (client.activity.begin_request(), self.streams.token());
         outbox.send(Frame::Welcome(serde_json::to_vec(&welcome).unwrap_or_default().into()));
         let limits = self.node.graph.plan.limits;
-        let mut session = Session::new(&client, access, streams, limits.max_call_bytes());
+        let mut session = Session::new(&client, access, caller, limits.max_call_bytes());
         // On its own, so that it is not polled for each call.
         let (server, own) = (Arc::clone(&self), outbox.clone());
         let (_alive, gone) = tokio::sync::oneshot::channel::<()>();
@@ -91,7 +90,7 @@ impl Server {
         inbox: &mut Inbox,
         outbox: &Outbox,
         client: &Client,
-    ) -> Result<(PeerAccess, Welcome, Arc<Streams>), String> {
+    ) -> Result<(PeerAccess, Welcome, Arc<Caller>), String> {
         let refuse = |cause: String| {
             warn_once(format!("refused a peer: {cause}"), Some(client.address));
             cause
@@ -108,12 +107,14 @@ impl Server {
         if hello.features.contains(&Feature::Lengths) {
             outbox.announce_lengths();
         }
-        let streams = match hello.pairing {
-            None => Some(Streams::new(Lanes::single(outbox.clone()))),
+        let caller = match hello.pairing {
+            None => Some(Caller::new(Lanes::single(outbox.clone()), &hello.features)),
             Some(pairing) if pairing.incarnation != welcome.incarnation => None,
-            Some(pairing) => self.pairs.join(hello.from.node, pairing, outbox.clone()).await,
+            Some(pairing) => {
+                self.pairs.join(hello.from.node, pairing, outbox.clone(), &hello.features).await
+            }
         };
-        Ok((access, welcome, streams.ok_or("the other connection of the pair has not come here")?))
+        Ok((access, welcome, caller.ok_or("the other connection of the pair has not come here")?))
     }
 
     fn states(&self) -> Frame {

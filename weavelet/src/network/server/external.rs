@@ -79,7 +79,8 @@ impl Server {
 
         // A client that does not read must not hold up a drain.
         let rules = &node.graph.streams;
-        let ((feed, batches), cutoff) = (relay(batches, rules.stopping()), rules.cutoff());
+        let ((feed, batches), cutoff) =
+            (relay(batches, rules.stopping()), rules.cutoff(crate::call::Role::Result));
         let relay = async move {
             let _held = (admitted, answered, active);
             select(pin!(feed), pin!(cutoff)).await;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use weavelet_wire::handshake::Pairing;
+use weavelet_wire::handshake::{Feature, Pairing};
 use weavelet_wire::stream::{Lane, Lanes, Outbox};
 use weaver_topology::NodeName;
 
-use crate::network::streams::Streams;
+use super::session::Caller;
 
 /// The connections that wait for their fellows. They count as idle, which bounds their number and time.
 #[derive(Default)]
@@ -18,7 +18,7 @@ pub(super) struct Pairs(Mutex<HashMap<(NodeName, u64), Waiting>>);
 struct Waiting {
     lane: Lane,
     outbox: Outbox,
-    wake: oneshot::Sender<Arc<Streams>>,
+    wake: oneshot::Sender<Arc<Caller>>,
 }
 
 impl Pairs {
@@ -28,7 +28,8 @@ impl Pairs {
         peer: NodeName,
         Pairing { id, lane, .. }: Pairing,
         outbox: Outbox,
-    ) -> Option<Arc<Streams>> {
+        features: &[Feature],
+    ) -> Option<Arc<Caller>> {
         let (key, (wake, woken)) = ((peer, id), oneshot::channel());
         {
             let mut waiting = self.0.lock();
@@ -39,8 +40,8 @@ impl Pairs {
                     (Lane::Bulk, Lane::Small) => Lanes { small: other.outbox, bulk: outbox },
                     _ => return None,
                 };
-                let streams = Streams::new(lanes);
-                return other.wake.send(Arc::clone(&streams)).ok().map(|()| streams);
+                let caller = Caller::new(lanes, features);
+                return other.wake.send(Arc::clone(&caller)).ok().map(|()| caller);
             }
             waiting.insert(key, Waiting { lane, outbox, wake });
         }

@@ -8,31 +8,29 @@
 
 mod receiver;
 mod sender;
+mod window;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use weavelet_wire::stream::{CHUNK, Flow, Lanes};
+use weavelet_wire::handshake::Feature;
+use weavelet_wire::stream::{Flow, Lanes};
 
 use crate::base::watched::Watched;
 use crate::{RemoteError, RemoteErrorKind};
 use receiver::Inbound;
 use sender::Outbound;
 
-/// How far a writer may be ahead of its reader, give or take a frame.
-const WINDOW: usize = 1 << 20;
-
 /// What a frame of `len` bytes takes of the window. The extra bounds the number of small ones.
 const fn cost(len: usize) -> usize {
     len + 128
 }
 
-/// The most that an honest writer has outstanding.
-const MOST_QUEUED: usize = WINDOW + cost(CHUNK);
-
 pub(super) struct Streams {
     pub(super) lanes: Lanes,
+    /// The window with which the stream of a result begins. Both ends know it.
+    first_window: usize,
     table: Mutex<Table>,
 }
 
@@ -45,8 +43,11 @@ struct Table {
 }
 
 impl Streams {
-    pub(super) fn new(lanes: Lanes) -> Arc<Self> {
-        Arc::new(Self { lanes, table: Mutex::default() })
+    /// `features` are the peer's.
+    pub(super) fn new(lanes: Lanes, features: &[Feature]) -> Arc<Self> {
+        let first_window =
+            if features.contains(&Feature::SmallWindows) { window::LEAST } else { window::MOST };
+        Arc::new(Self { lanes, first_window, table: Mutex::default() })
     }
 
     /// Takes a frame from the peer. One for a stream that is over means nothing.

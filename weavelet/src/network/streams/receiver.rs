@@ -6,10 +6,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use weavelet_wire::codec::LEAST_SHARED;
-use weavelet_wire::stream::{Flow, Frame};
+use weavelet_wire::stream::{CHUNK, Flow, Frame};
 use weaver_topology::ByteSize;
 
-use super::{MOST_QUEUED, Streams, WINDOW, change, cost, cut};
+use super::window::{self, Window};
+use super::{Streams, change, cost, cut};
 use crate::base::watched::Watched;
 use crate::call::{Batches, MOST_BEFORE_LAST_ITEM};
 use crate::{RemoteError, RemoteErrorKind};
@@ -20,12 +21,14 @@ pub(super) struct Inbound {
     /// Each says whether it ends a batch.
     parts: VecDeque<(Bytes, bool)>,
     queued: usize,
+    /// The size of the window. An honest writer is at most a frame beyond it.
+    window: usize,
     ending: Option<Result<(), RemoteError>>,
 }
 
 impl Inbound {
     pub(super) fn push(&mut self, bytes: Bytes, is_whole: bool) {
-        if self.queued + cost(bytes.len()) > MOST_QUEUED {
+        if self.queued + cost(bytes.len()) > self.window + cost(CHUNK) {
             self.end(Err(cut("the peer has sent more than it was allowed")));
         }
         if self.ending.is_none() {
@@ -56,6 +59,7 @@ struct Receiver {
     streams: Arc<Streams>,
     id: u64,
     inbound: Arc<Watched<Inbound>>,
+    window: Window,
     /// Room in the window of which the writer has not been told.
     owed: usize,
     max_item: ByteSize,
@@ -68,7 +72,7 @@ impl Streams {
         id: u64,
         max_item: ByteSize,
     ) -> Batches {
-        self.receive(id, 0, max_item)
+        self.receive(id, Window::new(self.first_window), 0, max_item)
     }
 
     /// The stream of an argument. Its writer waits until it is first polled.
@@ -77,18 +81,25 @@ impl Streams {
         id: u64,
         max_item: ByteSize,
     ) -> Batches {
-        self.receive(id, WINDOW, max_item)
+        self.receive(id, Window::new(window::LEAST), window::LEAST, max_item)
     }
 
-    fn receive(self: &Arc<Self>, id: u64, owed: usize, max_item: ByteSize) -> Batches {
-        let (inbound, table) = (Arc::<Watched<Inbound>>::default(), &mut *self.table.lock());
+    fn receive(
+        self: &Arc<Self>,
+        id: u64,
+        window: Window,
+        owed: usize,
+        max_item: ByteSize,
+    ) -> Batches {
+        let inbound = Arc::new(Watched::new(Inbound { window: window.size, ..Inbound::default() }));
+        let table = &mut *self.table.lock();
         match &table.closed {
             Some(error) => inbound.change(|own| own.end(Err(error.clone()))),
             None => change(table.inbound.insert(id, Arc::clone(&inbound)), |earlier| {
                 earlier.end(Err(cut("the peer has used its id again")));
             }),
         }
-        let receiver = Receiver { streams: Arc::clone(self), id, inbound, owed, max_item };
+        let receiver = Receiver { streams: Arc::clone(self), id, inbound, window, owed, max_item };
         let batches = stream::try_unfold(receiver, async |mut receiver| {
             Ok(receiver.next().await?.map(|batch| (batch, receiver)))
         });
@@ -100,7 +111,12 @@ impl Receiver {
     async fn next(&mut self) -> Result<Option<Bytes>, RemoteError> {
         let mut joined = Vec::new();
         loop {
-            if self.owed >= WINDOW / 4 {
+            let grown = if self.window.size < window::MOST { self.window.widen() } else { 0 };
+            if grown > 0 {
+                self.owed += grown;
+                self.inbound.change(|own| own.window += grown);
+            }
+            if self.owed >= self.window.size / 4 {
                 self.tell(Flow::Credit(self.owed as u32));
                 self.owed = 0;
             }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use futures_util::{FutureExt, TryStreamExt};
 use weavelet_wire::stream::{CHUNK, Flow, Frame};
 
-use super::{Streams, WINDOW, change, cost, cut};
+use super::{Streams, change, cost, cut, window};
 use crate::RemoteError;
 use crate::base::watched::Watched;
-use crate::call::{Batches, StreamRules, UploadHandle};
+use crate::call::{Batches, Role, StreamRules, UploadHandle};
 
 /// What the reader has said.
 pub(super) struct Outbound {
@@ -20,7 +20,8 @@ pub(super) struct Outbound {
 impl Outbound {
     pub(super) fn add_credit(&mut self, bytes: u32) {
         // Whatever a peer says, no more than a window waits for it.
-        self.credit = self.credit.saturating_add_unsigned(bytes as usize).min(WINDOW as isize);
+        self.credit =
+            self.credit.saturating_add_unsigned(bytes as usize).min(window::MOST as isize);
     }
 
     pub(super) fn stop(&mut self) {
@@ -39,7 +40,7 @@ pub(in crate::network) struct Sender {
 impl Streams {
     /// For the stream of a result.
     pub(in crate::network) fn result_sender(self: &Arc<Self>, id: u64) -> Sender {
-        self.sender(id, WINDOW as isize)
+        self.sender(id, self.first_window as isize)
     }
 
     /// Sends the stream of an argument in a task of its own, once the method asks for it.
@@ -72,7 +73,7 @@ impl Sender {
     /// Ends with the stream, or when its reader has gone, or when the node has stopped for long enough.
     pub(in crate::network) async fn send_result(mut self, batches: Batches, rules: &StreamRules) {
         let cutoff = async {
-            rules.cutoff().await;
+            rules.cutoff(Role::Result).await;
             rules.stopping()
         };
         self.send(batches, cutoff).await;
@@ -95,8 +96,9 @@ impl Sender {
             while !batch.is_empty() {
                 self.credit().await;
                 // A peer that gives credit and does not read must not fill this node's memory.
-                self.streams.lanes.bulk.room().await;
-                let bytes = batch.split_to(batch.len().min(CHUNK));
+                self.streams.lanes.bulk.room_for_items().await;
+                let credit = self.outbound.read(|own| own.credit.unsigned_abs());
+                let bytes = batch.split_to(batch.len().min(credit.clamp(window::LEAST / 2, CHUNK)));
                 self.outbound.change(|own| own.credit -= cost(bytes.len()) as isize);
                 self.tell(Flow::Items { bytes, is_whole: batch.is_empty() });
             }

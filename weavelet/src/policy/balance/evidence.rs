@@ -1,6 +1,6 @@
 //! How one method has fared on one replica, beside the other replicas.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::{Ending, Sample, Symptom};
@@ -20,8 +20,16 @@ const REMEMBERED_KEYS: usize = 16;
 /// If several keys fail and none has gone well for this long, the keys are not to blame.
 const TOTAL_FAILURE: Duration = Duration::from_secs(1);
 
+/// A replica's caches count as full once so many routed calls in a row have been quick.
+const WARM_AFTER: u32 = 100;
+const MOST_MISSES: usize = 4096;
+
 #[derive(Clone, Default)]
 pub(super) struct Evidence {
+    /// How many routed calls in a row have been quick, up to [`WARM_AFTER`].
+    quick_run: u32,
+    /// Until then, the keys that have been slow, each with when that call ended.
+    misses: HashMap<u64, Instant>,
     /// A moving average, with the time of its last sample.
     latency: Option<(Duration, Instant)>,
     /// The share of bad outcomes: of the last few, and of the last hundred or so.
@@ -97,6 +105,23 @@ impl Evidence {
     /// otherwise keep to the idlest replica, and only that one would be seen to fail.
     pub(super) fn penalty(&self, now: Instant) -> f64 {
         if self.is_shunned(now) { 1.0 + self.suspicion } else { 1.0 }
+    }
+
+    /// Takes in a call that was slow or not, and returns whether it may only have missed a cache. A new
+    /// replica is slow once for each of its keys, and gets faster only if it keeps them.
+    pub(super) fn is_first_miss(&mut self, sample: &Sample, is_slow: bool) -> bool {
+        let Some(key) = sample.demand.key.filter(|_| self.quick_run < WARM_AFTER) else {
+            return false;
+        };
+        self.quick_run = if is_slow { 0 } else { self.quick_run + 1 };
+        if self.quick_run == WARM_AFTER || self.misses.len() == MOST_MISSES {
+            self.misses = HashMap::new();
+        }
+        if !is_slow {
+            self.misses.remove(&key);
+            return false;
+        }
+        sample.began < *self.misses.entry(key).or_insert(sample.ended)
     }
 
     /// Returns whether the replica is now proved to be an outlier.

@@ -189,7 +189,15 @@ impl Balancer {
         // So many are kept that those which stay are not swamped.
         let may_eject = self.ejected().count() < self.records.len() / 2;
         let record = self.records.get_mut(&sample.replica)?;
-        let symptom = fellows.find_symptom(sample);
+        let mut symptom = fellows.find_symptom(sample);
+        let is_slow = matches!(symptom, Some(Symptom::Slow { .. }));
+        if (is_slow || sample.ending == Ending::Succeeded)
+            && record.methods[method].is_first_miss(sample, is_slow)
+        {
+            // It says nothing either way, but an ejected replica must get its chance.
+            record.ejection.symptom()?;
+            symptom = None;
+        }
         if record.ejection.symptom().is_some() {
             let is_well = sample.ending == Ending::Succeeded && symptom.is_none();
             record.ejection.note_probe(sample, is_well, fellows.fail_too()).then_some(())?;

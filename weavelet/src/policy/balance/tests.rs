@@ -162,6 +162,23 @@ fn a_sick_replica_is_ejected_even_if_it_has_few_keys() {
 }
 
 #[test]
+fn a_cold_cache_keeps_its_keys_and_a_replica_that_is_slow_from_the_start_does_not() {
+    let cached = std::cell::RefCell::new(std::collections::BTreeSet::new());
+    let cold = run(8, 2000, |call| {
+        (if call.replica == 1 && cached.borrow_mut().insert(call.key) { 100 } else { 2 }, true)
+    });
+    assert!(cold.changes.is_empty(), "{:?}", cold.changes);
+    assert!(cold.share(50_000..60_000, |call| call.0.replica == 1 && call.1 == 2) > 0.3);
+    let slow = run(8, 100, |call| (if call.replica == 1 { 300 } else { 2 }, true));
+    assert!(
+        matches!(slow.changes[0], (..5000, 1, Change::Ejected(Symptom::Slow { .. }))),
+        "{:?}",
+        slow.changes
+    );
+    assert!(slow.share(5000..60_000, |call| call.1 == 300) < 0.03);
+}
+
+#[test]
 fn no_more_than_half_are_ejected() {
     let run = run(8, 0, |call| (10, call.replica == 0));
     assert_eq!(run.changes.len(), 1, "{:?}", run.changes);

@@ -1,29 +1,25 @@
 //! Whether a method has more calls than it can answer in time.
 //!
-//! Nothing here makes a call wait. The queue is wherever the method's bottleneck is, such as the
-//! cores or a pool of connections, and is known only by how long calls take. A method's calls are all
-//! let in until there are so many that a new one seems bound to miss its deadline. If calls then
-//! take ever longer, there is a queue, and the method is not merely slow. From then on only enough
-//! are let in to keep the bottleneck busy, until that is all that come.
+//! Nothing here makes a call wait. The queue is wherever the method's bottleneck is, such as the cores or
+//! a pool of connections, and is known only by how long calls take. No call is refused until a queue has
+//! in fact made calls late:
+//!
+//! 1. Answers have taken ever longer, with ever more calls ahead of them.
+//! 2. Then many calls in a row have missed their deadlines, and no later call has overtaken them.
+//!
+//! From then on, only as many calls are let in at once as can be answered well within their deadlines.
+//! By Little's law, the calls that were under way and the time of an answer give the rate for that. The
+//! limit goes on rising for as long as answers are quick, and is dropped once no call meets it.
 
-mod queue;
 #[cfg(test)]
 mod tests;
 
 use std::time::{Duration, Instant};
 
-use queue::Queue;
-
-/// So many calls in a row must have waited long before any is refused.
-const LEAST_EVIDENCE: u32 = 5;
-/// How long the shortest time of a call is remembered.
-const MEMORY: Duration = Duration::from_secs(60);
-/// The most that a call should wait during overload, unless the method itself needs more.
-const SHORT_WAIT: Duration = Duration::from_millis(100);
-/// Overload is over once no call has been refused for this long.
-const CALM: Duration = Duration::from_millis(500);
-/// So many calls are always let in.
-const LEAST_LIMIT: f64 = 2.0;
+/// So many slow answers in a row can show that a queue is growing.
+const LEAST_RISE: u32 = 3;
+/// So many calls in a row must then be late.
+const LEAST_LATE: u32 = 10;
 
 /// How long a call may take.
 #[derive(Clone, Copy)]
@@ -33,165 +29,184 @@ pub(crate) struct Allowance {
     pub(crate) total: Duration,
 }
 
+/// A call that has been let in.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    allowance: Allowance,
+    /// Calls are numbered as they come.
+    number: u64,
+    /// How many calls were under way once it had come.
+    crowd: u32,
+}
+
+/// A beginning or an end of shedding.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Shift {
+    Began,
+    Ended { refused: u64 },
+}
+
 /// The load on one method.
 #[derive(Default)]
 pub(crate) struct Overload {
-    queue: Queue,
-    /// The time of a call that has not waited, and when that was seen.
-    shortest: Option<(Duration, Instant)>,
-    /// The calls that have been answered lately, if each of them has waited long.
-    late_answers: Option<Answers>,
-    /// The shortest time among those, and the time of the last.
-    late_times: [Duration; 2],
+    under_way: u32,
+    last_number: u64,
+    /// The highest number among the calls that were answered in time.
+    last_answered: u64,
+    rise: Option<Rise>,
+    /// The answers a second of a queue that has been seen to grow, until an answer is quick again.
+    capacity: Option<f64>,
+    /// How many calls in a row have been late.
+    late: u32,
     shedding: Option<Shedding>,
+    shift: Option<Shift>,
 }
 
+/// Slow answers in a row, and the first of them.
 #[derive(Clone, Copy)]
-struct Answers {
-    since: Instant,
-    last: Instant,
-    count: u32,
+struct Rise {
+    answers: u32,
+    took: Duration,
+    crowd: u32,
 }
 
 struct Shedding {
-    /// The allowance of the call that would have been late.
-    allowance: Duration,
-    /// How long a call may take, with its wait.
-    target: Duration,
-    /// Until a call has taken this long, only those are refused that would be late.
-    proof: Option<Duration>,
-    /// Calls that were sent before this have waited in the long queue.
-    short_since: Instant,
-    /// Answers a second, in the last window.
+    /// Calls up to this number came before, and have stood in the long queue.
+    after: u64,
+    /// Answers a second.
     rate: f64,
-    /// The highest rate under this target.
-    best_rate: f64,
-    window: Answers,
+    /// The shortest time of a call since.
+    shortest: Option<Duration>,
+    /// It ends if no call is refused for `calm`.
     last_refusal: Instant,
-}
-
-impl Answers {
-    fn starting(now: Instant) -> Self {
-        Self { since: now, last: now, count: 0 }
-    }
-
-    fn add(&mut self, now: Instant) {
-        (self.last, self.count) = (now, self.count.saturating_add(1));
-    }
-
-    /// Forgets the earlier half, if that is older than `age`, so that the rate follows the load.
-    fn keep_recent(&mut self, age: Duration) {
-        let half = (self.last - self.since) / 2;
-        if half > age && self.count > 4 * LEAST_EVIDENCE {
-            (self.since, self.count) = (self.since + half, self.count / 2);
-        }
-    }
-
-    fn per_second(self) -> f64 {
-        f64::from(self.count) / (self.last - self.since).as_secs_f64().max(1e-6)
-    }
-}
-
-/// A call's time that shows the queue to have grown since one took `before`.
-fn grown(before: Duration, allowance: Allowance) -> Duration {
-    before.mul_f64(1.25).min(allowance.total.mul_f64(0.8))
+    calm: Duration,
+    refused: u64,
 }
 
 impl Overload {
     /// If it lets the call in, [`end`](Self::end) must follow.
-    pub(crate) fn admit(&mut self, allowance: Allowance, now: Instant) -> bool {
-        if self.shedding.take_if(|shedding| now - shedding.last_refusal > CALM).is_some() {
-            self.late_answers = None;
+    pub(crate) fn admit(&mut self, allowance: Allowance, now: Instant) -> Option<Ticket> {
+        self.end_shedding_if(|shedding| now - shedding.last_refusal > shedding.calm);
+        if let Some(shedding) = &mut self.shedding
+            && f64::from(self.under_way) >= shedding.limit(allowance)
+        {
+            shedding.last_refusal = now;
+            shedding.refused += 1;
+            return None;
         }
-        let (in_flight, left) = (
-            self.queue.len(allowance, now) as f64,
-            allowance.deadline.saturating_duration_since(now),
-        );
-        let fits =
-            |rate: f64, time: Duration| in_flight < (rate * time.as_secs_f64()).max(LEAST_LIMIT);
-        let is_admitted = match (&mut self.shedding, self.late_answers) {
-            (Some(shedding), _) => {
-                // A call with far more time than those that were at risk can wait its turn.
-                let is_patient =
-                    shedding.proof.is_some() || allowance.total > 2 * shedding.allowance;
-                let safe = left.mul_f64(0.9);
-                let is_admitted =
-                    fits(shedding.rate, if is_patient { safe } else { shedding.target.min(safe) });
-                shedding.last_refusal = if is_admitted { shedding.last_refusal } else { now };
-                is_admitted
-            }
-            (None, Some(late))
-                if late.count >= LEAST_EVIDENCE
-                    && now - late.last < allowance.total
-                    && self.late_times[1] >= grown(self.late_times[0], allowance)
-                    && !fits(late.per_second(), left) =>
-            {
-                let shortest = self.shortest.map_or(Duration::ZERO, |(shortest, _)| shortest);
-                self.shedding = Some(Shedding {
-                    allowance: allowance.total,
-                    target: (allowance.total / 8).min(SHORT_WAIT).max(2 * shortest),
-                    proof: Some(grown(self.late_times[1], allowance)),
-                    rate: late.per_second(),
-                    short_since: now,
-                    best_rate: 0.0,
-                    window: Answers::starting(now),
-                    last_refusal: now,
-                });
-                false
-            }
-            _ => true,
-        };
-        if is_admitted {
-            self.queue.enter(allowance);
-        }
-        is_admitted
+        self.under_way += 1;
+        self.last_number += 1;
+        Some(Ticket { allowance, number: self.last_number, crowd: self.under_way })
     }
 
-    /// Ends a call that was let in. `answered` is when, unless it was cancelled, refused or late.
-    pub(crate) fn end(&mut self, allowance: Allowance, answered: Option<Instant>) {
-        self.queue.leave(allowance, answered);
-        let Some(now) = answered else { return };
-        let took =
-            allowance.total.saturating_sub(allowance.deadline.saturating_duration_since(now));
-        // During overload no call is free of the queue, so nothing better can be learned.
-        let is_busy = self.late_answers.is_some() || self.shedding.is_some();
-        self.shortest.take_if(|(shortest, at)| took <= *shortest || !is_busy && now - *at > MEMORY);
-        let (shortest, _) = *self.shortest.get_or_insert((took, now));
-        match &mut self.late_answers {
-            _ if took < allowance.total / 4 || took < 2 * shortest => self.late_answers = None,
-            Some(late) if now - late.last < allowance.total => {
-                late.add(now);
-                late.keep_recent(allowance.total);
-            }
-            late => (*late, self.late_times[0]) = (Some(Answers::starting(now)), took),
+    /// Ends a call, which has been answered, or else cancelled or cut off.
+    pub(crate) fn end(&mut self, ticket: Ticket, is_answered: bool, now: Instant) {
+        self.under_way -= 1;
+        let Allowance { deadline, total } = ticket.allowance;
+        let left = deadline.saturating_duration_since(now);
+        if is_answered && !left.is_zero() {
+            self.note_answer(ticket, total.saturating_sub(left));
+        } else if left <= total / 10 {
+            // The caller's clock may end a call a little before this one would.
+            self.note_late(ticket, now);
         }
-        self.late_times = [self.late_times[0].min(took), took];
+    }
+
+    /// What has changed since this was last asked.
+    pub(crate) fn take_shift(&mut self) -> Option<Shift> {
+        self.shift.take()
+    }
+
+    fn note_answer(&mut self, ticket: Ticket, took: Duration) {
+        self.last_answered = self.last_answered.max(ticket.number);
+        self.late = 0;
         if let Some(shedding) = &mut self.shedding {
-            shedding.add_answer(took, now);
+            return shedding.adjust(ticket, took);
+        }
+        if took < ticket.allowance.total / 4 {
+            (self.rise, self.capacity) = (None, None);
+            return;
+        }
+        let rise = self.rise.get_or_insert(Rise { answers: 0, took, crowd: ticket.crowd });
+        rise.answers = rise.answers.saturating_add(1);
+        let has_grown = took > rise.took.mul_f64(1.1) && ticket.crowd > rise.crowd + rise.crowd / 4;
+        if rise.answers >= LEAST_RISE && has_grown || self.capacity.is_some() {
+            self.capacity = Some(ticket.rate(took));
+        }
+    }
+
+    fn note_late(&mut self, ticket: Ticket, now: Instant) {
+        self.rise = None;
+        // A call that a later one has overtaken was late for a reason of its own.
+        if ticket.number < self.last_answered {
+            return;
+        }
+        self.late += 1;
+        match (&mut self.shedding, self.capacity) {
+            (Some(shedding), _) => {
+                shedding.adjust(ticket, ticket.allowance.total);
+                // If a call is late even alone, refusing the others helps nobody.
+                let is_in_vain =
+                    ticket.number > shedding.after && ticket.crowd == 1 && self.late >= LEAST_LATE;
+                self.end_shedding_if(|_| is_in_vain);
+            }
+            (None, Some(rate)) if self.late >= LEAST_LATE => {
+                let calm = ticket.allowance.total;
+                let after = self.last_number;
+                self.shedding = Some(Shedding {
+                    after,
+                    rate,
+                    shortest: None,
+                    last_refusal: now,
+                    calm,
+                    refused: 0,
+                });
+                (self.capacity, self.shift) = (None, Some(Shift::Began));
+            }
+            (None, _) => {}
+        }
+    }
+
+    fn end_shedding_if(&mut self, is_over: impl FnOnce(&mut Shedding) -> bool) {
+        if let Some(Shedding { refused, .. }) = self.shedding.take_if(is_over) {
+            self.shift = Some(Shift::Ended { refused });
         }
     }
 }
 
+impl Ticket {
+    /// The answers a second of a queue in which this call took so long.
+    fn rate(&self, took: Duration) -> f64 {
+        f64::from(self.crowd) / took.as_secs_f64().max(1e-6)
+    }
+}
+
 impl Shedding {
-    fn add_answer(&mut self, took: Duration, now: Instant) {
-        if self.proof.is_some() {
-            (self.proof, self.short_since) = (self.proof.filter(|proof| took < *proof), now);
-        }
-        self.window.add(now);
-        if self.window.count < 2 * LEAST_EVIDENCE || now - self.window.since < 2 * self.target {
+    /// How long a call should take, with its wait: twice the shortest time, which keeps the bottleneck
+    /// busy, but well within its deadline.
+    fn target(&self, Allowance { total, .. }: Allowance) -> Duration {
+        let shortest = self.shortest.unwrap_or_default().min(total);
+        (2 * shortest).clamp(total / 4, (shortest + total) / 2)
+    }
+
+    /// How many calls may be under way when one with this allowance comes.
+    fn limit(&self, allowance: Allowance) -> f64 {
+        (self.rate * self.target(allowance).as_secs_f64()).max(1.0)
+    }
+
+    fn adjust(&mut self, ticket: Ticket, took: Duration) {
+        if ticket.number <= self.after {
             return;
         }
-        let rate = std::mem::replace(&mut self.window, Answers::starting(now)).per_second();
-        if took > now - self.short_since {
-            self.rate = self.rate.max(rate);
-            self.best_rate = rate;
-            return;
+        if took < ticket.allowance.total {
+            self.shortest = Some(self.shortest.map_or(took, |shortest| shortest.min(took)));
         }
-        // If fewer calls at once mean far fewer answers, the time was the method's own and no wait.
-        if rate < 0.6 * self.best_rate {
-            self.target = (2 * took).max(self.target).min(self.allowance.mul_f64(0.8));
-            self.best_rate = 0.0;
+        let target = self.target(ticket.allowance);
+        if took <= target {
+            // The limit at most doubles in the time of one call.
+            self.rate = self.rate.max(ticket.rate(took.max(target / 2)));
+        } else {
+            self.rate = self.rate.min(f64::midpoint(self.rate, ticket.rate(took)));
         }
-        (self.rate, self.best_rate) = (rate, self.best_rate.max(rate));
     }
 }

@@ -112,7 +112,14 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
     }
 
     fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
-        let mut fields = Fields::default();
+        let mut fields = Fields(Scope::with(|scope| {
+            let carried = scope.baggage.metadata.log_fields();
+            carried
+                .map(|(name, value)| {
+                    (name.to_owned(), value[..value.floor_char_boundary(MAX_TEXT)].to_owned())
+                })
+                .collect()
+        }));
         for span in context.event_scope(event).into_iter().flat_map(|scope| scope.from_root()) {
             fields.0.extend(
                 span.extensions().get::<Fields>().map(|own| own.0.clone()).unwrap_or_default(),

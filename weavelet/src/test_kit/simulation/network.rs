@@ -25,7 +25,7 @@ use crate::policy::{
 };
 use crate::{RemoteError, RemoteErrorKind};
 
-/// How much longer a slow replica takes.
+/// How much longer a slow replica takes, or a call that its caller has lost.
 const SLOWNESS: Duration = Duration::from_millis(500);
 
 pub(super) struct SimulatedNetwork(pub(super) Weak<Cluster>);
@@ -266,6 +266,9 @@ impl Journey {
         allowance: Allowance,
     ) -> Result<Result<Reply, RemoteError>, Refusal> {
         sleep(Duration::from_millis(self.conditions.delay_millis[0])).await;
+        if self.conditions.fault == Some(Fault::Straggles) {
+            sleep(SLOWNESS).await;
+        }
         let (mut admitted, spec) =
             (callee.admit(incoming.method, incoming.payload.len(), allowance)?, incoming.spec);
         let served = match self.sickness {

@@ -57,7 +57,7 @@ pub(super) enum Fault {
     Refused,
     RequestLost,
     ReplyLost,
-    /// The caller loses the connection at once, and the request still arrives, late.
+    /// The caller loses the connection at once, and the call still takes effect, late.
     Straggles,
 }
 

@@ -148,7 +148,7 @@ impl TestNodes {
     }
 
     pub(super) async fn fire(&self, name: &str) -> Result<()> {
-        let has_it = |label: &str, binding: &Binding| matches!(binding, Binding::Schedule(own, _) if *own == name || format!("{label}.{own}") == name);
+        let has_it = |label: &str, binding: &Binding| matches!(binding, Binding::Schedule(spec) if spec.name == name || format!("{label}.{}", spec.name) == name);
         let mut parts = self.built.assembly.parts.iter();
         let owner =
             parts.position(|part| part.bindings.iter().any(|binding| has_it(&part.label, binding)));

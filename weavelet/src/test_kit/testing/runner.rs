@@ -110,6 +110,7 @@ fn capture(sink: &Arc<Sink>) -> Dispatch {
     static SECOND: LazyLock<Dispatch> =
         LazyLock::new(|| Dispatch::new(tracing::subscriber::NoSubscriber::new()));
     LazyLock::force(&SECOND);
+    crate::call::Audit::turn_on();
     // A test may wait for an entry, so `RUST_LOG` can only add to what is kept.
     let filter = logs::filter().or(LevelFilter::INFO);
     tracing_subscriber::registry()

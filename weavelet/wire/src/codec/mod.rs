@@ -15,6 +15,7 @@ mod fidelity;
 mod huge;
 mod losses;
 mod outline;
+mod picture;
 mod ser;
 mod shape;
 mod spare;
@@ -24,6 +25,7 @@ use std::fmt::{self, Display};
 use serde::{Deserialize, Serialize};
 
 pub use de::Decoder;
+pub use fidelity::{Equality, FindMeans, Picture, Slot, is_blind};
 pub use huge::Huge;
 pub use losses::lost_fields;
 pub use ser::Encoder;

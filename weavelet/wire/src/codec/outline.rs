@@ -1,19 +1,13 @@
-//! A hash of all that can be learnt of a value's types as it is written: the kinds of its parts, and
-//! the names of its structs, fields and variants.
-//!
-//! serde does not say whose text, number or sequence it is writing. But the place that asks for it is
-//! known, so [`writer`] tells a `String` from a `PathBuf`, or from a `Uuid`.
+//! A hash of what a value shows of its types as it is written: the kinds of its parts, and the names of
+//! its structs, fields and variants.
 //!
 //! Numbers and texts are left out, since the codec carries those unchanged. So is the order in a
 //! sequence or map, since two equal sets or maps need not have the same.
 
-use std::any::type_name;
 use std::fmt::Display;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
-use std::panic::Location;
 
-use rustc_hash::FxBuildHasher;
-use serde::ser::{self, Serialize, SerializeMap, SerializeSeq, Serializer};
+use serde::ser::{self, Serialize, Serializer};
 
 use super::Error;
 
@@ -33,29 +27,17 @@ fn hash(parts: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(parts)
 }
 
-/// Stands for the type whose `Serialize` has called: its file, since one type may write equal values
-/// from several lines. serde has one file for all of the standard library, so there the line counts.
-#[track_caller]
-fn writer() -> u64 {
-    let caller = Location::caller();
-    let line = caller.file().ends_with("/src/ser/impls.rs").then_some(caller.line());
-    FxBuildHasher.hash_one((caller.file(), line))
-}
-
 struct Outliner<'a>(Note<'a>);
 
 impl<'a> Outliner<'a> {
-    #[track_caller]
     fn sum(self, kind: impl Hash) -> Result<Sum<'a>, Error> {
-        Ok(Sum { sum: hash((kind, writer())), position: None, owner: "", note: self.0 })
+        Ok(Sum { sum: hash(kind), position: None, owner: "", note: self.0 })
     }
 
-    #[track_caller]
     fn tuple(self, kind: impl Hash) -> Result<Sum<'a>, Error> {
         self.sum(("tuple", kind)).map(|sum| Sum { position: Some(0), ..sum })
     }
 
-    #[track_caller]
     fn fields(self, owner: &'static str, kind: impl Hash) -> Result<Sum<'a>, Error> {
         (self.0)(owner, None);
         self.sum(kind).map(|sum| Sum { owner, ..sum })
@@ -82,9 +64,8 @@ impl Sum<'_> {
 
 macro_rules! scalars {
     ($($method:ident($($type:ty)?)),*) => {$(
-        #[track_caller]
         fn $method(self $(, _: $type)?) -> Result<u64, Error> {
-            Ok(hash((stringify!($method), writer())))
+            Ok(hash(stringify!($method)))
         }
     )*};
 }
@@ -143,22 +124,18 @@ impl<'a> Serializer for Outliner<'a> {
         Ok(hash(("newtype", name, variant, outline_with(value, self.0)?)))
     }
 
-    #[track_caller]
     fn serialize_seq(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
         self.sum("seq")
     }
 
-    #[track_caller]
     fn serialize_tuple(self, _: usize) -> Result<Sum<'a>, Error> {
         self.tuple(())
     }
 
-    #[track_caller]
     fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
         self.tuple(name)
     }
 
-    #[track_caller]
     fn serialize_tuple_variant(
         self,
         name: &'static str,
@@ -169,17 +146,14 @@ impl<'a> Serializer for Outliner<'a> {
         self.tuple((name, variant))
     }
 
-    #[track_caller]
     fn serialize_map(self, _: Option<usize>) -> Result<Sum<'a>, Error> {
         self.sum("map")
     }
 
-    #[track_caller]
     fn serialize_struct(self, name: &'static str, _: usize) -> Result<Sum<'a>, Error> {
         self.fields(name, ("struct", name))
     }
 
-    #[track_caller]
     fn serialize_struct_variant(
         self,
         name: &'static str,
@@ -190,28 +164,8 @@ impl<'a> Serializer for Outliner<'a> {
         self.fields(variant, ("struct", name, variant))
     }
 
-    // By default these three would call from within serde, whoever had called them.
-
-    #[track_caller]
     fn collect_str<T: Display + ?Sized>(self, _: &T) -> Result<u64, Error> {
         self.serialize_str("")
-    }
-
-    #[track_caller]
-    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Result<u64, Error> {
-        // An empty one shows its items' type in no other way.
-        let mut sum = self.sum(type_name::<I::Item>())?;
-        items.into_iter().try_for_each(|item| sum.serialize_element(&item)).map(|()| sum.sum)
-    }
-
-    #[track_caller]
-    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(
-        self,
-        entries: I,
-    ) -> Result<u64, Error> {
-        let mut sum = self.sum(type_name::<(K, V)>())?;
-        entries.into_iter().try_for_each(|(key, value)| sum.serialize_entry(&key, &value))?;
-        Ok(sum.sum)
     }
 }
 

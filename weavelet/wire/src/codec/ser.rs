@@ -3,7 +3,7 @@
 use rmp::encode::{self as mp, ByteBuf};
 use serde::ser::{self, Impossible, Serialize, Serializer};
 
-use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, MAX_DEPTH, NIL, SOME, spare};
+use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, FindMeans, MAX_DEPTH, NIL, SOME, spare};
 
 /// Writes values one after another.
 pub struct Encoder {
@@ -11,6 +11,11 @@ pub struct Encoder {
     depth: usize,
     /// Whether [`write_exactly`](Self::write_exactly) checks.
     pub(super) is_strict: bool,
+    pub(super) find_means: FindMeans,
+    /// Whether it reads back every value that can be compared, and not only those that may be mistaken.
+    pub is_auditing: bool,
+    /// The type of a value that an audit has found would arrive changed.
+    pub changed: Option<&'static str>,
     /// Writes bytes as a sequence of numbers, which no text can be mistaken for.
     pub(super) bytes_as_sequence: bool,
     /// The last type that needed no check, since a stream writes one type many times.
@@ -23,6 +28,9 @@ impl Default for Encoder {
             out: ByteBuf::with_capacity(128),
             depth: 0,
             is_strict: true,
+            find_means: |_| {},
+            is_auditing: false,
+            changed: None,
             bytes_as_sequence: false,
             trusted: None,
         }
@@ -33,6 +41,17 @@ impl Encoder {
     /// For bytes that nobody will read back.
     pub fn lenient() -> Self {
         Self { is_strict: false, ..Self::default() }
+    }
+
+    /// For the values of a method, whose types `find_means` knows.
+    #[inline]
+    pub fn with_means(find_means: FindMeans) -> Self {
+        Self { find_means, ..Self::default() }
+    }
+
+    /// For values that are not sent, and are only looked at.
+    pub fn auditing(find_means: FindMeans) -> Self {
+        Self { find_means, is_auditing: true, ..Self::lenient() }
     }
 
     pub(super) fn truncate(&mut self, len: usize) {

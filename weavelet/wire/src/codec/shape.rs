@@ -10,7 +10,7 @@
 use std::cell::{Cell, RefCell};
 use std::fmt::Write;
 
-use serde::de::value::{Error, StrDeserializer};
+use serde::de::value::{Error, MapDeserializer, StrDeserializer};
 use serde::de::{
     self, DeserializeOwned, DeserializeSeed, Deserializer, Error as _, Expected, Visitor,
 };
@@ -39,10 +39,14 @@ const SAMPLES: &[&str] = &[
 
 /// Describes `T`. Equal descriptions mean that the same bytes are read the same way.
 pub fn shape<T: DeserializeOwned>() -> String {
-    let mut walk =
-        Walk { probe: |probe| drop(T::deserialize(probe)), seen: Vec::new(), text: String::new() };
-    walk.describe(&mut Vec::new());
-    walk.text
+    Walk::of::<T>().text
+}
+
+/// Whether the shape of `T` shows an untagged enum. One within a flattened or internally tagged type is
+/// out of its sight.
+pub(super) fn has_untagged_enum<T: DeserializeOwned>() -> bool {
+    let walk = Walk::of::<T>();
+    walk.open_paths.iter().any(|path| !walk.only_keeps(path))
 }
 
 /// Makes up a `T` with as much in it as can be. Each `round` takes other variants of its enums.
@@ -50,8 +54,14 @@ pub(super) fn example<T: DeserializeOwned>(round: usize) -> (Option<T>, Reads) {
     let samples = Samples::default();
     loop {
         let example = Example { round, reads: RefCell::default(), budget: Cell::new(4096) };
-        let probe =
-            Probe { path: &[], found: None, samples: &samples, fuel: 16, example: Some(&example) };
+        let probe = Probe {
+            path: &[],
+            found: None,
+            samples: &samples,
+            fuel: 16,
+            example: Some(&example),
+            is_kept: None,
+        };
         let value = T::deserialize(probe).ok();
         if value.is_some() || !samples.replace_last() {
             return (value, example.reads.into_inner());
@@ -87,15 +97,36 @@ struct Walk {
     /// The named types described so far, so that a recursive one ends.
     seen: Vec<&'static str>,
     text: String,
+    /// The paths at whose ends any value at all is asked for.
+    open_paths: Vec<Vec<usize>>,
 }
 
 impl Walk {
+    fn of<T: DeserializeOwned>() -> Self {
+        let probe = |probe: Probe<'_>| drop(T::deserialize(probe));
+        let mut walk =
+            Self { probe, seen: Vec::new(), text: String::new(), open_paths: Vec::new() };
+        walk.describe(&mut Vec::new());
+        walk
+    }
+
+    /// Whether the value at the end of `path` is only kept for later, as by a struct with a flattened
+    /// field. That takes any nonsense, whereas an untagged enum looks for a variant at once.
+    fn only_keeps(&self, path: &[usize]) -> bool {
+        let is_kept = Cell::new(false);
+        self.find(path, Some(&is_kept));
+        is_kept.get()
+    }
+
     fn describe(&mut self, path: &mut Vec<usize>) {
         let has_room = path.len() < MAX_DEPTH && self.text.len() < MAX_TEXT;
-        let Some(node) = has_room.then(|| self.find(path)).flatten() else {
+        let Some(node) = has_room.then(|| self.find(path, None)).flatten() else {
             return self.text.push('?');
         };
         self.text.push_str(&node.label);
+        if node.label == "any any value" {
+            self.open_paths.push(path.clone());
+        }
         if node.label.starts_with(OPAQUE) {
             return;
         }
@@ -119,7 +150,7 @@ impl Walk {
     }
 
     /// What the type asks for at the end of `path`.
-    fn find(&self, path: &[usize]) -> Option<Node> {
+    fn find(&self, path: &[usize], is_kept: Option<&Cell<bool>>) -> Option<Node> {
         let (found, samples) = (RefCell::new(None), Samples::default());
         loop {
             (self.probe)(Probe {
@@ -128,6 +159,7 @@ impl Walk {
                 samples: &samples,
                 fuel: 0,
                 example: None,
+                is_kept,
             });
             if found.borrow().is_some() || !samples.replace_last() {
                 return found.into_inner();
@@ -178,6 +210,8 @@ struct Probe<'a> {
     /// How much deeper a made-up value may nest.
     fuel: u8,
     example: Option<&'a Example>,
+    /// With this, the end of the path is given nonsense, and this is set if a map takes that as a value.
+    is_kept: Option<&'a Cell<bool>>,
 }
 
 impl Probe<'_> {
@@ -242,6 +276,10 @@ impl Probe<'_> {
         Err(Error::custom("the probe is done"))
     }
 
+    fn gives_nonsense(self) -> bool {
+        self.is_kept.is_some() && !self.is_filler() && self.path.is_empty()
+    }
+
     fn is_filler(self) -> bool {
         self.found.is_none()
     }
@@ -292,7 +330,12 @@ impl<'de> Deserializer<'de> for Probe<'_> {
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        self.step::<V>(&format!("any {}", &visitor as &dyn Expected), false, &[])?;
+        let step = self.step::<V>(&format!("any {}", &visitor as &dyn Expected), false, &[]);
+        if self.gives_nonsense() {
+            let pairs = [(&b"\xff"[..], &b"\xff"[..])];
+            return visitor.visit_newtype_struct(MapDeserializer::new(pairs.into_iter()));
+        }
+        step?;
         match self.samples.next() {
             "" => visitor.visit_unit(),
             text => visitor.visit_str(text),
@@ -420,7 +463,12 @@ impl<'de> de::MapAccess<'de> for Entry<'_> {
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
-        seed.deserialize(self.probe)
+        let value = seed.deserialize(self.probe)?;
+        self.probe
+            .is_kept
+            .filter(|_| self.probe.gives_nonsense())
+            .inspect(|is_kept| is_kept.set(true));
+        Ok(value)
     }
 
     /// Goes straight to the value, since a key such as a UUID cannot be made up.

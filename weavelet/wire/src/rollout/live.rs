@@ -36,6 +36,8 @@ pub struct Directive {
     pub held: Vec<NodeName>,
     /// What the live release hands to the one on trial.
     pub share: Option<Share>,
+    /// By their short names, the singletons that are moving here, and may still run on another host.
+    pub arriving: Vec<String>,
 }
 
 /// A release that a host has committed to.

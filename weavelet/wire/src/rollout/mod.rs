@@ -6,6 +6,7 @@
 mod figures;
 pub mod handoff;
 mod live;
+pub mod schedule;
 
 use serde::{Deserialize, Serialize};
 

@@ -36,6 +36,15 @@ pub enum Frame {
     Goodbye,
     /// Says that bytes are arriving. Only [`plain`](super::plain) connections have it.
     Receipt,
+    /// Asks the caller whether it still holds the link, at this time of the callee's clock.
+    Doubt(i64),
+    /// The answer. Its times are by the callee's clock.
+    Hold {
+        /// That of the `Doubt`.
+        asked: i64,
+        /// The caller will not give the link up for silence before this.
+        until: i64,
+    },
     /// Something about a stream of the call with this id. Only a method that has one causes these.
     Flow(u64, Flow),
 }
@@ -76,6 +85,9 @@ pub struct CallFrame {
     /// The deadline by the callee's [clock](crate::pulse::clock), for a callee that has told it.
     /// Only this shows how long the frame has been on its way.
     pub expires: Option<i64>,
+    /// By the same clock, and only beside `expires`: the earliest time at which the caller may give the
+    /// link up for silence. A callee that is later must [ask](Frame::Doubt) before it starts the call.
+    pub start_by: Option<i64>,
     /// Metadata and trace context.
     pub baggage: Bytes,
     /// The arguments.
@@ -94,10 +106,13 @@ pub enum ReplyStatus {
     Overloaded,
     /// The call failed for a reason that no other replica would mend. The payload says which.
     Failed,
+    /// Did not start: the node holds too many bytes of arguments just now.
+    NoRoom,
 }
 
 impl ReplyStatus {
-    const ALL: [Self; 4] = [Self::Returned, Self::NotServing, Self::Overloaded, Self::Failed];
+    const ALL: [Self; 5] =
+        [Self::Returned, Self::NotServing, Self::Overloaded, Self::Failed, Self::NoRoom];
 }
 
 impl Frame {
@@ -123,7 +138,12 @@ impl Frame {
                 Self::Reply(_, _, bytes)
                 | Self::Chunk { part: bytes, .. }
                 | Self::Flow(_, Flow::Items { bytes, .. } | Flow::Cut(bytes)) => bytes.len(),
-                Self::Flow(..) | Self::Cancel(_) | Self::Goodbye | Self::Receipt => 0,
+                Self::Flow(..)
+                | Self::Cancel(_)
+                | Self::Goodbye
+                | Self::Receipt
+                | Self::Doubt(_)
+                | Self::Hold { .. } => 0,
             }
     }
 
@@ -136,7 +156,7 @@ impl Frame {
     /// Writes all but the frame's last field, which it returns.
     pub(super) fn write_head(&self, out: &mut impl BufMut) -> &Bytes {
         static NONE: Bytes = Bytes::new();
-        let mut head = [0; 35];
+        let mut head = [0; 43];
         let mut fields = &mut head[1..];
         let none = &NONE;
         let (tag, baggage, body) = match self {
@@ -152,8 +172,14 @@ impl Frame {
                 fields.put_u16(call.caller);
                 fields.put_u64(left.as_micros().try_into().unwrap_or(u64::MAX));
                 fields.put_u32(call.baggage.len().try_into().unwrap_or(u32::MAX));
-                call.expires.inspect(|&expires| fields.put_i64(expires));
-                (if call.expires.is_some() { 9 } else { 4 }, &call.baggage, &call.payload)
+                let times = [call.expires, call.expires.and(call.start_by)];
+                times.into_iter().flatten().for_each(|time| fields.put_i64(time));
+                let tag = match times {
+                    [None, _] => 4,
+                    [_, None] => 9,
+                    _ => 18,
+                };
+                (tag, &call.baggage, &call.payload)
             }
             Self::Cancel(id) => {
                 fields.put_u64(*id);
@@ -171,6 +197,15 @@ impl Frame {
             }
             Self::Goodbye => (8, none, none),
             Self::Receipt => (10, none, none),
+            Self::Doubt(asked) => {
+                fields.put_i64(*asked);
+                (19, none, none)
+            }
+            Self::Hold { asked, until } => {
+                fields.put_i64(*asked);
+                fields.put_i64(*until);
+                (20, none, none)
+            }
             Self::Flow(id, flow) => {
                 fields.put_u64(*id);
                 match flow {
@@ -205,14 +240,15 @@ impl Frame {
             1 => Self::Welcome(bytes),
             2 => Self::Reject(bytes),
             3 => Self::States(bytes),
-            tag @ (4 | 9) => {
+            tag @ (4 | 9 | 18) => {
                 let id = bytes.try_get_u64()?;
                 let (component, method) = (bytes.try_get_u16()?, bytes.try_get_u16()?);
                 let caller = bytes.try_get_u16()?;
                 let deadline =
                     Instant::now() + Duration::from_micros(bytes.try_get_u64()?).min(LONGEST);
                 let baggage_len = bytes.try_get_u32()? as usize;
-                let expires = (tag == 9).then(|| bytes.try_get_i64()).transpose()?;
+                let expires = (tag != 4).then(|| bytes.try_get_i64()).transpose()?;
+                let start_by = (tag == 18).then(|| bytes.try_get_i64()).transpose()?;
                 let baggage = match baggage_len {
                     len if len <= bytes.len() => bytes.split_to(len),
                     _ => return Ok(None),
@@ -224,6 +260,7 @@ impl Frame {
                     caller,
                     deadline,
                     expires,
+                    start_by,
                     baggage,
                     payload: bytes,
                 })
@@ -250,6 +287,8 @@ impl Frame {
             14 => Self::Flow(bytes.try_get_u64()?, Flow::Cut(bytes)),
             15 => Self::Flow(bytes.try_get_u64()?, Flow::Credit(bytes.try_get_u32()?)),
             16 => Self::Flow(bytes.try_get_u64()?, Flow::Stop),
+            19 => Self::Doubt(bytes.try_get_i64()?),
+            20 => Self::Hold { asked: bytes.try_get_i64()?, until: bytes.try_get_i64()? },
             _ => return Ok(None),
         }))
     }

@@ -9,7 +9,10 @@ use futures_util::Stream;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
-use super::{CHUNK, Frame, MAX_UNDER_WAY};
+use super::{CHUNK, Flow, Frame, MAX_UNDER_WAY};
+
+/// How many bytes of streams' items may wait. They have a room of their own, and take none from calls.
+const ROOM_FOR_ITEMS: usize = 4 << 20;
 
 /// The sending half of a stream.
 ///
@@ -35,6 +38,8 @@ struct Queues {
     /// Set once no more frames are accepted; holds the frame to end on.
     ending: Option<Option<Frame>>,
     queued: usize,
+    /// The part of `queued` that is items of streams.
+    items: usize,
     waker: Option<Waker>,
     corks: usize,
     announces_lengths: bool,
@@ -85,6 +90,7 @@ impl Outbox {
                 return false;
             }
             queues.queued += frame.weight();
+            queues.items += weight_as_items(&frame);
             if is_large { &mut queues.large } else { &mut queues.small }.push_back(frame);
             true
         })
@@ -105,16 +111,26 @@ impl Outbox {
     /// Takes back the call or reply `id` if it has no chunks and has not left. Returns whether it has
     /// done so.
     pub fn withdraw_unsent(&self, id: u64) -> bool {
-        let queues = &mut *self.0.queues.lock();
-        let index = position(&mut queues.small, id).filter(|_| queues.ending.is_none());
-        let removed = index.and_then(|index| queues.small.remove(index));
-        removed.inspect(|frame| queues.queued -= frame.weight()).is_some()
+        self.take_back(|queues| {
+            let index = position(&mut queues.small, id).filter(|_| queues.ending.is_none());
+            let removed = index.and_then(|index| queues.small.remove(index));
+            removed.inspect(|frame| queues.queued -= frame.weight()).is_some()
+        })
+    }
+
+    /// Runs `remove`, and wakes those who wait for room if it has removed anything.
+    fn take_back(&self, remove: impl FnOnce(&mut Queues) -> bool) -> bool {
+        let has_removed = self.change(remove);
+        if has_removed {
+            self.0.drained.notify_waiters();
+        }
+        has_removed
     }
 
     /// Sends no more of the large payload `id`, and `Cancel` in its place. Returns false, and does
     /// nothing, if no such payload is queued.
     pub fn withdraw(&self, id: u64) -> bool {
-        self.change(|queues| {
+        self.take_back(|queues| {
             let index = position(&mut queues.large, id).filter(|_| queues.ending.is_none());
             let Some(removed) = index.and_then(|index| queues.large.remove(index)) else {
                 return false;
@@ -138,7 +154,7 @@ impl Outbox {
     /// Ends the stream now. Returns the ids of the calls that never left whole.
     pub fn abort(&self) -> Vec<u64> {
         let unsent = self.change(|queues| {
-            (queues.ending, queues.queued) = (Some(None), 0);
+            (queues.ending, queues.queued, queues.items) = (Some(None), 0, 0);
             let frames = queues.small.drain(..).chain(queues.large.drain(..));
             frames.filter_map(|mut frame| Some(frame.payload_mut()?.0)).collect()
         });
@@ -148,14 +164,23 @@ impl Outbox {
 
     /// Whether the queue is at its capacity.
     pub fn is_full(&self) -> bool {
-        self.0.queues.lock().queued >= self.0.capacity
+        self.0.queues.lock().is_full(self.0.capacity)
     }
 
     /// Waits until the queue is below its capacity.
     pub async fn room(&self) {
-        while self.is_full() {
+        self.wait_while(|queues| queues.is_full(self.0.capacity)).await;
+    }
+
+    /// Waits until there is room for more items of streams.
+    pub async fn room_for_items(&self) {
+        self.wait_while(|queues| queues.items >= ROOM_FOR_ITEMS).await;
+    }
+
+    async fn wait_while(&self, is_full: impl Fn(&Queues) -> bool) {
+        while is_full(&self.0.queues.lock()) {
             let drained = self.0.drained.notified();
-            if self.is_full() {
+            if is_full(&self.0.queues.lock()) {
                 drained.await;
             }
         }
@@ -171,7 +196,15 @@ fn position(frames: &mut VecDeque<Frame>, id: u64) -> Option<usize> {
     frames.iter_mut().position(|frame| frame.payload_mut().is_some_and(|(own, _)| own == id))
 }
 
+fn weight_as_items(frame: &Frame) -> usize {
+    if matches!(frame, Frame::Flow(_, Flow::Items { .. })) { frame.weight() } else { 0 }
+}
+
 impl Queues {
+    fn is_full(&self, capacity: usize) -> bool {
+        self.queued - self.items >= capacity
+    }
+
     fn pop(&mut self) -> Option<Frame> {
         let small_first = self.large.is_empty() || self.small_run < CHUNK;
         if let Some(frame) = small_first.then(|| self.small.pop_front()).flatten() {
@@ -179,6 +212,7 @@ impl Queues {
                 self.small_run = self.small_run.saturating_add(frame.weight());
             }
             self.queued -= frame.weight();
+            self.items -= weight_as_items(&frame);
             return Some(frame);
         }
         self.small_run = 0;
@@ -212,10 +246,13 @@ impl Outgoing {
     fn pop(&self) -> Result<Frame, MutexGuard<'_, Queues>> {
         let shared = &*self.0.0;
         let mut queues = shared.queues.lock();
-        let was_full = queues.queued >= shared.capacity;
+        let fullness =
+            |queues: &Queues| (queues.is_full(shared.capacity), queues.items >= ROOM_FOR_ITEMS);
+        let before = fullness(&queues);
         let Some(frame) = queues.pop() else { return Err(queues) };
+        let has_made_room = before != fullness(&queues);
         drop(queues);
-        if was_full {
+        if has_made_room {
             shared.drained.notify_waiters();
         }
         Ok(frame)
@@ -243,7 +280,7 @@ impl Stream for Outgoing {
 impl Drop for Outgoing {
     /// Nothing more will be sent, so nobody must wait for room. The frames stay for `abort`.
     fn drop(&mut self) {
-        self.0.change(|queues| (queues.ending, queues.queued) = (Some(None), 0));
+        self.0.change(|queues| (queues.ending, queues.queued, queues.items) = (Some(None), 0, 0));
         self.0.0.drained.notify_waiters();
     }
 }

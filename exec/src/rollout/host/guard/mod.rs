@@ -190,13 +190,16 @@ impl Host {
     }
 
     /// Tells the nodes what follows from the history and the trial.
-    fn publish(&self, _: &Exclusive) -> Result<()> {
-        let file = trial::live_file(
+    pub(super) fn publish(&self, _: &Exclusive) -> Result<()> {
+        let mut file = trial::live_file(
             self.home.history()?.as_ref(),
             self.home.trial()?.map(|(_, trial)| trial).as_ref(),
             &systemd::services(&self.names)?,
             |service| self.names.handoff_socket(&service.node, service.slot),
         );
+        if let Some(directive) = &mut file.directive {
+            directive.arriving = self.home.arriving()?;
+        }
         write_file(&self.home.live_file(), file.to_string(), Mode::Public)
     }
 }
