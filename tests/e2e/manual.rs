@@ -16,8 +16,8 @@ fn the_readme_runs_an_example() {
 fn the_commands_for_a_running_shop_work() {
     let topology =
         shipped("shop/all-apart.toml").replace("listeners.", "admin = ':<admin>'\nlisteners.");
-    let site = Site::new("shop", "", &topology);
-    site.follow(&shown("certificates.md", "printf")).ok();
+    let site = Site::new("shop", "", &format!("{topology}\n[tls]"));
+    site.follow(&shown("certificates.md", "weaver certs")).ok();
     let up = site.spawn("up weaver.toml topology.toml");
     up.wait_for("ready: ");
     site.settle();

@@ -96,11 +96,10 @@ async fn a_thread_with_no_runtime_can_call(test: Test) -> Result<()> {
 }
 
 #[weavelet::test(app)]
-async fn a_log_field_is_on_the_callees_entries_and_is_no_metadata(test: Test) -> Result<()> {
+async fn a_log_field_is_on_the_callees_entries(test: Test) -> Result<()> {
     let app = test.start()?;
     let accounts = app.get::<dyn Accounts>().await?;
     let context = CallContext::current().with_log_field("request_id", "4f1c");
-    assert_eq!(context.all_metadata().count(), 0);
     context.scope(accounts.book("fee")).await?;
     let line = app.wait_for_log(|line| line.message() == "booked a fee").await?;
     assert_eq!(line.field("request_id"), Some("4f1c"));

@@ -12,7 +12,7 @@ use super::intercept::Chain;
 use super::method::{Args, Dispatched, MethodSpec};
 use super::{Audit, Place, StreamRules};
 use crate::base::context::Origin;
-use crate::policy::{Allowance, Permit, Refusal, StreamPermit, Ticket};
+use crate::policy::{Allowance, Entry, Permit, Refusal, StreamPermit};
 use crate::{RemoteError, RemoteErrorKind, Result};
 
 pub(crate) struct Callee {
@@ -59,7 +59,7 @@ pub(crate) struct InFlight {
 pub(crate) struct Admitted {
     pub(super) in_flight: InFlight,
     /// `None` if the call's time is that of its stream, and so no sign of overload.
-    timed: Option<(usize, Ticket)>,
+    timed: Option<(usize, Entry)>,
     _streams: Option<StreamPermit>,
     pub(super) allowance: Allowance,
     /// `None` once the method has ended.
@@ -69,8 +69,8 @@ pub(crate) struct Admitted {
 impl Admitted {
     /// Makes room for the next call.
     pub(super) fn end(&mut self, is_answered: bool) {
-        if let Some((method, ticket)) = self.permit.take().and(self.timed) {
-            self.in_flight.callee.intake.end(method, ticket, is_answered);
+        if let Some((method, entry)) = self.permit.take().and(self.timed) {
+            self.in_flight.callee.intake.end(method, entry, is_answered);
         }
     }
 }
@@ -108,10 +108,10 @@ impl Callee {
         let spec = &self.methods[method];
         let _streams = spec.has_stream().then(|| self.intake.admit_streams()).transpose()?;
         let timed_method = (!spec.takes_stream).then_some(method);
-        let (permit, ticket) = self.intake.admit(timed_method, bytes, allowance)?;
+        let (permit, entry) = self.intake.admit(timed_method, bytes, allowance)?;
         Ok(Admitted {
             in_flight,
-            timed: timed_method.zip(ticket),
+            timed: timed_method.zip(entry),
             _streams,
             allowance,
             permit: Some(permit),

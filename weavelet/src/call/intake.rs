@@ -12,7 +12,7 @@ use weavelet_wire::handshake::State;
 
 use super::MethodSpec;
 use crate::policy::{
-    self, Allowance, Budget, Limit, Overload, Permit, Refusal, Shift, StreamPermit, Ticket,
+    self, Allowance, Budget, Entry, Limit, Overload, Permit, Refusal, Shift, StreamPermit,
 };
 use crate::{RemoteError, RemoteErrorKind};
 
@@ -81,19 +81,19 @@ impl Intake {
         timed_method: Option<usize>,
         bytes: usize,
         allowance: Allowance,
-    ) -> Result<(Permit, Option<Ticket>), Refusal> {
+    ) -> Result<(Permit, Option<Entry>), Refusal> {
         // The tracker keeps its count and this flag in one atomic, which orders the two.
         let state = if self.calls.is_closed() { State::Draining } else { self.state() };
         let permit = policy::admit(state, &self.budget, bytes)?;
         let admit = |method| {
-            let ticket = self.with_load(method, |load, now| load.admit(allowance, now));
-            ticket.ok_or(Refusal::Overloaded(Limit::Capacity))
+            let entry = self.with_load(method, |load, now| load.admit(allowance, now));
+            entry.ok_or(Refusal::Overloaded(Limit::Capacity))
         };
         Ok((permit, timed_method.map(admit).transpose()?))
     }
 
-    pub(super) fn end(&self, method: usize, ticket: Ticket, is_answered: bool) {
-        self.with_load(method, |load, now| load.end(ticket, is_answered, now));
+    pub(super) fn end(&self, method: usize, entry: Entry, is_answered: bool) {
+        self.with_load(method, |load, now| load.end(entry, is_answered, now));
     }
 
     fn with_load<T>(

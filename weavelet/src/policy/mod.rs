@@ -15,6 +15,6 @@ pub(crate) use balance::{
     Balancer, Candidate, Change, Demand, Ending, Preference, RoutingId, Sample, Symptom,
 };
 pub(crate) use circuit::Circuit;
-pub(crate) use overload::{Allowance, Overload, Shift, Ticket};
+pub(crate) use overload::{Allowance, Entry, Overload, Shift};
 pub(crate) use rate::Rate;
 pub(crate) use retry::{AttemptError, RetryBudget};

@@ -20,7 +20,7 @@ use weaver_topology::{ByteSize, Limits, NodeName, printable};
 
 use crate::call::{Answer, Attempt, MethodSpec, report_shedding};
 use crate::network::streams::Streams;
-use crate::policy::{Allowance, AttemptError, Overload, RoutingId, Ticket};
+use crate::policy::{Allowance, AttemptError, Entry, Overload, RoutingId};
 use crate::{RemoteError, RemoteErrorKind};
 
 type AttemptResult<T = Bytes> = Result<T, AttemptError>;
@@ -61,7 +61,7 @@ type Kind = (u16, u16, Lane);
 struct PendingCall {
     answer: oneshot::Sender<Outcome>,
     /// `None` if the call takes as long as its stream.
-    timed: Option<(Kind, Ticket)>,
+    timed: Option<(Kind, Entry)>,
     spec: &'static MethodSpec,
 }
 
@@ -204,9 +204,9 @@ impl Link {
         let mut timed = None;
         if let Some(kind) = kind {
             let load = loads.entry(kind).or_default();
-            let ticket = load.admit(allowance, now.into_std());
+            let entry = load.admit(allowance, now.into_std());
             self.report(load, spec);
-            timed = Some((kind, ticket?));
+            timed = Some((kind, entry?));
         }
         *last_id += 1;
         calls.insert(*last_id, PendingCall { answer, timed, spec });
@@ -219,9 +219,9 @@ impl Link {
         let Pending { calls, loads, .. } = &mut *self.pending.lock();
         let PendingCall { answer, timed, spec } = calls.remove(&id)?;
         self.load.store(calls.len(), Relaxed);
-        if let Some((kind, ticket)) = timed {
+        if let Some((kind, entry)) = timed {
             let load = loads.entry(kind).or_default();
-            load.end(ticket, has_returned, now);
+            load.end(entry, has_returned, now);
             self.report(load, spec);
         }
         Some(answer)

@@ -4,7 +4,7 @@
 //! a pool of connections, and is known only by how long calls take. No call is refused until a queue has
 //! in fact made calls late:
 //!
-//! 1. Answers have taken ever longer, with ever more calls ahead of them.
+//! 1. Answers have been slow, with ever more calls ahead of them.
 //! 2. Then many calls in a row have missed their deadlines, and no later call has overtaken them.
 //!
 //! From then on, only as many calls are let in at once as can be answered well within their deadlines.
@@ -31,7 +31,7 @@ pub(crate) struct Allowance {
 
 /// A call that has been let in.
 #[derive(Clone, Copy)]
-pub(crate) struct Ticket {
+pub(crate) struct Entry {
     allowance: Allowance,
     /// Calls are numbered as they come.
     number: u64,
@@ -62,11 +62,10 @@ pub(crate) struct Overload {
     shift: Option<Shift>,
 }
 
-/// Slow answers in a row, and the first of them.
+/// Slow answers in a row, and the crowd of the first.
 #[derive(Clone, Copy)]
 struct Rise {
     answers: u32,
-    took: Duration,
     crowd: u32,
 }
 
@@ -85,7 +84,7 @@ struct Shedding {
 
 impl Overload {
     /// If it lets the call in, [`end`](Self::end) must follow.
-    pub(crate) fn admit(&mut self, allowance: Allowance, now: Instant) -> Option<Ticket> {
+    pub(crate) fn admit(&mut self, allowance: Allowance, now: Instant) -> Option<Entry> {
         self.end_shedding_if(|shedding| now - shedding.last_refusal > shedding.calm);
         if let Some(shedding) = &mut self.shedding
             && f64::from(self.under_way) >= shedding.limit(allowance)
@@ -96,19 +95,19 @@ impl Overload {
         }
         self.under_way += 1;
         self.last_number += 1;
-        Some(Ticket { allowance, number: self.last_number, crowd: self.under_way })
+        Some(Entry { allowance, number: self.last_number, crowd: self.under_way })
     }
 
     /// Ends a call, which has been answered, or else cancelled or cut off.
-    pub(crate) fn end(&mut self, ticket: Ticket, is_answered: bool, now: Instant) {
+    pub(crate) fn end(&mut self, entry: Entry, is_answered: bool, now: Instant) {
         self.under_way -= 1;
-        let Allowance { deadline, total } = ticket.allowance;
+        let Allowance { deadline, total } = entry.allowance;
         let left = deadline.saturating_duration_since(now);
         if is_answered && !left.is_zero() {
-            self.note_answer(ticket, total.saturating_sub(left));
+            self.note_answer(entry, total.saturating_sub(left));
         } else if left <= total / 10 {
             // The caller's clock may end a call a little before this one would.
-            self.note_late(ticket, now);
+            self.note_late(entry, now);
         }
     }
 
@@ -117,41 +116,41 @@ impl Overload {
         self.shift.take()
     }
 
-    fn note_answer(&mut self, ticket: Ticket, took: Duration) {
-        self.last_answered = self.last_answered.max(ticket.number);
+    fn note_answer(&mut self, entry: Entry, took: Duration) {
+        self.last_answered = self.last_answered.max(entry.number);
         self.late = 0;
         if let Some(shedding) = &mut self.shedding {
-            return shedding.adjust(ticket, took);
+            return shedding.adjust(entry, took);
         }
-        if took < ticket.allowance.total / 4 {
+        if took < entry.allowance.total / 4 {
             (self.rise, self.capacity) = (None, None);
             return;
         }
-        let rise = self.rise.get_or_insert(Rise { answers: 0, took, crowd: ticket.crowd });
+        let rise = self.rise.get_or_insert(Rise { answers: 0, crowd: entry.crowd });
         rise.answers = rise.answers.saturating_add(1);
-        let has_grown = took > rise.took.mul_f64(1.1) && ticket.crowd > rise.crowd + rise.crowd / 4;
+        let has_grown = entry.crowd > rise.crowd + rise.crowd / 4;
         if rise.answers >= LEAST_RISE && has_grown || self.capacity.is_some() {
-            self.capacity = Some(ticket.rate(took));
+            self.capacity = Some(entry.rate(took));
         }
     }
 
-    fn note_late(&mut self, ticket: Ticket, now: Instant) {
+    fn note_late(&mut self, entry: Entry, now: Instant) {
         self.rise = None;
         // A call that a later one has overtaken was late for a reason of its own.
-        if ticket.number < self.last_answered {
+        if entry.number < self.last_answered {
             return;
         }
         self.late += 1;
         match (&mut self.shedding, self.capacity) {
             (Some(shedding), _) => {
-                shedding.adjust(ticket, ticket.allowance.total);
+                shedding.adjust(entry, entry.allowance.total);
                 // If a call is late even alone, refusing the others helps nobody.
                 let is_in_vain =
-                    ticket.number > shedding.after && ticket.crowd == 1 && self.late >= LEAST_LATE;
+                    entry.number > shedding.after && entry.crowd == 1 && self.late >= LEAST_LATE;
                 self.end_shedding_if(|_| is_in_vain);
             }
             (None, Some(rate)) if self.late >= LEAST_LATE => {
-                let calm = ticket.allowance.total;
+                let calm = entry.allowance.total;
                 let after = self.last_number;
                 self.shedding = Some(Shedding {
                     after,
@@ -174,7 +173,7 @@ impl Overload {
     }
 }
 
-impl Ticket {
+impl Entry {
     /// The answers a second of a queue in which this call took so long.
     fn rate(&self, took: Duration) -> f64 {
         f64::from(self.crowd) / took.as_secs_f64().max(1e-6)
@@ -194,19 +193,19 @@ impl Shedding {
         (self.rate * self.target(allowance).as_secs_f64()).max(1.0)
     }
 
-    fn adjust(&mut self, ticket: Ticket, took: Duration) {
-        if ticket.number <= self.after {
+    fn adjust(&mut self, entry: Entry, took: Duration) {
+        if entry.number <= self.after {
             return;
         }
-        if took < ticket.allowance.total {
+        if took < entry.allowance.total {
             self.shortest = Some(self.shortest.map_or(took, |shortest| shortest.min(took)));
         }
-        let target = self.target(ticket.allowance);
+        let target = self.target(entry.allowance);
         if took <= target {
             // The limit at most doubles in the time of one call.
-            self.rate = self.rate.max(ticket.rate(took.max(target / 2)));
+            self.rate = self.rate.max(entry.rate(took.max(target / 2)));
         } else {
-            self.rate = self.rate.min(f64::midpoint(self.rate, ticket.rate(took)));
+            self.rate = self.rate.min(f64::midpoint(self.rate, entry.rate(took)));
         }
     }
 }

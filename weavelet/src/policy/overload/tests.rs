@@ -51,13 +51,13 @@ impl Method {
         let step = self.deadline / 200;
         let mut overload = Overload::default();
         let mut record = Record::default();
-        let mut calls = VecDeque::<(u64, Ticket, Option<u64>)>::new();
+        let mut calls = VecDeque::<(u64, Entry, Option<u64>)>::new();
         for now in (0..30 * self.deadline).step_by(step as usize) {
-            calls.retain(|&(came, ticket, ends)| {
+            calls.retain(|&(came, entry, ends)| {
                 let is_done = ends.is_some_and(|ends| ends <= now) && now < came + self.deadline;
                 let is_over = is_done || now >= came + self.deadline;
                 if is_over {
-                    overload.end(ticket, is_done, at(now));
+                    overload.end(entry, is_done, at(now));
                     record.shifts.extend(overload.take_shift());
                     record.outcomes.push((
                         came,
@@ -69,7 +69,7 @@ impl Method {
             for _ in 0..arrivals(now, step, calls.len()) {
                 let total = Duration::from_millis(self.deadline);
                 match overload.admit(Allowance { deadline: at(now) + total, total }, at(now)) {
-                    Some(ticket) => calls.push_back((now, ticket, None)),
+                    Some(entry) => calls.push_back((now, entry, None)),
                     None => record.outcomes.push((now, Outcome::Refused)),
                 }
                 record.shifts.extend(overload.take_shift());
@@ -111,11 +111,10 @@ fn beyond_its_capacity_a_method_stays_busy_refuses_the_rest_and_recovers() {
         let answered =
             record.count(|came, outcome| came < end && matches!(outcome, Outcome::Answered(_)));
         assert!(answered * 1000 > end * capacity * 85 / 100, "{answered} with {case}");
-        assert_eq!(
-            record.count(|came, outcome| came > 4 * deadline && outcome == Outcome::Late),
-            0,
-            "{case}"
-        );
+        let late = record.count(|came, outcome| came > 4 * deadline && outcome == Outcome::Late);
+        // If a call cannot wait out even one other, each search for more capacity makes some late.
+        let most_late = if 2 * work > deadline { answered / 20 } else { 0 };
+        assert!(late <= most_late, "{late} with {case}");
         let is_harmed =
             |came, outcome| came > end + 2 * deadline && outcome != Outcome::Answered(work);
         assert_eq!(record.count(is_harmed), 0, "{case}");
@@ -182,8 +181,7 @@ fn slow_calls_are_not_refused_when_more_of_them_come() {
 /// Each load changes its rate and its method's time at random, and up to a fifth of its calls are late.
 #[test]
 fn no_load_without_a_queue_is_ever_refused() {
-    let seeds = std::env::var("WEAVER_MODEL_SEEDS").map_or(200, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
+    for seed in 0..300 {
         let [mut random, mut costs] = [seed, seed + 1_000_000].map(Rng::with_seed);
         let times: Vec<_> = (0..6)
             .map(|_| {

@@ -65,11 +65,11 @@ impl<T: Serialize + ?Sized + 'static> Means<T> {
 
     /// Whether `read` has another variant somewhere. What the type itself has left out does not count, but
     /// only `Debug` can tell that apart.
-    fn has_other_variant(&self, sent: &T, read: &T, nature: Nature) -> bool {
+    fn has_other_variant(&self, sent: &T, read: &T) -> bool {
         match (self.are_equal(sent, read), self.picture) {
             (Some(true), _) => false,
             (_, Some(show)) => picture::has_new_name(sent, &show(sent), &show(read)),
-            (are_equal, None) => are_equal == Some(false) && nature == Nature::Untagged,
+            (are_equal, None) => are_equal == Some(false),
         }
     }
 }
@@ -150,7 +150,7 @@ impl Encoder {
             let read: R = decode(&encoder.as_bytes()[start..])?;
             let is_mistaken = value
                 .zip(within(&read))
-                .is_some_and(|(sent, read)| means.has_other_variant(sent, read, nature));
+                .is_some_and(|(sent, read)| means.has_other_variant(sent, read));
             let is_same = !is_mistaken && outline(&read)? == outline(whole)?;
             is_same.then_some(()).ok_or_else(|| changed(type_name::<R>()))
         };
@@ -178,7 +178,7 @@ impl Encoder {
 #[cold]
 fn changed(name: &str) -> Error {
     Error::new(format_args!(
-        "this `{name}` would arrive as another value. If it holds an untagged enum, an earlier variant fits too; give the enum a tag, or reorder its variants"
+        "this `{name}` would arrive as another value. If it holds an untagged enum, an earlier variant fits too; give the enum a tag, or reorder its variants. If it only skips a field, give it `Debug`"
     ))
 }
 
