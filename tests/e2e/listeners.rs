@@ -13,7 +13,7 @@ use crate::{ONE, probe};
 const CHECK: &str = "check weaver.toml topology.toml";
 
 /// With a certificate, if there is an authority.
-fn serving(way: &str, authority: Option<&Authority>) -> (Site, String) {
+pub(crate) fn serving(way: &str, authority: Option<&Authority>) -> (Site, String) {
     let tls = authority.map_or("", |_| ", cert = 'web.pem', key = 'web.key'");
     let topology = format!(
         "{ONE}[nodes.edge]\naddress = 'localhost:<edge>'\ncomponents = ['Outside']
@@ -35,7 +35,8 @@ fn axum_serves_https_beside_silent_clients_and_never_plain_text() {
     assert_eq!(authority.request(&address, "GET /peer", "").unwrap().body, "127.0.0.1");
     let agreed = authority.connect(&address, &["h2", "http/1.1"]).unwrap();
     assert_eq!(agreed.conn.alpn_protocol(), Some(&b"http/1.1"[..]));
-    assert!(http::get(&address, "/peer").is_err());
+    let plain = http::get(&address, "/peer").unwrap();
+    assert_eq!((plain.status, plain.body.contains("speaks HTTPS")), (400, true));
 
     silent[0].set_read_timeout(Some(harness::PATIENCE)).unwrap();
     assert_eq!(silent[0].read(&mut [0]).unwrap(), 0, "a handshake has a time limit");

@@ -2,10 +2,12 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod actix;
 mod advise;
 mod busy;
 mod calls;
 mod check;
+mod clients;
 mod closed;
 mod deployers;
 mod dns;
@@ -14,6 +16,7 @@ mod environments;
 mod examples;
 mod grpc;
 mod hostile;
+mod kubectl;
 mod lifecycle;
 mod links;
 mod listeners;

@@ -63,6 +63,11 @@ fn a_release_that_fails_its_users_is_turned_away_even_if_the_run_is_cut_off() {
     assert!(statuses.contains(&500) && statuses.ends_with(&[200; 8]));
     assert_eq!((app.live(), app.releases()), ("v1".to_owned(), vec!["v1".to_owned()]));
 
+    let load = app.load(false);
+    app.render("v2", "[Main]\nsleep = 1500", &topology);
+    app.deploy("").ends(1, &["were slow or got no answer", TURNED_AWAY]);
+    drop(load);
+
     app.render("v3", "", &topology);
     app.site.write("weaver.toml", &app.site.read("weaver.toml").replace("'4s'", "'60s'"));
     app.smoothly(|| {
@@ -70,10 +75,12 @@ fn a_release_that_fails_its_users_is_turned_away_even_if_the_run_is_cut_off() {
         run.wait_for("giving it the traffic");
         harness::eventually("it has the traffic", || app.live() == "v3");
         run.kill();
+        harness::eventually("the traffic has returned", || app.live() == "v1");
         app.render("v1", "", &topology);
-        app.deploy("").ends(0, &["waiting for the run of", "undoing an earlier run"]);
+        app.deploy("").ends(0, &["undoing an earlier run"]);
     });
     assert_eq!((app.live(), app.releases()), ("v1".to_owned(), vec!["v1".to_owned()]));
+    assert_eq!(app.kubectl("get jobs,roles -o name"), "");
 }
 
 #[test]

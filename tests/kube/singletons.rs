@@ -57,6 +57,11 @@ fn a_singleton_runs_once_through_a_deletion_and_an_upgrade() {
     app.smoothly(|| drop(app.deploy("").ok()));
     assert_eq!(journal(5), "on v1, off v1, on v1, off v1, on v2, ");
     assert_eq!(app.releases(), ["v2"]);
+
+    app.render("v3", "args = ['timer']\nenv = ['TIMER_FAILS=1']", TOPOLOGY);
+    app.deploy("").ends(1, &["the timer is told to fail", "the old one is live"]);
+    assert_eq!((app.live(), app.releases()), ("v2".to_owned(), vec!["v2".to_owned()]));
+    eventually("the old timer runs again", || journal(8).ends_with("on v2, "));
 }
 
 #[test]

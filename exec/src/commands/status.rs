@@ -144,6 +144,7 @@ pub(crate) fn as_json(replica: &Replica) -> Value {
         Ok(contact) => json!(contact.status),
         Err(cause) => json!({ "node": replica.node, "state": "down", "error": cause }),
     };
+    json.as_object_mut().map(|fields| fields.remove("report"));
     json["address"] = json!(replica.address);
     json["slot"] = json!(replica.slot);
     json
@@ -189,6 +190,13 @@ fn show(view: &View, topology: &Topology) {
                 let expiries = contact.status.listeners.iter().filter_map(|listener| {
                     https::expiry_warning(&listener.name, listener.certificate_expires?)
                 });
+                remarks.extend(contact.status.listeners.iter().filter_map(|listener| {
+                    Some(format!(
+                        "{label}: listener `{}` cannot accept: {}",
+                        listener.name,
+                        listener.error.as_ref()?
+                    ))
+                }));
                 let schedules = contact.status.schedules.iter().map(describe_schedule);
                 remarks
                     .extend(expiries.chain(schedules).map(|remark| format!("{label}: {remark}")));

@@ -3,7 +3,7 @@
 use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
@@ -14,6 +14,10 @@ use super::Object;
 use super::labels::CONTAINER;
 
 const TIMEOUT: Duration = Duration::from_secs(25);
+/// A `kuberc` can make `delete` ask first, or `apply` work on the server's side. Each version of kubectl heeds
+/// one of these.
+pub(super) const NO_PREFERENCES: [(&str, &str); 2] =
+    [("KUBERC", "off"), ("KUBECTL_KUBERC", "false")];
 
 #[derive(Clone)]
 pub(crate) struct Kubectl {
@@ -29,7 +33,7 @@ impl Kubectl {
     /// Gives its stdout. `objects` go to its stdin.
     pub(crate) async fn run(&self, arguments: &[&str], objects: &[Object]) -> Result<String> {
         let mut command = Command::new("kubectl");
-        command.args(self.namespace_flag()).args(arguments);
+        command.args(self.namespace_flag()).args(arguments).envs(NO_PREFERENCES);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         // Ctrl-C must not cut a step short.
         let spawned = command.process_group(0).kill_on_drop(true).spawn();
@@ -98,7 +102,10 @@ impl Kubectl {
             let verb = ["delete", "--ignore-not-found", "--wait=false"].into_iter();
             self.run(&Vec::from_iter(verb.chain(references.iter().map(|own| &**own))), &[]).await?;
         }
-        Ok(())
+        let left = self.get(&references).await?.into_iter().find(|object| !object.is_leaving());
+        left.map_or(Ok(()), |left| {
+            bail!("{} is still there after `kubectl delete`", left.reference())
+        })
     }
 
     /// What keeps a pod from running. Only its events tell of a Secret or a claim that is missing.

@@ -3,22 +3,15 @@
 //! A pod holds it for life. It passes on only when the API server says that its holder has gone or ended,
 //! so no clock and no outage can let a singleton run twice.
 
-use std::io::{Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use serde_json::{Value, json};
-use weavelet_wire::https;
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
 use weavelet_wire::telemetry::LogEntry;
 
+use super::api::{read, request};
 use super::object::text;
 use super::{Object, labels};
-
-/// Holds `token`, `ca.crt`, `namespace`, `name` and `uid`.
-pub(crate) const DIR: &str = "/etc/weaver-pod";
-const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) fn take(app: &str, singleton: &str) -> Result<()> {
     let own = format!("{}/{}", read("name")?, read("uid")?);
@@ -34,11 +27,6 @@ pub(crate) fn take(app: &str, singleton: &str) -> Result<()> {
         std::thread::sleep(Duration::from_secs(1));
     }
     Ok(())
-}
-
-fn read(name: &str) -> Result<String> {
-    let path = Path::new(DIR).join(name);
-    std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
 }
 
 fn try_take(namespace: &str, name: &str, own: &str) -> Result<()> {
@@ -59,31 +47,4 @@ fn try_take(namespace: &str, name: &str, own: &str) -> Result<()> {
     lease["spec"] = json!({ "holderIdentity": own });
     // It carries its `resourceVersion`, so of two pods only one succeeds.
     request("PUT", &path, &lease.to_string())?.map(drop).context("it has been deleted")
-}
-
-/// `None` if there is no such object.
-fn request(method: &str, path: &str, body: &str) -> Result<Option<Value>> {
-    let variable = |name| std::env::var(name).with_context(|| format!("{name} is not set"));
-    let host = variable("KUBERNETES_SERVICE_HOST")?;
-    let address = (&*host, variable("KUBERNETES_SERVICE_PORT")?.parse()?).to_socket_addrs()?.next();
-    let address = address.context("the API server has no address")?;
-    let socket = TcpStream::connect_timeout(&address, TIMEOUT).context("the API server is away")?;
-    socket.set_read_timeout(Some(TIMEOUT))?;
-    let mut server = https::client(socket, &host, read("ca.crt")?.as_bytes())?;
-    // With HTTP/1.0 the answer is not chunked.
-    let (token, length) = (read("token")?, body.len());
-    let head = format!("{method} {path} HTTP/1.0\r\nauthorization: Bearer {token}\r\n");
-    write!(
-        server,
-        "{head}content-type: application/json\r\ncontent-length: {length}\r\n\r\n{body}"
-    )?;
-    let mut answer = String::new();
-    server.take(4 << 20).read_to_string(&mut answer)?;
-    let (head, body) = answer.split_once("\r\n\r\n").context("the API server gave no answer")?;
-    let body: Value = serde_json::from_str(body).unwrap_or_default();
-    match head.split(' ').nth(1).unwrap_or_default() {
-        "200" if body.is_object() => Ok(Some(body)),
-        "404" if body["reason"] == "NotFound" => Ok(None),
-        status => bail!("the API server answers {status}: {}", text(&body["message"])),
-    }
 }

@@ -1,5 +1,6 @@
 //! A Kubernetes cluster, as seen through the user's `kubectl`. `weaver render kube` writes what runs there.
 
+pub(crate) mod api;
 mod kubectl;
 pub(crate) mod labels;
 pub(crate) mod lease;

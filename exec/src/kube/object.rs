@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::labels;
 
 const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
+const MOST_APPLIED: usize = 255 << 10;
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -58,10 +59,16 @@ impl Object {
         self.0["spec"]["replicas"].as_u64()
     }
 
+    /// Whether its status is that of its latest change.
+    pub(crate) fn is_observed(&self) -> bool {
+        self.0["metadata"]["generation"].as_u64()
+            <= self.0["status"]["observedGeneration"].as_u64().or(Some(0))
+    }
+
     /// Whether a workload has just the pods that it should, and all are Ready.
     pub(crate) fn has_settled(&self) -> bool {
         let count = |key: &str| self.0["status"][key].as_u64().unwrap_or(0);
-        self.0["metadata"]["generation"].as_u64() <= Some(count("observedGeneration"))
+        self.is_observed()
             && ["replicas", "updatedReplicas", "readyReplicas"]
                 .iter()
                 .all(|key| Some(count(key)) == self.replicas())
@@ -87,7 +94,7 @@ impl Object {
         self.0["spec"].pointer("/template/spec").unwrap_or(&self.0["spec"])
     }
 
-    fn container(&self) -> &Value {
+    pub(crate) fn container(&self) -> &Value {
         let own =
             list(&self.pod()["containers"]).iter().find(|own| own["name"] == labels::CONTAINER);
         own.unwrap_or(&Value::Null)
@@ -141,6 +148,24 @@ impl Object {
         let cause = waiting.chain(unplaced).find(|cause| cause.is_object())?;
         let words = format!("{} {}", text(&cause["reason"]), text(&cause["message"]));
         Some(weaver_topology::printable(words.trim()))
+    }
+
+    /// Fails for one that `kubectl apply` would refuse, since it keeps a copy in an annotation.
+    pub(crate) fn check_size(&self) -> anyhow::Result<()> {
+        // kubectl writes each of these characters as an escape of six bytes.
+        let json = self.0.to_string();
+        let bytes = json.len() + 5 * json.matches(['<', '>', '&']).count();
+        if bytes <= MOST_APPLIED {
+            return Ok(());
+        }
+        Err(crate::error::mistake(
+            format!(
+                "{} has {} KiB, and `kubectl apply` takes less than 256 KiB",
+                self.reference(),
+                bytes >> 10
+            ),
+            "move large data out of the settings, into `files`",
+        ))
     }
 
     /// What to apply in order to have this object back.

@@ -11,7 +11,7 @@ use tokio::process::{Child, Command};
 use tokio::sync::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::kubectl::last_lines;
+use super::kubectl::{NO_PREFERENCES, last_lines};
 use super::object::text;
 use super::{Kubectl, Object, labels};
 
@@ -78,7 +78,9 @@ impl Tunnels {
 
     async fn forward(&self, pod: &Object, port: u64) -> Result<Tunnel> {
         let mut command = Command::new("sh");
-        command.args(["-c", SCRIPT, "sh", "port-forward", "--address=127.0.0.1"]);
+        command
+            .args(["-c", SCRIPT, "sh", "port-forward", "--address=127.0.0.1"])
+            .envs(NO_PREFERENCES);
         command.arg(format!("--namespace={}", text(&pod.0["metadata"]["namespace"])));
         command.args([pod.reference(), format!(":{port}")]).process_group(0);
         let mut shell =

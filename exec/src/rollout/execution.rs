@@ -34,6 +34,8 @@ enum Stage {
     Forward,
     Withdrawing,
     Undoing,
+    /// A singleton has failed after the commit, and the hosts are asked how they are before a rollback.
+    Reverting,
     /// Only the locks are left to free.
     Leaving,
 }
@@ -117,6 +119,8 @@ impl Execution {
         let Some(step) = self.steps.front_mut() else { return };
         let is_commit =
             step.actions.values().flatten().any(|action| matches!(action, Action::Pass(_)));
+        let watches_singletons =
+            step.actions.values().flatten().any(|action| *action == Action::WatchSingletons);
         let mut causes = Vec::new();
         for (host, reply) in replies {
             let (cause, is_lost) = match reply {
@@ -155,7 +159,13 @@ impl Execution {
             self.failure.extend(causes);
         }
         match self.stage {
-            Stage::Forward if has_failed => self.fail(),
+            Stage::Forward if has_failed && watches_singletons && self.may_revert() => {
+                let step = self
+                    .on_all("look at the hosts, in order to roll back", &[Action::Survey(None)]);
+                self.enter(Stage::Reverting, vec![step]);
+            }
+            Stage::Forward | Stage::Reverting if has_failed => self.fail(),
+            Stage::Reverting => self.revert(),
             Stage::Withdrawing => self.undo(),
             Stage::Undoing if has_failed => {
                 self.failure
@@ -169,6 +179,30 @@ impl Execution {
             }
             _ => {}
         }
+    }
+
+    fn may_revert(&self) -> bool {
+        self.old.is_some() && !self.request.is_rollback && self.lost.is_empty()
+    }
+
+    /// The old release has gone by now, so this run goes on as a rollback to it.
+    fn revert(&mut self) {
+        let request = &mut self.request;
+        request.target = self.old.as_ref().map(|old| old.current.target.clone());
+        request.is_rollback = true;
+        request.unclaimed.clear();
+        let Ok(Plan { candidate: Some(candidate), steps }) = plan::plan(request) else {
+            return self.fail();
+        };
+        self.failure.push(format!(
+            "It had been committed, so this run has gone on as a rollback to {}.",
+            candidate.target.release
+        ));
+        self.old = committed(request.facts.values()).cloned();
+        self.candidate = Some(candidate);
+        self.has_admitted = false;
+        self.may_have_passed = false;
+        self.enter(Stage::Forward, steps);
     }
 
     fn fail(&mut self) {
@@ -225,7 +259,7 @@ impl Execution {
 
     fn enter(&mut self, stage: Stage, steps: Vec<Step>) {
         (self.stage, self.steps, self.began) = (stage, steps.into(), None);
-        if stage != Stage::Withdrawing {
+        if !matches!(stage, Stage::Withdrawing | Stage::Reverting) {
             self.end_with_leaving();
         }
     }

@@ -18,18 +18,34 @@ pub(super) struct Gate<'a> {
 impl Gate<'_> {
     /// The evidence against the new release, from all its work and from that of the last moments.
     pub(super) fn verdict(&self, all: &Figures, last: &Figures) -> Option<String> {
-        let judge = |new, least| self.requests(new, least).or_else(|| self.calls(new, least));
+        let judge = |new, least| {
+            self.requests(new, least)
+                .or_else(|| self.listeners(new))
+                .or_else(|| self.calls(new, least))
+        };
         judge(all, LEAST_FAILURES).or_else(|| judge(last, LEAST_SUDDEN_FAILURES))
     }
 
     fn requests(&self, new: &Figures, least: u64) -> Option<String> {
-        let old: Vec<Tally> = self.old.iter().map(|old| old.requests).collect();
-        self.is_worse(new.requests, excused(&old), least).then(|| {
-            format!(
-                "{} requests failed or got a 5xx status; {}",
-                share(new.requests),
-                self.contrast(&old)
-            )
+        let old = Vec::from_iter(self.old.iter().map(|old| old.requests));
+        self.failures(new.requests, &old, least, "requests")
+    }
+
+    /// A quiet listener would drown in the sum.
+    fn listeners(&self, new: &Figures) -> Option<String> {
+        new.listeners.iter().find_map(|(name, served)| {
+            let old = Vec::from_iter(
+                self.old.iter().filter_map(|old| Some(old.listeners.get(name)?.requests)),
+            );
+            let what = format!("requests to `{name}`");
+            self.failures(served.requests, &old, LEAST_SUDDEN_FAILURES, &what)
+                .filter(|_| !old.is_empty())
+        })
+    }
+
+    fn failures(&self, new: Tally, old: &[Tally], least: u64, what: &str) -> Option<String> {
+        self.is_worse(new, excused(old), least).then(|| {
+            format!("{} {what} failed or got a 5xx status; {}", share(new), self.contrast(old))
         })
     }
 
@@ -83,7 +99,7 @@ fn excused(old: &[Tally]) -> f64 {
 }
 
 /// One end of Wilson's interval for the true share, `z` standard deviations from what was seen.
-fn wilson_bound(tally: Tally, z: f64) -> f64 {
+pub(super) fn wilson_bound(tally: Tally, z: f64) -> f64 {
     let (failed, total) = (tally.failed as f64, tally.total.max(tally.failed) as f64);
     let spread = (failed * (total - failed) / total + z * z / 4.0).sqrt();
     (failed + z * z / 2.0 + z * spread) / (total + z * z)
@@ -95,6 +111,8 @@ fn share(Tally { total, failed }: Tally) -> String {
 
 #[cfg(test)]
 mod tests {
+    use weavelet_wire::rollout::Served;
+
     use super::*;
 
     fn requests(failed: u64, total: u64) -> Figures {
@@ -134,6 +152,17 @@ mod tests {
     fn a_release_that_turns_bad_late_is_not_saved_by_its_good_start() {
         let gate = Gate { old: &[requests(0, 1000)], max_error_percent: 5.0 };
         assert!(gate.verdict(&requests(30, 50_000), &requests(30, 60)).is_some());
+    }
+
+    #[test]
+    fn a_quiet_listener_that_fails_is_not_hidden_by_a_busy_one() {
+        let with_api = |failed, total| {
+            let api = Served { requests: Tally { total, failed }, ..Served::default() };
+            Figures { listeners: [("api".to_owned(), api)].into(), ..requests(failed, 10_000) }
+        };
+        let old = [with_api(0, 500)];
+        assert!(verdict(&old, &with_api(30, 30)).unwrap().contains("requests to `api` failed"));
+        assert_eq!(verdict(&old, &with_api(1, 30)), None);
     }
 
     #[test]

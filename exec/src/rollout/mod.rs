@@ -27,6 +27,7 @@ pub(crate) mod kube;
 mod model;
 pub(crate) mod order;
 pub(crate) mod owner;
+mod pace;
 pub(crate) mod plan;
 pub(crate) mod state;
 mod trial;

@@ -72,7 +72,7 @@ pub(crate) enum Action {
     Check { of: Box<Deployed>, nodes: Vec<NodeName> },
     /// Gives the release on trial this many per cent of the new connections.
     Admit(u8),
-    /// Lets the guard judge until the step's time is up.
+    /// Lets the guard judge until the step's time is up, and it has no doubt.
     Watch,
     /// Takes the listeners from the release on trial.
     Withdraw,
@@ -191,6 +191,8 @@ pub(crate) struct Facts {
     pub(crate) lacking_secrets: Vec<String>,
     /// The secrets that the wanted release has here, and that the committed one has replaced.
     pub(crate) replaced_secrets: Vec<String>,
+    /// Whether the wanted release has a singleton, if it is here.
+    pub(crate) wants_singletons: bool,
     /// Those of the wanted release, if it is here.
     pub(crate) wanted_listeners: Option<Listeners>,
     /// The wanted authority's certificates that are here with their keys: a hash for each file name.

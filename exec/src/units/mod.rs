@@ -1,5 +1,6 @@
 //! systemd units for a deployment, made from the templates in `systemd/`.
 
+mod credentials;
 mod text;
 
 use std::collections::BTreeMap;
@@ -15,6 +16,8 @@ use weaver_topology::{
 
 use crate::release::slug;
 use text::{Template, command_line, raw, utf8, word};
+
+pub(crate) use credentials::too_large;
 
 const SERVICE: &str = include_str!("../../systemd/weaver@.service");
 const SOCKET: &str = include_str!("../../systemd/weaver-web.socket");

@@ -112,6 +112,9 @@ impl Ticker {
 
     async fn run(&self, shutdown: Shutdown) -> Result<()> {
         note(&self.0, &format!("timer on {}", self.0.deployment_id()));
+        if std::env::var_os("TIMER_FAILS").is_some() {
+            return Err(weavelet::Error::msg("the timer is told to fail"));
+        }
         shutdown.await;
         // Long enough for another release to overlap with this one, if it could.
         tokio::time::sleep(Duration::from_millis(300)).await;

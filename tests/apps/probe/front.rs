@@ -28,6 +28,9 @@ pub(crate) struct Settings {
     error_percent: usize,
     /// Leaves out `HttpLayer`.
     bare: bool,
+    /// Each request first sleeps, and then keeps its thread, for this many milliseconds.
+    sleep: u64,
+    block: u64,
 }
 
 #[derive(Clone)]
@@ -144,6 +147,10 @@ async fn serve(
     if REQUESTS.fetch_add(percent, Ordering::Relaxed) % 100 < percent {
         return (StatusCode::INTERNAL_SERVER_ERROR, "told to fail".to_owned());
     }
+    if server.settings.sleep > 0 {
+        tokio::time::sleep(Duration::from_millis(server.settings.sleep)).await;
+    }
+    std::thread::sleep(Duration::from_millis(server.settings.block));
     let one = async || {
         let mut context = CallContext::current();
         if let Some(millis) = how.timeout {

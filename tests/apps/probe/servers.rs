@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 
 use axum::extract::ws::{Message, WebSocket};
-use axum::extract::{ConnectInfo, WebSocketUpgrade};
+use axum::extract::{ConnectInfo, Path, WebSocketUpgrade};
+use axum::http::StatusCode;
 use axum::response::sse::{Event, Sse};
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::serve::ListenerExt;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
@@ -49,6 +50,8 @@ impl Server {
                 "/events",
                 get(move || async move { Sse::new(events().chain(stream::pending())) }),
             )
+            .route("/status/{code}", get(status))
+            .route("/upload", post(async |body: String| body.len().to_string()))
             .route("/echo", get(async |upgrade: WebSocketUpgrade| upgrade.on_upgrade(echo)))
             .layer(HttpLayer::new().end_events_on(shutdown.clone()))
             .into_make_service_with_connect_info::<SocketAddr>();
@@ -80,6 +83,11 @@ impl Server {
         }
         Ok(())
     }
+}
+
+/// It panics for a code that is none.
+async fn status(Path(code): Path<u16>) -> StatusCode {
+    StatusCode::from_u16(code).expect("told to panic")
 }
 
 async fn echo(mut socket: WebSocket) {

@@ -49,7 +49,8 @@ pub fn request(
     exchange(connect, line, headers, body)
 }
 
-pub(crate) fn exchange<S: Read + Write>(
+/// Makes a request on the connection that `connect` gives.
+pub fn exchange<S: Read + Write>(
     connect: impl FnOnce() -> io::Result<S>,
     line: &str,
     headers: &[&str],

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use harness::http::Response;
+use harness::http::{self, Response};
 use harness::{Clients, Load, Site, assert_has};
 
 use super::{
-    assert_smooth, deployed, play, probe, release, responses, running, version, watch_for, weaver,
+    assert_smooth, deployed, edit, play, probe, release, responses, running, version, watch_for,
+    weaver,
 };
 use crate::on;
 
@@ -148,4 +149,65 @@ fn errors_that_the_old_release_has_too_and_a_quiet_site_stop_no_release() {
     weaver(&site, "deploy").ok();
     assert_eq!(version(), "two");
     assert_eq!(on("h3", "find /opt/weaver/probe/releases/*/static -type f | wc -l"), "300");
+}
+
+#[test]
+fn a_release_that_hangs_blocks_dawdles_or_fails_after_its_commit_does_not_stay() {
+    let site = deployed();
+    let impatient = || {
+        Load::with(Clients::default(), || {
+            |_| {
+                let stream = std::net::TcpStream::connect("h1:80")?;
+                stream.set_read_timeout(Some(Duration::from_secs(3)))?;
+                http::exchange(|| Ok(stream), "GET /work", &["host: a"], "")
+            }
+        })
+    };
+    for (settings, cause) in [
+        ("sleep = 600000", "got no answer"),
+        ("sleep = 600", "half took 512 ms or more; under the old release half took less than"),
+        ("block = 600000", "has all its workers blocked"),
+    ] {
+        let load = impatient();
+        load.go_on(100);
+        release(&site, "./probe-v2", &format!("[Main]\n{settings}"));
+        weaver(&site, "deploy").ends(1, &[cause, "was turned away"]);
+        drop(load.outcomes());
+        assert_eq!(version(), "one");
+    }
+
+    release(&site, "./probe-v2", "");
+    edit(&site, "weaver.toml", "name =", "env = ['TIMER_FAILS=1']\nname =");
+    weaver(&site, "deploy").ends(1, &["the timer is told to fail", "has gone on as a rollback"]);
+    site.settle();
+    assert_eq!(version(), "one");
+}
+
+#[test]
+fn an_app_of_actix_web_goes_through_a_good_upgrade_and_a_bad_one() {
+    let site = crate::site(&["weaver", "probe-actix"]);
+    site.write(
+        "topology.toml",
+        "nodes.all = { address = 'h1:9000', components = ['Main'], listeners.web = ':80' }",
+    );
+    let deploy = |settings: &str| {
+        site.config(
+            "weaver.toml",
+            "./probe-actix".as_ref(),
+            &format!("rollout = '2s'\n[Main]\n{settings}"),
+        );
+        weaver(&site, "deploy")
+    };
+    let answer = || http::get("h1:80", "/wait/0").unwrap().body;
+    deploy("word = 'one'").ok();
+    let load =
+        || Load::of(Clients { keep_connections: true, ..Clients::default() }, "h1:80", "/wait/5");
+    let during = load();
+    deploy("word = 'two'").ok();
+    assert_smooth(during);
+    assert_eq!(answer(), "two http 10.77.0.1");
+    let during = load();
+    deploy("fails = true").ends(1, &["got a 5xx status", "was turned away"]);
+    assert!(harm(during, is_500).0 < Duration::from_secs(2));
+    assert_eq!(answer(), "two http 10.77.0.1");
 }

@@ -25,6 +25,10 @@ pub struct Limits {
     pub fail_fast_after: Option<Duration>,
     /// How long a node may take to start.
     pub start_timeout: Option<Duration>,
+    /// How long a listener's client may take to send the head of a request.
+    pub header_timeout: Duration,
+    /// How long it may be silent between requests, or within the body of one.
+    pub idle_timeout: Duration,
 }
 
 impl Default for Limits {
@@ -37,6 +41,8 @@ impl Default for Limits {
             peer_timeout: Duration::from_millis(2500),
             fail_fast_after: None,
             start_timeout: None,
+            header_timeout: Duration::from_secs(30),
+            idle_timeout: Duration::from_secs(75),
         }
     }
 }
@@ -57,6 +63,8 @@ impl Limits {
         let timeouts = [
             ("call_timeout", &mut limits.call_timeout),
             ("drain_timeout", &mut limits.drain_timeout),
+            ("header_timeout", &mut limits.header_timeout),
+            ("idle_timeout", &mut limits.idle_timeout),
         ];
         for (key, limit) in timeouts {
             if let Some(duration) = table.take(key).and_then(|e| e.parsed_with(timeout, report)) {

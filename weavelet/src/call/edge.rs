@@ -96,6 +96,7 @@ pub(super) fn finish<R>(
     returns: &Returns<R>,
     result: Result<R, RemoteError>,
 ) -> R {
+    meter.has_ended = true;
     match result {
         Ok(result) => {
             meter.succeeded = !(returns.is_error)(&result);

@@ -25,6 +25,8 @@ static ERRORS: Counter<MethodLabels> = Counter::new(
     "serviceweaver_method_error_count",
     "Calls that returned an error, failed or were cancelled.",
 );
+static CANCELS: Counter<MethodLabels> =
+    Counter::new("serviceweaver_method_cancel_count", "Calls that their callers dropped.");
 static RETRIES: Counter<MethodLabels> =
     Counter::new("serviceweaver_method_retry_count", "Attempts at calls, beyond the first.");
 static REQUEST_BYTES: Histogram<MethodLabels> =
@@ -35,6 +37,7 @@ static REPLY_BYTES: Histogram<MethodLabels> =
 pub(crate) struct MethodMetrics {
     latency: &'static HistogramCell,
     errors: &'static CounterCell,
+    cancels: &'static CounterCell,
     /// `None` for local calls.
     pub(super) remote: Option<RemoteMetrics>,
     /// `None` for a method with no streams.
@@ -52,6 +55,7 @@ impl MethodMetrics {
         Self {
             latency: LATENCY.with(labels),
             errors: ERRORS.with(labels),
+            cancels: CANCELS.with(labels),
             streams: has_stream.then(|| StreamMetrics::new(labels)),
             remote: labels.remote.then(|| RemoteMetrics {
                 retries: RETRIES.with(labels),
@@ -71,11 +75,12 @@ impl MethodMetrics {
     }
 }
 
-/// A call under way. Dropping it records the call: as failed, unless it was told otherwise.
+/// A call under way. Dropping it records the call: as cancelled, unless it was told otherwise.
 pub(super) struct Meter<'a> {
     method: &'a Method,
     pub(super) start: Tick,
     span: Option<Box<OpenSpan>>,
+    pub(super) has_ended: bool,
     pub(super) succeeded: bool,
 }
 
@@ -88,12 +93,12 @@ impl<'a> Meter<'a> {
         });
         let span =
             parent.filter(|parent| parent.sampled).map(|parent| open_span(edge, method, parent));
-        Self { method, start, span, succeeded: false }
+        Self { method, start, span, has_ended: false, succeeded: false }
     }
 
     #[inline]
     pub(super) fn untraced(method: &'a Method, start: Tick) -> Self {
-        Self { method, start, span: None, succeeded: false }
+        Self { method, start, span: None, has_ended: false, succeeded: false }
     }
 
     /// The context for the callee, if the call has a span of its own.
@@ -116,6 +121,9 @@ fn open_span(edge: &Edge, method: &Method, parent: TraceContext) -> Box<OpenSpan
 impl Drop for Meter<'_> {
     #[inline]
     fn drop(&mut self) {
+        if !self.has_ended {
+            self.method.metrics.cancels.inc();
+        }
         self.method.metrics.record(self.start.elapsed_nanos(), self.succeeded);
         if let Some(span) = self.span.as_mut().filter(|_| self.succeeded) {
             span.succeed();

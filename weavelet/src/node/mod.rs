@@ -3,12 +3,12 @@
 //! A node knows nothing of signals or of sockets to peers, so that a process, a test and a
 //! simulation can each run one.
 
-mod figures;
 mod graph;
 mod health;
 mod part;
 mod progress;
 mod release;
+mod report;
 mod run;
 mod spawner;
 mod start;
@@ -122,6 +122,7 @@ pub(crate) struct Node {
     pub(crate) release: Watched<Release>,
     pub(crate) spawner: Spawner,
     pub(crate) incarnation: Incarnation,
+    vitals: report::Vitals,
     locks_singletons: bool,
 }
 
@@ -143,6 +144,7 @@ impl Node {
             release: Watched::new(Release::new(setup.live_file)),
             spawner: Spawner::default(),
             incarnation: setup.incarnation,
+            vitals: report::Vitals::default(),
             locks_singletons: setup.locks_singletons,
         })
     }

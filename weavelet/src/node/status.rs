@@ -6,7 +6,6 @@ use std::sync::LazyLock;
 use tokio::time::Instant;
 use weavelet_wire::control::{ComponentStatus, ListenerStatus, NodeStatus, RunStatus};
 use weavelet_wire::handshake::State;
-use weavelet_wire::status_line::StatusLine;
 
 use super::part::RunPhase;
 use super::{Node, Release, identity};
@@ -45,28 +44,25 @@ impl Node {
         !self.supplier.network.lacking().is_empty()
     }
 
-    /// The worst state among the components.
+    /// The worst state among the components. A listener that cannot accept makes it unhealthy too.
     pub(crate) fn state(&self) -> State {
         if self.progress.is_draining() {
             State::Draining
         } else if !self.progress.has_started() {
             State::Starting
-        } else if self.graph.components().any(|part| part.state() == State::Unhealthy) {
+        } else if self.graph.components().any(|part| part.state() == State::Unhealthy)
+            || self.listeners().values().any(|acceptor| acceptor.obstacle().is_some())
+        {
             State::Unhealthy
         } else {
             State::Ready
         }
     }
 
-    pub(crate) fn status_line(&self) -> StatusLine {
-        let peer = self.supplier.network.unreachable().into_iter().next();
-        StatusLine {
-            state: self.state(),
-            unreachable: peer
-                .map(|peer| format!("node `{}` at {} ({})", peer.node, peer.address, peer.reason)),
-            live: self.is_live(),
-            id: self.graph.plan.id.to_string(),
-        }
+    /// A peer that it needs and cannot reach, with the reason.
+    pub(crate) fn first_unreachable(&self) -> Option<String> {
+        let peer = self.supplier.network.unreachable().into_iter().next()?;
+        Some(format!("node `{}` at {} ({})", peer.node, peer.address, peer.reason))
     }
 
     fn run_status(&self, phase: RunPhase) -> RunStatus {
@@ -93,6 +89,7 @@ impl Node {
         let listeners = self.listeners().iter().map(|(name, acceptor)| ListenerStatus {
             name: name.clone(),
             address: acceptor.address,
+            error: acceptor.obstacle(),
             certificate_expires: acceptor.certificate.as_ref().and_then(|own| own.expires()),
         });
         NodeStatus {
@@ -114,6 +111,7 @@ impl Node {
             certificate_expires,
             schedules: self.supplier.schedules.lock().iter().map(crate::Schedule::status).collect(),
             missing_logs: crate::telemetry::logs::missing(),
+            report: self.report(),
         }
     }
 }

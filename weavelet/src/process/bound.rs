@@ -106,6 +106,7 @@ impl BoundNode {
                     tokio::net::TcpListener::from_std(socket)?,
                     live,
                     name.and_then(|name| certificates.get(name).cloned()),
+                    plan.limits,
                 )
             });
             acceptor.map_err(|error| sockets::explain(&error, &plan.node, &purpose, address))
@@ -149,6 +150,7 @@ impl BoundNode {
             live_file: read,
             locks_singletons,
         });
+        node.begin_heartbeat();
         logs.add_sources(node.graph.log_sources());
         if let Some(acceptor) = &admin {
             serve_admin(&node, Arc::clone(acceptor));

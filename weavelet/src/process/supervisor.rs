@@ -50,11 +50,18 @@ pub(super) fn keep_informed(node: &Arc<Node>) {
 async fn report_status(node: Arc<Node>) {
     let mut told = String::new();
     loop {
-        let status = node.status_line().to_string();
+        let status = status_line(&node);
         if status != told {
             notify(&[NotifyState::Status(&status)]);
             told = status;
         }
         tokio::time::sleep(std::time::Duration::from_millis(200)).await;
     }
+}
+
+/// For people who ask `systemctl status`.
+fn status_line(node: &Node) -> String {
+    let peer = node.first_unreachable().map(|peer| format!(", but cannot reach {peer}"));
+    let role = if node.is_live() { "live" } else { "standing by" };
+    format!("{}{}; {role} with id {}", node.state(), peer.unwrap_or_default(), node.graph.plan.id)
 }

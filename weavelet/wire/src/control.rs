@@ -9,7 +9,7 @@ use weaver_topology::NodeName;
 use crate::dial::Channel;
 use crate::grpc::RawCodec;
 use crate::handshake::{Identity, Offer, State};
-use crate::rollout::{Committed, Figures, Standing};
+use crate::rollout::{Committed, NodeReport, Standing};
 use crate::telemetry::{Family, LogEntry, Span};
 
 /// The largest answer that the CLI accepts.
@@ -98,8 +98,6 @@ requests! {
         /// How long to sample the CPU. Without it, the heap is profiled.
         pub cpu_millis: Option<u64>,
     } => Vec<Stack>, at "Profile";
-    /// Asks how much of its work has failed since it started.
-    GetFigures {} => Figures, at "Figures";
     /// Has each kept HTTP/1 connection end with its next response.
     ShedConnections {
         /// For how long.
@@ -181,6 +179,9 @@ pub struct NodeStatus {
     /// Why some of the app's log entries are not kept, and the remedy.
     #[serde(default)]
     pub missing_logs: Option<String>,
+    /// What a rollout judges it by.
+    #[serde(default)]
+    pub report: NodeReport,
 }
 
 /// A schedule. Its times are in seconds since 1970.
@@ -265,6 +266,9 @@ pub struct ListenerStatus {
     pub name: String,
     /// Its actual address.
     pub address: std::net::SocketAddr,
+    /// Why it cannot accept, if it cannot.
+    #[serde(default)]
+    pub error: Option<String>,
     /// If it serves TLS, when its certificate expires, in seconds since 1970.
     #[serde(default)]
     pub certificate_expires: Option<u64>,

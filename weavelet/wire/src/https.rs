@@ -15,8 +15,8 @@ use weaver_topology::{ListenerTls, Problem};
 use crate::reload::Reloading;
 use crate::tls::{certificates, expiry, private_key, provider};
 
+pub use tokio_rustls::TlsAcceptor;
 pub use tokio_rustls::server::TlsStream;
-pub use tokio_rustls::{Accept, TlsAcceptor};
 
 /// A listener's certificate and key, read again when the files change.
 pub struct Certificate(Reloading<Arc<CertifiedKey>, 2>);

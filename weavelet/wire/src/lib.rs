@@ -26,7 +26,6 @@ pub mod routing;
 pub mod same_host;
 pub mod signals;
 pub mod socket;
-pub mod status_line;
 pub mod stream;
 pub mod telemetry;
 pub mod tls;

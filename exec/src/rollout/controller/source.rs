@@ -37,6 +37,12 @@ impl Source {
             release::check_for_hosts(&job.config, topology, &check)?;
         checked(|report| {
             check_sockets(&topology, report);
+            let reads = |node: &NodeName, name: &str| {
+                secrets.get(node).is_some_and(|names| names.iter().any(|other| other == name))
+            };
+            crate::units::too_large(&config, &topology, reads)
+                .into_iter()
+                .for_each(|problem| report.add(problem));
             // The hosts may have been told to set it, with `systemctl edit`.
             app::unset_secret(&config, &topology, |_, _| true)
                 .into_iter()

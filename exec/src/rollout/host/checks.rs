@@ -39,7 +39,9 @@ impl Host {
                         })
                     })
                     .collect();
-                asking.into_iter().filter_map(|thread| thread.join().ok()).collect()
+                let panicked =
+                    |_| Err("cannot be checked, since the check itself has panicked".to_owned());
+                asking.into_iter().map(|thread| thread.join().unwrap_or_else(panicked)).collect()
             });
             if let Some(cause) = outcomes.into_iter().find_map(Result::err) {
                 bail!(self.failure(&service, &cause));

@@ -10,6 +10,7 @@
 //!                 name             what the history calls this host
 //!                 unfinished       there while a run has not come to its end
 //!                 trial.json       there while a release is on trial
+//!                 doubt            there while its guard has one
 //!                 arriving.json    there while singletons are moving here
 //! ```
 //!
@@ -96,6 +97,10 @@ impl Home {
 
     pub(super) fn trial_file(&self) -> PathBuf {
         self.dir.join("trial.json")
+    }
+
+    pub(super) fn doubt_file(&self) -> PathBuf {
+        self.dir.join("doubt")
     }
 
     pub(super) fn name(&self) -> Option<String> {

@@ -12,6 +12,7 @@ mod secrets;
 mod singletons;
 mod sockets;
 mod survey;
+mod systemctl;
 mod systemd;
 mod tasks;
 mod unpack;
@@ -170,7 +171,7 @@ impl Host {
         let inbox = Inbox::of(&identity.owner.name());
         match action {
             Action::Await { of, nodes, peers } => return self.await_ready(of, nodes, *peers, wait),
-            Action::Watch => return wait.watch(|| self.require_trial().map(drop)),
+            Action::Watch => return self.watch_trial(wait),
             Action::WatchSingletons => return self.watch_singletons(wait),
             Action::AwaitRounds => return self.await_rounds(wait),
             Action::Retire(units) => return self.retire(units, wait),

@@ -1,10 +1,8 @@
-//! How this host's nodes are, as they tell systemd and their handoff sockets. That needs no
-//! certificate.
+//! How this host's nodes are, as systemd and their own reports say. That needs no certificate.
 
 use anyhow::{Result, bail};
 use weavelet_wire::handshake::State;
 use weavelet_wire::rollout::{Figures, NodeReport, handoff};
-use weavelet_wire::status_line::StatusLine;
 use weaver_topology::NodeName;
 
 use super::systemd::{self, Properties};
@@ -16,6 +14,8 @@ enum Unfit {
     Crashed,
     /// With its state, in words.
     NotReady(String),
+    /// It runs, and gives no report.
+    Silent,
 }
 
 impl Host {
@@ -26,16 +26,15 @@ impl Host {
             .collect()
     }
 
-    /// `None` from a node that is not running, or is too old to give one.
-    fn report(&self, service: &Service) -> Option<NodeReport> {
-        handoff::report(&self.names.handoff_socket(&service.node, service.slot)).ok()
+    pub(super) fn report(&self, service: &Service) -> std::io::Result<NodeReport> {
+        handoff::report(&self.names.handoff_socket(&service.node, service.slot))
     }
 
     pub(super) fn reports<'a>(
         &self,
         services: impl Iterator<Item = &'a Service>,
     ) -> Vec<NodeReport> {
-        services.filter_map(|service| self.report(service)).collect()
+        services.filter_map(|service| self.report(service).ok()).collect()
     }
 
     /// The services' figures since they started, and lately.
@@ -64,7 +63,7 @@ impl Host {
         properties.active_state == "active"
             && program.zip(release).is_some_and(|(program, release)| program.starts_with(release))
             && !(service.has_singleton
-                && self.report(service).is_some_and(|report| report.has_stopped_singleton))
+                && self.report(service).is_ok_and(|report| report.has_stopped_singleton))
     }
 
     fn unfit<'a>(
@@ -81,28 +80,34 @@ impl Host {
     }
 
     fn flaw(&self, service: &Service, properties: &Properties, peers: Peers) -> Option<Unfit> {
-        let Properties { active_state, sub_state, status_text, restarts, .. } = properties;
-        if active_state == "failed" || sub_state.starts_with("auto-restart") || restarts != "0" {
+        let Properties { active_state, sub_state, restarts, .. } = properties;
+        if active_state == "failed" || sub_state.starts_with("auto-restart") || *restarts > 0 {
             return Some(Unfit::Crashed);
         }
-        let line = StatusLine::parse(status_text);
-        let condition =
-            line.as_ref().map_or_else(|| "not running".to_owned(), StatusLine::condition);
-        let is_fit = match line {
-            _ if !self.is_up(service, properties) => {
-                return Some(Unfit::NotReady(format!("{active_state} ({condition})")));
-            }
-            Some(StatusLine { state: State::Ready, unreachable: None, .. }) => true,
-            Some(StatusLine { state: State::Ready, .. }) => match peers {
-                Peers::None => true,
-                Peers::Enough => {
-                    self.report(service).is_none_or(|report| report.lacking.is_empty())
-                }
-                Peers::All => false,
-            },
-            _ => false,
+        let is_up = self.is_up(service, properties);
+        let Ok(NodeReport { state, unreachable, lacking, .. }) = self.report(service) else {
+            return Some(if is_up {
+                Unfit::Silent
+            } else {
+                Unfit::NotReady(format!("{active_state} (not running)"))
+            });
         };
-        (!is_fit).then_some(Unfit::NotReady(condition))
+        let state = state.unwrap_or(if is_up { State::Ready } else { State::Starting });
+        let has_peers = match peers {
+            Peers::None => true,
+            Peers::Enough => lacking.is_empty(),
+            Peers::All => lacking.is_empty() && unreachable.is_none(),
+        };
+        let peer = unreachable.or_else(|| Some(format!("`{}`", lacking.first()?)));
+        let condition = format!(
+            "{state}{}",
+            peer.map(|peer| format!(", but cannot reach {peer}")).unwrap_or_default()
+        );
+        if is_up {
+            (state != State::Ready || !has_peers).then_some(Unfit::NotReady(condition))
+        } else {
+            Some(Unfit::NotReady(format!("{active_state} ({condition})")))
+        }
     }
 
     pub(super) fn failure(&self, service: &Service, cause: &str) -> String {
@@ -110,11 +115,12 @@ impl Host {
         format!("node `{}` {cause}. Its last log lines:\n{}", service.node, lines.trim_end())
     }
 
-    /// What is wrong with one of these services, which were all fit before.
+    /// What is wrong with one of these services, which were all fit before. Silence is for the judge to weigh.
     pub(super) fn first_unfit(&self, services: &[Service], peers: Peers) -> Result<Option<String>> {
-        Ok(self.unfit(services, peers)?.first().map(|(service, unfit)| match unfit {
-            Unfit::Crashed => self.failure(service, "crashed while it was watched"),
-            Unfit::NotReady(state) => self.failure(service, &format!("has become {state}")),
+        Ok(self.unfit(services, peers)?.iter().find_map(|(service, unfit)| match unfit {
+            Unfit::Crashed => Some(self.failure(service, "crashed while it was watched")),
+            Unfit::NotReady(state) => Some(self.failure(service, &format!("has become {state}"))),
+            Unfit::Silent => None,
         }))
     }
 
@@ -140,10 +146,12 @@ impl Host {
         let is_ready = wait.poll(|| {
             waiting = None;
             for (service, unfit) in self.unfit(&services, peers)? {
-                match unfit {
+                let state = match unfit {
                     Unfit::Crashed => bail!(self.failure(service, "failed to start")),
-                    Unfit::NotReady(state) => waiting = waiting.take().or(Some((service, state))),
-                }
+                    Unfit::NotReady(state) => state,
+                    Unfit::Silent => "giving no report".to_owned(),
+                };
+                waiting.get_or_insert((service, state));
             }
             Ok(waiting.is_none())
         })?;

@@ -152,6 +152,8 @@ impl Host {
         };
         facts.lacking_secrets = secrets.filter(is_lacking).collect();
         facts.release_tasks = self.release_tasks(&wanted.release, &deployment);
+        facts.wants_singletons =
+            deployment.manifest.components.iter().any(|component| component.singleton);
         facts.wanted_listeners = Some(units::listeners(&deployment.topology));
         Ok(Some(deployment))
     }

@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::UNIX_EPOCH;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::systemctl::Systemctl;
+pub(super) use super::systemctl::{Properties, forget_failures, properties, systemctl, version};
 use crate::file::{Mode, write_file};
 use crate::rollout::order::Listening;
 use crate::rollout::state::Service;
@@ -17,78 +19,6 @@ use crate::units::{self, Names, Units};
 const DIR: &str = "/etc/systemd/system";
 const RECORD: &str = "\n[X-Weaver]\nRecord=";
 const TASK_RECORD: &str = "\n[X-Weaver]\nTask=";
-
-/// What `systemctl show` says of a service.
-pub(super) struct Properties {
-    pub(super) active_state: String,
-    pub(super) sub_state: String,
-    pub(super) status_text: String,
-    pub(super) restarts: String,
-    pub(super) main_pid: String,
-    /// Empty unless systemd has been asked to start or stop it, and has not finished.
-    job: String,
-}
-
-impl Properties {
-    pub(super) fn is_changing(&self) -> bool {
-        !["", "0"].contains(&self.job.as_str()) || self.active_state.ends_with("activating")
-    }
-}
-
-/// With no units it does nothing, where `systemctl` would fail or take all.
-pub(super) fn systemctl(args: &[&str], units: &[String]) -> Result<String> {
-    if units.is_empty() {
-        Ok(String::new())
-    } else {
-        run(Command::new("systemctl").args(args).args(units))
-    }
-}
-
-fn run(command: &mut Command) -> Result<String> {
-    let output = command.output().context("cannot run systemctl; does this host run systemd?")?;
-    let said = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{command:?} failed: {}", said.trim());
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
-}
-
-pub(super) fn version() -> Result<u32> {
-    let text = run(Command::new("systemctl").arg("--version"))?;
-    let number = text.split(|c: char| !c.is_ascii_digit()).find(|digits| !digits.is_empty());
-    number.and_then(|number| number.parse().ok()).context("cannot tell the version of systemd")
-}
-
-/// Also sets the units' counts of restarts to 0.
-pub(super) fn forget_failures(units: &[String]) {
-    // It fails for a unit that systemd has not loaded, which has none.
-    let _ = systemctl(&["reset-failed"], units);
-}
-
-pub(super) fn properties(units: &[String]) -> Result<Vec<Properties>> {
-    let shown = systemctl(
-        &["show", "--property=ActiveState,SubState,StatusText,NRestarts,MainPID,Job"],
-        units,
-    )?;
-    let of_unit = |lines: &str| {
-        let value = |key: &str| {
-            lines
-                .lines()
-                .find_map(|line| line.strip_prefix(key)?.strip_prefix('='))
-                .unwrap_or_default()
-                .to_owned()
-        };
-        Properties {
-            active_state: value("ActiveState"),
-            sub_state: value("SubState"),
-            status_text: value("StatusText"),
-            restarts: value("NRestarts"),
-            main_pid: value("MainPID"),
-            job: value("Job"),
-        }
-    };
-    let all: Vec<Properties> = shown.split_terminator("\n\n").map(of_unit).collect();
-    ensure!(all.len() == units.len(), "cannot read what systemctl shows of {}", units.join(", "));
-    Ok(all)
-}
 
 /// Those since the unit was written, which each start by a rollout does.
 pub(super) fn last_lines(unit: &str) -> String {
@@ -254,5 +184,5 @@ pub(super) fn reload(names: &Names) -> Result<()> {
             shared.keys().map(|unit| Path::new(DIR).join(unit)).filter(|path| path.exists());
         present.into_iter().try_for_each(std::fs::remove_file)?;
     }
-    run(Command::new("systemctl").arg("daemon-reload")).map(drop)
+    Systemctl::REAL.run(&["daemon-reload"]).map(drop)
 }

@@ -1,10 +1,13 @@
 //! A ConfigMap that keeps two runs apart, and tells the next how to undo one that was cut off.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use tokio::sync::Mutex;
+use tokio_util::task::AbortOnDropHandle;
 use weaver_topology::printable;
 
 use crate::kube::object::text;
@@ -12,8 +15,8 @@ use crate::kube::{Kubectl, Object, labels};
 use crate::rollout::state::Run;
 
 const RENEWAL: Duration = Duration::from_secs(3);
-/// A holder that has not renewed for this long has gone. It is longer than any one `kubectl` may take.
-const STALE: Duration = Duration::from_secs(30);
+/// A holder that has not renewed for this long has gone.
+pub(super) const STALE: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// The cluster as it was before a run.
@@ -41,7 +44,7 @@ impl WayBack {
         !self.live.is_empty() && self.live.iter().all(is_there) && releases.iter().all(is_known)
     }
 
-    fn stored_in(map: &Object) -> Option<Self> {
+    pub(super) fn stored_in(map: &Object) -> Option<Self> {
         serde_json::from_str(text(&map.0["data"]["way-back"])).ok()
     }
 
@@ -55,83 +58,137 @@ impl WayBack {
     }
 }
 
-fn name(app: &str) -> String {
+pub(super) fn name(app: &str) -> String {
     labels::name(&format!("{app}-deploy"), 63)
 }
 
+/// It is renewed in the background, since one call of `kubectl` may be slow.
 pub(super) struct Lock {
+    held: Arc<Mutex<Held>>,
+    renewing: AbortOnDropHandle<()>,
+}
+
+struct Held {
     kubectl: Kubectl,
+    /// As this run last wrote it.
     map: Object,
-    renewed: Instant,
+}
+
+fn version(map: &Object) -> &str {
+    text(&map.0["metadata"]["resourceVersion"])
+}
+
+fn holder(map: &Object) -> &str {
+    text(&map.0["data"]["holder"])
 }
 
 impl Lock {
     pub(super) async fn take(kubectl: &Kubectl, app: &str) -> Result<Self> {
-        let (name, run) = (name(app), Run::begin(""));
-        let map = json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": { "name": name }, "data": {} });
-        let (began, mut seen) = (Instant::now(), None::<(String, Instant)>);
+        let run = Run::begin("");
+        let fresh = Object(
+            json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": { "name": name(app) }, "data": {} }),
+        );
+        let began = Instant::now();
+        let mut seen = None::<(String, Instant)>;
         loop {
-            let (verb, map) = match kubectl.get(&[format!("configmap/{name}")]).await?.pop() {
-                None => ("create", Object(map.clone())),
-                Some(held) => {
-                    let version = text(&held.0["metadata"]["resourceVersion"]);
-                    let holder = printable(text(&held.0["data"]["holder"]));
-                    if seen.is_none() && !holder.is_empty() {
-                        note!("waiting for the run of {holder}");
-                    }
-                    seen.take_if(|seen| seen.0 != version);
-                    let since = seen.get_or_insert_with(|| (version.to_owned(), Instant::now())).1;
-                    if !holder.is_empty() && since.elapsed() < STALE {
-                        if began.elapsed() > PATIENCE {
-                            bail!("{holder} is still deploying; try again when that has ended");
-                        }
-                        tokio::time::sleep(Duration::from_secs(1)).await;
-                        continue;
-                    }
-                    ("replace", held)
-                }
-            };
-            let mut lock = Self { kubectl: kubectl.clone(), map, renewed: began };
-            lock.map.0["data"]["holder"] = format!("{} since {}", run.who, run.began_at()).into();
-            match lock.write(verb).await {
-                Ok(()) => return Ok(lock),
-                // Another run may have been quicker.
-                Err(_) if began.elapsed() < RENEWAL || seen.take().is_some() => {}
-                Err(error) => return Err(error),
+            let map =
+                kubectl.get(&[fresh.reference()]).await?.pop().unwrap_or_else(|| fresh.clone());
+            let other = printable(holder(&map));
+            if seen.is_none() && !other.is_empty() {
+                note!("waiting for the run of {other}");
             }
+            seen.take_if(|(known, _)| known != version(&map));
+            let since = seen.get_or_insert_with(|| (version(&map).to_owned(), Instant::now())).1;
+            if other.is_empty() || since.elapsed() >= STALE {
+                let mut held = Held { kubectl: kubectl.clone(), map };
+                held.map.0["data"]["holder"] =
+                    format!("{} since {}", run.who, run.began_at()).into();
+                if held.write().await.context("cannot take the lock")? {
+                    let held = Arc::new(Mutex::new(held));
+                    let renewing =
+                        AbortOnDropHandle::new(tokio::spawn(keep_renewing(Arc::clone(&held))));
+                    return Ok(Self { held, renewing });
+                }
+            }
+            ensure!(
+                began.elapsed() < PATIENCE,
+                "{other} is still deploying; try again when that has ended"
+            );
+            tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }
 
-    /// Fails if another run has written since, because the map carries its `resourceVersion`.
-    async fn write(&mut self, verb: &str) -> Result<()> {
-        self.map.0["data"]["renewal"] = weavelet_wire::unique_id().to_string().into();
-        let map = std::slice::from_ref(&self.map);
-        let written = self.kubectl.objects(&[verb, "--filename=-"], map).await?.pop();
-        (self.map, self.renewed) =
-            (written.context("kubectl has printed nothing")?, Instant::now());
+    /// Fails if it has been lost.
+    pub(super) async fn check(&mut self) -> Result<()> {
+        if !self.renewing.is_finished() {
+            return Ok(());
+        }
+        self.held.lock().await.renew().await?;
+        self.renewing = AbortOnDropHandle::new(tokio::spawn(keep_renewing(Arc::clone(&self.held))));
         Ok(())
     }
 
-    pub(super) async fn renew(&mut self) -> Result<()> {
-        if self.renewed.elapsed() < RENEWAL {
-            return Ok(());
-        }
-        self.write("replace").await.context("this run cannot keep its lock")
+    pub(super) async fn way_back(&self) -> Option<WayBack> {
+        WayBack::stored_in(&self.held.lock().await.map)
     }
 
-    pub(super) fn way_back(&self) -> Option<WayBack> {
-        WayBack::stored_in(&self.map)
-    }
-
-    pub(super) async fn set_way_back(&mut self, way: Option<&WayBack>) -> Result<()> {
+    pub(super) async fn set_way_back(&self, way: Option<&WayBack>) -> Result<()> {
         let json = way.map(serde_json::to_string).transpose()?;
-        self.map.0["data"]["way-back"] = json.unwrap_or_default().into();
-        self.write("replace").await.context("this run cannot keep its lock")
+        let held = &mut *self.held.lock().await;
+        held.map.0["data"]["way-back"] = json.unwrap_or_default().into();
+        held.renew().await
     }
 
     /// A way back that has not been taken stays for the next run.
-    pub(super) async fn release(mut self) -> Result<()> {
-        self.map.0["data"]["holder"] = "".into();
-        self.write("replace").await
+    pub(super) async fn release(self) -> Result<()> {
+        let held = &mut *self.held.lock().await;
+        self.renewing.abort();
+        held.map.0["data"]["holder"] = "".into();
+        held.renew().await
+    }
+}
+
+/// Ends at the first failure. The run then tries once more itself, and has the cause.
+async fn keep_renewing(held: Arc<Mutex<Held>>) {
+    loop {
+        tokio::time::sleep(RENEWAL).await;
+        if held.lock().await.renew().await.is_err() {
+            return;
+        }
+    }
+}
+
+impl Held {
+    async fn renew(&mut self) -> Result<()> {
+        let is_written = self.write().await.context("this run cannot keep its lock")?;
+        ensure!(is_written, "this run has lost its lock to another");
+        Ok(())
+    }
+
+    /// Returns false if another run has written since, which the map's `resourceVersion` shows.
+    async fn write(&mut self) -> Result<bool> {
+        let renewal = weavelet_wire::unique_id().to_string();
+        self.map.0["data"]["renewal"] = renewal.as_str().into();
+        let verb = if version(&self.map).is_empty() { "create" } else { "replace" };
+        let written =
+            self.kubectl.objects(&[verb, "--filename=-"], std::slice::from_ref(&self.map)).await;
+        let failure = match written
+            .and_then(|mut objects| objects.pop().context("kubectl has printed nothing"))
+        {
+            Ok(map) => {
+                self.map = map;
+                return Ok(true);
+            }
+            Err(failure) => failure,
+        };
+        // Only the map itself tells a conflict from a refusal, and from an answer that was lost.
+        match self.kubectl.get(&[self.map.reference()]).await.ok().and_then(|mut maps| maps.pop()) {
+            Some(map) if map.0["data"]["renewal"] == renewal => {
+                self.map = map;
+                Ok(true)
+            }
+            Some(map) if version(&map) != version(&self.map) => Ok(false),
+            _ => Err(failure),
+        }
     }
 }

@@ -50,6 +50,7 @@ impl Manifests {
         }
         let kubectl = Kubectl { namespace: None };
         let mut rest = kubectl.objects(&["create", "--dry-run=client", &flag], &[]).await?;
+        rest.iter().try_for_each(Object::check_size)?;
         let is_own = |own: &Object| own.label(labels::APP) == app && own.label(labels::ID) == id;
         let Some(files) = rest.iter().find(|own| is_own(own) && holds_files(own)) else {
             let cause = format!("{} does not hold the release `{id}` of `{app}`", dir.display());

@@ -1,8 +1,9 @@
 //! `weaver deploy --kube`: a rollout through `kubectl`, with the gate that hosts have.
 //!
-//! Nothing of Weaver's runs in the cluster to judge a release, so this process does. Before it changes
-//! anything it stores the way back in its [`lock`], and a run that finds one there takes it first.
+//! This process judges the release. Before it changes anything it stores the way back in its [`lock`]. If it
+//! dies, a [`guard`] gives the users back, and the next run does the rest.
 
+pub(crate) mod guard;
 mod lock;
 mod manifests;
 mod retire;
@@ -17,6 +18,7 @@ use anyhow::{Context, Result, bail, ensure};
 use weaver_topology::Config;
 
 use crate::error::{checked, mistake};
+use crate::kube::object::text;
 use crate::kube::{Kubectl, Object, labels};
 use crate::remote::{Access, Fleet};
 use crate::rollout::plan::Options;
@@ -132,6 +134,9 @@ pub(crate) fn run(
         let mut rollout =
             Rollout { app, kubectl, lock, options, began, wishes, may_be_interrupted: true };
         let result = rollout.run(&new, &fleet, config.rollout).await;
+        if rollout.lock.way_back().await.is_none() {
+            rollout.dismiss_guard().await;
+        }
         result.and(rollout.lock.release().await)?;
         say!("release {id} is live");
         Ok(())
@@ -169,7 +174,7 @@ fn show(survey: &Survey, new: &Manifests, watch: Duration) -> Result<()> {
 
 impl Rollout<'_> {
     async fn run(&mut self, new: &Manifests, fleet: &Fleet, watch: Duration) -> Result<()> {
-        if let Some(way) = self.lock.way_back() {
+        if let Some(way) = self.lock.way_back().await {
             if way.is_open(&survey::releases(&self.kubectl, &self.app).await?) {
                 self.tell("undoing an earlier run, which was cut off");
                 self.go_back(&way, None).await?;
@@ -201,7 +206,6 @@ impl Rollout<'_> {
         self.lock.set_way_back(None).await?;
         trial.await_rounds(self).await?;
         self.retire(&Vec::from_iter(new.release().map(Object::reference))).await?;
-        self.forget_old_tasks(&new.jobs).await?;
         let services = self.kubectl.list("services", "").await?;
         for service in services
             .iter()
@@ -217,11 +221,53 @@ impl Rollout<'_> {
         if !new.leases.is_empty() {
             self.tell("watching the singletons begin");
             let watched = trial.watch(self, Duration::from_secs(3), Stage::Committed).await;
-            watched.context(
-                "the release is live, but has failed since; deploy the one before to go back",
-            )?;
+            if let Err(cause) = watched {
+                return self.bring_back(&survey, way, &mut trial, cause).await;
+            }
         }
-        Ok(())
+        self.forget_old_tasks(&new.jobs).await
+    }
+
+    /// For a release that has failed after the old one was removed. It always ends with an error.
+    async fn bring_back(
+        &mut self,
+        survey: &Survey,
+        way: WayBack,
+        trial: &mut Trial<'_>,
+        cause: anyhow::Error,
+    ) -> Result<()> {
+        note!("error: {cause:#}");
+        ensure!(survey.live.is_some(), "the release has failed, and there is none to go back to");
+        self.tell("starting the old release again");
+        let old = Vec::from_iter(survey.live_objects().map(Object::as_applied));
+        let going_back = async {
+            self.kubectl.apply(&old).await?;
+            self.settle(&old, None).await?;
+            self.go_back(&way, Some(trial)).await
+        };
+        going_back.await.context("cannot go back; deploy the release before")?;
+        bail!("the new release was turned away, and the old one is live")
+    }
+
+    /// Not every operator may grant rights, and such a run is still better than none.
+    async fn post_guard(&self, new: &Manifests, survey: &Survey) {
+        let is_needed = survey.live.is_some() && survey.is_changed_by(new);
+        let Some(workload) = new.workloads.first().filter(|_| is_needed) else { return };
+        self.dismiss_guard().await;
+        if let Err(cause) =
+            self.kubectl.apply(&guard::objects(&self.app, &survey.way_back(new), workload)).await
+        {
+            note!(
+                "warning: if this run dies, the new release keeps its users, since it has no guard: {cause:#}"
+            );
+        }
+    }
+
+    /// One that is left ends by itself, and the next run removes it.
+    async fn dismiss_guard(&self) {
+        if let Ok(objects) = self.kubectl.get(&guard::references(&self.app)).await {
+            let _ = self.kubectl.delete(objects.iter()).await;
+        }
     }
 
     async fn try_out(
@@ -238,6 +284,7 @@ impl Rollout<'_> {
             self.run_task(job).await?;
         }
         self.tell(&format!("starting {}", new.id));
+        self.post_guard(new, survey).await;
         // In place, a StatefulSet stops its pod first. The others show a bad image at no cost.
         let is_late = |own: &Object| survey.is_in_place(new) && own.kind() == "StatefulSet";
         let (late, early): (Vec<_>, Vec<_>) = new.workloads.iter().cloned().partition(is_late);
@@ -290,7 +337,34 @@ impl Rollout<'_> {
                 }
                 Some(_) => self.pause().await?,
             }
+            self.delete_stuck_pods(&all).await?;
         }
+    }
+
+    /// A StatefulSet may wait for ever for an outdated pod to become Ready before it replaces that.
+    async fn delete_stuck_pods(&self, workloads: &[Object]) -> Result<()> {
+        let is_waiting =
+            |set: &&Object| set.kind() == "StatefulSet" && set.is_observed() && !set.has_settled();
+        for set in workloads.iter().filter(is_waiting) {
+            let revision = text(&set.0["status"]["updateRevision"]);
+            let labels = [labels::APP, labels::ID, labels::NODE]
+                .map(|key| format!("{key}={}", set.label(key)));
+            let outdated = format!(
+                "{},controller-revision-hash,controller-revision-hash!={revision}",
+                labels.join(",")
+            );
+            let pods = self.kubectl.list("pods", &outdated).await?;
+            let stuck = pods
+                .iter()
+                .filter(|pod| !revision.is_empty() && !pod.is("Ready") && !pod.is_leaving());
+            for pod in stuck {
+                // Its successor takes its name at once, so there is nothing to see afterwards.
+                self.kubectl
+                    .run(&["delete", "--ignore-not-found", "--wait=false", &pod.reference()], &[])
+                    .await?;
+            }
+        }
+        Ok(())
     }
 
     async fn go_back(&mut self, way: &WayBack, trial: Option<&mut Trial<'_>>) -> Result<()> {
@@ -312,7 +386,7 @@ impl Rollout<'_> {
 
     /// Comes between any two looks at the cluster.
     async fn pause(&mut self) -> Result<()> {
-        self.lock.renew().await?;
+        self.lock.check().await?;
         if tokio::time::timeout(POLL, self.wishes.next()).await.is_ok() {
             if self.may_be_interrupted {
                 bail!("the run was interrupted");

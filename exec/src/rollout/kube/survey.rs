@@ -49,7 +49,7 @@ impl Survey {
         Ok(Self { live: live.map(str::to_owned), existing, traffic })
     }
 
-    fn live_objects(&self) -> impl Iterator<Item = &Object> {
+    pub(super) fn live_objects(&self) -> impl Iterator<Item = &Object> {
         self.existing.iter().filter(|own| self.live.as_deref() == Some(own.label(labels::ID)))
     }
 

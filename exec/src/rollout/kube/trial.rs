@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use futures_util::future::join_all;
-use weavelet_wire::control::{GetFigures, GetStatus, ShedConnections};
+use weavelet_wire::control::{GetStatus, ShedConnections};
 use weavelet_wire::rollout::Figures;
 
 use super::Rollout;
@@ -14,11 +14,9 @@ use super::manifests::Manifests;
 use crate::kube::{Kubectl, Object, Tunnels, labels};
 use crate::remote::{Fleet, Replica};
 use crate::rollout::check;
-use crate::rollout::evidence::Evidence;
+use crate::rollout::evidence::{Evidence, Outlook, Sighting};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
-/// How long a new pod may go unseen. A tunnel breaks now and then.
-const UNSEEN: Duration = Duration::from_secs(15);
 const LONGEST_ROUND: Duration = Duration::from_secs(3600);
 /// It is asked for again at each look, so that it ends by itself with this process.
 const SHED: ShedConnections = ShedConnections { millis: 10_000 };
@@ -28,7 +26,7 @@ pub(super) enum Stage {
     /// No user reaches it yet.
     Unreached,
     OnTrial,
-    /// Only a crash counts now.
+    /// Its figures no longer count.
     Committed,
 }
 
@@ -79,43 +77,39 @@ impl<'a> Trial<'a> {
         self.before = same.iter().map(|pod| (pod.uid().to_owned(), pod.restarts())).collect();
         if live.is_some() {
             let pods = if self.old_id.is_some() { old } else { same };
-            let ((figures, unseen), mut sum) = (self.figures(&pods).await, Figures::default());
-            unseen.inspect(|cause| {
-                note!("warning: the live release's figures are not whole: {cause}")
-            });
-            figures.iter().for_each(|(_, own)| sum.add(own));
-            self.evidence.update_old(figures);
+            let mut sum = Figures::default();
+            let mut reports = Vec::new();
+            for (pod, report) in self.sightings(&pods).await {
+                match report {
+                    Ok(report) => reports.push(report),
+                    Err(cause) => {
+                        note!("warning: the live release's figures lack those of {pod}: {cause}")
+                    }
+                }
+            }
+            reports.iter().for_each(|report| sum.add(&report.lifetime));
+            self.evidence.update_old(reports);
             self.baseline = Some(sum);
         }
         Ok(())
     }
 
-    /// The figures of each process that gives them, and why a pod cannot be reached.
-    async fn figures(&mut self, pods: &[Object]) -> (Vec<(u64, Figures)>, Option<String>) {
+    async fn sightings(&mut self, pods: &[Object]) -> Vec<Sighting> {
         let asking = pods.iter().map(async |pod| {
             let replica = match self.replicas.get(pod.uid()) {
                 Some(known) => known.clone(),
                 None => self.fleet.reach_pod(&self.tunnels, pod).await?,
             };
-            Some((pod.uid().to_owned(), replica.ask(&GetFigures {}, TIMEOUT).await, replica))
+            Some((pod, replica.ask(&GetStatus {}, TIMEOUT).await, replica))
         });
-        let (mut figures, mut unseen) = (Vec::new(), None);
-        for (uid, answer, replica) in join_all(asking).await.into_iter().flatten() {
-            self.replicas.remove(&uid);
-            match (&replica.contact, answer) {
-                (Err(cause), _) => {
-                    unseen = Some(format!("cannot reach the pod {}: {cause}", replica.address))
-                }
-                (Ok(contact), Ok(own)) => {
-                    let process = u64::from_str_radix(&contact.status.incarnation, 16);
-                    figures.push((process.unwrap_or_default(), own));
-                    self.replicas.insert(uid, replica);
-                }
-                // An older build has no figures. A broken tunnel is opened again at the next look.
-                (Ok(_), Err(_)) => {}
-            }
+        let mut sightings = Vec::new();
+        for (pod, status, replica) in join_all(asking).await.into_iter().flatten() {
+            // A broken tunnel is opened again at the next look.
+            self.replicas.remove(pod.uid());
+            self.replicas.extend(status.is_ok().then(|| (pod.uid().to_owned(), replica)));
+            sightings.push((format!("the pod {}", pod.name()), status.map(|status| status.report)));
         }
-        (figures, unseen)
+        sightings
     }
 
     /// Waits for the rounds that the old release's schedules are in now, for up to an hour.
@@ -195,14 +189,14 @@ impl<'a> Trial<'a> {
                 if let Err(cause) = tokio::task::spawn_blocking(asking).await? {
                     return Err(self.failure(pod, &cause).await);
                 }
-                rollout.lock.renew().await?;
+                rollout.lock.check().await?;
             }
         }
         Ok(())
     }
 
-    /// Fails with any evidence against the release. Otherwise it says why a pod could not be seen.
-    pub(super) async fn look(&mut self) -> Result<Option<String>> {
+    /// Fails if a pod has crashed, or is no longer Ready.
+    async fn look(&mut self) -> Result<Outlook> {
         let [new, old] = self.pods().await?;
         for pod in &new {
             if pod.restarts() > self.before.get(pod.uid()).copied().unwrap_or(0) {
@@ -213,18 +207,21 @@ impl<'a> Trial<'a> {
                 return Err(self.failure(pod, "is no longer Ready").await);
             }
         }
-        let (of_old, (of_new, unseen)) = (self.figures(&old).await.0, self.figures(&new).await);
-        if let Some(baseline) = &self.baseline {
-            let samples = [baseline.clone(), self.evidence.update_old(of_old)];
-            let max_error_percent = self.fleet.topology.rollout.max_error_percent;
-            if let Some(verdict) = self.evidence.verdict(&samples, of_new, max_error_percent) {
-                bail!(verdict);
-            }
-        }
-        Ok(unseen)
+        let of_old =
+            self.sightings(&old).await.into_iter().filter_map(|(_, report)| report.ok()).collect();
+        let of_new = self.sightings(&new).await;
+        let samples =
+            self.baseline.clone().map(|baseline| [baseline, self.evidence.update_old(of_old)]);
+        let max_error_percent = self.fleet.topology.rollout.max_error_percent;
+        Ok(self.evidence.look(
+            samples.as_ref().map(|samples| &samples[..]),
+            of_new,
+            max_error_percent,
+            Instant::now(),
+        ))
     }
 
-    /// It ends only after a look at which every pod was seen.
+    /// It ends only after a look that leaves no doubt.
     pub(super) async fn watch(
         &mut self,
         rollout: &mut Rollout<'_>,
@@ -232,17 +229,14 @@ impl<'a> Trial<'a> {
         stage: Stage,
     ) -> Result<()> {
         self.baseline.take_if(|_| stage == Stage::Committed);
-        let (began, mut seen) = (Instant::now(), Instant::now());
+        let began = Instant::now();
         loop {
             self.shed(|id| stage == Stage::OnTrial && id != self.fleet.topology.id.as_str()).await;
             rollout.pause().await?;
             match self.look().await? {
-                Some(cause) if seen.elapsed() > UNSEEN => {
-                    bail!("the release cannot be judged: {cause}")
-                }
-                Some(_) => {}
-                None if began.elapsed() >= time => return Ok(()),
-                None => seen = Instant::now(),
+                Outlook::Verdict(verdict) => bail!(verdict),
+                Outlook::Clear if began.elapsed() >= time => return Ok(()),
+                Outlook::Clear | Outlook::Doubt(_) => {}
             }
         }
     }

@@ -17,7 +17,8 @@ const NODE_WATCH_MILLIS: u64 = 2000;
 /// A migration may rightly take hours.
 const TASK_MILLIS: u64 = 24 * 3_600_000;
 const ROUND_MILLIS: u64 = 3_600_000;
-const SINGLETON_WATCH_MILLIS: u64 = 1000;
+/// Singletons begin only after the commit, and are watched for half of the watch, but at most this long.
+const SINGLETON_WATCH_MILLIS: u64 = 5000;
 
 pub(super) struct Planner<'a> {
     request: &'a Request,
@@ -126,7 +127,7 @@ impl<'a> Planner<'a> {
         });
         self.retire(|host, service| !next.claims(host, service) && !is_left_over(host, service));
         self.retire_rendered();
-        self.clean_up(next.target.watch_millis.min(SINGLETON_WATCH_MILLIS));
+        self.clean_up((next.target.watch_millis / 2).min(SINGLETON_WATCH_MILLIS));
     }
 
     pub(super) fn undo(
@@ -390,18 +391,22 @@ impl<'a> Planner<'a> {
                 vec![Action::Survey(None)]
             });
         }
-        self.add("clean up", singleton_millis, |host, _| {
-            let settle = expecting
-                .iter()
-                .any(|other| *other == host)
-                .then(|| Action::SettleSingletons(Schedules::new()));
-            let watch = (singleton_millis > 0).then_some(Action::WatchSingletons);
-            settle
-                .into_iter()
-                .chain([Action::EndTrial])
-                .chain(watch)
-                .chain([Action::Clean { spare }])
-                .collect()
+        let ending = |host: &str| {
+            let is_expecting = expecting.iter().any(|other| *other == host);
+            let settle = is_expecting.then(|| Action::SettleSingletons(Schedules::new()));
+            Vec::from_iter(settle.into_iter().chain([Action::EndTrial]))
+        };
+        // Until that has gone well, every host keeps what the old release needs.
+        let is_watched =
+            singleton_millis > 0 && self.request.facts.values().any(|facts| facts.wants_singletons);
+        if is_watched {
+            self.add("watch the singletons begin", singleton_millis, |host, _| {
+                [ending(host), vec![Action::WatchSingletons]].concat()
+            });
+        }
+        self.add("clean up", 0, |host, _| {
+            let ending = if is_watched { Vec::new() } else { ending(host) };
+            [ending, vec![Action::Clean { spare }]].concat()
         });
     }
 

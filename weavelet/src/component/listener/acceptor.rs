@@ -5,11 +5,12 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::time::Instant;
@@ -17,13 +18,19 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use weavelet_wire::descriptors;
 use weavelet_wire::https::Certificate;
-use weavelet_wire::rollout::{Tally, handoff};
+use weavelet_wire::rollout::{Served, handoff};
+use weaver_topology::Limits;
 
+use super::clients;
 use super::kept::KeptConnections;
 use crate::base::watched::Watched;
 
 /// As many as the kernel queues for the socket itself.
 const MAX_HANDED_IN: usize = 4096;
+/// The pause before and between the probes that find out whether a silent client has vanished.
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+/// Idle connections have made room by then, if there are any.
+const LONGEST_SHORTAGE: Duration = Duration::from_secs(3);
 
 pub(super) type Accepted = (TcpStream, SocketAddr);
 
@@ -46,8 +53,16 @@ pub(crate) struct Acceptor {
     pub(crate) kept: KeptConnections,
     /// Ends the connections that are still open, where that is in the runtime's power.
     pub(super) cut_off: CancellationToken,
-    requests: AtomicU64,
-    failed_requests: AtomicU64,
+    pub(super) limits: Limits,
+    pub(super) served: Arc<Mutex<Served>>,
+    shortage: Mutex<Option<Shortage>>,
+}
+
+/// Failures to accept, with no success between them.
+struct Shortage {
+    first: Instant,
+    last: Instant,
+    cause: String,
 }
 
 struct SocketState {
@@ -86,7 +101,12 @@ impl Acceptor {
         socket: TcpListener,
         is_live: Option<bool>,
         certificate: Option<Arc<Certificate>>,
+        limits: Limits,
     ) -> io::Result<Arc<Self>> {
+        // Each connection inherits this.
+        let probes =
+            TcpKeepalive::new().with_time(KEEP_ALIVE).with_interval(KEEP_ALIVE).with_retries(4);
+        SockRef::from(&socket).set_tcp_keepalive(&probes)?;
         let paused = is_live == Some(false);
         Ok(Arc::new(Self {
             address: socket.local_addr()?,
@@ -106,8 +126,9 @@ impl Acceptor {
             is_yielding: AtomicBool::new(paused),
             kept: KeptConnections::new(),
             cut_off: CancellationToken::new(),
-            requests: AtomicU64::new(0),
-            failed_requests: AtomicU64::new(0),
+            limits,
+            served: Arc::default(),
+            shortage: Mutex::new(None),
         }))
     }
 
@@ -121,6 +142,7 @@ impl Acceptor {
     /// Takes a connection that another process has accepted.
     pub(crate) fn hand_in(&self, stream: std::net::TcpStream) -> io::Result<()> {
         stream.set_nonblocking(true)?;
+        let _entered = self.runtime.enter();
         let (from, stream) = (stream.peer_addr()?, TcpStream::from_std(stream)?);
         self.state.change(|state| {
             if state.socket.is_none() || state.handed_in.len() >= MAX_HANDED_IN {
@@ -134,6 +156,14 @@ impl Acceptor {
     pub(crate) fn close(&self) {
         self.kept.shed_for(Duration::MAX);
         self.state.change(|state| state.socket = None);
+        // A server's own shutdown may wait for ever on a client that has sent half a head, or nothing.
+        let served = Arc::clone(&self.served);
+        self.runtime.spawn(async move {
+            tokio::time::sleep(clients::LEAST_SILENCE).await;
+            while clients::close_idle(&served) {
+                tokio::time::sleep(clients::LEAST_SILENCE / 10).await;
+            }
+        });
     }
 
     pub(crate) fn close_connections(&self) {
@@ -165,7 +195,7 @@ impl Acceptor {
 
     pub(super) fn plain_text_refusal(&self) -> String {
         format!(
-            "the listener on {} has a certificate, but the app asks it for bare TCP; serve it with `axum::serve` or `Listener::connections`, or take `cert` and `key` out of the topology",
+            "the listener on {} has a certificate, but the app asks it for bare TCP; serve it with `axum::serve`, `Listener::serve_actix` or `Listener::connections`, or take `cert` and `key` out of the topology",
             self.address
         )
     }
@@ -179,21 +209,35 @@ impl Acceptor {
         self.accept().await
     }
 
-    /// The HTTP/1 requests that axum has served from it.
-    pub(crate) fn requests(&self) -> Tally {
-        Tally { failed: self.failed_requests.load(Relaxed), total: self.requests.load(Relaxed) }
+    pub(crate) fn figures(&self) -> Served {
+        clients::figures(&self.served)
     }
 
-    #[cfg(feature = "axum")]
-    pub(super) fn count_request(&self, has_failed: bool) {
-        self.requests.fetch_add(1, Relaxed);
-        if has_failed {
-            self.failed_requests.fetch_add(1, Relaxed);
+    /// Why it has not been able to accept for a while, if it has not.
+    pub(crate) fn obstacle(&self) -> Option<String> {
+        let is_lasting = |shortage: &&Shortage| {
+            shortage.last - shortage.first > LONGEST_SHORTAGE
+                && shortage.last.elapsed() < clients::LEAST_SILENCE
+        };
+        self.shortage.lock().as_ref().filter(is_lasting).map(|shortage| shortage.cause.clone())
+    }
+
+    fn note_shortage(&self, error: &io::Error) {
+        let now = Instant::now();
+        let shortage = &mut *self.shortage.lock();
+        let ongoing =
+            shortage.take().filter(|shortage| now - shortage.last < clients::LEAST_SILENCE);
+        if ongoing.is_none() {
+            crate::telemetry::logs::warn_once(
+                format!("cannot accept on {}: {error}", self.address),
+                None,
+            );
         }
+        let first = ongoing.map_or(now, |ongoing| ongoing.first);
+        *shortage = Some(Shortage { first, last: now, cause: error.to_string() });
     }
 
     /// Whether a connection may be kept after the response that is being written.
-    #[cfg(feature = "axum")]
     pub(super) fn lets_keep(&self) -> bool {
         !self.is_yielding.load(Relaxed) && self.kept.keep()
     }
@@ -213,7 +257,7 @@ impl Acceptor {
 
     /// The next connection for the app.
     pub(super) async fn accept(&self) -> Option<Accepted> {
-        self.accept_for(Owner::App, || ()).await
+        self.accept_for(Owner::App, clients::make_room).await
     }
 
     /// The next connection for the node itself. Calls `make_room` whenever the system lacks the
@@ -223,21 +267,18 @@ impl Acceptor {
     }
 
     async fn accept_for(&self, owner: Owner, make_room: impl Fn()) -> Option<Accepted> {
-        let mut has_warned = false;
         loop {
             match self.next(owner).await? {
                 Ok((stream, from)) => {
                     // This fails only if the client has gone, which the first read will show.
                     let _ = stream.set_nodelay(true);
                     *self.last_accept.lock() = Some(Instant::now());
+                    *self.shortage.lock() = None;
                     return Some((stream, SocketAddr::new(from.ip().to_canonical(), from.port())));
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    if !std::mem::replace(&mut has_warned, true) {
-                        let message = format!("cannot accept on {}: {error}", self.address);
-                        crate::telemetry::logs::warn_once(message, None);
-                    }
+                    self.note_shortage(&error);
                     make_room();
                     tokio::time::sleep(Duration::from_millis(20)).await;
                 }

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use tokio::net::TcpStream;
 
-use super::{Acceptor, Listener};
+use super::follow::Speaks;
+use super::{Acceptor, Connection, Listener};
 
 impl Listener {
-    /// The listener as a standard one, for actix-web and other servers that take nothing else. It is
+    /// The listener as a standard one, for servers that take nothing else. It is
     /// non-blocking. Stop the server on [`Shutdown`](crate::Shutdown).
     ///
     /// Under `weaver deploy` and Ansible, two releases share the real socket, and the node must choose
@@ -41,7 +42,8 @@ impl Listener {
 }
 
 async fn relay_all(acceptor: Arc<Acceptor>, server: std::net::SocketAddr) {
-    while let Some((mut client, _)) = acceptor.accept().await {
+    while let Some((client, _)) = acceptor.accept().await {
+        let mut client = Connection::new(client, None, &acceptor, Speaks::Anything);
         let relay = async move {
             let mut server = TcpStream::connect(server).await?;
             server.set_nodelay(true)?;

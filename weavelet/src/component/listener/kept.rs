@@ -31,7 +31,6 @@ impl KeptConnections {
     }
 
     /// Whether a connection is kept after this response.
-    #[cfg(feature = "axum")]
     pub(super) fn keep(&self) -> bool {
         let now = self.after(Duration::ZERO);
         let is_kept = now >= self.shed_until.load(Relaxed);

@@ -1,14 +1,16 @@
 //! Sockets for the outside world.
 
 mod acceptor;
+mod clients;
 mod connection;
+mod follow;
+#[cfg(feature = "actix")]
+mod for_actix;
 #[cfg(feature = "axum")]
 mod for_axum;
 mod for_std;
 mod kept;
-#[cfg(feature = "axum")]
-mod turns;
-#[cfg(feature = "axum")]
+mod secured;
 mod websocket;
 
 use std::io;
@@ -24,6 +26,7 @@ use tokio::net::TcpStream;
 use weavelet_wire::https::TlsAcceptor;
 
 use acceptor::Accepted;
+use follow::Speaks;
 
 pub(crate) use acceptor::{Acceptor, Diversion};
 pub use connection::Connection;
@@ -36,18 +39,24 @@ pub use connection::Connection;
 /// | To serve | Write |
 /// |---|---|
 /// | axum 0.8 | `axum::serve(listener, router).with_graceful_shutdown(shutdown).await` |
+/// | actix-web 4, with the feature `actix` | `listener.serve_actix(factory, shutdown).await` |
 /// | tonic 0.14 | `server.serve_with_incoming_shutdown(listener.protocols(&["h2"]).connections(), shutdown).await` |
 /// | your own protocol | [`connections`](Self::connections), or [`accept`](Self::accept) |
 /// | any other server | [`into_std`](Self::into_std) or [`into_tokio`](Self::into_tokio) |
 ///
 /// For axum's `ConnectInfo<SocketAddr>`, pass `listener.tap_io(|_| {})`.
 ///
-/// If the topology gives the listener a certificate, axum and `connections` serve TLS. All other ways
-/// give bare TCP, and so fail then: such a listener never serves plain text.
+/// If the topology gives the listener a certificate, axum, actix-web and `connections` serve TLS. All other
+/// ways give bare TCP, and so fail then: such a listener never serves plain text.
 ///
-/// When the node stops, each WebSocket that axum has begun gets a Close frame with the status 1001, as
+/// When the node stops, each WebSocket on those gets a Close frame with the status 1001, as
 /// soon as the component's `run` has returned. For server-sent events, see
 /// [`HttpLayer::end_events_on`](crate::http::HttpLayer::end_events_on).
+///
+/// # Time limits
+///
+/// On those too, an HTTP client has `limits.header_timeout` for the head of a request. It may be silent for
+/// `limits.idle_timeout` between requests, or within a body. No response and no WebSocket has a limit.
 pub struct Listener {
     acceptor: Arc<Acceptor>,
     /// Made for the first connection, if there is a certificate.
@@ -85,7 +94,9 @@ impl Listener {
     /// when the node is stopping.
     pub fn connections(self) -> impl Stream<Item = io::Result<Connection>> + Send + Unpin {
         Box::pin(futures_util::stream::unfold(self, async |mut listener| {
-            let Some((connection, _)) = listener.next_connection().await else {
+            let speaks =
+                if listener.protocols.contains(&"h2") { Speaks::Http } else { Speaks::Anything };
+            let Some((connection, _)) = listener.next_connection(speaks).await else {
                 listener.acceptor.wait_for_first_request().await;
                 return None;
             };
@@ -93,14 +104,14 @@ impl Listener {
         }))
     }
 
-    async fn next_connection(&mut self) -> Option<(Connection, SocketAddr)> {
+    async fn next_connection(&mut self, speaks: Speaks) -> Option<(Connection, SocketAddr)> {
         if let Some(certificate) = self.acceptor.certificate.as_ref().filter(|_| self.tls.is_none())
         {
             let tls = certificate.acceptor(self.protocols);
             self.tls = Some(tls.map_err(|error| self.acceptor.fail(error.to_string())).ok()?);
         }
         let (stream, from) = self.acceptor.accept().await?;
-        Some((Connection::new(stream, self.tls.as_ref()), from))
+        Some((Connection::new(stream, self.tls.as_ref(), &self.acceptor, speaks), from))
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::io::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::Connection;
+use super::secured::Secured;
 
 const CLOSE_OPCODE: u8 = 8;
 /// A Close frame with the status 1001, "going away".
@@ -28,7 +28,7 @@ pub(super) fn upgrade_len(written: &[u8]) -> Option<usize> {
 
 /// The first `head` bytes from the app are its HTTP response.
 pub(super) async fn relay(
-    client: Connection,
+    client: Secured,
     app: DuplexStream,
     head: usize,
     stop: CancellationToken,

@@ -2,11 +2,10 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::{HeaderValue, Method, StatusCode, header};
 use hyper_util::rt::TokioIo;
-use parking_lot::Mutex;
 use weavelet_wire::handshake::State;
 use weavelet_wire::socket::Socket;
 use weavelet_wire::telemetry::prometheus_text;
@@ -21,22 +20,20 @@ use crate::telemetry::metrics;
 const STUCK: Duration = Duration::from_secs(20);
 
 pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
-    let (own, workers_ran) = (Arc::clone(node), Arc::new(Mutex::new(Instant::now())));
-    node.spawner.spawn(keep_current(Arc::clone(&workers_ran)));
+    let own = Arc::clone(node);
     node.spawner.spawn_for_liveness(connections::accept_all(
         acceptor,
         None,
         move |socket, _, activity| {
-            let (node, workers_ran) = (Arc::clone(&own), Arc::clone(&workers_ran));
+            let node = Arc::clone(&own);
             let reached_at = match &socket {
                 Socket::Left(tcp) => tcp.local_addr().ok().map(|own| own.ip().to_canonical()),
                 Socket::Right(_) => None,
             };
             let service = hyper::service::service_fn(move |request| {
                 let (active, node) = (activity.begin_request(), Arc::clone(&node));
-                let is_stuck = workers_ran.lock().elapsed() > STUCK;
                 async move {
-                    let mut response = respond(&node, is_stuck, request).await;
+                    let mut response = respond(&node, request).await;
                     if let Some(ip) = reached_at.and_then(|ip| ip.to_string().parse().ok()) {
                         response.headers_mut().insert(ADDRESS_HEADER, ip);
                     }
@@ -48,6 +45,7 @@ pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
                 let mut builder = hyper::server::conn::http1::Builder::new();
                 // An error here is the client's mistake, and is not worth logging.
                 let _ = builder
+                    .half_close(true)
                     .max_buf_size(16 << 10)
                     .serve_connection(TokioIo::new(socket), service)
                     .await;
@@ -56,20 +54,13 @@ pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
     ));
 }
 
-async fn keep_current(time: Arc<Mutex<Instant>>) {
-    loop {
-        *time.lock() = Instant::now();
-        tokio::time::sleep(STUCK / 10).await;
-    }
-}
-
-async fn respond(node: &Node, is_stuck: bool, request: HttpRequest) -> http::Response<String> {
+async fn respond(node: &Node, request: HttpRequest) -> http::Response<String> {
     let (status, body) = match request.uri().path() {
         _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
             (StatusCode::METHOD_NOT_ALLOWED, "read-only\n".to_owned())
         }
         "/metrics" => (StatusCode::OK, prometheus_text(&metrics::scrape().await)),
-        "/healthz" | "/readyz" if is_stuck => {
+        "/healthz" | "/readyz" if node.blocked_for() > STUCK => {
             (StatusCode::SERVICE_UNAVAILABLE, "stuck\n".to_owned())
         }
         "/healthz" => (StatusCode::OK, "alive\n".to_owned()),

@@ -8,8 +8,8 @@ use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 use weavelet_wire::control::{
-    self, ChangeLogFilter, CompareRelease, Fire, GetFigures, GetKey, GetLogs, GetMethods,
-    GetMetrics, GetProfile, GetSpans, GetStatus, Request as _, ShedConnections,
+    self, ChangeLogFilter, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics,
+    GetProfile, GetSpans, GetStatus, Request as _, ShedConnections,
 };
 use weavelet_wire::grpc::RawCodec;
 
@@ -38,7 +38,11 @@ pub(super) async fn serve(
             answer(&body, compare).await
         }
         GetMethods::PATH => answer(&body, async |GetMethods {}| Ok(node.graph.offers())).await,
-        GetKey::PATH => answer(&body, async |request| external::key(node, &request)).await,
+        GetKey::PATH => {
+            // This runs the app's `Deserialize` and its key function.
+            client.relocation.to_workers().await;
+            answer(&body, async |request| external::key(node, &request)).await
+        }
         Fire::PATH => {
             let fire = async |Fire { schedule }| {
                 node.schedule(&schedule)
@@ -49,7 +53,6 @@ pub(super) async fn serve(
             };
             answer(&body, fire).await
         }
-        GetFigures::PATH => answer(&body, async |GetFigures {}| Ok(node.figures())).await,
         ShedConnections::PATH => {
             let shed = async |ShedConnections { millis }| {
                 let time = Duration::from_millis(millis.into());

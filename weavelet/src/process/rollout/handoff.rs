@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{UnixDatagram, UnixStream};
-use weavelet_wire::rollout::{Figures, NodeReport, handoff};
+use weavelet_wire::rollout::{NodeReport, handoff};
 
+use crate::base::liveness;
 use crate::node::Node;
 
 /// Recent figures reach back between one and two of these.
@@ -17,8 +18,10 @@ const PERIOD: Duration = Duration::from_secs(10);
 /// Does nothing unless the node's unit asks for the socket.
 pub(super) fn serve(node: &Arc<Node>) {
     let Some(path) = std::env::var_os(handoff::VARIABLE) else { return };
+    let runtime = liveness::runtime();
+    let _entered = runtime.enter();
     match UnixDatagram::bind(&path) {
-        Ok(socket) => drop(node.spawner.spawn(answer_all(Arc::clone(node), socket))),
+        Ok(socket) => node.spawner.spawn_for_liveness(answer_all(Arc::clone(node), socket)),
         Err(error) => {
             tracing::warn!("rollouts cannot judge this node: {}: {error}", path.display())
         }
@@ -26,20 +29,17 @@ pub(super) fn serve(node: &Arc<Node>) {
 }
 
 async fn answer_all(node: Arc<Node>, socket: UnixDatagram) {
-    let (mut older, mut newer) = (Figures::default(), Figures::default());
     let mut periods = tokio::time::interval(PERIOD);
     loop {
         let received = tokio::select! {
             received = socket.async_io(Interest::READABLE, || handoff::receive(&socket)) => received,
             _ = periods.tick() => {
-                older = std::mem::replace(&mut newer, node.figures());
+                node.end_period();
                 continue;
             }
         };
         let answered = match received {
-            Ok((name, asker)) if name == handoff::REPORT => {
-                write(&report(&node, &older), asker).await
-            }
+            Ok((name, asker)) if name == handoff::REPORT => write(&node.report(), asker).await,
             Ok((name, stream)) => match node.listeners().get(&name) {
                 Some(acceptor) => acceptor.hand_in(stream.into()),
                 None => Err(io::ErrorKind::NotFound.into()),
@@ -57,15 +57,4 @@ async fn write(report: &NodeReport, asker: OwnedFd) -> io::Result<()> {
     asker.set_nonblocking(true)?;
     let (mut asker, json) = (UnixStream::from_std(asker)?, serde_json::to_vec(report)?);
     tokio::time::timeout(Duration::from_millis(200), asker.write_all(&json)).await?
-}
-
-fn report(node: &Node, earlier: &Figures) -> NodeReport {
-    let lifetime = node.figures();
-    NodeReport {
-        incarnation: node.incarnation.id,
-        recent: lifetime.since(earlier),
-        lifetime,
-        lacking: node.lacking(),
-        has_stopped_singleton: node.release.read(|release| release.has_stopped_singleton),
-    }
 }

@@ -28,11 +28,11 @@ static RETURNED: Histogram<RouteLabels> =
     Histogram::new("serviceweaver_http_request_bytes_returned", "The sizes of responses' bodies.");
 
 /// The series of one route, found with one look-up.
-pub(super) struct RouteMetrics {
+pub(crate) struct RouteMetrics {
     pub(super) name: &'static str,
     latency: &'static HistogramCell,
-    pub(super) received: &'static HistogramCell,
-    pub(super) returned: &'static HistogramCell,
+    pub(crate) received: &'static HistogramCell,
+    pub(crate) returned: &'static HistogramCell,
 }
 
 impl RouteMetrics {
@@ -53,12 +53,18 @@ impl RouteMetrics {
 }
 
 /// A request under way. Dropping it records it.
-pub(super) struct Exchange {
-    pub(super) route: &'static RouteMetrics,
+pub(crate) struct Exchange {
+    pub(crate) route: &'static RouteMetrics,
     pub(super) span: Option<Box<OpenSpan>>,
     pub(super) start: Tick,
     /// Until there is a response, nginx's code for a client that went away.
     pub(super) status: u16,
+}
+
+impl Exchange {
+    pub(crate) fn set_status(&mut self, status: u16) {
+        self.status = status;
+    }
 }
 
 impl Drop for Exchange {

@@ -25,7 +25,7 @@ use exchange::{Exchange, RouteMetrics};
 
 pub use body::MeasuredBody;
 
-const HEALTH_PATH: &str = "/debug/weaver/healthz";
+pub(crate) const HEALTH_PATH: &str = "/debug/weaver/healthz";
 
 /// A tower layer that counts and times requests, begins their traces or continues the client's,
 /// and answers `/debug/weaver/healthz`.
@@ -58,6 +58,38 @@ impl HttpLayer {
     #[must_use]
     pub fn end_events_on(self, shutdown: impl Future<Output = ()> + Send + 'static) -> Self {
         Self { ending: Some(Ending::new(shutdown)), ..self }
+    }
+
+    /// Gives the scope of a request's handler, and what records the request.
+    pub(crate) fn begin(
+        &self,
+        route: Option<&str>,
+        method: &str,
+        headers: &http::HeaderMap,
+    ) -> (Scope, Exchange) {
+        let route = RouteMetrics::of(route.unwrap_or(self.name));
+
+        // A layer further out may have set a deadline, or metadata.
+        let mut scope = Scope::capture();
+        scope.baggage.keep_tracestate(headers);
+        let trace = trace::for_request(headers);
+        let span = trace.sampled.then(|| {
+            // A client can make a method up, at any length.
+            let method = format!("{method:.16}");
+            let mut span = OpenSpan::child_of(
+                trace,
+                format!("{method} {}", route.name),
+                SpanKind::Server,
+                self.origin,
+            );
+            span.set_state(&scope.baggage);
+            span.set("http.request.method", method);
+            span.set("http.route", route.name);
+            span
+        });
+        scope.origin = self.origin.or(scope.origin);
+        scope.baggage.trace = Some(span.as_ref().map_or(trace, |span| span.context()));
+        (scope, Exchange { route, span, start: Tick::now(), status: 499 })
     }
 }
 
@@ -105,30 +137,9 @@ where
             request.extensions().get::<axum::extract::MatchedPath>().map(|path| path.as_str());
         #[cfg(not(feature = "axum"))]
         let route = None;
-        let route = RouteMetrics::of(route.unwrap_or(self.layer.name));
-
-        // A layer further out may have set a deadline, or metadata.
-        let mut scope = Scope::capture();
-        scope.baggage.keep_tracestate(request.headers());
-        let trace = trace::for_request(request.headers());
-        let span = trace.sampled.then(|| {
-            // A client can make a method up, at any length.
-            let method = format!("{:.16}", request.method().as_str());
-            let mut span = OpenSpan::child_of(
-                trace,
-                format!("{method} {}", route.name),
-                SpanKind::Server,
-                self.layer.origin,
-            );
-            span.set_state(&scope.baggage);
-            span.set("http.request.method", method);
-            span.set("http.route", route.name);
-            span
-        });
-        scope.origin = self.layer.origin.or(scope.origin);
-        scope.baggage.trace = Some(span.as_ref().map_or(trace, |span| span.context()));
-        let exchange = Exchange { route, span, start: Tick::now(), status: 499 };
-        let request = request.map(|body| MeasuredBody::new(body, route.received));
+        let (mut scope, exchange) =
+            self.layer.begin(route, request.method().as_str(), request.headers());
+        let request = request.map(|body| MeasuredBody::new(body, exchange.route.received));
         let inner = scope.enter(|| self.inner.call(request));
         HttpFuture {
             inner: Some(scope.around(inner)),
@@ -162,7 +173,7 @@ where
             return Poll::Ready(Ok(Response::new(MeasuredBody::fixed("OK\n"))));
         };
         let result = ready!(inner.poll(cx));
-        exchange.status = result.as_ref().map_or(500, |response| response.status().as_u16());
+        exchange.set_status(result.as_ref().map_or(500, |response| response.status().as_u16()));
         let returned = exchange.route.returned;
         *this.exchange = None;
         Poll::Ready(result.map(|response| {

@@ -10,15 +10,23 @@ pub mod schedule;
 
 use serde::{Deserialize, Serialize};
 
-pub use figures::{Figures, Tally};
+use crate::handshake::State;
+
+pub use figures::{Figures, Route, Served, Tally, Times};
 pub use live::{Committed, Directive, LiveFile, Share, Standing};
 
-/// What a rollout needs to know of a node, beyond its status line.
+/// All that a rollout knows of how a node is. It comes from the thread that runs none of the app's code.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct NodeReport {
     /// Tells this process from every other.
     pub incarnation: u64,
+    /// `None` from a release that was installed by an earlier Weaver, and is as ready as its unit is active.
+    pub state: Option<State>,
+    /// A peer that it needs and cannot reach, with the reason.
+    pub unreachable: Option<String>,
+    /// For how long none of the app's workers has been free, if that is more than a moment.
+    pub blocked_secs: u64,
     /// Since it started.
     pub lifetime: Figures,
     /// Of the last ten to twenty seconds.

@@ -19,6 +19,7 @@ use weaver_topology::{Deployment, TlsChoice};
 use crate::app::Platform;
 use crate::error::{checked, mistake};
 use crate::file::{Mode, write_file};
+use crate::kube::Object;
 use crate::release::{self, Release};
 use names::Names;
 use pod::Pod;
@@ -40,8 +41,9 @@ fn image(text: &str) -> Result<String, &'static str> {
 }
 
 const CONTAINERFILE: &str = "\
-# The base needs a C library as new as that of the machine that built the binaries.
-ARG BASE=debian:stable-slim
+# The base needs a C library as new as that of the machine that built the binaries, and root
+# certificates for the app's own HTTPS calls. This one is Debian with those.
+ARG BASE=buildpack-deps:stable-curl
 FROM $BASE
 COPY image/ /app/
 WORKDIR /app
@@ -88,6 +90,7 @@ pub(super) fn render(
     let mut objects = vec![
         json!({ "apiVersion": "v1", "kind": "ConfigMap", "metadata": names.metadata_of_files(), "data": files }),
     ];
+    Object(objects[0].clone()).check_size()?;
     let pod = |index, task| Pod {
         deployment,
         names: &names,

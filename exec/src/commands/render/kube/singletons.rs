@@ -48,15 +48,3 @@ pub(super) fn rights(deployment: &Deployment, names: &Names) -> Vec<Value> {
     let own = deployment.topology.kube.service_account.is_none().then_some(own);
     own.into_iter().chain([role, binding]).collect()
 }
-
-/// Who the pod is, and how it proves that to the API server.
-pub(super) fn volume() -> Value {
-    let fields = ["name", "namespace", "uid"].map(
-        |field| json!({ "path": field, "fieldRef": { "fieldPath": format!("metadata.{field}") } }),
-    );
-    json!({ "projected": { "sources": [
-        { "serviceAccountToken": { "path": "token" } },
-        { "configMap": { "name": "kube-root-ca.crt", "items": [{ "key": "ca.crt", "path": "ca.crt" }] } },
-        { "downwardAPI": { "items": fields } },
-    ] } })
-}

@@ -53,6 +53,8 @@ pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
         peer_timeout,
         fail_fast_after,
         start_timeout,
+        header_timeout,
+        idle_timeout,
     } = deployment.topology.limits;
     // With TLS, the pod's arguments name the directory.
     let tls = if super::has_tls(deployment) { TlsChoice::Unsaid } else { TlsChoice::Off };
@@ -65,11 +67,13 @@ pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
         toml.insert_str(0, &format!("settings = {}\n", toml::Value::from(settings)));
     }
     toml += &format!("\n[limits]\nmax_message = \"{max_message}\"\nmax_calls = {max_calls}\n");
-    // An app that was built with an older library knows none of the last three.
+    let defaults = Limits::default();
     let times = [
         ("call_timeout", Some(call_timeout)),
         ("drain_timeout", Some(drain_timeout)),
-        ("peer_timeout", Some(peer_timeout).filter(|&own| own != Limits::default().peer_timeout)),
+        ("peer_timeout", Some(peer_timeout).filter(|&time| time != defaults.peer_timeout)),
+        ("header_timeout", Some(header_timeout).filter(|&time| time != defaults.header_timeout)),
+        ("idle_timeout", Some(idle_timeout).filter(|&time| time != defaults.idle_timeout)),
         ("fail_fast_after", fail_fast_after),
         ("start_timeout", start_timeout),
     ];

@@ -8,14 +8,14 @@ use weaver_topology::{Deployment, Kube, credential, printable};
 
 use super::names::Names;
 use super::pod::Pod;
-use crate::kube::lease;
+use crate::kube::api;
 
 pub(super) const CONFIG: &str = "/etc/weaver";
 pub(super) const TLS: &str = "/etc/weaver-tls";
 pub(super) const SECRETS: &str = "/etc/weaver-secrets";
 pub(super) const STATE: &str = "/state";
 /// No claim may cover these.
-pub(super) const OWN_PATHS: [&str; 5] = [CONFIG, TLS, SECRETS, lease::DIR, "/app/.weaver"];
+pub(super) const OWN_PATHS: [&str; 5] = [CONFIG, TLS, SECRETS, api::DIR, "/app/.weaver"];
 /// Readable by the pod's group.
 const MODE: u32 = 0o440;
 
@@ -68,9 +68,7 @@ pub(super) fn volumes(pod: &Pod<'_>) -> Vec<(Value, Value)> {
     let (node, names) = (pod.node(), pod.names);
     let mut all =
         vec![("config".to_owned(), CONFIG, json!({ "configMap": { "name": names.release() } }))];
-    all.extend(
-        pod.has_singleton().then(|| ("pod".to_owned(), lease::DIR, super::singletons::volume())),
-    );
+    all.extend(pod.has_singleton().then(|| ("pod".to_owned(), api::DIR, api::volume())));
     if pod.has_tls() {
         let name = &node.name.value;
         let files = [

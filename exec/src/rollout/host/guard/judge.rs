@@ -1,9 +1,11 @@
 //! Gathers the evidence on a release that is on trial.
 
-use anyhow::Result;
-use weavelet_wire::rollout::{Figures, NodeReport};
+use std::time::Instant;
 
-use crate::rollout::evidence::Evidence;
+use anyhow::Result;
+use weavelet_wire::rollout::Figures;
+
+use crate::rollout::evidence::{Evidence, Outlook};
 use crate::rollout::host::{Host, systemd};
 use crate::rollout::state::{History, Service};
 use crate::rollout::trial::Trial;
@@ -15,18 +17,13 @@ pub(super) struct Judge {
     evidence: Evidence,
 }
 
-fn lifetimes(reports: Vec<NodeReport>) -> Vec<(u64, Figures)> {
-    reports.into_iter().map(|report| (report.incarnation, report.lifetime)).collect()
-}
-
 impl Judge {
-    /// The reason to turn the release away, if there is one.
     pub(super) fn look(
         &mut self,
         host: &Host,
         trial: &Trial,
         history: Option<&History>,
-    ) -> Result<Option<String>> {
+    ) -> Result<Outlook> {
         let services = systemd::services(&host.names)?;
         let of_id = |id| services.iter().filter(move |service: &&Service| Some(&service.id) == id);
         let (old, new) =
@@ -39,19 +36,28 @@ impl Judge {
         if let Some(failure) = host.first_unfit(&judged, trial.peers)? {
             // A restart in place may have been ordered during this look.
             let is_same = host.home.trial()?.is_some_and(|(_, now)| now == *trial);
-            return Ok(is_same.then_some(failure));
+            return Ok(if is_same { Outlook::Verdict(failure) } else { Outlook::Clear });
         }
-        let Some(mut samples) = trial.baseline.clone() else { return Ok(None) };
-
+        let mut samples = trial.baseline.clone();
         // In place, old nodes call new ones. Their failures then count against the new release.
-        if !trial.is_in_place {
+        if let Some(samples) = samples.as_mut().filter(|_| !trial.is_in_place) {
             let before = self
                 .old_before
                 .get_or_insert_with(|| host.figures(old.clone()).unwrap_or_default());
             samples.extend(before.clone());
-            samples.push(self.evidence.update_old(lifetimes(host.reports(old))));
+            samples.push(self.evidence.update_old(host.reports(old)));
         }
+        let sightings = new.filter_map(|service| {
+            let report = host.report(service).map_err(|error| error.to_string());
+            (report.is_ok() || is_judged(&service))
+                .then(|| (format!("node `{}`", service.node), report))
+        });
         let max_error_percent = trial.of.target.rollout.max_error_percent;
-        Ok(self.evidence.verdict(&samples, lifetimes(host.reports(new)), max_error_percent))
+        Ok(self.evidence.look(
+            samples.as_deref(),
+            sightings.collect(),
+            max_error_percent,
+            Instant::now(),
+        ))
     }
 }

@@ -3,20 +3,24 @@
 
 mod judge;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use weaver_topology::NodeName;
 
 use super::lock::{Exclusive, LEASE};
-use super::{Host, home, systemd};
+use super::{Host, Wait, home, systemd};
 use crate::file::{Mode, write_file};
+use crate::rollout::evidence::{Outlook, PATIENCE};
 use crate::rollout::state::{Deployed, History, Run};
 use crate::rollout::trial::{self, Trial};
 use crate::units;
 use judge::Judge;
 
 const INTERVAL: Duration = Duration::from_millis(100);
+/// How long one order waits for a doubt to end.
+const DOUBT_WAIT: Duration = Duration::from_secs(2);
+const MOST_RESTARTS: u32 = 3;
 
 impl Host {
     /// The guard's whole life: it ends with the trial.
@@ -36,24 +40,62 @@ impl Host {
                 }
             };
             let history = self.home.history()?;
-            if trial.is_exposed()
-                && !trial.has_passed(history.as_ref())
-                && let Some(verdict) = judge.look(self, &trial, history.as_ref())?
-            {
-                note!("turning {} away: {verdict}", trial.of.target.release);
-                self.turn_away(&run, verdict)?;
-            }
-            if !trial.is_exposed() {
+            let outlook = if trial.is_exposed() && !trial.has_passed(history.as_ref()) {
+                judge.look(self, &trial, history.as_ref())?
+            } else {
                 judge = Judge::default();
+                Outlook::Clear
+            };
+            match outlook {
+                Outlook::Clear => home::remove(&self.home.doubt_file())?,
+                Outlook::Doubt(_) if self.home.doubt_file().exists() => {}
+                Outlook::Doubt(doubt) => write_file(&self.home.doubt_file(), doubt, Mode::Public)?,
+                Outlook::Verdict(verdict) => {
+                    note!("turning {} away: {verdict}", trial.of.target.release);
+                    self.turn_away(&run, verdict)?;
+                }
             }
             std::thread::sleep(INTERVAL);
         }
+    }
+
+    /// Lets the guard judge until the step's time is up, and beyond that while it has a doubt.
+    pub(super) fn watch_trial(&self, wait: &Wait) -> Result<bool> {
+        if !wait.watch(|| self.require_trial().map(drop))? {
+            return Ok(false);
+        }
+        // A guard that does not run has no doubts.
+        let guard = self.names.guard();
+        let is_running = |unit: &systemd::Properties| {
+            unit.restarts < MOST_RESTARTS
+                && !["failed", "inactive"].contains(&unit.active_state.as_str())
+        };
+        if !systemd::properties(std::slice::from_ref(&guard))?.iter().all(is_running) {
+            bail!(
+                "the release cannot be judged, since its guard fails:\n{}",
+                systemd::last_lines(&guard)
+            );
+        }
+        let file = self.home.doubt_file();
+        let has_no_doubt =
+            Wait { until: Instant::now() + DOUBT_WAIT, is_last: false }.poll(|| {
+                let Ok(raised) = file.metadata().and_then(|file| file.modified()) else {
+                    return Ok(true);
+                };
+                self.require_trial()?;
+                let is_overdue = raised.elapsed().is_ok_and(|age| age > 3 * PATIENCE);
+                ensure!(!is_overdue, "{}", std::fs::read_to_string(&file).unwrap_or_default());
+                Ok(false)
+            })?;
+        // The doubt may have ended in a verdict.
+        self.require_trial().map(|_| has_no_doubt)
     }
 
     pub(super) fn begin_trial(&self, trial: &Trial, run: &Run) -> Result<()> {
         // The unit names a link, so that systemd need not load it again for another agent.
         let link = self.home.dir.join("guard");
         home::remove(&link)?;
+        home::remove(&self.home.doubt_file())?;
         std::os::unix::fs::symlink(std::env::current_exe()?, &link)?;
         let unit = units::guard(&self.names, &link, &self.home.trial_file())?;
         systemd::install(&self.names.guard(), &unit)?;
@@ -65,6 +107,7 @@ impl Host {
 
     pub(super) fn remove_guard(&self) -> Result<()> {
         systemd::uninstall(&self.names.guard())?;
+        home::remove(&self.home.doubt_file())?;
         home::remove(&self.home.dir.join("guard"))
     }
 
