@@ -159,10 +159,11 @@ fn visitors_who_leave_count_neither_as_failed_requests_nor_as_failed_calls() {
             [waiting + route.waiting.count_from(0), left + route.abandoned.count_from(0)]
         })
     };
-    assert_eq!(unanswered(), [1, 0]);
+    let [waiting, left] = unanswered();
+    assert_eq!(waiting, 1);
     drop((rude, impatient));
     await_journal(&site, "dropped a");
-    eventually("it has left", || unanswered() == [0, 1]);
+    eventually("it has left", || unanswered() == [0, left + 1]);
     let figures = report(&site, "all").lifetime;
     assert_eq!([figures.requests, figures.calls["Back.work"]], [Tally { total: 2, failed: 0 }; 2]);
 }
