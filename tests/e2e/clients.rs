@@ -105,6 +105,46 @@ fn a_slow_response_has_no_limit_and_a_client_that_vanishes_is_probed_for() {
     assert!(rest(client).starts_with("HTTP/1.1 200"));
 }
 
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
+
+fn frame(kind: u8, flags: u8, stream: u8, payload: &[u8]) -> Vec<u8> {
+    [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream], payload].concat()
+}
+
+/// A request of HTTP/2 with windows of 16 MiB. With the flags 4 its body is still to come, and with 5 it has none.
+fn send_http2(address: &str, path: &str, flags: u8) -> TcpStream {
+    let method = if flags == 4 { 0x83 } else { 0x82 };
+    let head = [&[method, 0x86, 1, 1, b'a', 4, path.len() as u8], path.as_bytes()].concat();
+    let windows = [frame(4, 0, 0, &[0, 4, 1, 0, 0, 0]), frame(8, 0, 0, &[1, 0, 0, 0])].concat();
+    let mut stream = send(address, "");
+    stream.write_all(&[PREFACE, &windows, &frame(1, flags, 1, &head)].concat()).unwrap();
+    stream
+}
+
+#[test]
+fn a_slow_download_over_http2_is_not_idle_while_the_kernel_holds_its_end() {
+    let site = probe("", &format!("{ONE}[limits]\nidle_timeout = '300ms'"));
+    let _all = site.start(["all"]);
+    let mut client = send_http2(&site.address("web"), "/work?times=4000", 5);
+    let mut header = [0; 9];
+    // The last frame has the kind 0 and the flag 1.
+    while header[3..5] != [0, 1] {
+        client.read_exact(&mut header).unwrap();
+        let len = u16::from_be_bytes([header[1], header[2]]);
+        client.read_exact(&mut vec![0; len.into()]).unwrap();
+        let _ = client.write_all(&frame(8, 0, 0, &[0, 0, 0, 1]));
+        std::thread::sleep(Duration::from_millis(40));
+    }
+}
+
+#[test]
+fn half_requests_of_http2_make_room_too() {
+    let (site, address) = serving("axum", None);
+    let _edge = limited(&site, "edge", 128);
+    let _half = Vec::from_iter((0..200).map(|_| send_http2(&address, "/upload", 4)));
+    assert_eq!(http::get(address, "/peer").unwrap().status, 200);
+}
+
 #[test]
 fn when_descriptors_run_short_the_idle_go_first_and_a_node_that_cannot_accept_is_unready() {
     let site =

@@ -59,7 +59,10 @@ fn nothing_runs_at_the_start_and_what_was_missed_runs_once() {
     let site = with_schedule(&format!("[Reports]\noften = '{minute} * * * *'"));
     let [_all, _books, clock] = site.start(["all", "books", "clock"]);
     let shown = || site.weaver("status topology.toml").stdout;
-    assert_has(&shown(), &["`Reports.often`", "has not run yet", &format!(":{minute:02}:00Z")]);
+    assert_has(
+        &shown(),
+        &["`Reports.often`", "has not been due yet", &format!(":{minute:02}:00Z")],
+    );
     let name = wait_for("it has noted its start", || {
         let names = std::fs::read_dir(site.path("state")).unwrap().flatten();
         names
@@ -108,6 +111,26 @@ fn a_round_that_a_stop_cuts_short_fails_the_status_until_another_has_finished() 
     assert_eq!((shown.code, rounds(&site).len()), (Some(1), 1));
     fire().wait().ok();
     site.weaver("status topology.toml --wait 10s").ok();
+}
+
+#[test]
+fn a_round_that_says_it_has_failed_is_no_success() {
+    let site = with_schedule("[Reports]\noften = '0 0 1 1 *'");
+    site.write(
+        "topology.toml",
+        &format!("limits.call_timeout = '1s'\n{}", site.read("topology.toml")),
+    );
+    let [_all, books, _clock] = site.start(["all", "books", "clock"]);
+    let has_succeeded = || {
+        eventually("it is fired", || {
+            site.weaver("fire topology.toml Reports.often").code == Some(0)
+        });
+        site.weaver("metrics topology.toml").stdout.contains("schedule_last_success_seconds{")
+    };
+    books.stop().ok();
+    assert!(!has_succeeded());
+    let _books = site.start(["books"]);
+    eventually("a round has succeeded", has_succeeded);
 }
 
 #[test]

@@ -41,7 +41,10 @@ fn status_fails_once_a_run_has_waited_for_long() {
     await_journal(&site, "billing runs");
     site.weaver("fire other.toml Billing.yearly").ok();
     let _node = site.start(["all"]);
-    assert_has(&site.weaver("status topology.toml").ok(), &["Billing(waiting)", "has not run yet"]);
+    assert_has(
+        &site.weaver("status topology.toml").ok(),
+        &["Billing(waiting)", "has not been due yet"],
+    );
     site.weaver(FIRE).ends(1, &["the `run` of `Billing` on node `all` has not begun"]);
     let waited = || status(&site)[0]["components"][3]["run"]["secs"].as_u64().unwrap();
     for secs in [15, 30] {
@@ -55,6 +58,23 @@ fn status_fails_once_a_run_has_waited_for_long() {
     assert_has(&shown.stdout, &["the `run` of `Billing` has waited for"]);
     other.stop().ok();
     site.weaver("status topology.toml --wait 10s").ok();
+}
+
+#[test]
+fn a_stop_waits_for_the_round_of_a_loop_that_was_spawned() {
+    let site = billing();
+    let [node] = site.start(["all"]);
+    await_journal(&site, "billing runs");
+    site.write("state/hold", "");
+    let _firing = site.spawn(FIRE);
+    eventually("the round has begun", || count(&site, "billing") == 1);
+    std::thread::scope(|scope| {
+        let stopping = scope.spawn(|| node.stop().ok());
+        eventually("it drains", || site.weaver("status topology.toml").stdout.contains("draining"));
+        std::fs::remove_file(site.path("state/hold")).unwrap();
+        stopping.join().unwrap();
+    });
+    assert_eq!(count(&site, "billed"), 1);
 }
 
 #[test]

@@ -76,6 +76,9 @@ fn a_release_that_fails_its_users_is_turned_away_even_if_the_run_is_cut_off() {
         harness::eventually("it has the traffic", || app.live() == "v3");
         run.kill();
         harness::eventually("the traffic has returned", || app.live() == "v1");
+        harness::eventually("no connection is kept to the new release", || {
+            app.pods("front").len() == 1
+        });
         app.render("v1", "", &topology);
         app.deploy("").ends(0, &["undoing an earlier run"]);
     });

@@ -39,7 +39,7 @@ pub(crate) enum Command {
     /// On a host: judge the release that is on trial
     Guard { app: String },
     /// In a pod: go back to the old release if the run that tries the new one dies
-    KubeGuard { app: String },
+    KubeGuard { app: String, fronts: Vec<String> },
     /// In a pod: end once the pod has the Lease of this singleton
     Lease { app: String, singleton: String },
 }
@@ -134,7 +134,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
             say!("\n{ANSWER_PREFIX}{}", serde_json::to_string(&Host::obey(&stdin()?))?);
             Ok(())
         }
-        Command::KubeGuard { app } => crate::rollout::kube::guard::run(&app),
+        Command::KubeGuard { app, fronts } => crate::rollout::kube::guard::run(&app, &fronts),
         Command::Lease { app, singleton } => crate::kube::lease::take(&app, &singleton),
         Command::Guard { app } => Host::new(&app).guard(),
     }

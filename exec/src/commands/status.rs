@@ -113,6 +113,10 @@ fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
             )),
             _ => None,
         }));
+        let overdue = status.schedules.iter().filter(|schedule| schedule.is_overdue);
+        faults.extend(overdue.map(|ScheduleStatus { name, .. }| {
+            format!("{node}: a round of `{name}` has lasted for over an hour, and holds up the next; if its task has died, restart the node")
+        }));
         faults.extend(status.schedules.iter().filter_map(|ScheduleStatus { name, cut, .. }| {
             let due = show_time((*cut)?);
             Some(format!("{node}: the round of `{name}` that was due at {due} was cut short; `weaver fire` runs one now"))
@@ -239,7 +243,7 @@ fn describe_schedule(
     let last = match (*under_way, *last) {
         (Some(due), _) => format!("is in the round that was due at {}", show_time(due)),
         (None, Some(due)) => format!("was last due at {}", show_time(due)),
-        (None, None) => "has not run yet".to_owned(),
+        (None, None) => "has not been due yet".to_owned(),
     };
     let next = next.map(|next| format!(", and is next due at {}", show_time(next)));
     format!("`{name}` ({cron}) {last}{}", next.unwrap_or_default())

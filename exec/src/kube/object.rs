@@ -50,6 +50,12 @@ impl Object {
         self.annotation(labels::ORDER)?.parse().ok()
     }
 
+    /// Whether it is a workload whose pods have a listener.
+    pub(crate) fn has_listener(&self) -> bool {
+        let keys = self.0["spec"]["template"]["metadata"]["labels"].as_object();
+        keys.is_some_and(|all| all.keys().any(|key| key.starts_with(labels::LISTENER)))
+    }
+
     /// Whether it keeps the pods of a node running.
     pub(crate) fn is_workload(&self) -> bool {
         matches!(self.kind(), "Deployment" | "StatefulSet")

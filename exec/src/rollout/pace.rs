@@ -1,7 +1,10 @@
 //! Whether a new release answers far more slowly than the old one, or not at all.
 //!
 //! Each route is compared with itself, since the mix of requests changes. One that the old release has not
-//! served is left out, and so is one whose requests wait by design.
+//! served is left out, and so is one whose requests wait by design. Each section of the site has one vote, since
+//! `/articles/{slug}` looks like many routes.
+
+use std::collections::BTreeMap;
 
 use weavelet_wire::rollout::{Figures, Route, Tally, Times};
 
@@ -22,15 +25,23 @@ const LEAST_SAMPLE: u64 = 5;
 /// What the new release's times say.
 #[derive(Default)]
 pub(super) struct Pace {
-    routes: usize,
-    slow_routes: usize,
-    /// Of those routes: the slow requests among all, in the new release and in the old.
+    /// By the listener's name and the section's number.
+    sections: BTreeMap<(String, u16), Section>,
+    /// Of the slow routes: the slow requests among all, in the new release and in the old.
     new: Tally,
     old: Tally,
     /// Of the same: the times of both releases.
     new_times: Times,
     old_times: Times,
     has_hung_request: bool,
+}
+
+/// Counts the routes of a section that have had requests.
+#[derive(Default)]
+struct Section {
+    routes: usize,
+    slow: usize,
+    has_answered: bool,
 }
 
 impl Pace {
@@ -41,13 +52,14 @@ impl Pace {
             for (key, route) in &served.routes {
                 let samples =
                     old.iter().filter_map(|old| old.listeners.get(listener)?.routes.get(key));
-                pace.add(route, &Vec::from_iter(samples.map(all_times)));
+                let section = (listener.clone(), key / Route::IN_SECTION);
+                pace.add(section, route, &Vec::from_iter(samples.map(all_times)));
             }
         }
         pace
     }
 
-    fn add(&mut self, route: &Route, samples: &[Times]) {
+    fn add(&mut self, section: (String, u16), route: &Route, samples: &[Times]) {
         let largest = samples.iter().map(|times| times.count_from(0)).max().unwrap_or(0);
         let telling =
             samples.iter().filter(|times| times.count_from(0) >= largest.clamp(1, LEAST_SAMPLE));
@@ -62,9 +74,14 @@ impl Pace {
         let times = all_times(route);
         let slow = times.count_from(limit);
         let quick = route.answered.count_from(0) - route.answered.count_from(limit);
-        self.routes += usize::from(slow + quick > 0);
+        if slow + quick == 0 {
+            return;
+        }
+        let section = self.sections.entry(section).or_default();
+        section.routes += 1;
+        section.has_answered |= route.answered.count_from(0) > 0;
         if slow > 2 * quick {
-            self.slow_routes += 1;
+            section.slow += 1;
             self.new.add(Tally { total: slow + quick, failed: slow });
             self.old.add(Tally { total: slowest.count_from(0), failed: slowest.count_from(limit) });
             self.new_times.add(&times);
@@ -74,9 +91,12 @@ impl Pace {
         }
     }
 
-    /// With both releases' figures, if most routes look slow.
+    /// With both releases' figures, if most sections look slow, or one answers nothing at all.
     pub(super) fn complaint(&self) -> Option<String> {
-        (2 * self.slow_routes > self.routes).then(|| {
+        let sections = self.sections.values();
+        let slow = sections.clone().filter(|section| 2 * section.slow > section.routes).count();
+        let is_one_stuck = sections.clone().any(|section| !section.has_answered);
+        (2 * slow > sections.len() || is_one_stuck).then(|| {
             let millis = |index: usize| 1u64 << index.min(40);
             format!(
                 "{} of {} requests were slow or got no answer, and half took {} ms or more; under the old release half took less than {} ms",

@@ -86,7 +86,9 @@ impl Reporter {
             note(&self.2, &format!("due {}", due.duration_since(UNIX_EPOCH)?.as_secs()));
             hold_round(&self.2).await?;
             // The ledger's node may have been stopped.
-            let _ = self.report().await;
+            if self.report().await.is_err() {
+                self.0.fail();
+            }
         }
         Ok(())
     }

@@ -160,7 +160,11 @@ impl Node {
 
     /// The schedule called `name` or `Component.name`, once its component has begun to start.
     pub(crate) fn schedule(&self, name: &str) -> Option<crate::Schedule> {
-        self.supplier.schedules.lock().iter().find(|schedule| schedule.is_called(name)).cloned()
+        self.schedules().into_iter().find(|schedule| schedule.is_called(name))
+    }
+
+    pub(crate) fn schedules(&self) -> Vec<crate::Schedule> {
+        self.supplier.schedules.lock().clone()
     }
 
     /// The names of the components that it calls, and of which it reaches no replica.

@@ -22,9 +22,17 @@ impl Node {
         let lock = std::mem::ManuallyDrop::new(lock);
         part.set_run_phase(RunPhase::Running);
         let running = async {
-            self.end_run(&part, part.hook(|| run(Shutdown::new(shutdown.clone()))).await);
+            let result = part.hook(|| run(Shutdown::new(shutdown.clone()))).await;
             let has_heeded_shutdown = shutdown.is_cancelled();
+            let may_have_spawned_loop = result.is_ok() && !has_heeded_shutdown;
+            self.end_run(&part, result);
             shutdown.cancelled().await;
+            if may_have_spawned_loop {
+                let name = self.graph.full_name(part.id);
+                for schedule in self.schedules().iter().filter(|schedule| schedule.is_of(name)) {
+                    schedule.round_ended().await;
+                }
+            }
             has_heeded_shutdown
         };
         let has_heeded_shutdown = tokio::select! {

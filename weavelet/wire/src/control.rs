@@ -93,6 +93,11 @@ requests! {
         /// The schedule's name.
         pub schedule: String,
     } => (), at "Fire";
+    /// Keeps new rounds of all schedules from beginning.
+    PauseRounds {
+        /// For how long.
+        pub millis: u32,
+    } => (), at "PauseRounds";
     /// Asks for a profile.
     GetProfile {
         /// How long to sample the CPU. Without it, the heap is profiled.
@@ -198,6 +203,9 @@ pub struct ScheduleStatus {
     /// When the round that is under way was due.
     #[serde(default)]
     pub under_way: Option<u64>,
+    /// Whether that round has lasted for an hour, and past the next due time.
+    #[serde(default)]
+    pub is_overdue: bool,
     /// When the round was due that was cut short, if none has finished since.
     #[serde(default)]
     pub cut: Option<u64>,

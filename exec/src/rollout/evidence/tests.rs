@@ -1,24 +1,27 @@
 //! Sites on made-up time, in milliseconds.
 
 use fastrand::Rng;
-use weavelet_wire::rollout::Served;
+use weavelet_wire::rollout::{Route, Served};
 
 use super::*;
 
 const WATCH: u64 = 5000;
+/// Routes of other sections than that of route 0.
+const SECOND: u16 = Route::IN_SECTION;
+const THIRD: u16 = 2 * Route::IN_SECTION;
 const NEVER: u64 = u64::MAX / 2;
 
 /// Clients that each ask their route again as soon as they have an answer.
 struct Site<F> {
     served: Served,
     /// For each client, its route, and when its request began and ends.
-    clients: Vec<(u8, u64, u64)>,
+    clients: Vec<(u16, u64, u64)>,
     /// Is told the route and the time, and gives how long a request takes.
     work: F,
 }
 
-impl<F: FnMut(u8, u64) -> u64> Site<F> {
-    fn new(routes: &[u8], mut work: F) -> Self {
+impl<F: FnMut(u16, u64) -> u64> Site<F> {
+    fn new(routes: &[u16], mut work: F) -> Self {
         let clients = routes.iter().map(|&route| (route, 0, work(route, 0))).collect();
         Self { served: Served::default(), clients, work }
     }
@@ -68,9 +71,9 @@ fn watch(
 }
 
 fn upgrade(
-    routes: &[u8],
-    old: impl FnMut(u8, u64) -> u64,
-    new: impl FnMut(u8, u64) -> u64,
+    routes: &[u16],
+    old: impl FnMut(u16, u64) -> u64,
+    new: impl FnMut(u16, u64) -> u64,
 ) -> Option<String> {
     let old = Site::new(routes, old).figures(60_000);
     let mut site = Site::new(routes, new);
@@ -78,7 +81,7 @@ fn upgrade(
 }
 
 /// Times with a long tail, of which half are under `median`.
-fn noisy(seed: u64, median: u64) -> impl FnMut(u8, u64) -> u64 {
+fn noisy(seed: u64, median: u64) -> impl FnMut(u16, u64) -> u64 {
     let mut random = Rng::with_seed(seed);
     move |_, _| {
         let factor =
@@ -96,6 +99,12 @@ fn a_release_that_hangs_is_turned_away_even_by_one_client() {
 }
 
 #[test]
+fn a_health_check_and_static_files_do_not_excuse_a_section_that_hangs() {
+    let hanging = |route, _| if route == 0 { NEVER } else { 10 };
+    assert!(upgrade(&[0, SECOND, THIRD], |_, _| 10, hanging).is_some());
+}
+
+#[test]
 fn one_that_is_thirty_times_as_slow_is_turned_away_with_both_figures() {
     let verdict = upgrade(&[0, 0], |_, _| 10, |_, _| 300).unwrap();
     assert!(
@@ -106,7 +115,8 @@ fn one_that_is_thirty_times_as_slow_is_turned_away_with_both_figures() {
     for seed in 0..40 {
         let median = 4 + seed;
         assert!(
-            upgrade(&[0, 0, 1, 1, 2, 2], noisy(seed, median), noisy(seed, 30 * median)).is_some(),
+            upgrade(&[0, 0, 1, 1, SECOND, SECOND], noisy(seed, median), noisy(seed, 30 * median))
+                .is_some(),
             "{seed}"
         );
     }
@@ -123,10 +133,11 @@ fn noise_a_cold_start_one_slow_route_and_long_polls_are_not() {
         );
     }
     assert_eq!(upgrade(&[0, 0, 0], |_, _| 10, |_, now| if now < 8000 { 500 } else { 10 }), None);
-    assert_eq!(
-        upgrade(&[0, 1, 1, 1], |_, _| 10, |route, _| if route == 1 { NEVER } else { 10 }),
-        None
-    );
+    for time in [300, 3000, 6000] {
+        // One route with a name in its path fills its section.
+        let slow = |route, _| if route < SECOND { time } else { 10 };
+        assert_eq!(upgrade(&[0, 1, 2, 3, 4, SECOND], |_, _| 10, slow), None, "{time}");
+    }
     let polls = |_, now| if now % 3 == 0 { 25_001 } else { 1 };
     assert_eq!(upgrade(&[0; 50], polls, |_, _| 25_000), None);
     assert_eq!(upgrade(&[0; 50], |_, _| NEVER, |_, _| NEVER), None);

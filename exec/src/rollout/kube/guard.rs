@@ -1,6 +1,6 @@
 //! A Job that gives the users back to the old release if the run that tries the new one dies.
 //!
-//! It lasts only as long as the trial. It removes nothing, and leaves the way back for the next run.
+//! It lasts only as long as the trial. It deletes nothing, and leaves the way back for the next run.
 
 use std::time::{Duration, Instant};
 
@@ -30,8 +30,11 @@ pub(super) fn references(app: &str) -> Vec<String> {
         .into()
 }
 
-/// The Job and its rights. It runs from the image of `workload`, and may change only what `way` names.
-pub(super) fn objects(app: &str, way: &WayBack, workload: &Object) -> Vec<Object> {
+/// The Job and its rights. It runs from the image of the new `workloads`, and may change only those and what `way` names.
+pub(super) fn objects(app: &str, way: &WayBack, workloads: &[Object]) -> Vec<Object> {
+    let Some(workload) = workloads.first() else { return Vec::new() };
+    let fronts = workloads.iter().filter(|workload| workload.has_listener()).map(Object::reference);
+    let fronts = Vec::from_iter(fronts.filter(|front| !way.existing.contains(front)));
     let rule = |reference: &str, verbs: &[&str]| {
         let (kind, name) = reference.split_once('/')?;
         let (_, group, _) = KINDS.iter().find(|(known, ..)| *known == kind)?;
@@ -43,6 +46,7 @@ pub(super) fn objects(app: &str, way: &WayBack, workload: &Object) -> Vec<Object
         .replaced
         .iter()
         .map(Object::reference)
+        .chain(fronts.iter().cloned())
         .chain([format!("configmap/{}", lock::name(app))]);
     let rules = changed.filter_map(|reference| rule(&reference, &["get", "update"]));
     let rules = Vec::from_iter(
@@ -52,9 +56,11 @@ pub(super) fn objects(app: &str, way: &WayBack, workload: &Object) -> Vec<Object
     let name = name(app);
     let pod = &workload.0["spec"]["template"]["spec"];
     let node = workload.container();
+    let args =
+        ["rollout", "kube-guard", "--", app].into_iter().chain(fronts.iter().map(String::as_str));
     let container = json!({
         "name": "guard", "image": node["image"], "imagePullPolicy": node["imagePullPolicy"], "command": node["command"],
-        "args": ["rollout", "kube-guard", "--", app], "securityContext": node["securityContext"],
+        "args": Vec::from_iter(args), "securityContext": node["securityContext"],
         "resources": { "requests": { "cpu": "10m", "memory": "32Mi" }, "limits": { "cpu": "200m", "memory": "128Mi" } },
         "volumeMounts": [{ "name": "pod", "mountPath": api::DIR }],
     });
@@ -83,10 +89,11 @@ pub(super) fn objects(app: &str, way: &WayBack, workload: &Object) -> Vec<Object
 }
 
 /// In the Job's pod: ends with the trial, or once it has put the old release back.
-pub(crate) fn run(app: &str) -> Result<()> {
+/// `fronts` are the new workloads that have listeners.
+pub(crate) fn run(app: &str, fronts: &[String]) -> Result<()> {
     let mut seen = (Value::Null, Instant::now());
     loop {
-        match look(app, &mut seen) {
+        match look(app, fronts, &mut seen) {
             Ok(true) => return Ok(()),
             Ok(false) => {}
             Err(error) => note!("{error:#}"),
@@ -96,7 +103,7 @@ pub(crate) fn run(app: &str) -> Result<()> {
 }
 
 /// `seen` is the lock's last version, and when that was first seen. Returns whether all is done.
-fn look(app: &str, seen: &mut (Value, Instant)) -> Result<bool> {
+fn look(app: &str, fronts: &[String], seen: &mut (Value, Instant)) -> Result<bool> {
     let lock_path = path(&format!("configmap/{}", lock::name(app)))?.0;
     let Some(mut lock) = api::request("GET", &lock_path, "")?.map(Object) else { return Ok(true) };
     let Some(way) = WayBack::stored_in(&lock) else { return Ok(true) };
@@ -122,6 +129,14 @@ fn look(app: &str, seen: &mut (Value, Instant)) -> Result<bool> {
         if let Some((now, before)) = object.pointer_mut(part).zip(old.0.pointer(part)) {
             *now = before.clone();
             put(&path, &object)?;
+        }
+    }
+    // Clients that keep their connections come back only when the new pods stop.
+    for front in fronts {
+        let (path, _) = path(front)?;
+        if let Some(mut workload) = api::request("GET", &path, "")? {
+            workload["spec"]["replicas"] = 0.into();
+            put(&path, &workload)?;
         }
     }
     note!("the run that was trying {} has died, so the old release has its users again", way.tried);

@@ -29,6 +29,7 @@ use survey::Survey;
 use trial::{Stage, Trial};
 
 const POLL: Duration = Duration::from_millis(400);
+const GUARD_START: Duration = Duration::from_secs(20);
 
 struct Rollout<'a> {
     /// As the labels have it.
@@ -204,7 +205,9 @@ impl Rollout<'_> {
 
         self.may_be_interrupted = false;
         self.lock.set_way_back(None).await?;
-        trial.await_rounds(self).await?;
+        if !survey.is_in_place(new) {
+            trial.await_rounds(self).await?;
+        }
         self.retire(&Vec::from_iter(new.release().map(Object::reference))).await?;
         let services = self.kubectl.list("services", "").await?;
         for service in services
@@ -220,8 +223,11 @@ impl Rollout<'_> {
         self.kubectl.apply(&new.leases).await?;
         if !new.leases.is_empty() {
             self.tell("watching the singletons begin");
-            let watched = trial.watch(self, Duration::from_secs(3), Stage::Committed).await;
-            if let Err(cause) = watched {
+            let watching = async {
+                trial.await_singletons(self).await?;
+                trial.watch(self, Duration::from_secs(3), Stage::Committed).await
+            };
+            if let Err(cause) = watching.await {
                 return self.bring_back(&survey, way, &mut trial, cause).await;
             }
         }
@@ -252,15 +258,41 @@ impl Rollout<'_> {
     /// Not every operator may grant rights, and such a run is still better than none.
     async fn post_guard(&self, new: &Manifests, survey: &Survey) {
         let is_needed = survey.live.is_some() && survey.is_changed_by(new);
-        let Some(workload) = new.workloads.first().filter(|_| is_needed) else { return };
+        if !is_needed {
+            return;
+        }
         self.dismiss_guard().await;
-        if let Err(cause) =
-            self.kubectl.apply(&guard::objects(&self.app, &survey.way_back(new), workload)).await
+        if let Err(cause) = self
+            .kubectl
+            .apply(&guard::objects(&self.app, &survey.way_back(new), &new.workloads))
+            .await
         {
             note!(
                 "warning: if this run dies, the new release keeps its users, since it has no guard: {cause:#}"
             );
         }
+    }
+
+    /// Gives a guard that has been posted a moment to start.
+    async fn await_guard(&mut self) -> Result<()> {
+        let job = guard::references(&self.app).swap_remove(0);
+        let began = Instant::now();
+        let is_starting = |job: &Object| job.0["status"]["ready"].as_u64().unwrap_or(0) == 0;
+        while self
+            .kubectl
+            .get(std::slice::from_ref(&job))
+            .await
+            .is_ok_and(|jobs| jobs.iter().any(is_starting))
+        {
+            if began.elapsed() > GUARD_START {
+                note!(
+                    "warning: if this run dies, the new release keeps its users, since the pod of {job} does not start"
+                );
+                break;
+            }
+            self.pause().await?;
+        }
+        Ok(())
     }
 
     /// One that is left ends by itself, and the next run removes it.
@@ -289,6 +321,9 @@ impl Rollout<'_> {
         let is_late = |own: &Object| survey.is_in_place(new) && own.kind() == "StatefulSet";
         let (late, early): (Vec<_>, Vec<_>) = new.workloads.iter().cloned().partition(is_late);
         for workloads in [early, late] {
+            if workloads.iter().any(is_late) && survey.is_changed_by(new) {
+                trial.await_rounds(self).await?;
+            }
             let (sized, sizes): (Vec<_>, Vec<_>) =
                 workloads.iter().map(|own| survey.sized(own)).unzip();
             self.kubectl.apply(&sized).await?;
@@ -305,6 +340,7 @@ impl Rollout<'_> {
             self.tell("its pods are as they were; a new binary needs a new tag for its image");
             return self.kubectl.apply(&new.traffic).await;
         }
+        self.await_guard().await?;
         trial.ask_checks(self, new).await?;
         trial.watch(self, Duration::ZERO, Stage::Unreached).await?;
         self.tell(&format!(

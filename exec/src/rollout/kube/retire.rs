@@ -20,11 +20,8 @@ impl Rollout<'_> {
         let mut turns = BTreeMap::<usize, Vec<&Object>>::new();
         for workload in all.iter().filter(|own| own.is_workload()) {
             // Manifests from an older `weaver` do not say, and a node with a listener is the best guess.
-            let labels = workload.0["spec"]["template"]["metadata"]["labels"].as_object();
-            let is_entry =
-                labels.is_some_and(|all| all.keys().any(|key| key.starts_with(labels::LISTENER)));
             turns
-                .entry(workload.order().unwrap_or(usize::from(!is_entry)))
+                .entry(workload.order().unwrap_or(usize::from(!workload.has_listener())))
                 .or_default()
                 .push(workload);
         }

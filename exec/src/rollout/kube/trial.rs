@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use futures_util::future::join_all;
-use weavelet_wire::control::{GetStatus, ShedConnections};
+use weavelet_wire::control::{GetStatus, NodeStatus, PauseRounds, RunStatus, ShedConnections};
 use weavelet_wire::rollout::Figures;
 
 use super::Rollout;
@@ -18,6 +18,10 @@ use crate::rollout::evidence::{Evidence, Outlook, Sighting};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const LONGEST_ROUND: Duration = Duration::from_secs(3600);
+/// A pod that has not answered for this long is in no round worth waiting for.
+const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+/// It outlasts the wait for the pod's turn to stop, and ends by itself if this process dies.
+const PAUSE: PauseRounds = PauseRounds { millis: 120_000 };
 /// It is asked for again at each look, so that it ends by itself with this process.
 const SHED: ShedConnections = ShedConnections { millis: 10_000 };
 
@@ -95,6 +99,17 @@ impl<'a> Trial<'a> {
     }
 
     async fn sightings(&mut self, pods: &[Object]) -> Vec<Sighting> {
+        let statuses = self.statuses(pods).await.into_iter();
+        let sighting = |(pod, status): (&Object, Result<NodeStatus, String>)| {
+            (format!("the pod {}", pod.name()), status.map(|status| status.report))
+        };
+        statuses.map(sighting).collect()
+    }
+
+    async fn statuses<'p>(
+        &mut self,
+        pods: &'p [Object],
+    ) -> Vec<(&'p Object, Result<NodeStatus, String>)> {
         let asking = pods.iter().map(async |pod| {
             let replica = match self.replicas.get(pod.uid()) {
                 Some(known) => known.clone(),
@@ -102,40 +117,78 @@ impl<'a> Trial<'a> {
             };
             Some((pod, replica.ask(&GetStatus {}, TIMEOUT).await, replica))
         });
-        let mut sightings = Vec::new();
+        let mut statuses = Vec::new();
         for (pod, status, replica) in join_all(asking).await.into_iter().flatten() {
             // A broken tunnel is opened again at the next look.
             self.replicas.remove(pod.uid());
             self.replicas.extend(status.is_ok().then(|| (pod.uid().to_owned(), replica)));
-            sightings.push((format!("the pod {}", pod.name()), status.map(|status| status.report)));
+            statuses.push((pod, status));
         }
-        sightings
+        statuses
     }
 
-    /// Waits for the rounds that the old release's schedules are in now, for up to an hour.
-    pub(super) async fn await_rounds(&self, rollout: &mut Rollout<'_>) -> Result<()> {
+    /// Pauses the schedules of the pods that were there before, and waits up to an hour for their rounds to end.
+    pub(super) async fn await_rounds(&mut self, rollout: &mut Rollout<'_>) -> Result<()> {
         let began = Instant::now();
-        let mut awaited = self.old_rounds().await?;
-        for (name, _) in &awaited {
-            rollout.tell(&format!("letting the round of {name} finish, for up to an hour"));
-        }
-        while !awaited.is_empty() && began.elapsed() < LONGEST_ROUND {
+        let mut last_answers = began;
+        let mut told = HashSet::new();
+        while began.elapsed() < LONGEST_ROUND {
+            let [mut pods, old] = self.pods().await?;
+            pods.retain(|pod| self.before.contains_key(pod.uid()));
+            pods.extend(old);
+            // Every singleton is in a StatefulSet.
+            pods.retain(|pod| pod.0["metadata"]["ownerReferences"][0]["kind"] == "StatefulSet");
+            let is_known = |pod: &Object| self.replicas.contains_key(pod.uid());
+            let mut are_all_known = pods.iter().all(is_known);
+            let replicas = pods.iter().filter_map(|pod| self.replicas.get(pod.uid()));
+            join_all(replicas.map(|replica| replica.ask(&PAUSE, TIMEOUT))).await;
+
+            let mut under_way = Vec::new();
+            for (_, status) in self.statuses(&pods).await {
+                are_all_known &= status.is_ok();
+                let schedules = status.into_iter().flat_map(|status| status.schedules);
+                under_way.extend(schedules.filter(|schedule| schedule.under_way.is_some()));
+            }
+            if !under_way.is_empty() {
+                last_answers = Instant::now();
+            } else if are_all_known || last_answers.elapsed() > LONGEST_SILENCE {
+                break;
+            }
+            for schedule in under_way.iter().filter(|schedule| told.insert(schedule.name.clone())) {
+                rollout.tell(&format!(
+                    "letting the round of {} finish, for up to an hour",
+                    schedule.name
+                ));
+            }
             rollout.pause().await?;
-            let under_way = self.old_rounds().await?;
-            awaited.retain(|round| under_way.contains(round));
         }
         Ok(())
     }
 
-    /// The rounds under way, each with its schedule's name and its due time.
-    async fn old_rounds(&self) -> Result<Vec<(String, u64)>> {
-        let [_, pods] = self.pods().await?;
-        let asking = pods.iter().filter_map(|pod| self.replicas.get(pod.uid()));
-        let asking = asking
-            .filter(|replica| replica.status().is_some_and(|status| !status.schedules.is_empty()));
-        let statuses = join_all(asking.map(|replica| replica.ask(&GetStatus {}, TIMEOUT))).await;
-        let schedules = statuses.into_iter().flatten().flat_map(|status| status.schedules);
-        Ok(schedules.filter_map(|schedule| Some((schedule.name, schedule.under_way?))).collect())
+    /// Waits until the `run` of each singleton of the new release has begun.
+    pub(super) async fn await_singletons(&mut self, rollout: &mut Rollout<'_>) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            self.watch(rollout, Duration::ZERO, Stage::Committed).await?;
+            let [pods, _] = self.pods().await?;
+            let is_waiting = |status: &NodeStatus| {
+                status
+                    .components
+                    .iter()
+                    .any(|part| matches!(part.run, Some(RunStatus::Waiting { .. })))
+            };
+            let statuses = self.statuses(&pods).await;
+            let waiting = statuses.iter().find(|(_, status)| status.as_ref().is_ok_and(is_waiting));
+            let Some((pod, _)) = waiting else { return Ok(()) };
+            if began.elapsed().as_secs() >= rollout.options.ready_timeout {
+                return Err(self
+                    .failure(
+                        pod,
+                        "has a singleton that has not begun when the ready timeout is over",
+                    )
+                    .await);
+            }
+        }
     }
 
     async fn failure(&self, pod: &Object, cause: &str) -> anyhow::Error {

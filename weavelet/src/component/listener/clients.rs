@@ -1,5 +1,6 @@
 //! The open connections of all listeners, so that the idle ones can make room.
 
+use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, LazyLock};
@@ -15,6 +16,8 @@ use super::follow::{Awaited, Follower, Speaks};
 
 /// A client that has been silent for less than this may have a request on its way.
 pub(super) const LEAST_SILENCE: Duration = Duration::from_secs(1);
+/// A slow reader leaves the server unable to write for a long while, and yet is at work.
+const LEAST_STALL: Duration = Duration::from_secs(30);
 /// Looking at every connection is slow, so it is not done for each new one.
 const BETWEEN_SWEEPS: Duration = Duration::from_millis(20);
 
@@ -28,6 +31,9 @@ pub(super) struct Client {
     pub(super) follower: Mutex<Follower>,
     /// Whether the server has found nothing to read, and has nothing left to write.
     pub(super) is_server_waiting: AtomicBool,
+    /// Since when the server has been unable to write.
+    pub(super) stalled_since: Mutex<Option<Instant>>,
+    socket: RawFd,
     /// Ends the connection.
     pub(super) cut_off: CancellationToken,
 }
@@ -40,6 +46,7 @@ pub(super) struct Listed {
 
 impl Listed {
     pub(super) fn new(
+        socket: RawFd,
         speaks: Speaks,
         served: &Arc<Mutex<Served>>,
         cut_off: CancellationToken,
@@ -52,6 +59,8 @@ impl Listed {
             served: Arc::clone(served),
             follower: Mutex::new(Follower::new(speaks, Arc::clone(served), Instant::now())),
             is_server_waiting: AtomicBool::new(false),
+            stalled_since: Mutex::new(None),
+            socket,
             cut_off,
         });
         let id = LAST_ID.fetch_add(1, Relaxed);
@@ -79,8 +88,29 @@ impl Client {
     fn silence(&self) -> Option<(Awaited, Instant)> {
         let awaited = self.follower.lock().awaited();
         awaited.filter(|(_, since)| {
-            self.is_server_waiting.load(Relaxed) && since.elapsed() >= LEAST_SILENCE
+            let least = if self.is_in_transit() { LEAST_STALL } else { LEAST_SILENCE };
+            self.is_server_waiting.load(Relaxed) && since.elapsed() >= least
         })
+    }
+
+    /// Since when it has been silent or has read nothing, if that is long enough to close it for room.
+    fn useless_since(&self) -> Option<Instant> {
+        let stalled_since = *self.stalled_since.lock();
+        let stalled_since = stalled_since.filter(|since| since.elapsed() >= LEAST_STALL);
+        stalled_since.or_else(|| Some(self.silence()?.1))
+    }
+
+    /// Whether the kernel still holds a part of a response that closing the socket could lose.
+    pub(super) fn is_in_transit(&self) -> bool {
+        let mut unacknowledged: libc::c_int = 0;
+        if self.follower.lock().is_http2() {
+            #[expect(unsafe_code, reason = "no crate of ours wraps this request")]
+            // SAFETY: It writes one `int`, or fails and writes nothing, whatever the descriptor is.
+            unsafe {
+                libc::ioctl(self.socket, libc::TIOCOUTQ, &raw mut unacknowledged);
+            }
+        }
+        unacknowledged > 0
     }
 }
 
@@ -100,7 +130,7 @@ pub(super) fn make_room() {
         Vec::from_iter(ALL.lock().values().cloned())
     };
     let mut silent =
-        Vec::from_iter(all.iter().filter_map(|client| Some((client.silence()?.1, client))));
+        Vec::from_iter(all.iter().filter_map(|client| Some((client.useless_since()?, client))));
     silent.sort_unstable_by_key(|&(since, _)| since);
     silent.iter().take(all.len().div_ceil(8)).for_each(|(_, client)| client.cut_off.cancel());
 }
@@ -109,7 +139,10 @@ pub(super) fn make_room() {
 pub(super) fn close_idle(served: &Arc<Mutex<Served>>) -> bool {
     let clients = of_listener(served);
     let is_idle = |client: &&Arc<Client>| {
-        client.silence().is_some_and(|(awaited, _)| awaited != Awaited::Body)
+        client
+            .silence()
+            .is_some_and(|(awaited, _)| matches!(awaited, Awaited::Head | Awaited::NextRequest))
+            && !client.is_in_transit()
     };
     clients.iter().filter(is_idle).for_each(|client| client.cut_off.cancel());
     !clients.is_empty()

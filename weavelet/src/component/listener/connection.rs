@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -56,9 +57,9 @@ impl Connection {
         let cut_off = acceptor.cut_off.child_token();
         Self {
             info: stream.connect_info(),
+            listed: Listed::new(stream.as_raw_fd(), speaks, &acceptor.served, cut_off.clone()),
             stream: Either::Left(Secured::new(stream, tls)),
             acceptor: Arc::clone(acceptor),
-            listed: Listed::new(speaks, &acceptor.served, cut_off.clone()),
             cut_off: Box::pin(cut_off.cancelled_owned()),
             alarm: None,
             is_read_blocked: false,
@@ -87,8 +88,11 @@ impl Connection {
         let awaited = self.listed.client.follower.lock().awaited();
         let Some((awaited, since)) = awaited.filter(|_| is_waiting) else { return false };
         let limits = &self.acceptor.limits;
-        let limit =
-            if awaited == Awaited::Head { limits.header_timeout } else { limits.idle_timeout };
+        let limit = match awaited {
+            Awaited::Head => limits.header_timeout,
+            Awaited::NextRequest | Awaited::Body => limits.idle_timeout,
+            Awaited::Streams => return false,
+        };
         let Some(due) = since.checked_add(limit).map(tokio::time::Instant::from) else {
             return false;
         };
@@ -96,7 +100,13 @@ impl Connection {
         if alarm.deadline() > due || alarm.is_elapsed() && alarm.deadline() < due {
             alarm.as_mut().reset(due);
         }
-        alarm.poll_unpin(cx).is_ready()
+        let has_rung = alarm.poll_unpin(cx).is_ready();
+        if has_rung && self.listed.client.is_in_transit() {
+            self.listed.client.follower.lock().note_progress(Instant::now());
+            cx.waker().wake_by_ref();
+            return false;
+        }
+        has_rung
     }
 
     fn give_up(&mut self, kind: io::ErrorKind, cx: &mut Context<'_>) -> io::Error {
@@ -111,7 +121,10 @@ impl Connection {
 
     /// A server may not read again after its response, so a write sets the alarm too.
     fn note_write<T>(&mut self, polled: Poll<T>, cx: &mut Context<'_>) -> Poll<T> {
-        self.is_write_blocked = polled.is_pending();
+        if self.is_write_blocked != polled.is_pending() {
+            self.is_write_blocked = polled.is_pending();
+            *self.listed.client.stalled_since.lock() = self.is_write_blocked.then(Instant::now);
+        }
         if self.is_write_blocked {
             self.listed.client.follower.lock().write_is_blocked();
         }

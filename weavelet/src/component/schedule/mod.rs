@@ -6,7 +6,7 @@ mod timetable;
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -29,6 +29,8 @@ pub(crate) use timetable::Timetable;
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 /// How often a schedule that a rollout has paused looks again.
 const PAUSED_SLEEP: Duration = Duration::from_millis(250);
+/// A round that has lasted for this many seconds, and past the next due time, may have died with its task.
+const LONG_ROUND: i64 = 3600;
 
 #[derive(Labels)]
 struct ScheduleLabels {
@@ -37,7 +39,7 @@ struct ScheduleLabels {
 
 static LAST_SUCCESS: Gauge<ScheduleLabels> = Gauge::new(
     "serviceweaver_schedule_last_success_seconds",
-    "When a round of the schedule last came to its end, in seconds since 1970.",
+    "When a round of the schedule last succeeded, in seconds since 1970.",
 );
 
 /// The times at which a singleton does some work.
@@ -68,9 +70,10 @@ static LAST_SUCCESS: Gauge<ScheduleLabels> = Gauge::new(
 ///
 /// - A round lasts until the next call of [`next`](Self::next), and rounds never overlap.
 /// - A due time runs once, across restarts, rollouts and moves to another host. A rollout lets a round
-///   under way finish, for up to an hour.
+///   under way finish, for up to an hour. On Kubernetes the record of rounds outlives its pod only in a claim at `/state`.
 /// - A round that a stop or a crash cuts short is not repeated, and `weaver status` fails until a later one
 ///   has finished. With `#[weavelet(cron = "…", retry)]` it runs again, up to twice.
+/// - `weaver status` also fails if a round has lasted for an hour and past the next due time, as when its task has died.
 /// - If times were missed, because the node was down or a round was long, the latest runs once.
 /// - A fixed time that daylight saving skips runs when the clocks have changed. One that it repeats
 ///   runs once.
@@ -94,6 +97,9 @@ struct State {
     /// Until its rounds are asked for, the record may be that of another deployment.
     is_in_use: AtomicBool,
     round: Mutex<Option<Round>>,
+    is_in_round: Watched<bool>,
+    /// On Kubernetes a rollout cannot reach the state directory, and asks for its pause.
+    paused_until: Mutex<Option<Instant>>,
     firings: Watched<Firings>,
 }
 
@@ -104,6 +110,8 @@ struct Round {
     record: Record,
     span: Option<Box<OpenSpan>>,
     firing: Option<u64>,
+    began: i64,
+    has_failed: bool,
 }
 
 /// Counts the rounds that a test or an operator has asked for.
@@ -135,6 +143,8 @@ impl Schedule {
             shutdown,
             is_in_use: AtomicBool::new(false),
             round: Mutex::default(),
+            is_in_round: Watched::default(),
+            paused_until: Mutex::default(),
             firings: Watched::default(),
         }))
     }
@@ -156,7 +166,28 @@ impl Schedule {
         let (trace, span) = trace::begin_job(&state.label);
         begin_trace(Some(trace));
         *state.round.lock() = Some(Round { span, ..round });
+        state.is_in_round.change(|is_in_round| *is_in_round = true);
         Some(UNIX_EPOCH + Duration::from_secs(due.unsigned_abs()))
+    }
+
+    /// Says that the round under way has failed, for a loop that logs its error and goes on.
+    ///
+    /// The round then does not count in `serviceweaver_schedule_last_success_seconds`. It does not run again.
+    pub fn fail(&self) {
+        self.0.round.lock().iter_mut().for_each(|round| round.has_failed = true);
+    }
+
+    /// `component` is a full name.
+    pub(crate) fn is_of(&self, component: &str) -> bool {
+        self.0.key.rsplit_once('.').is_some_and(|(owner, _)| owner == component)
+    }
+
+    pub(crate) async fn round_ended(&self) {
+        self.0.is_in_round.until(|is_in_round| !is_in_round).await;
+    }
+
+    pub(crate) fn pause_for(&self, time: Duration) {
+        *self.0.paused_until.lock() = Instant::now().checked_add(time);
     }
 
     pub(crate) fn is_called(&self, name: &str) -> bool {
@@ -177,14 +208,19 @@ impl Schedule {
         let record = record::read(&files::record_file(&node.state_dir, key)).ok().flatten();
         let record = record.filter(|_| is_in_use.load(Ordering::Relaxed)).unwrap_or_default();
         let under_way = round.lock().as_ref().and_then(|round| round.record.open);
-        let next =
-            timetable.as_ref().and_then(|timetable| timetable.after(record.since.max(now())));
+        let after = |time| timetable.as_ref().and_then(|timetable| timetable.after(time));
+        let next = after(record.since.max(now()));
+        let began = round.lock().as_ref().map(|round| round.began);
+        let is_overdue = began.is_some_and(|began| {
+            after(began).is_some_and(|due| due.max(began + LONG_ROUND) < now())
+        });
         ScheduleStatus {
             name: label.clone(),
             cron: self.0.cron().to_owned(),
             last: record.last.map(i64::unsigned_abs),
             next: next.map(i64::unsigned_abs),
             under_way: under_way.map(|round| round.due.unsigned_abs()),
+            is_overdue,
             cut: record.cut.map(|round| round.due.unsigned_abs()),
         }
     }
@@ -227,13 +263,17 @@ impl State {
     /// A round keeps its lock until its end has been recorded, since it would otherwise count as cut.
     fn end_round(&self) -> Result<()> {
         let mut current = self.round.lock();
-        let Some(Round { record, span, firing, .. }) = &mut *current else { return Ok(()) };
-        let ended = Record { open: None, cut: None, finished: Some(now()), ..record.clone() };
+        let Some(Round { record, span, firing, has_failed, .. }) = &mut *current else {
+            return Ok(());
+        };
+        let finished = if *has_failed { record.finished } else { Some(now()) };
+        let ended = Record { open: None, cut: None, finished, ..record.clone() };
         record::write(&ended, &files::record_file(&self.node.state_dir, &self.key))?;
         self.publish(&ended);
-        span.iter_mut().for_each(|span| span.succeed());
+        span.iter_mut().filter(|_| !*has_failed).for_each(|span| span.succeed());
         firing.inspect(|&firing| self.firings.change(|firings| firings.ended = firing));
         *current = None;
+        self.is_in_round.change(|is_in_round| *is_in_round = false);
         Ok(())
     }
 
@@ -247,7 +287,8 @@ impl State {
         let dir = self.node.state_dir()?;
         let lock = lock::acquire(&files::lock_file(dir, &self.key), &self.label).await?;
         // Nothing is awaited from here on, so no time is taken without being returned.
-        if files::is_paused(dir) {
+        if files::is_paused(dir) || self.paused_until.lock().is_some_and(|end| Instant::now() < end)
+        {
             return Ok(Turn::Paused);
         }
         let path = files::record_file(dir, &self.key);
@@ -279,7 +320,10 @@ impl State {
             firings.begun
         };
         let firing = is_fired.then(|| self.firings.change(begin));
-        Ok(Turn::Begun(due, Round { _lock: lock, record, span: None, firing }))
+        Ok(Turn::Begun(
+            due,
+            Round { _lock: lock, record, span: None, firing, began: now, has_failed: false },
+        ))
     }
 }
 

@@ -9,7 +9,7 @@ use tonic::Status;
 use tonic::metadata::MetadataValue;
 use weavelet_wire::control::{
     self, ChangeLogFilter, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics,
-    GetProfile, GetSpans, GetStatus, Request as _, ShedConnections,
+    GetProfile, GetSpans, GetStatus, PauseRounds, Request as _, ShedConnections,
 };
 use weavelet_wire::grpc::RawCodec;
 
@@ -52,6 +52,14 @@ pub(super) async fn serve(
                 Ok(())
             };
             answer(&body, fire).await
+        }
+        PauseRounds::PATH => {
+            let pause = async |PauseRounds { millis }| {
+                let time = Duration::from_millis(millis.into());
+                node.schedules().iter().for_each(|schedule| schedule.pause_for(time));
+                Ok(())
+            };
+            answer(&body, pause).await
         }
         ShedConnections::PATH => {
             let shed = async |ShedConnections { millis }| {

@@ -69,6 +69,11 @@ pub struct Route {
     pub waiting: Times,
 }
 
+impl Route {
+    /// Paths with the same first segment are one section. Their keys give one quotient by this number.
+    pub const IN_SECTION: u16 = 8;
+}
+
 /// The HTTP requests of one listener.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -76,7 +81,7 @@ pub struct Served {
     /// One fails with a status of 500 or more, or if its handler panics.
     pub requests: Tally,
     /// By a hash of the method and the path, so that their number is bounded and no path is told.
-    pub routes: BTreeMap<u8, Route>,
+    pub routes: BTreeMap<u16, Route>,
 }
 
 impl Served {

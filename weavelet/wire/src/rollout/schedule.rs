@@ -26,7 +26,7 @@ pub struct Record {
     /// The round that was cut short, until a later one has finished.
     #[serde(default)]
     pub cut: Option<Round>,
-    /// When a round last came to its end.
+    /// When a round last came to its end, and had not failed.
     #[serde(default)]
     pub finished: Option<i64>,
 }

@@ -3,13 +3,16 @@
 //! It refuses nothing, since that is the server's job. A stricter parser could lose track of a connection
 //! that the server goes on with, which would then have no time limits.
 
+use weavelet_wire::rollout::Route;
+
 use super::requests::{Kind, Request, Requests};
 use super::{Awaited, Speaks};
+use crate::telemetry::http::HEALTH_PATH;
 
 /// No more of a line is kept. That is enough for all that is looked at.
 const LONGEST_LINE: usize = 256;
-/// The number of hashes among which paths are shared out.
-pub(super) const ROUTES: u8 = 32;
+/// The number of hashes among which the first segments of paths are shared out.
+pub(super) const SECTIONS: u16 = 64;
 /// The first line of HTTP/2 looks like that of a request.
 const PREFACE: &[u8] = b"PRI * HTTP/2.0";
 
@@ -118,20 +121,26 @@ fn request(line: &[u8]) -> Request {
     let method = words.next().unwrap_or_default();
     let path =
         words.next().unwrap_or_default().split(|&byte| byte == b'?').next().unwrap_or_default();
-    // A segment with a digit is most likely an id.
-    let segments =
-        path.split(|&byte| byte == b'/').filter(|segment| !segment.iter().any(u8::is_ascii_digit));
-    // Two releases compare their routes, so this hash must never change.
-    let hash = segments
-        .take(4)
-        .chain([method])
-        .fold(0, |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed));
     let kind = match method {
         b"HEAD" => Kind::Head,
         b"CONNECT" => Kind::Connect,
         _ => Kind::Plain,
     };
-    Request { route: hash as u8 % ROUTES, kind, ..Request::default() }
+    // Weaver itself answers the health check, which so says nothing of the app's pace.
+    let route = (path != HEALTH_PATH.as_bytes()).then(|| route(method, path));
+    Request { route, kind, ..Request::default() }
+}
+
+/// Two releases compare their routes, so these hashes must never change.
+fn route(method: &[u8], path: &[u8]) -> u16 {
+    // A segment with a digit is most likely an id.
+    let mut segments = path
+        .split(|&byte| byte == b'/')
+        .filter(|segment| !segment.is_empty() && !segment.iter().any(u8::is_ascii_digit));
+    let hash = |seed, part| xxhash_rust::xxh3::xxh3_64_with_seed(part, seed);
+    let section = hash(0, segments.next().unwrap_or_default());
+    let rest = segments.take(2).chain([method]).fold(section, hash);
+    section as u16 % SECTIONS * Route::IN_SECTION + rest as u16 % Route::IN_SECTION
 }
 
 /// One direction of a connection.

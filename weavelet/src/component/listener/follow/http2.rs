@@ -1,8 +1,10 @@
 //! Finds where the streams of HTTP/2 begin and end.
 
+use weavelet_wire::rollout::Route;
+
 use super::Awaited;
 use super::hpack::Statuses;
-use super::http1::ROUTES;
+use super::http1::SECTIONS;
 use super::requests::{Request, Requests};
 
 const HEADER_LEN: usize = 9;
@@ -44,7 +46,11 @@ impl Http2 {
             if kind == HEADERS && stream > self.last_stream {
                 self.last_stream = stream;
                 // Paths are compressed, so all count as one route.
-                requests.begin(Request { id: stream, route: ROUTES, ..Request::default() });
+                let route = Some(SECTIONS * Route::IN_SECTION);
+                requests.begin(Request { id: stream, route, ..Request::default() });
+            }
+            if matches!(kind, DATA | HEADERS) {
+                requests.note_progress();
             }
             match (kind, index_of(requests, stream)) {
                 (RST_STREAM, Some(index)) => requests.end(index),
@@ -95,7 +101,11 @@ impl Http2 {
 
     /// Pings are no progress.
     pub(super) fn awaited(&self, requests: &Requests) -> Option<Awaited> {
-        requests.open.is_empty().then_some(Awaited::NextRequest)
+        if requests.open.is_empty() {
+            return Some(Awaited::NextRequest);
+        }
+        let is_half = |request: &Request| !request.is_whole && !request.is_answered;
+        requests.open.iter().all(is_half).then_some(Awaited::Streams)
     }
 
     /// A GOAWAY frame with no error, unless another frame is half written.

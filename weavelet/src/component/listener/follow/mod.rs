@@ -35,6 +35,8 @@ pub(super) enum Awaited {
     Head,
     NextRequest,
     Body,
+    /// The bodies of all open streams of HTTP/2. The server itself may be holding those back.
+    Streams,
 }
 
 pub(super) struct Follower {
@@ -93,6 +95,15 @@ impl Follower {
     /// The client is not reading, so any wait for a response is its own doing.
     pub(super) fn write_is_blocked(&mut self) {
         self.requests.stop_clocks();
+    }
+
+    /// A client of HTTP/2 writes as it reads, and a socket that has been closed answers that with a reset.
+    pub(super) fn is_http2(&self) -> bool {
+        matches!(self.protocol, Protocol::Two(_))
+    }
+
+    pub(super) fn note_progress(&mut self, now: Instant) {
+        self.requests.quiet_since = now;
     }
 
     /// With the time since which the server has waited for it.

@@ -24,7 +24,8 @@ pub(super) struct Requests {
 pub(super) struct Request {
     /// Its stream, in HTTP/2.
     pub(super) id: u32,
-    pub(super) route: u8,
+    /// `None` if its time does not count.
+    pub(super) route: Option<u16>,
     pub(super) kind: Kind,
     /// Whether the client has sent all of it.
     pub(super) is_whole: bool,
@@ -79,14 +80,17 @@ impl Requests {
         served.requests.total += 1;
         served.requests.failed += u64::from(class >= 5);
         // Anyone can have a quick 404, which must not hide that the rest is slow.
-        if let Some(since) = request.waiting_since.take().filter(|_| class < 4) {
-            served.routes.entry(request.route).or_default().answered.record(self.now - since);
+        let since = request.waiting_since.take().filter(|_| class < 4);
+        if let Some((route, since)) = request.route.zip(since) {
+            served.routes.entry(route).or_default().answered.record(self.now - since);
         }
     }
 
     pub(super) fn end(&mut self, index: usize) {
         self.note_progress();
-        if let Some(Request { route, waiting_since: Some(since), .. }) = self.open.remove(index) {
+        if let Some(Request { route: Some(route), waiting_since: Some(since), .. }) =
+            self.open.remove(index)
+        {
             self.served.lock().routes.entry(route).or_default().abandoned.record(self.now - since);
         }
     }
@@ -102,8 +106,8 @@ impl Requests {
 
     pub(super) fn add_waiting(&self, served: &mut Served, now: Instant) {
         for request in &self.open {
-            if let Some(since) = request.waiting_since {
-                served.routes.entry(request.route).or_default().waiting.record(now - since);
+            if let Some((route, since)) = request.route.zip(request.waiting_since) {
+                served.routes.entry(route).or_default().waiting.record(now - since);
             }
         }
     }
