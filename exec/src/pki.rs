@@ -10,10 +10,12 @@ use rcgen::{
     KeyUsagePurpose,
 };
 use time::{Duration, OffsetDateTime};
+use weavelet_wire::lifetime::Lifetime;
 use weavelet_wire::tls::{OPERATOR, Tls, certificate_name};
-use weavelet_wire::unique_id;
-use weaver_topology::{Pki, Report, TlsDir, TlsFiles, Topology};
+use weavelet_wire::{pem, unique_id};
+use weaver_topology::{Pki, Report, TlsDir, TlsFiles, Topology, read_regular};
 use x509_parser::certificate::X509Certificate;
+use x509_parser::parse_x509_certificate;
 
 use crate::error::mistake;
 use crate::file::{Mode, write_file};
@@ -100,20 +102,18 @@ pub(crate) fn ensure(topology: &Topology, policy: &Policy) -> Result<Vec<String>
     }
 
     for (holder, files) in holders {
-        let flaw = Tls::load(files.clone(), holder).map_or_else(Some, |tls| tls.flaw());
-        let left = inspect(&files.cert, |cert| cert.validity().time_to_expiration())
-            .flatten()
-            .unwrap_or_default();
+        let (flaw, lifetime) = match Tls::load(files.clone(), holder) {
+            Ok(tls) => (tls.flaw(), tls.lifetime()),
+            Err(invalid) => (Some(invalid.cause), None),
+        };
+        let ends = lifetime.map_or(0, |lifetime| lifetime.ends.cast_signed());
+        let left = Duration::seconds(ends - OffsetDateTime::now_utc().unix_timestamp());
         match flaw {
             None if left >= policy.lifetime / 3 => {}
             // The user's own authority issued it, and renews it.
             None if !authority.key.exists() => {
-                if left < Duration::days(14) {
-                    note!(
-                        "warning: {} expires in {} days",
-                        files.cert.display(),
-                        left.whole_days()
-                    );
+                if let Some(when) = lifetime.and_then(Lifetime::nearing_end) {
+                    note!("warning: {} {when}", files.cert.display());
                 }
             }
             Some(flaw) if !authority.key.exists() => {
@@ -133,15 +133,8 @@ pub(crate) fn ensure(topology: &Topology, policy: &Policy) -> Result<Vec<String>
     Ok(done)
 }
 
-/// Looks at the first certificate in a file.
-fn inspect<T>(path: &Path, look: impl FnOnce(&X509Certificate<'_>) -> T) -> Option<T> {
-    let (_, pem) =
-        x509_parser::pem::parse_x509_pem(&weaver_topology::read_regular(path).ok()?).ok()?;
-    Some(look(&pem.parse_x509().ok()?))
-}
-
 fn read_key(path: &Path) -> Option<KeyPair> {
-    KeyPair::from_pem(&std::fs::read_to_string(path).ok()?).ok()
+    KeyPair::try_from(&pem::private_key(&read_regular(path).ok()?, path).ok()?).ok()
 }
 
 fn params(
@@ -197,22 +190,30 @@ fn make_authority(dir: &TlsDir) -> Result<()> {
 }
 
 fn issuer(authority: &TlsFiles) -> Result<Issuer<'static, KeyPair>> {
-    let is_usable = |key: &KeyPair| {
-        let fits = |cert: &X509Certificate<'_>| {
+    let certificates = pem::certificates(&read_regular(&authority.cert)?, &authority.cert)?;
+    let with_certificate = |key: KeyPair| {
+        let fits = |cert: X509Certificate<'_>| {
             cert.validity().is_valid()
                 && *cert.public_key().subject_public_key.data == *key.public_key_raw()
         };
-        inspect(&authority.cert, fits) == Some(true)
+        let own = certificates
+            .iter()
+            .find(|der| parse_x509_certificate(der).is_ok_and(|(_, cert)| fits(cert)))?;
+        Some((own, key))
     };
-    let key = read_key(&authority.key).filter(is_usable).ok_or_else(|| {
-        let cause = format!(
-            "{} is not the PKCS #8 key of a valid authority in {}",
-            authority.key.display(),
-            authority.cert.display()
-        );
-        mistake(cause, "restore both files, or start afresh with `weaver certs --new-authority`")
-    })?;
-    Ok(Issuer::from_ca_cert_pem(&std::fs::read_to_string(&authority.cert)?, key)?)
+    let (certificate, key) =
+        read_key(&authority.key).and_then(with_certificate).ok_or_else(|| {
+            let cause = format!(
+                "{} is not the PKCS #8 key of a valid authority in {}",
+                authority.key.display(),
+                authority.cert.display()
+            );
+            mistake(
+                cause,
+                "restore both files, or start afresh with `weaver certs --new-authority`",
+            )
+        })?;
+    Ok(Issuer::from_ca_cert_der(certificate, key)?)
 }
 
 fn issue(

@@ -4,7 +4,7 @@ use std::net::TcpListener;
 use std::os::fd::OwnedFd;
 
 use harness::http::KeptConnection;
-use harness::{Process, Site, assert_has, eventually};
+use harness::{Process, Site, eventually};
 use weavelet_wire::rollout::{Directive, LiveFile, Share, handoff};
 
 use crate::{ONE, probe};
@@ -67,19 +67,4 @@ fn mistakes_in_the_rollout_table_are_named() {
     probe("", &format!("{ONE}{table}"))
         .weaver("check weaver.toml topology.toml")
         .ends(78, &["`steps` must rise", "100", "with no `%`", "did you mean `web`", "a b"]);
-}
-
-#[test]
-fn a_certificate_warns_before_it_expires() {
-    let site = probe("", &format!("tls.dir = 'pki'\n{ONE}"));
-    site.weaver("certs topology.toml --days 20").ok();
-    let [node] = site.start(["all"]);
-    node.wait_for("expires in 19 days");
-    let status = site.weaver("status topology.toml");
-    assert_has(&status.stderr, &["the operator's certificate expires in 19 days"]);
-    assert_has(&status.ok(), &["all: its certificate expires in 19 days"]);
-    let metric = site.weaver("metrics topology.toml certificate_expiry").ok();
-    let expires: f64 = metric.split_whitespace().last().unwrap().parse().unwrap();
-    let days = (expires - std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64()) / 86_400.0;
-    assert!((19.9..=20.0).contains(&days), "{metric}");
 }

@@ -194,3 +194,13 @@ fn an_app_with_a_logger_of_its_own_is_told_what_is_missing() {
         site.weaver("logs topology.toml").ends(0, &["missing from `weaver logs`", remedy]);
     }
 }
+
+#[test]
+fn describe_shows_the_next_three_times() {
+    let shown = with_schedule("[Reports]\noften = '30 3 * * SUN Asia/Tokyo'")
+        .weaver("describe weaver.toml")
+        .ok();
+    let is_time = |line: &&str| line.trim().starts_with("Sun 2") && line.ends_with(" 03:30:00 JST");
+    let times = std::collections::BTreeSet::from_iter(shown.lines().filter(is_time));
+    assert_eq!(times.len(), 3, "{shown}");
+}

@@ -20,7 +20,7 @@ fn each_layer_goes_over_the_one_before_and_describe_says_which() {
         &[
             (
                 "a.json",
-                "{\n\t\"Back\": {\"code\": \"json\", \"work\": null},\n\t\"Middle\": {\"stop\": \"pg://me:hunter2@db\"}\n}",
+                "{\"$schema\": \"a\",\n\t\"Back\": {\"code\": \"json\", \"work\": null},\n\t\"Middle\": {\"stop\": \"pg://me:hunter2@db\"}\n}",
             ),
             (
                 "live/b.yaml",
@@ -83,6 +83,20 @@ fn a_mistake_is_shown_at_its_file_and_line_and_no_secret_with_it() {
             "{\"Back\": {\"api_key\": \"hunter2\"}, \"Bakc\": {}}",
             &["unknown section", "a.json:1:34"],
         ),
+        (
+            "a.json",
+            "{\"Back\": {\n  // hunter2\n  \"code\": \"a\"}}",
+            &["JSON has no comments", "a.json:2:3"],
+        ),
+        ("a.json", "{\"Back\": {\"code\": \"a\" /* b */}}", &["JSON has no comments"]),
+        ("a.json", "{\"Back\": {\"api_key\": \"hunter2\",}}", &["not valid JSON: trailing comma"]),
+        (
+            "a.json",
+            "{\"Back\": {\"code\": \"a\",\n\"code\": \"b\"}}",
+            &["stands on line 1 too", "a.json:2"],
+        ),
+        ("a.json", "Back: { api_key: hunter2 }", &["not valid JSON", "a.json:1:1"]),
+        ("a.yaml", "Back: { <<: [hunter2] }", &["only tables can be merged"]),
         ("a.toml", "[Back]\napi_key = 'hunter2' x", &["not valid TOML", "a.toml:2"]),
         ("a.toml", "['probe::Back']\ncode = 'x'", &["is called `Back` in weaver.toml:3"]),
         ("a.yaml", "Back:\n  code:\u{a0}a\n  stop: b", &["no-break or invisible space"]),
@@ -122,6 +136,15 @@ fn a_mistake_is_shown_at_its_file_and_line_and_no_secret_with_it() {
 }
 
 #[test]
+fn a_secrets_place_replaces_an_earlier_one_whole() {
+    let site = with_files(
+        "[Back]\napi_key = { file = 'gone' }",
+        &[("a.json", r#"{"Back": {"api_key": {"env": "KEY"}}}"#)],
+    );
+    Output::of(site.command(CHECK).env("KEY", "hunter2")).ok();
+}
+
+#[test]
 fn yaml_has_its_anchors_and_their_bounds() {
     let site = with_files(
         "",
@@ -130,6 +153,14 @@ fn yaml_has_its_anchors_and_their_bounds() {
     assert_has(
         &site.weaver("describe weaver.toml topology.toml --settings").ok(),
         &["\"7\"", "Back.stop", "\"x\""],
+    );
+    site.write(
+        "a.yml",
+        "x-a: &a { code: first }\nx-b: &b { code: second, stop: y }\nBack:\n  <<: [*a, *b]",
+    );
+    assert_has(
+        &site.weaver("describe weaver.toml topology.toml --settings").ok(),
+        &["\"first\"", "\"y\""],
     );
     let doubling = (1..40).map(|n| format!("  k{n}: &a{n} [*a{0}, *a{0}]\n", n - 1));
     site.write("a.yml", &format!("Back:\n  k0: &a0 x\n{}", String::from_iter(doubling)));

@@ -130,10 +130,29 @@ fn variables_come_from_the_file_the_environment_the_config_and_the_node_in_that_
         r#"["",7]"#
     );
 
-    site.write(".env", "A=1\nKEY=hunter2 and more\n");
-    assert!(
-        !site.exec("front").wait().ends(78, &["on line 2", "single quotes"]).contains("hunter2")
-    );
+    // A reference sees the value that wins.
+    site.write(".env", "\u{feff}KEY=a\r\nB=file\r\nC=file\r\nA=$B $C ${D}\r\n");
+    assert_eq!(Output::of(&mut task).ok(), "own config node\nown\nconfig\nnode\n");
+    site.weaver("check weaver.toml topology.toml").ok();
+
+    site.write(".env", "A=1\nKEY=pa$hunter2\n");
+    let expected = ["on line 2 of", "single quotes"];
+    assert!(!site.exec("front").wait().ends(78, &expected).contains("hunter2"));
+    site.weaver("check weaver.toml topology.toml").ends(78, &expected);
+}
+
+#[test]
+fn a_reference_to_the_operators_shell_is_refused_for_hosts() {
+    let site = with_tasks("env_file = '.env'");
+    let render = || {
+        Output::of(
+            site.command("render systemd weaver.toml topology.toml --out units").env("MINE", "1"),
+        )
+    };
+    site.write(".env", "A=${STATE_DIRECTORY}/db\nB=${MINE:-2}");
+    render().ok();
+    site.write(".env", "A=1\nB=${MINE}");
+    render().ends(78, &["on line 2", "${MINE}", "nothing from this shell"]);
 }
 
 #[test]

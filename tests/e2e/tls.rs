@@ -1,11 +1,12 @@
 //! Mutual TLS lets no stranger in.
 
 use std::os::unix::fs::PermissionsExt;
+use std::time::{Duration, SystemTime};
 
 use harness::{Site, assert_has};
 use rcgen::{CertificateParams, Issuer, KeyPair};
 
-use crate::{THREE, probe, served_by};
+use crate::{ONE, THREE, probe, served_by};
 
 fn secured(topology: &str) -> Site {
     let site = probe("", &format!("{topology}[tls]\ndir = 'pki'"));
@@ -177,4 +178,29 @@ fn whoever_is_refused_for_a_certificate_that_is_not_valid_yet_is_pointed_at_the_
     let cause = "not valid yet; check the clocks";
     front.wait_for(&format!("this side's certificate for expired, or {cause}"));
     assert_eq!(site.weaver("status topology.toml").stdout.matches(cause).count(), 2);
+}
+
+#[test]
+fn a_certificate_warns_when_its_end_is_near() {
+    let site = probe("", &format!("tls.dir = 'pki'\n{ONE}"));
+    site.weaver("certs topology.toml --days 6").ok();
+    let [node] = site.start(["all"]);
+    let status = site.weaver("status topology.toml");
+    assert!(!(status.stderr + &status.stdout + &node.log()).contains("expires"));
+    node.stop().ok();
+
+    let end = SystemTime::now() + Duration::from_secs(20 * 86_400);
+    for holder in ["all", "operator"] {
+        issue_to(&site, &format!("pki/{holder}"), &format!("{holder}.weaver"), |params| {
+            params.not_after = end.into()
+        });
+    }
+    let [node] = site.start(["all"]);
+    node.wait_for("expires in 19 days");
+    let status = site.weaver("status topology.toml");
+    assert_has(&status.stderr, &["the operator's certificate expires in 19 days"]);
+    assert_has(&status.ok(), &["all: its certificate expires in 19 days"]);
+    let metric = site.weaver("metrics topology.toml certificate_expiry").ok();
+    let expires: f64 = metric.split_whitespace().last().unwrap().parse().unwrap();
+    assert_eq!(expires as u64, end.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs());
 }

@@ -116,3 +116,15 @@ fn watching_restarts_on_a_good_change_and_loses_no_request() {
     up.stop().ends(0, &[]);
     assert!(!last.iter().any(is_running));
 }
+
+#[test]
+fn watching_outlasts_a_binary_that_is_still_open_for_writing() {
+    let site = probe("", THREE);
+    std::fs::copy(harness::binary("probe"), site.path("app")).unwrap();
+    site.config("weaver.toml", "./app".as_ref(), "");
+    let linker = std::fs::File::options().append(true).open(site.path("app")).unwrap();
+    let up = site.spawn("up --watch weaver.toml topology.toml");
+    up.wait_for("still being written");
+    drop(linker);
+    up.wait_for("ready: ");
+}

@@ -131,6 +131,14 @@ async fn instances_have_settings_of_their_own_and_share_the_apps(test: Test) -> 
 }
 
 #[weavelet::test(instances)]
+async fn further_settings_go_over_the_earlier_ones(test: Test) -> Result<()> {
+    let test = test.config("[site]\nregion = 'north'\n[Store.primary]\nlabel = 'a'");
+    let app = test.config("[Store.primary]\nlabel = 'c'").start()?;
+    assert_eq!(app.get_named::<dyn Store>("primary").await?.describe().await?, "disk c north 7");
+    Ok(())
+}
+
+#[weavelet::test(instances)]
 async fn settings_that_break_a_rule_start_nothing(test: Test) -> Result<()> {
     let refusal =
         test.config("[site]\nregion = 'moon'").start()?.get::<dyn Survey>().await.unwrap_err();

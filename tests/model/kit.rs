@@ -123,3 +123,19 @@ async fn listeners_serve_tonic_and_raw_tcp(test: Test) -> Result<()> {
         .await?;
     Ok(())
 }
+
+/// `#[sqlx::test]` makes a runtime of the same kind.
+#[tokio::test]
+async fn the_kit_works_within_a_runtime_that_the_test_has() -> Result<()> {
+    for runner in [Runner::Local, Runner::Rpc] {
+        let body = async |test: Test| {
+            let mut clock = MockClock::new();
+            clock.expect_hour().returning(|_| Ok(20));
+            let app = test.fake::<dyn Clock>(Arc::new(clock)).start()?;
+            assert_eq!(app.get::<dyn Greeter>().await?.greet().await?, "evening");
+            app.wait_for_log(|line| line.message() == "greeting").await
+        };
+        runner.run_async(app, body).await?;
+    }
+    Ok(())
+}

@@ -2,7 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod compose;
 mod otlp;
+mod pem;
 
 use std::process::Command;
 

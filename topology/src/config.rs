@@ -10,7 +10,7 @@ use crate::own_tables;
 use crate::private_file::PrivateFile;
 use crate::reader::{self, Entry, Table, shipped_path};
 use crate::report::{Report, suggest};
-use crate::settings::{KeyPath, Redacted, Settings, SettingsFile, Written};
+use crate::settings::{self, KeyPath, Redacted, Settings, SettingsFile, Written};
 use crate::source::{Kind, Located, Source};
 
 /// The contents of `weaver.toml`. It has no `Debug`, since it may hold secrets.
@@ -100,6 +100,15 @@ impl Config {
         Self::from_source(&Source::new(Path::new(label), text.to_owned(), Kind::Config), report)
     }
 
+    /// The same for several texts, each of which is laid over those before it.
+    pub fn parse_layers(label: &str, texts: &[String], report: &mut Report) -> Option<Self> {
+        let mut config = Self::parse(label, "", report)?;
+        for text in texts {
+            config.read_over(&Source::new(Path::new(label), text.clone(), Kind::Config), report)?;
+        }
+        Some(config)
+    }
+
     /// The file's path, as it was given.
     pub fn path(&self) -> &Path {
         &self.source.path
@@ -114,7 +123,7 @@ impl Config {
     pub fn lay(&mut self, files: &[SettingsFile], report: &mut Report) {
         for file in files {
             let Some((source, tables)) = file.read(report) else { continue };
-            Written::lay(&mut self.sections, tables, report);
+            self.sections = settings::lay(&self.sections, &tables, report);
             self.layers.push(source);
         }
     }
@@ -190,11 +199,6 @@ impl Config {
     }
 
     fn from_source(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
-        let mut root = reader::parse(source, report)?.table(report)?;
-        let mut deployer = |name: &'static str, deployer: Deployer| {
-            let table = root.take(name).and_then(|entry| entry.table(report));
-            table.map(|table| DeployerSection::read(table, deployer, report)).unwrap_or_default()
-        };
         let mut config = Self {
             source: Arc::clone(source),
             binary: None,
@@ -207,32 +211,49 @@ impl Config {
             colocate: Vec::new(),
             implementations: Vec::new(),
             rollout: Duration::from_secs(5),
-            single: deployer("single", Deployer::Single),
-            multi: deployer("multi", Deployer::Multi),
-            ssh: deployer("ssh", Deployer::Ssh),
+            single: DeployerSection::default(),
+            multi: DeployerSection::default(),
+            ssh: DeployerSection::default(),
             sections: Vec::new(),
             layers: Vec::new(),
             flags: Vec::new(),
             shows_settings: false,
         };
+        config.read_over(source, report).map(|()| config)
+    }
+
+    /// Lays the settings and the choices of implementations in `source` over those that are here.
+    fn read_over(&mut self, source: &Arc<Source>, report: &mut Report) -> Option<()> {
+        let mut root = reader::parse(source, report)?.table(report)?;
+        for (name, deployer, section) in [
+            ("single", Deployer::Single, &mut self.single),
+            ("multi", Deployer::Multi, &mut self.multi),
+            ("ssh", Deployer::Ssh, &mut self.ssh),
+        ] {
+            if let Some(table) = root.take(name).and_then(|entry| entry.table(report)) {
+                *section = DeployerSection::read(table, deployer, report);
+            }
+        }
         if let Some(app) = root.take("serviceweaver").and_then(|entry| entry.table(report)) {
-            config.read_app(app, report);
+            self.read_app(app, report);
         }
         for entry in own_tables::IGNORED.into_iter().filter_map(|name| root.take(name)) {
             let message = format!("`[{}]` is ignored", entry.key.value);
             let help = "for Kubernetes, write a topology and run `weaver render kube`";
             report.add(entry.key.place.error(message, help).warning());
         }
+        let mut sections = Vec::new();
         for entry in root.entries {
             if entry.value.is_table() {
-                config.sections.push(Written::read(entry, report));
+                sections.push(Written::read(entry, report));
             } else if !report.is_full() {
                 let message = format!("`{}` stands outside any table", entry.key.value);
                 let help = "move it below `[serviceweaver]`, or below its component's table";
                 report.add(entry.key.place.error(message, help));
             }
         }
-        Some(config)
+        self.sections = settings::lay(&self.sections, &sections, report);
+        Some(())
     }
 
     fn read_app(&mut self, mut app: Table<'_>, report: &mut Report) {
@@ -271,6 +292,7 @@ impl Config {
             self.colocate.push(group.list().iter().filter_map(|e| e.text(report)).collect());
         }
         for entry in app.take_map("implementations", report) {
+            self.implementations.retain(|(component, _)| component.value != entry.key.value);
             self.implementations.extend(entry.text(report).map(|choice| (entry.key, choice)));
         }
         if let Some(rollout) = app.take("rollout").and_then(|entry| entry.duration(report)) {

@@ -11,6 +11,7 @@ mod address;
 mod check;
 mod config;
 pub mod credential;
+mod decode;
 pub mod graph;
 pub mod launch;
 mod manifest;
@@ -30,8 +31,10 @@ mod unix;
 pub use address::{BindAddress, DialAddress, Host, SshHost};
 pub use check::{Deployment, Keys, Scope};
 pub use config::{Config, DeployerSection};
+pub use decode::{decode, decode_lossy};
 pub use manifest::{
-    ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, TaskInfo, short_name,
+    ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, ScheduleInfo, TaskInfo,
+    short_name,
 };
 pub use name::{DeploymentId, Environment, NodeName};
 pub use own_tables::is_own_table;

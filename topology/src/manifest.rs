@@ -61,6 +61,20 @@ pub struct ComponentInfo {
     /// Whether it is known to have no way to the state directory.
     #[serde(default)]
     pub is_stateless: bool,
+    /// Its schedules.
+    #[serde(default)]
+    pub schedules: Vec<ScheduleInfo>,
+}
+
+/// One schedule of a component.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScheduleInfo {
+    /// The name of its parameter.
+    pub name: String,
+    /// Its expression.
+    pub cron: String,
+    /// The next times at which it is due, as people read them.
+    pub next: Vec<String>,
 }
 
 /// An edge of the app's graph.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weavelet_wire::https::{Certificate, expiry_warning};
+use weavelet_wire::https::Certificate;
 use weavelet_wire::tls::Tls;
 use weaver_topology::{Report, Topology};
 
@@ -16,8 +16,10 @@ pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
         // Files that are missing are reported with the other rules.
         let files = Some(dir.node(node))
             .filter(|files| [&files.ca, &files.cert, &files.key].iter().all(|path| path.is_file()));
-        let flaw = files
-            .and_then(|files| Tls::load(files, node.as_str()).map_or_else(Some, |tls| tls.flaw()));
+        let flaw = files.and_then(|files| {
+            Tls::load(files, node.as_str())
+                .map_or_else(|invalid| Some(invalid.cause), |tls| tls.flaw())
+        });
         if let Some(flaw) = flaw {
             let message = format!("peers will refuse node `{}`: {flaw}", node.value);
             report.add(dir.place.error(message, "run `weaver certs`").warning());
@@ -28,9 +30,10 @@ pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
         files.is_shipped || weaver_topology::open_regular(&files.key.path).is_ok()
     }) {
         let place = &files.cert.path.place;
-        let warning = |own: Arc<Certificate>| {
-            let expiry = own.expires().and_then(|at| expiry_warning(name, at));
-            expiry.or_else(|| own.flaw().map(|flaw| format!("listener `{name}`: {flaw}")))
+        let warning = |certificate: Arc<Certificate>| {
+            let expiry =
+                certificate.lifetime().and_then(|lifetime| lifetime.listener_warning(name));
+            expiry.or_else(|| certificate.flaw().map(|flaw| format!("listener `{name}`: {flaw}")))
         };
         match Certificate::load(files).map(warning) {
             Ok(None) => {}

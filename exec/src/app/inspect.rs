@@ -1,10 +1,11 @@
 //! Runs an app just far enough to have it describe itself.
 
 use std::fs::Permissions;
+use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
@@ -15,6 +16,8 @@ use weaver_topology::{Manifest, Problem, Report, credential};
 use super::{App, Check};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a linker or `cp` may keep the binary open, so that it cannot be run.
+const MAX_BUSY: Duration = Duration::from_secs(15);
 /// From a range that systemd gives to nobody. Other programs run as the user `nobody`.
 const NOBODY: u32 = 61_000;
 const HELP: &str = "`main` must reach `App::run` soon, and on any machine; if it needs flags or variables first, begin it with `let app = app().describe_if_asked();`";
@@ -81,7 +84,17 @@ impl App {
             .stdout(Stdio::piped())
             .kill_on_drop(true)
             .env_remove("NOTIFY_SOCKET");
-        let mut child = command.spawn().map_err(|error| self.cannot_start(&error))?;
+        let mut spawned = command.spawn();
+        let is_busy = |error: &std::io::Error| error.kind() == ErrorKind::ExecutableFileBusy;
+        if spawned.as_ref().is_err_and(is_busy) {
+            note!("{} is still being written; waiting for that", self.binary.display());
+        }
+        let began = Instant::now();
+        while spawned.as_ref().is_err_and(is_busy) && began.elapsed() < MAX_BUSY {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            spawned = command.spawn();
+        }
+        let mut child = spawned.map_err(|error| self.cannot_start(&error))?;
         if let Some(stdout) = child.stdout.take() {
             let mut lines = BufReader::new(stdout.take(64 << 20)).split(b'\n');
             while let Ok(Some(line)) = lines.next_segment().await {

@@ -2,6 +2,7 @@
 
 mod binary;
 mod certificates;
+mod dotenv;
 mod emulator;
 mod environment;
 mod inspect;
@@ -19,7 +20,8 @@ use crate::error::checked;
 pub(crate) use binary::{Flaw, Platform};
 pub(crate) use certificates::check_certificates;
 use emulator::Emulator;
-pub(crate) use environment::{unset_secret, variables_in};
+use environment::EnvFile;
+pub(crate) use environment::{Shell, unset_reference, unset_secret, variables_in};
 
 /// What systemd, a rollout or a manifest sets for the node itself. The app's `env` cannot replace these.
 const DEPLOYERS_VARIABLES: &[&str] = &[
@@ -98,11 +100,11 @@ impl App {
             Some(emulator) => emulator.command(&self.binary),
             None => Command::new(&self.binary),
         };
-        if let Some(file) = &self.config.env_file {
-            // As is usual with `.env` files, the real environment wins.
-            let variables = environment::read(file, check_secrets, report)?.into_iter();
-            command.envs(variables.filter(|(name, _)| std::env::var_os(name).is_none()));
-        }
+        let in_file = EnvFile::read(&self.config, check_secrets)
+            .and_then(|file| file.map_or(Ok(Vec::new()), |file| file.variables(own)));
+        let in_file = in_file.map_err(|problem| report.add(problem)).ok()?.into_iter();
+        // As is usual with `.env` files, the real environment wins.
+        command.envs(in_file.filter(|(name, _)| std::env::var_os(name).is_none()));
         let written = self.config.env.iter().chain(own.unwrap_or_default());
         command.args(&self.config.args).envs(written.cloned());
         command.envs(
@@ -167,6 +169,11 @@ impl Check<'_> {
             topology.check_without_app(&scope, report);
             return None;
         };
+        if self.private_files
+            && let Some(problem) = unset_reference(&config, &topology, Shell::Inherited)
+        {
+            report.add(problem);
+        }
         Some(Deployment::check(config, topology, manifest, &scope, report))
     }
 

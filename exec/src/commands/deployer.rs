@@ -224,14 +224,11 @@ fn locations(config: &Config) -> Result<Vec<SshHost>> {
         let mut fail = |cause: String, remedy: &str| {
             report.add(file.place.error(format!("{}: {cause}", file.display()), remedy))
         };
-        let text = weaver_topology::open_regular(&file.value)
-            .and_then(std::io::read_to_string)
+        let text = weaver_topology::read_regular(&file.value)
+            .and_then(|bytes| weaver_topology::decode(&bytes))
             .map_err(|error| fail(error.to_string(), REMEDY))
             .ok()?;
-        let lines = text
-            .trim_start_matches('\u{feff}')
-            .lines()
-            .map(|line| line.split('#').next().unwrap_or("").trim());
+        let lines = text.lines().map(|line| line.split('#').next().unwrap_or("").trim());
         let mut hosts: Vec<SshHost> = Vec::new();
         for line in lines.filter(|line| !line.is_empty()) {
             match line.parse::<SshHost>() {

@@ -11,7 +11,7 @@ use weaver_topology::{ComponentInfo, Manifest};
 use super::args::SetArgs;
 use crate::{app, output};
 
-/// List the binary's components, methods, listeners and tasks
+/// List the binary's components, methods, listeners, schedules and tasks
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weaver describe weaver.toml\n  weaver describe weaver.toml topology.toml --settings"
@@ -67,6 +67,10 @@ pub(crate) fn run(args: Args) -> Result<()> {
             );
         }
         component.listeners.iter().for_each(|listener| say!("  listener  {listener}"));
+        for schedule in &component.schedules {
+            say!("  schedule  {}  {}", schedule.name, schedule.cron);
+            schedule.next.iter().for_each(|time| say!("            {time}"));
+        }
         for method in &component.methods {
             say!(
                 "  method    {}{}",

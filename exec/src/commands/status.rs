@@ -8,9 +8,8 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 use weavelet_wire::control::{NodeStatus, RunStatus, ScheduleStatus};
 use weavelet_wire::handshake::{Identity, State};
-use weavelet_wire::https;
+use weavelet_wire::lifetime::Lifetime;
 use weavelet_wire::rollout::Standing;
-use weavelet_wire::tls::expiry_warning;
 use weaver_topology::{
     DeploymentId, Manifest, NodeName, Topology, parse_duration, printable, short_name,
 };
@@ -48,7 +47,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
         tokio::time::sleep(Duration::from_millis(100)).await;
         view = View::of(&fleet).await;
     }
-    if let Some(warning) = fleet.certificate_expires().and_then(expiry_warning) {
+    if let Some(warning) = fleet.certificate().and_then(Lifetime::warning) {
         note!("warning: the operator's certificate {warning}");
     }
     if options.json {
@@ -189,11 +188,12 @@ fn show(view: &View, topology: &Topology) {
                         contact.status.identity.app
                     )
                 }));
-                let expiry = contact.status.certificate_expires.and_then(expiry_warning);
+                let expiry = contact.status.certificate.and_then(Lifetime::warning);
                 remarks.extend(expiry.map(|warning| format!("{label}: its certificate {warning}")));
-                let expiries = contact.status.listeners.iter().filter_map(|listener| {
-                    https::expiry_warning(&listener.name, listener.certificate_expires?)
-                });
+                let expiries =
+                    contact.status.listeners.iter().filter_map(|listener| {
+                        listener.certificate?.listener_warning(&listener.name)
+                    });
                 remarks.extend(contact.status.listeners.iter().filter_map(|listener| {
                     Some(format!(
                         "{label}: listener `{}` cannot accept: {}",

@@ -92,7 +92,7 @@ pub(crate) fn run(
         check.overrides.id = Some(status.identity.id.clone());
         check.overrides.slot = Some(slot).filter(|&slot| slot != Default::default());
         check.overrides.tls_dir = status
-            .certificate_expires
+            .certificate
             .map(|_| std::path::absolute(&fleet.topology.tls_dir.0))
             .transpose()?;
         let reached = replicas.iter().filter(|_| fleet.has_tunnels());

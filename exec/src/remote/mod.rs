@@ -11,6 +11,7 @@ use anyhow::{Result, bail};
 use futures_util::future::join_all;
 use weavelet_wire::control::{NodeStatus, Request};
 use weavelet_wire::dial::Channel;
+use weavelet_wire::lifetime::Lifetime;
 use weavelet_wire::resolve::Resolver;
 use weavelet_wire::root_cause;
 use weavelet_wire::tls::{OPERATOR, Tls};
@@ -101,9 +102,9 @@ impl Fleet {
         }
         // Ansible and ssh turn TLS on even for a topology that keeps to loopback.
         let tls = match Tls::load(topology.tls_dir.operator(), OPERATOR) {
-            Err(cause) if topology.tls().is_some() => {
+            Err(invalid) if topology.tls().is_some() => {
                 return Err(mistake(
-                    cause,
+                    invalid.cause,
                     "this needs the operator's certificate: run `weaver certs`, or pass --tls-dir",
                 ));
             }
@@ -181,9 +182,9 @@ impl Fleet {
         others
     }
 
-    /// When the operator's certificate expires, in seconds since 1970.
-    pub(crate) fn certificate_expires(&self) -> Option<u64> {
-        self.tls.as_ref()?.expires()
+    /// When the operator's certificate is valid.
+    pub(crate) fn certificate(&self) -> Option<Lifetime> {
+        self.tls.as_ref()?.lifetime()
     }
 }
 

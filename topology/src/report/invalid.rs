@@ -1,7 +1,7 @@
 //! What is wrong with one value, before its place in a file is known.
 
 /// Why a string is not a value of some type, and what to write instead.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invalid {
     /// What is wrong.
     pub cause: String,
@@ -10,7 +10,8 @@ pub struct Invalid {
 }
 
 impl Invalid {
-    pub(crate) fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+    /// From a cause and its remedy.
+    pub fn new(cause: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { cause: cause.into(), remedy: remedy.into() }
     }
 }

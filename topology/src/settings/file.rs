@@ -39,7 +39,8 @@ impl SettingsFile {
     fn kind(&self) -> Option<Kind> {
         match self.written.extension()?.to_ascii_lowercase().to_str()? {
             "toml" => Some(Kind::Config),
-            "yaml" | "yml" | "json" => Some(Kind::Yaml),
+            "yaml" | "yml" => Some(Kind::Yaml),
+            "json" => Some(Kind::Json),
             _ => None,
         }
     }
@@ -62,6 +63,10 @@ impl SettingsFile {
                 return None;
             }
         };
+        // The first is meant for editors, and the second holds anchors.
+        tables.retain(|table| {
+            table.key() != "$schema" && !(kind == Kind::Yaml && table.key().starts_with("x-"))
+        });
         if tables.is_empty() {
             let remedy = "see that it was saved whole, or take it out of the topology's `settings`";
             report.add(source.place(0..0).error("this file holds no settings", remedy).warning());
@@ -88,6 +93,9 @@ impl SettingsFile {
 pub(super) fn parse(source: &Arc<Source>, report: &mut Report) -> Option<Written> {
     match source.kind {
         Kind::Yaml => super::yaml::parse(source).map_err(|problem| report.add(problem)).ok(),
-        _ => Some(Written::read(reader::parse(source, report)?, report)),
+        Kind::Json => super::json::parse(source).map_err(|problem| report.add(problem)).ok(),
+        Kind::Config | Kind::Topology => {
+            Some(Written::read(reader::parse(source, report)?, report))
+        }
     }
 }

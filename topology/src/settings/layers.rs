@@ -1,9 +1,14 @@
-//! Lays variables and `--set` over the files.
+//! Has figment lay files over files, and variables and `--set` over those.
 
-use figment::value::{Dict, Map, Value};
+use std::collections::HashMap;
+
+use figment::value::{Dict, Empty, Map, Value};
 use figment::{Figment, Metadata, Profile, Provider};
 
 use super::Section;
+use super::secret::is_reference;
+use super::written::{Content, Written};
+use crate::report::Report;
 
 const PREFIX: &str = "WEAVER_CONFIG__";
 
@@ -71,6 +76,7 @@ impl Variable {
 
 /// One source of values. figment's own `Env` would guess at types, and turn `"0042"` into 42.
 struct Layer<'a> {
+    /// A variable's name. The files have none.
     variable: Option<&'a str>,
     table: Value,
 }
@@ -83,6 +89,65 @@ impl Provider for Layer<'_> {
     fn data(&self) -> Result<Map<Profile, Dict>, figment::Error> {
         Ok(Profile::Default.collect(self.table.clone().into_dict().unwrap_or_default()))
     }
+}
+
+/// Lays the tables of a file `over` those of the files `under` it.
+pub(crate) fn lay(under: &[Written], over: &[Written], report: &mut Report) -> Vec<Written> {
+    let (old, new) = (with_nulls(under), with_nulls(over));
+    let erased = replaced_secrets(&old, &new);
+    let layers = [old, erased, new].map(|table| Layer { variable: None, table: table.into() });
+    let merged = layers.into_iter().fold(Figment::new(), Figment::merge).find_value("");
+    placed(&merged.ok().and_then(Value::into_dict).unwrap_or_default(), under, over, report)
+}
+
+fn with_nulls(entries: &[Written]) -> Dict {
+    let value = |entry: &Written| match &entry.content {
+        Content::Table(entries) => with_nulls(entries).into(),
+        _ => entry.value(),
+    };
+    entries.iter().map(|entry| (entry.key.value.clone(), value(entry))).collect()
+}
+
+/// A layer that erases each secret which `new` gives anew, since `{ file = … }` and `{ env = … }` would
+/// otherwise be merged into one table.
+fn replaced_secrets(old: &Dict, new: &Dict) -> Dict {
+    let erase = |(key, new): (&String, &Value)| {
+        let (old, new) = (old.get(key)?.as_dict()?, new.as_dict()?);
+        let are_secrets = is_reference(old) && is_reference(new);
+        let value =
+            if are_secrets { Empty::Unit.into() } else { replaced_secrets(old, new).into() };
+        Some((key.clone(), value))
+    };
+    new.iter().filter_map(erase).collect()
+}
+
+/// Gives each value of `merged` the last place where it was written, since figment keeps no lines.
+fn placed(merged: &Dict, under: &[Written], over: &[Written], report: &mut Report) -> Vec<Written> {
+    fn by_key(entries: &[Written]) -> HashMap<&str, &Written> {
+        entries.iter().map(|entry| (entry.key(), entry)).collect()
+    }
+    let (old, new) = (by_key(under), by_key(over));
+    let mut entries = Vec::new();
+    for entry in under.iter().filter(|entry| !new.contains_key(entry.key())).chain(over) {
+        let key = entry.key();
+        match merged.get(key) {
+            Some(Value::Dict(_, table)) => {
+                let [under, over] = [&old, &new]
+                    .map(|layer| layer.get(key).map_or(&[][..], |table| table.entries()));
+                let content = Content::Table(placed(table, under, over, report));
+                entries.push(Written::new(entry.key.clone(), entry.place.clone(), content));
+            }
+            Some(Value::Empty(..)) if !old.contains_key(key) => {
+                let cause = "this is `null`, but no earlier file sets it";
+                report.add(
+                    entry.key.place.error(cause, "check its spelling, or remove it").warning(),
+                );
+            }
+            Some(Value::Empty(..)) | None => {}
+            Some(_) => entries.push(entry.clone()),
+        }
+    }
+    entries
 }
 
 /// A section's values after layering, each of which knows where it came from.

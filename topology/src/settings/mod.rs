@@ -3,6 +3,7 @@
 mod de;
 mod extract;
 mod file;
+mod json;
 mod layers;
 mod secret;
 mod shown;
@@ -21,6 +22,7 @@ use crate::report::{Problem, Report, suggest};
 use layers::Variable;
 
 pub use file::SettingsFile;
+pub(crate) use layers::lay;
 pub use secret::{Secret, Secrets, has_met_literal_secret};
 pub use shown::Shown;
 pub use withheld::{Format, KeyPath, Redacted};

@@ -115,14 +115,15 @@ pub(super) fn without_fetching<T>(read: impl FnOnce() -> T) -> T {
 fn fetch(kind: &str, name: &str) -> Result<String, String> {
     let (dir, secrets) = CONTEXT.with_borrow(Clone::clone);
     let read = |file: std::io::Result<std::fs::File>, what: String| {
-        let mut text = String::new();
-        file.and_then(|file| file.take(MAX_BYTES + 1).read_to_string(&mut text))
-            .map_err(|error| format!("cannot read {what}: {error}"))?;
-        if text.len() as u64 > MAX_BYTES {
+        let unreadable = |error| format!("cannot read {what}: {error}");
+        let mut bytes = Vec::new();
+        file.and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(unreadable)?;
+        if bytes.len() as u64 > MAX_BYTES {
             return Err(format!("{what} is larger than the limit of 1 MiB"));
         }
-        let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-        Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(text).to_owned())
+        let text = crate::decode(&bytes).map_err(unreadable)?;
+        Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).to_owned())
     };
     match (kind, secrets) {
         ("file", Secrets::Files | Secrets::All) => {

@@ -53,7 +53,7 @@ impl Redacted {
             };
             redacted.get_or_insert_with(|| whole.clone()).replace(&path, content);
         }
-        let format = if source.kind == Kind::Yaml { Format::Json } else { Format::Toml };
+        let format = if source.kind == Kind::Config { Format::Toml } else { Format::Json };
         redacted.map(|root| Self { format, root })
     }
 }

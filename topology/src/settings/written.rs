@@ -36,42 +36,6 @@ impl Written {
         Self { key, place, content }
     }
 
-    /// Lays the entries `over` those of `under`. Tables are merged, and anything else is replaced.
-    pub(crate) fn lay(under: &mut Vec<Self>, over: Vec<Self>, report: &mut Report) {
-        for mut new in over {
-            let at = under.iter().position(|old| old.key.value == new.key.value);
-            let is_secret = at.is_some_and(|at| under[at].is_reference() && new.is_reference());
-            let old = at.map(|at| under.remove(at).content);
-            match (old, &mut new.content) {
-                (None, Content::Unset) => {
-                    let remedy = "check its spelling, or remove it";
-                    report.add(
-                        new.key
-                            .place
-                            .error("this is `null`, but no earlier file sets it", remedy)
-                            .warning(),
-                    );
-                    continue;
-                }
-                (Some(_), Content::Unset) => continue,
-                (old, Content::Table(entries)) => {
-                    let mut merged = match old {
-                        Some(Content::Table(old)) if !is_secret => old,
-                        _ => Vec::new(),
-                    };
-                    Self::lay(&mut merged, std::mem::take(entries), report);
-                    *entries = merged;
-                }
-                _ => {}
-            }
-            under.push(new);
-        }
-    }
-
-    fn is_reference(&self) -> bool {
-        self.value().as_dict().is_some_and(super::secret::is_reference)
-    }
-
     pub(crate) fn read(entry: Entry<'_>, report: &mut Report) -> Self {
         let (key, place) = (entry.key.clone(), entry.place.clone());
         let content = match &entry.value {
@@ -89,6 +53,11 @@ impl Written {
             })),
         };
         Self::new(key, place, content)
+    }
+
+    /// Its entries, if it is a table.
+    pub(super) fn entries(&self) -> &[Self] {
+        if let Content::Table(entries) = &self.content { entries } else { &[] }
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -1,4 +1,4 @@
-//! Settings in YAML, and in JSON, which is a part of YAML.
+//! Settings in YAML.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -149,19 +149,23 @@ impl<'a> Reader<'a> {
             }
             let is_merger = key == "<<" && matches!(style, ScalarStyle::Plain { .. });
             match entry.content {
-                Content::Table(more) if is_merger => merged = more,
-                Content::List(_) if is_merger => {
-                    return Err(place.error(
-                        "`<<` takes one alias here, and no list",
-                        "merge them one into the next",
-                    ));
-                }
-                _ => entries.push(entry),
+                _ if !is_merger => entries.push(entry),
+                Content::List(tables) => merged = tables,
+                _ => merged = vec![entry],
             }
         }
-        merged.retain(|entry| !lines.contains_key(&entry.key.value));
-        merged.extend(entries);
-        Ok(merged)
+        // A key of the table itself wins over a merged one, and an earlier alias over a later one.
+        let mut inherited = Vec::new();
+        for table in merged {
+            let Content::Table(more) = table.content else {
+                let remedy = "write `<<: *name` or `<<: [*first, *second]`";
+                return Err(table.place.error("only tables can be merged", remedy));
+            };
+            let is_new = |entry: &Written| lines.insert(entry.key.value.clone(), 0).is_none();
+            inherited.extend(more.into_iter().filter(is_new));
+        }
+        inherited.extend(entries);
+        Ok(inherited)
     }
 }
 

@@ -1,7 +1,6 @@
 //! A file's text, and places in it.
 
 mod conceal;
-mod decode;
 
 use std::fmt;
 use std::io::Read;
@@ -10,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::credential;
+use crate::decode::{decode, decode_lossy};
 use crate::report::{Excerpt, Problem};
 
 /// The largest file that is read.
@@ -21,8 +21,8 @@ pub(crate) enum Kind {
     /// `weaver.toml`, or settings in TOML.
     Config,
     Topology,
-    /// Settings in YAML or JSON.
     Yaml,
+    Json,
 }
 
 pub(crate) struct Source {
@@ -60,10 +60,18 @@ impl Source {
                 "check that this is the right file",
             ));
         }
-        let decoded = decode::decode(&bytes)
-            .map_err(|(cause, remedy)| Problem::error(format!("{shown} {cause}"), remedy))?;
-        let source = Self::new(path, decoded.text, kind);
-        match decoded.undecodable.into_iter().find(|&at| !source.in_comment(at)) {
+        let source = Self::new(path, decode_lossy(&bytes).replace("\r\n", "\n"), kind);
+        if source.text.contains('\0') {
+            return Err(Problem::error(
+                format!("{shown} is not text, or is UTF-16 without a byte order mark"),
+                "see that this is the right file, and save it as UTF-8",
+            ));
+        }
+        // An accent in a comment, from an editor with an old code page, changes no value.
+        let lost = source.text.split_inclusive('\n').zip(&source.line_starts);
+        let mut lost =
+            lost.filter_map(|(line, start)| Some(start + line.find(char::REPLACEMENT_CHARACTER)?));
+        match lost.find(|&at| !source.in_comment(at)).filter(|_| decode(&bytes).is_err()) {
             None => Ok(source),
             Some(at) => Err(source.place(at..at + 1).error(
                 "this is not UTF-8, and its code page cannot be guessed",
@@ -82,7 +90,7 @@ impl Source {
             public: match kind {
                 Kind::Config => Some(conceal::public_lines(&text)),
                 Kind::Topology => Some(conceal::lines_outside_env(&text)),
-                Kind::Yaml => None,
+                Kind::Yaml | Kind::Json => None,
             },
             kind,
             text,
@@ -116,8 +124,8 @@ impl Source {
 
         let written: Vec<char> = self.text[line].chars().take(column + REACH).collect();
         let mut shown = written.clone();
-        if self.kind == Kind::Yaml || self.public.as_ref().is_some_and(|public| !public[index]) {
-            if self.kind == Kind::Yaml {
+        if self.public.as_ref().is_none_or(|public| !public[index]) {
+            if self.public.is_none() {
                 conceal::hide_all_but_marked_key(&mut shown, &marked)
             } else {
                 conceal::hide_values(&mut shown)

@@ -28,9 +28,12 @@ impl ToTokens for Errors {
     }
 }
 
-/// For a macro on the wrong kind of item: says so, and leaves the item as it is.
+/// For a macro on the wrong kind of item: says so, and leaves the item as it is. An item with a mistake
+/// of syntax may well be of the right kind, so only that mistake is shown.
 pub(crate) fn misplaced(item: TokenStream, message: &str) -> TokenStream {
-    let mut out = syn::Error::new(proc_macro2::Span::call_site(), message).to_compile_error();
+    let wrong_kind = || syn::Error::new(proc_macro2::Span::call_site(), message);
+    let error = syn::parse2::<syn::Item>(item.clone()).err().unwrap_or_else(wrong_kind);
+    let mut out = error.to_compile_error();
     out.extend(item);
     out
 }

@@ -84,6 +84,7 @@ impl Part {
         ComponentInfo {
             credentials: None,
             is_stateless: false,
+            schedules: Vec::new(),
             name,
             implementation: self.recipe.implementation.to_owned(),
             dependencies: self.dependencies(),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use weaver_topology::settings::{Secrets, Settings};
-use weaver_topology::{Config, Problem, Report, is_own_table};
+use weaver_topology::{Config, Problem, Report, ScheduleInfo, is_own_table};
 
 use super::{Assembly, Binding, PartId};
 use crate::component::{ScheduleSpec, Timetable};
@@ -13,6 +13,18 @@ pub(crate) struct AppSettings {
     pub(crate) tables: Settings,
     /// By component and parameter.
     pub(crate) timetables: BTreeMap<(PartId, &'static str), Timetable>,
+}
+
+impl AppSettings {
+    pub(crate) fn schedules(&self, id: PartId) -> Vec<ScheduleInfo> {
+        let timetables = self.timetables.iter().filter(|((owner, _), _)| *owner == id);
+        let describe = |((_, name), timetable): (&(PartId, &str), &Timetable)| ScheduleInfo {
+            name: (*name).to_owned(),
+            cron: timetable.text.clone(),
+            next: timetable.upcoming(),
+        };
+        timetables.map(describe).collect()
+    }
 }
 
 const CRON_FORM: &str = "write it like \"0 3 * * *\" or \"0 3 * * * Europe/Berlin\"";

@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use tokio::time::Instant;
 use weavelet_wire::control::{ComponentStatus, ListenerStatus, NodeStatus, RunStatus};
 use weavelet_wire::handshake::State;
+use weavelet_wire::lifetime::Lifetime;
 
 use super::part::RunPhase;
 use super::{Node, Release, identity};
@@ -76,7 +77,7 @@ impl Node {
         }
     }
 
-    pub(crate) async fn status(&self, certificate_expires: Option<u64>) -> NodeStatus {
+    pub(crate) async fn status(&self, certificate: Option<Lifetime>) -> NodeStatus {
         let build = tokio::task::spawn_blocking(|| BUILD.clone()).await.unwrap_or_default();
         let name = |id| self.graph.full_name(id).to_owned();
         let components = self.graph.components().map(|part| ComponentStatus {
@@ -90,7 +91,10 @@ impl Node {
             name: name.clone(),
             address: acceptor.address,
             error: acceptor.obstacle(),
-            certificate_expires: acceptor.certificate.as_ref().and_then(|own| own.expires()),
+            certificate: acceptor
+                .certificate
+                .as_ref()
+                .and_then(|certificate| certificate.lifetime()),
         });
         NodeStatus {
             identity: identity(&self.graph.plan),
@@ -108,7 +112,7 @@ impl Node {
             ejected: self.supplier.network.ejected(),
             standing: self.release.read(|release| release.standing(&self.graph.plan)),
             strays: self.release.read(Release::strays),
-            certificate_expires,
+            certificate,
             schedules: self.supplier.schedules.lock().iter().map(crate::Schedule::status).collect(),
             missing_logs: crate::telemetry::logs::missing(),
             report: self.report(),

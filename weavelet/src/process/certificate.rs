@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use weavelet_wire::https::{self, Certificate};
-use weavelet_wire::tls::{self, Tls};
+use weavelet_wire::https::Certificate;
+use weavelet_wire::lifetime::Lifetime;
+use weavelet_wire::tls::Tls;
 
 use crate::telemetry::metrics::{Gauge, Labels};
 
@@ -25,17 +26,18 @@ static LISTENER: Gauge<Of> = Gauge::new(
 );
 
 pub(super) async fn watch(own: Option<Arc<Tls>>, listeners: BTreeMap<String, Arc<Certificate>>) {
-    // The text names the days that are left, so it is logged once a day.
+    // The text names the days or hours that are left, so it is logged once in each.
     let mut logged = Vec::new();
     loop {
-        let expires = own.as_ref().and_then(|own| own.expires()).inspect(|&at| NODE.set(at as f64));
-        let of_node = expires
-            .and_then(tls::expiry_warning)
+        let lifetime = own.as_ref().and_then(|tls| tls.lifetime());
+        let of_node = lifetime
+            .inspect(|lifetime| NODE.set(lifetime.ends as f64))
+            .and_then(Lifetime::warning)
             .map(|text| format!("this node's certificate {text}"));
         let of_listeners = listeners.iter().filter_map(|(name, certificate)| {
-            let expires = certificate.expires()?;
-            LISTENER.with(&Of { listener: name.clone() }).set(expires as f64);
-            https::expiry_warning(name, expires)
+            let lifetime = certificate.lifetime()?;
+            LISTENER.with(&Of { listener: name.clone() }).set(lifetime.ends as f64);
+            lifetime.listener_warning(name)
         });
         let warnings: Vec<String> = of_node.into_iter().chain(of_listeners).collect();
         warnings

@@ -127,6 +127,7 @@ fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> !
         for (id, component) in manifest.components.iter_mut().enumerate() {
             component.credentials = Some(assembly.credentials(&settings, id));
             component.is_stateless = !assembly.may_use_state_dir(id);
+            component.schedules = settings.schedules(id);
         }
         for (index, task) in manifest.tasks.iter_mut().enumerate() {
             task.credentials = assembly.credentials(&settings, assembly.task_part(index));
@@ -163,7 +164,11 @@ fn finish(
     }
     let help = "run `weaver certs`, and copy this node's files here";
     let tls = plan.tls.clone().map(|files| Tls::load(files, plan.node.as_str())).transpose();
-    let tls = tls.map_err(|cause| report.add(Problem::error(cause, help))).ok()?;
+    let tls = tls
+        .map_err(|invalid| {
+            report.add(Problem::error(invalid.cause, format!("{}; or {help}", invalid.remedy)))
+        })
+        .ok()?;
     // This is only a warning, since the certificate may be renewed while the node runs.
     if let Some(flaw) = tls.as_ref().and_then(Tls::flaw) {
         report.add(Problem::error(format!("peers will refuse this node: {flaw}"), help).warning());

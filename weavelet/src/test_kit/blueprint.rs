@@ -18,7 +18,8 @@ use crate::{App, Error, Interface, Result};
 
 pub(crate) struct Blueprint {
     pub(crate) app: App,
-    pub(crate) config: String,
+    /// Texts in TOML, each laid over the one before.
+    pub(crate) config: Vec<String>,
 }
 
 /// An app whose names are resolved, ready for nodes to be made from it.
@@ -31,8 +32,7 @@ pub(crate) struct Built {
 
 impl Blueprint {
     pub(crate) fn add_config(&mut self, toml: &str) {
-        self.config += toml;
-        self.config.push('\n');
+        self.config.push(toml.to_owned());
     }
 
     pub(crate) fn add_fake<T: Interface + ?Sized>(&mut self, instance: Option<&str>, fake: Arc<T>) {
@@ -82,7 +82,8 @@ impl Blueprint {
     /// Settings are read as each component starts, so a test gives only those that it needs.
     pub(crate) fn build(self) -> Result<Built> {
         let mut report = Report::default();
-        let Some(config) = Config::parse("the test's weaver.toml", &self.config, &mut report)
+        let Some(config) =
+            Config::parse_layers("the test's weaver.toml", &self.config, &mut report)
         else {
             return Err(report.into());
         };

@@ -9,6 +9,7 @@ use weaver_topology::NodeName;
 use crate::dial::Channel;
 use crate::grpc::RawCodec;
 use crate::handshake::{Identity, Offer, State};
+use crate::lifetime::Lifetime;
 use crate::rollout::{Committed, NodeReport, Standing};
 use crate::telemetry::{Family, LogEntry, Span};
 
@@ -175,9 +176,9 @@ pub struct NodeStatus {
     /// The nodes of replaced releases that it has just heard from.
     #[serde(default)]
     pub strays: Vec<Stray>,
-    /// When its certificate expires, in seconds since 1970.
-    #[serde(default)]
-    pub certificate_expires: Option<u64>,
+    /// That of its certificate.
+    #[serde(flatten)]
+    pub certificate: Option<Lifetime>,
     /// Those of its components.
     #[serde(default)]
     pub schedules: Vec<ScheduleStatus>,
@@ -277,9 +278,9 @@ pub struct ListenerStatus {
     /// Why it cannot accept, if it cannot.
     #[serde(default)]
     pub error: Option<String>,
-    /// If it serves TLS, when its certificate expires, in seconds since 1970.
-    #[serde(default)]
-    pub certificate_expires: Option<u64>,
+    /// That of its certificate, if it serves TLS.
+    #[serde(flatten)]
+    pub certificate: Option<Lifetime>,
 }
 
 /// A peer that cannot be reached.

@@ -2,7 +2,6 @@
 
 use std::io::{self, Read, Write};
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::pem::PemObject;
@@ -10,10 +9,12 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, DigitallySignedStruct, ServerConfig, SignatureScheme};
-use weaver_topology::{ListenerTls, Problem};
+use weaver_topology::{Invalid, ListenerTls, Problem};
 
+use crate::crypto::provider;
+use crate::lifetime::Lifetime;
+use crate::pem;
 use crate::reload::Reloading;
-use crate::tls::{certificates, expiry, private_key, provider};
 
 pub use tokio_rustls::TlsAcceptor;
 pub use tokio_rustls::server::TlsStream;
@@ -27,29 +28,23 @@ impl Certificate {
         let place = &files.cert.path.place;
         let [cert, key] = files.files().map(|file| file.path.value.clone());
         let parse = move |[chain, private]: &[Vec<u8>; 2]| {
-            let (chain, private) = (certificates(chain, &cert)?, private_key(private, &key)?);
-            let (cert, key) = (cert.display(), key.display());
+            let (chain, private) = pem::identity((chain, &cert), (private, &key))?;
             CertifiedKey::from_der(chain, private, &provider()).map(Arc::new).map_err(|error| {
-                match error {
-                    rustls::Error::InconsistentKeys(_) => format!("{key} is not the key of {cert}"),
-                    other => format!("{cert} and {key} are no usable pair: {other}"),
-                }
+                Invalid::new(
+                    format!("{} cannot be used: {error}", cert.display()),
+                    "get a new certificate",
+                )
             })
         };
         let files = files.files().map(|file| (file.path.value.clone(), file.credential.clone()));
-        let loaded = Reloading::load(files, parse).map_err(|cause| {
-            place.error(cause, "give the listener a certificate and its key, in PEM")
-        })?;
+        let loaded = Reloading::load(files, parse)
+            .map_err(|invalid| place.error(invalid.cause, invalid.remedy))?;
         Ok(Arc::new(Self(loaded.wary_of(flaw))))
     }
 
-    /// In seconds since 1970.
-    pub fn expires(&self) -> Option<u64> {
-        // The end of a certificate's life is told only in this error.
-        match objection(&self.0.get(), UnixTime::since_unix_epoch(Duration::from_secs(1 << 40)))? {
-            webpki::Error::CertExpired { not_after, .. } => Some(not_after.as_secs()),
-            _ => None,
-        }
+    /// When it is valid.
+    pub fn lifetime(&self) -> Option<Lifetime> {
+        Lifetime::of(self.0.get().cert.first()?)
     }
 
     /// Why clients will refuse it at this time, if they will.
@@ -70,23 +65,8 @@ impl Certificate {
     }
 }
 
-/// With no authority to go by, there is always one. Those about time come first.
-fn objection(own: &CertifiedKey, time: UnixTime) -> Option<webpki::Error> {
-    let parsed = webpki::EndEntityCert::try_from(own.cert.first()?).ok()?;
-    parsed.verify_for_usage(&[], &[], &[], time, webpki::KeyUsage::server_auth(), None, None).err()
-}
-
-fn flaw(own: &Arc<CertifiedKey>) -> Option<&'static str> {
-    match objection(own, UnixTime::now())? {
-        webpki::Error::CertExpired { .. } => Some("the certificate has expired"),
-        webpki::Error::CertNotValidYet { .. } => Some("the certificate is not valid yet"),
-        _ => None,
-    }
-}
-
-/// A warning about the certificate of `listener`, if it `expires` within 30 days.
-pub fn expiry_warning(listener: &str, expires: u64) -> Option<String> {
-    expiry(expires).map(|when| format!("the certificate of listener `{listener}` {when}; renew it"))
+fn flaw(key: &Arc<CertifiedKey>) -> Option<&'static str> {
+    Lifetime::of(key.cert.first()?)?.flaw()
 }
 
 impl ResolvesServerCert for Certificate {

@@ -9,6 +9,7 @@
 mod cause;
 pub mod codec;
 pub mod control;
+pub mod crypto;
 pub mod descriptors;
 pub mod dial;
 pub mod executor;
@@ -16,6 +17,8 @@ pub mod external;
 pub mod grpc;
 pub mod handshake;
 pub mod https;
+pub mod lifetime;
+pub mod pem;
 pub mod preface;
 pub mod pulse;
 mod random;

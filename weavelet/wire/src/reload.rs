@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use weaver_topology::credential;
+use weaver_topology::{Invalid, credential};
 
-type Parse<T, const N: usize> = Box<dyn Fn(&[Vec<u8>; N]) -> Result<T, String> + Send + Sync>;
+type Parse<T, const N: usize> = Box<dyn Fn(&[Vec<u8>; N]) -> Result<T, Invalid> + Send + Sync>;
 
 pub(crate) struct Reloading<T, const N: usize> {
     /// Each with the credential that stands in for it.
@@ -23,15 +23,15 @@ struct Current<T, const N: usize> {
     /// That of the latest files, while it has a flaw and `value` has none.
     waiting: Option<T>,
     /// The files as last read, usable or not, so that each change is reported once.
-    contents: Result<[Vec<u8>; N], String>,
+    contents: Result<[Vec<u8>; N], Invalid>,
     read_at: Instant,
 }
 
 impl<T: Clone, const N: usize> Reloading<T, N> {
     pub(crate) fn load(
         files: [(PathBuf, String); N],
-        parse: impl Fn(&[Vec<u8>; N]) -> Result<T, String> + Send + Sync + 'static,
-    ) -> Result<Self, String> {
+        parse: impl Fn(&[Vec<u8>; N]) -> Result<T, Invalid> + Send + Sync + 'static,
+    ) -> Result<Self, Invalid> {
         let contents = read_all(&files)?;
         let current = Current {
             value: parse(&contents)?,
@@ -54,10 +54,11 @@ impl<T: Clone, const N: usize> Reloading<T, N> {
             current.read_at = Instant::now();
             let contents = read_all(&self.files);
             if contents != current.contents {
-                let parsed = contents.as_ref().map_err(String::clone).and_then(&self.parse);
-                let cause = parsed
-                    .as_ref()
-                    .map_or_else(|cause| Some(&**cause), |new| self.objection(new, &current.value));
+                let parsed = contents.as_ref().map_err(Invalid::clone).and_then(&self.parse);
+                let cause = parsed.as_ref().map_or_else(
+                    |invalid| Some(&*invalid.cause),
+                    |new| self.objection(new, &current.value),
+                );
                 cause.inspect(|cause| tracing::warn!("keeping the old TLS files: {cause}"));
                 (current.contents, current.waiting) = (contents, parsed.ok());
             }
@@ -75,12 +76,17 @@ impl<T: Clone, const N: usize> Reloading<T, N> {
     }
 }
 
-fn read_all<const N: usize>(files: &[(PathBuf, String); N]) -> Result<[Vec<u8>; N], String> {
+fn read_all<const N: usize>(files: &[(PathBuf, String); N]) -> Result<[Vec<u8>; N], Invalid> {
     let mut contents = [const { Vec::new() }; N];
     for ((path, name), bytes) in files.iter().zip(&mut contents) {
         crate::descriptors::insist(|| credential::open(path, name))
             .and_then(|file| file.take(1 << 20).read_to_end(bytes))
-            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+            .map_err(|error| {
+                Invalid::new(
+                    format!("cannot read {}: {error}", path.display()),
+                    "put it where this user may read it",
+                )
+            })?;
     }
     Ok(contents)
 }

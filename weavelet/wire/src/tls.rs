@@ -6,18 +6,19 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::client::danger::ServerCertVerifier;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
-use weaver_topology::{NodeName, TlsFiles, credential};
+use weaver_topology::{Invalid, NodeName, TlsFiles, credential};
 
+use crate::crypto::provider;
+use crate::lifetime::Lifetime;
+use crate::pem;
 use crate::reload::Reloading;
 use crate::socket::Socket;
 
@@ -30,30 +31,6 @@ const WRITE_BUFFER: usize = 256 << 10;
 /// The DNS name in the certificate of `holder`: a node, or [`OPERATOR`].
 pub fn certificate_name(holder: &str) -> String {
     format!("{}.weaver", holder.to_ascii_lowercase())
-}
-
-/// A warning about a certificate that `expires` within 30 days, as the end of a sentence about it.
-pub fn expiry_warning(expires: u64) -> Option<String> {
-    expiry(expires).map(|when| format!("{when}; renew it with `weaver certs`, or by deploying"))
-}
-
-pub(crate) fn expiry(expires: u64) -> Option<String> {
-    let Some(left) = expires.checked_sub(UnixTime::now().as_secs()) else {
-        return Some("has expired".to_owned());
-    };
-    let days = left / (24 * 3600);
-    (days < 30).then(|| format!("expires in {}", weaver_topology::count(days as usize, "day")))
-}
-
-/// The cryptography: ring. The other choice, aws-lc, has post-quantum key exchange but is far slower
-/// to build.
-#[allow(deprecated, reason = "only some versions of rustls deprecate ring")]
-pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    let mut provider = rustls::crypto::ring::default_provider();
-    // It is the fastest, and as strong as the key exchange.
-    let fastest = rustls::CipherSuite::TLS13_AES_128_GCM_SHA256;
-    provider.cipher_suites.sort_by_key(|suite| suite.suite() != fastest);
-    Arc::new(provider)
 }
 
 /// The names in a peer's verified certificate.
@@ -88,13 +65,12 @@ struct Configs {
     server: Arc<ServerConfig>,
     /// Why peers will refuse this certificate.
     flaw: Option<String>,
-    /// In seconds since 1970.
-    expires: Option<u64>,
+    lifetime: Option<Lifetime>,
 }
 
 impl Tls {
     /// Reads the files of `holder`. An error names the file at fault.
-    pub fn load(files: TlsFiles, holder: &str) -> Result<Self, String> {
+    pub fn load(files: TlsFiles, holder: &str) -> Result<Self, Invalid> {
         let TlsFiles { ca, cert, key } = files.clone();
         let names =
             [(ca, credential::TLS_CA), (cert, credential::TLS_CERT), (key, credential::TLS_KEY)];
@@ -108,9 +84,9 @@ impl Tls {
         self.0.get().flaw
     }
 
-    /// When this party's certificate expires, in seconds since 1970.
-    pub fn expires(&self) -> Option<u64> {
-        self.0.get().expires
+    /// When this party's certificate is valid.
+    pub fn lifetime(&self) -> Option<Lifetime> {
+        self.0.get().lifetime
     }
 
     pub(crate) async fn connect(
@@ -202,20 +178,6 @@ fn describe(error: &rustls::Error) -> String {
     }
 }
 
-/// The certificates in `pem`, which was read from `path`.
-pub fn certificates(pem: &[u8], path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let found = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
-    let found = found.filter(|found| !found.is_empty());
-    found.ok_or_else(|| format!("{} holds no PEM certificate, or a damaged one", path.display()))
-}
-
-/// The key in `pem`, which was read from `path`.
-pub fn private_key(pem: &[u8], path: &Path) -> Result<PrivateKeyDer<'static>, String> {
-    // The parser's error may quote the key.
-    PrivateKeyDer::from_pem_slice(pem)
-        .map_err(|_| format!("{} holds no unencrypted PEM private key", path.display()))
-}
-
 fn flaw_as_server(
     roots: &Arc<RootCertStore>,
     chain: &[CertificateDer<'_>],
@@ -231,26 +193,28 @@ fn flaw_as_server(
 }
 
 impl Configs {
-    fn new(files: &TlsFiles, [ca, cert, key]: &[Vec<u8>; 3], holder: &str) -> Result<Self, String> {
-        let mut roots = RootCertStore::empty();
-        for root in certificates(ca, &files.ca)? {
-            roots.add(root).map_err(|error| format!("{}: {error}", files.ca.display()))?;
-        }
-        let roots = Arc::new(roots);
-        let chain = certificates(cert, &files.cert)?;
-        let key = private_key(key, &files.key)?;
-        let unusable = |error: rustls::Error| {
-            format!(
-                "{} and {} are no usable pair: {error}",
-                files.cert.display(),
-                files.key.display()
+    fn new(
+        files: &TlsFiles,
+        [ca, cert, key]: &[Vec<u8>; 3],
+        holder: &str,
+    ) -> Result<Self, Invalid> {
+        let unusable = |path: &Path, error: &dyn std::fmt::Display| {
+            Invalid::new(
+                format!("{} cannot be used: {error}", path.display()),
+                "run `weaver certs`",
             )
         };
+        let mut roots = RootCertStore::empty();
+        for root in pem::certificates(ca, &files.ca)? {
+            roots.add(root).map_err(|error| unusable(&files.ca, &error))?;
+        }
+        let roots = Arc::new(roots);
+        let (chain, key) = pem::identity((cert, &files.cert), (key, &files.key))?;
 
         let provider = provider();
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
             .build()
-            .map_err(|error| format!("{}: {error}", files.ca.display()))?;
+            .map_err(|error| unusable(&files.ca, &error))?;
         let names = Credentials::of(&chain[0]);
         let flaw = match verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()) {
             Err(error) => Some(describe(&error)),
@@ -261,15 +225,7 @@ impl Configs {
             }
         };
 
-        // rustls tells the end of a certificate's life only in this error.
-        let never = UnixTime::since_unix_epoch(Duration::from_secs(1 << 40));
-        let expires = match verifier.verify_client_cert(&chain[0], &chain[1..], never) {
-            Err(rustls::Error::InvalidCertificate(rustls::CertificateError::ExpiredContext {
-                not_after,
-                ..
-            })) => Some(not_after.as_secs()),
-            _ => None,
-        };
+        let lifetime = Lifetime::of(&chain[0]);
 
         // Resumption would let a peer skip the check of its certificate.
         let mut server = ServerConfig::builder_with_provider(provider.clone())
@@ -278,16 +234,16 @@ impl Configs {
                 b.with_client_cert_verifier(verifier)
                     .with_single_cert(chain.clone(), key.clone_key())
             })
-            .map_err(unusable)?;
+            .map_err(|error| unusable(&files.cert, &error))?;
         server.send_tls13_tickets = 0;
         server.alpn_protocols = vec![b"h2".to_vec()];
         let mut client = ClientConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&rustls::version::TLS13])
             .and_then(|b| b.with_root_certificates(roots).with_client_auth_cert(chain, key))
-            .map_err(unusable)?;
+            .map_err(|error| unusable(&files.cert, &error))?;
         client.resumption = rustls::client::Resumption::disabled();
         client.alpn_protocols = vec![b"h2".to_vec()];
         let flaw = flaw.map(|flaw| format!("{}: {flaw}", files.cert.display()));
-        Ok(Self { client: Arc::new(client), server: Arc::new(server), flaw, expires })
+        Ok(Self { client: Arc::new(client), server: Arc::new(server), flaw, lifetime })
     }
 }

@@ -1,5 +1,6 @@
 //! `weaver logs`.
 
+mod meaning;
 mod query;
 
 use std::io::BufRead;

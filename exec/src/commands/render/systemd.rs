@@ -48,6 +48,7 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
     };
     if let Some(problem) =
         app::unset_secret(config, topology, |node, name| deployment.host_needs(node, name))
+            .or_else(|| app::unset_reference(config, topology, app::Shell::LeftBehind))
             .or_else(|| crate::units::too_large(config, topology, reads))
     {
         return Err(Report::from(problem).into());

@@ -43,6 +43,9 @@ impl Source {
             crate::units::too_large(&config, &topology, reads)
                 .into_iter()
                 .for_each(|problem| report.add(problem));
+            app::unset_reference(&config, &topology, app::Shell::LeftBehind)
+                .into_iter()
+                .for_each(|problem| report.add(problem));
             // The hosts may have been told to set it, with `systemctl edit`.
             app::unset_secret(&config, &topology, |_, _| true)
                 .into_iter()

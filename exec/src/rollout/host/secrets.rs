@@ -51,8 +51,8 @@ fn secrets(deployment: &Deployment, literals: &[KeyPath]) -> Secrets {
         let contents =
             std::fs::read(config.dir().join(release::CREDENTIALS).join(&file.credential)).ok();
         if file.credential == credential::ENV_FILE {
-            let text = String::from_utf8_lossy(contents.as_deref().unwrap_or_default());
-            secrets.extend(app::variables_in(&text).into_iter().map(variable));
+            let variables = app::variables_in(&contents.unwrap_or_default());
+            secrets.extend(variables.into_iter().map(variable));
         } else {
             let path = file.path.strip_prefix(config.dir()).unwrap_or(&file.path);
             secrets.insert(format!("in {}", path.display()), contents);

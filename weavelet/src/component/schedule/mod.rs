@@ -65,7 +65,8 @@ static LAST_SUCCESS: Gauge<ScheduleLabels> = Gauge::new(
 /// }
 /// ```
 ///
-/// The expression has five fields, or six with the seconds first. A time zone may follow; the default
+/// The expression has the five fields of a crontab, or six with the seconds first. With six, give a
+/// weekday by its name, since programs disagree on their numbers. A time zone may follow; the default
 /// is UTC. A setting with the parameter's name replaces it: `nightly = "0 4 * * *"` under `[Reports]`.
 ///
 /// - A round lasts until the next call of [`next`](Self::next), and rounds never overlap.

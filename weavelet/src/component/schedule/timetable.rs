@@ -19,10 +19,6 @@ impl FromStr for Timetable {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let parser = CronParser::builder()
-            .year(Year::Disallowed)
-            .fixed_time_rule(FixedTimeRule::NoWildcard)
-            .build();
         let (mut words, mut zone): (Vec<&str>, _) =
             (text.split_whitespace().collect(), TimeZone::UTC);
         let is_zone =
@@ -30,6 +26,19 @@ impl FromStr for Timetable {
         if let Some(name) = words.pop_if(is_zone) {
             zone = TimeZone::get(name).map_err(|error| error.to_string())?;
         }
+        let days = match words[..] {
+            [_, _, _, _, _, weekday] if has_numbered_day(weekday) => {
+                return Err("with six fields, some programs take weekday 1 for Sunday and some for Monday; name the day, as in MON-FRI".to_owned());
+            }
+            [_, _, day, _, weekday] | [_, _, _, day, _, weekday] => [day, weekday],
+            _ => ["", ""],
+        };
+        // In a crontab, a day must match both fields if either begins with `*`, and otherwise one.
+        let parser = CronParser::builder()
+            .year(Year::Disallowed)
+            .fixed_time_rule(FixedTimeRule::NoWildcard)
+            .dom_and_dow(days.iter().any(|field| field.starts_with('*')))
+            .build();
         let cron = parser.parse(&words.join(" ")).map_err(|error| match words.last() {
             Some(last)
                 if words.len() > 5 && last.len() > 4 && last.starts_with(char::is_alphabetic) =>
@@ -43,7 +52,22 @@ impl FromStr for Timetable {
     }
 }
 
+/// Whether a field names a day by its number. That after `/` is a step, and that after `#` a week.
+fn has_numbered_day(field: &str) -> bool {
+    let mut days = field.split(',').filter_map(|item| item.split(['/', '#']).next());
+    days.any(|day| day.contains(|c: char| c.is_ascii_digit()))
+}
+
 impl Timetable {
+    /// The next three times, in its own zone.
+    pub(crate) fn upcoming(&self) -> Vec<String> {
+        let times = std::iter::successors(self.after(now()), |&time| self.after(time)).take(3);
+        let zoned = times.filter_map(|time| {
+            Some(Timestamp::from_second(time).ok()?.to_zoned_datetime(self.zone.clone()))
+        });
+        zoned.map(|time| time.strftime("%a %Y-%m-%d %H:%M:%S %Z").to_string()).collect()
+    }
+
     pub(super) fn after(&self, time: i64) -> Option<i64> {
         let start = Timestamp::from_second(time).ok()?.to_zoned_datetime(self.zone.clone());
         Some(self.cron.find_next_occurrence(&start, false).ok()?.timestamp().as_second())
@@ -96,8 +120,27 @@ mod tests {
     }
 
     #[test]
+    fn the_two_fields_of_days_combine_as_in_a_crontab() {
+        // 4 January is a Sunday.
+        let next =
+            |text: &str| text.parse::<Timetable>().unwrap().after(at("2026-01-05T12:00Z")).unwrap();
+        assert_eq!(next("0 3 */2 * 1"), at("2026-01-19T03:00Z"));
+        assert_eq!(next("0 3 1-31/2 * 1"), at("2026-01-07T03:00Z"));
+        assert_eq!(next("0 3 9 * */2"), at("2026-04-09T03:00Z"));
+        assert_eq!(next("0 0 3 ? * MON#2"), at("2026-01-12T03:00Z"));
+    }
+
+    #[test]
     fn mistakes_are_refused() {
-        for text in ["", "0 3 * *", "61 * * * *", "0 3 30 2 *", "0 3 * * * Europe/Berlim"] {
+        for text in [
+            "0 0 3 * * 1",
+            "0 0 3 ? * MON,3-5 UTC",
+            "",
+            "0 3 * *",
+            "61 * * * *",
+            "0 3 30 2 *",
+            "0 3 * * * Europe/Berlim",
+        ] {
             assert!(text.parse::<Timetable>().is_err(), "{text}");
         }
     }

@@ -27,8 +27,8 @@ pub(super) async fn serve(
     let _active = client.activity.begin_request();
     let answer = match path.as_str() {
         GetStatus::PATH => {
-            let expires = server.tls.as_ref().and_then(|tls| tls.expires());
-            answer(&body, async |GetStatus {}| Ok(node.status(expires).await)).await
+            let lifetime = server.tls.as_ref().and_then(|tls| tls.lifetime());
+            answer(&body, async |GetStatus {}| Ok(node.status(lifetime).await)).await
         }
         CompareRelease::PATH => {
             let compare = async |CompareRelease { app, from }| {

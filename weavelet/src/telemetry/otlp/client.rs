@@ -13,7 +13,7 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 use rustls::{ClientConfig, RootCertStore};
-use weavelet_wire::{root_cause, tls};
+use weavelet_wire::{crypto, pem, root_cause};
 
 use super::{Answer, Destination};
 
@@ -99,12 +99,13 @@ fn tls_config(
         weaver_topology::read_regular(path)
             .map_err(|error| format!("cannot read {}: {error}", path.display()))
     };
-    let builder =
-        ClientConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions();
+    let builder = ClientConfig::builder_with_provider(crypto::provider())
+        .with_safe_default_protocol_versions();
     let (builder, mut roots) =
         (builder.map_err(|error| error.to_string())?, RootCertStore::empty());
     if let Some(path) = authorities {
-        roots.add_parsable_certificates(tls::certificates(&read(path)?, path)?);
+        let found = pem::certificates(&read(path)?, path).map_err(|invalid| invalid.to_string())?;
+        roots.add_parsable_certificates(found);
     }
     let builder = if authorities.is_none() && uri.scheme_str() == Some("https") {
         builder.with_native_roots().map_err(|error| format!("no root certificates: {error}"))?
@@ -112,12 +113,9 @@ fn tls_config(
         builder.with_root_certificates(roots)
     };
     let Some((cert, key)) = identity else { return Ok(builder.with_no_client_auth()) };
-    builder
-        .with_client_auth_cert(
-            tls::certificates(&read(cert)?, cert)?,
-            tls::private_key(&read(key)?, key)?,
-        )
-        .map_err(|error| {
-            format!("{} and {} are no usable pair: {error}", cert.display(), key.display())
-        })
+    let (chain, private) = pem::identity((&read(cert)?, cert), (&read(key)?, key))
+        .map_err(|invalid| invalid.to_string())?;
+    builder.with_client_auth_cert(chain, private).map_err(|error| {
+        format!("{} and {} are no usable pair: {error}", cert.display(), key.display())
+    })
 }

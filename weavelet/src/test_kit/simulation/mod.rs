@@ -157,7 +157,7 @@ impl Simulation {
 
     fn try_seed<W: Workload>(&self, seed: u64) -> Result<(), Failure> {
         let execute = |schedule: &Schedule<W::Op>| {
-            let mut blueprint = Blueprint { app: (self.app)(), config: String::new() };
+            let mut blueprint = Blueprint { app: (self.app)(), config: Vec::new() };
             self.changes.iter().for_each(|change| change(&mut blueprint));
             execute::execute::<W>(blueprint, self.replicas, schedule, seed).err()
         };

@@ -25,7 +25,7 @@ const VARIABLE: &str = "WEAVER_TEST_NODE";
 #[derive(Clone, Serialize, Deserialize)]
 struct Assignment {
     parent: u32,
-    config: String,
+    config: Vec<String>,
     fakes: Vec<String>,
     state_dir: PathBuf,
     component: String,

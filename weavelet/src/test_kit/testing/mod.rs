@@ -32,7 +32,7 @@ impl Test {
         self.test_run.runner
     }
 
-    /// Adds TOML to the test's `weaver.toml`. `WEAVER_CONFIG__…` variables are not read.
+    /// Adds TOML to the test's `weaver.toml`, over what earlier calls gave. `WEAVER_CONFIG__…` variables are not read.
     pub fn config(mut self, toml: &str) -> Self {
         self.blueprint.add_config(toml);
         self

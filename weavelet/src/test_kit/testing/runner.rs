@@ -1,4 +1,4 @@
-//! Runs a test's body on a runtime of its own.
+//! Runs a test's body, and stops what it started.
 
 use std::ffi::OsString;
 use std::sync::{Arc, LazyLock};
@@ -59,19 +59,36 @@ impl Runner {
         }
     }
 
+    /// The same, within a test that has a runtime of its own, as under `#[sqlx::test]` or
+    /// `#[tokio::test]`. The test sees the log of its own thread, which by default is the only one there.
+    ///
+    /// # Panics
+    ///
+    /// As [`run`](Self::run) does, and under [`Multi`](Self::Multi), where each process would set the
+    /// test's database up anew.
+    pub async fn run_async<F: Future>(
+        self,
+        app: impl FnOnce() -> App,
+        body: impl FnOnce(Test) -> F,
+    ) -> F::Output {
+        assert!(self != Self::Multi, "`run_async` works with `Runner::Local` and `Runner::Rpc`");
+        let test_run = TestRun::new(self, Vec::new());
+        let _capturing = tracing::dispatcher::set_default(&capture(&test_run.logs));
+        test_run.perform(app(), body).await
+    }
+
     fn run_with<F: Future>(
         self,
         args: Vec<OsString>,
         app: App,
         body: impl FnOnce(Test) -> F,
     ) -> F::Output {
+        assert!(
+            tokio::runtime::Handle::try_current().is_err(),
+            "this test already has a runtime, as under `#[sqlx::test]`; call `Runner::run_async` in it"
+        );
         let app = child::become_node_if_asked(app);
-        let test_run = Arc::new(TestRun {
-            runner: self,
-            args,
-            logs: Arc::new(Sink::new(32 << 20)),
-            deployment: Mutex::new(None),
-        });
+        let test_run = TestRun::new(self, args);
         let dispatch = capture(&test_run.logs);
         let _capturing = tracing::dispatcher::set_default(&dispatch);
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -82,20 +99,33 @@ impl Runner {
             .on_thread_stop(|| CAPTURING.set(None))
             .build()
             .expect("cannot start a runtime for the test");
+        runtime.block_on(test_run.perform(app, body))
+    }
+}
 
-        let _shown = ShowLogs(&test_run.logs);
-        runtime.block_on(async {
-            let output = body(Test {
-                test_run: Arc::clone(&test_run),
-                blueprint: Blueprint { app, config: String::new() },
-            })
-            .await;
-            let deployment = test_run.deployment.lock().take();
-            if let Some(deployment) = deployment {
-                deployment.stop().await.expect("the app did not stop cleanly");
-            }
-            output
+impl TestRun {
+    fn new(runner: Runner, args: Vec<OsString>) -> Arc<Self> {
+        Arc::new(Self {
+            runner,
+            args,
+            logs: Arc::new(Sink::new(32 << 20)),
+            deployment: Mutex::new(None),
         })
+    }
+
+    async fn perform<F: Future>(
+        self: Arc<Self>,
+        app: App,
+        body: impl FnOnce(Test) -> F,
+    ) -> F::Output {
+        let _shown = ShowLogs(&self.logs);
+        let blueprint = Blueprint { app, config: Vec::new() };
+        let output = body(Test { test_run: Arc::clone(&self), blueprint }).await;
+        let deployment = self.deployment.lock().take();
+        if let Some(deployment) = deployment {
+            deployment.stop().await.expect("the app did not stop cleanly");
+        }
+        output
     }
 }
 

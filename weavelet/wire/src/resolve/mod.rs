@@ -1,7 +1,6 @@
 //! From dial addresses to socket addresses.
 
-mod exchange;
-mod question;
+mod client;
 mod servers;
 mod system;
 
@@ -10,12 +9,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 use parking_lot::Mutex;
-use simple_dns::{Name, TYPE};
 use weaver_topology::{DialAddress, Dns, Host};
 
 use crate::routing::Preference;
-use question::{Data, Record};
 use servers::{Found, Servers};
 use system::Settings;
 
@@ -54,12 +52,15 @@ impl Answer {
 
     fn add(&mut self, records: &[Record], port: u16) {
         for record in records {
-            self.shorten(Some(record.ttl));
-            if let Data::Address(ip) = record.data
-                && self.addresses.len() < MAX_ADDRESSES
-            {
-                self.addresses.insert(SocketAddr::new(ip, port), Preference::default());
-            }
+            self.shorten(Some(Duration::from_secs(record.ttl.into())));
+            let room = self.addresses.len() < MAX_ADDRESSES;
+            self.addresses.extend(
+                record
+                    .data
+                    .ip_addr()
+                    .filter(|_| room)
+                    .map(|ip| (SocketAddr::new(ip, port), Preference::default())),
+            );
         }
     }
 
@@ -110,24 +111,24 @@ impl Resolver {
         if let listed @ [_, ..] = &system::listed(name)[..] {
             return Ok(Answer { ttl: Some(HOSTS_TTL), ..Answer::fixed(listed, port) });
         }
-        let Found { records, partial } = self.search(name, &[TYPE::A, TYPE::AAAA]).await?;
+        let Found { records, partial } =
+            self.search(name, &[RecordType::A, RecordType::AAAA]).await?;
         let mut answer = Answer { partial, ..Answer::default() };
         answer.add(&records, port);
         finish(answer, name, None)
     }
 
     async fn service(&self, name: &str, port_shift: u16) -> Result<Answer, String> {
-        let records = self.search(name, &[TYPE::SRV]).await?.records;
+        let records = self.search(name, &[RecordType::SRV]).await?.records;
         let services = records.iter().take(MAX_ADDRESSES).filter_map(|record| match &record.data {
-            Data::Service(service) => Some((service.target.as_ref()?, service)),
-            Data::Address(_) => None,
+            RData::SRV(srv) if !srv.target.is_root() => Some(srv),
+            _ => None,
         });
-        let (mut written, mut targets) = (Vec::new(), Vec::new());
-        for (target, service) in services {
-            written.push((service.priority, service.weight));
-            targets.push(self.addresses(target, service.port.saturating_add(port_shift)));
-        }
-        let found = join_all(targets).await;
+        let written: Vec<_> = services.clone().map(|srv| (srv.priority, srv.weight)).collect();
+        let targets =
+            services.map(|srv| (srv.target.to_ascii(), srv.port.saturating_add(port_shift)));
+        let targets: Vec<_> = targets.collect();
+        let found = join_all(targets.iter().map(|(name, port)| self.addresses(name, *port))).await;
         let (mut answer, mut failure) = (Answer::default(), None);
         answer.add(&records, 0);
         for (result, &own) in found.into_iter().zip(&written) {
@@ -147,14 +148,14 @@ impl Resolver {
     }
 
     /// The records of the first full name that has any of these types.
-    async fn search(&self, name: &str, kinds: &[TYPE]) -> Result<Found, String> {
+    async fn search(&self, name: &str, kinds: &[RecordType]) -> Result<Found, String> {
         // resolv.conf is read each time, since it often changes early in a boot.
-        let settings =
-            self.dns.clone().map_or_else(Settings::of_host, |dns| Settings { dns, ndots: 1 });
-        let (mut servers, mut failure) = (Servers(settings.dns.servers.clone()), None);
+        let settings = self.dns.clone().map_or_else(Settings::of_host, Settings::new);
+        let mut servers = Servers::new(&settings);
+        let mut failure = None;
         let known = self.full_names.lock().get(name).cloned();
         for candidate in settings.candidates(name) {
-            let Ok(full) = Name::new(&candidate).map(Name::into_owned) else { continue };
+            let Ok(full) = Name::from_str_relaxed(&candidate) else { continue };
             match servers.ask(&full, kinds).await {
                 Ok(found) if found.records.is_empty() => {}
                 Ok(found) => {

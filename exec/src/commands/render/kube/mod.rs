@@ -78,6 +78,8 @@ pub(super) fn render(
     }
     checked(|report| {
         check::check(deployment, report);
+        let unset = crate::app::unset_reference(config, topology, crate::app::Shell::LeftBehind);
+        unset.into_iter().for_each(|problem| report.add(problem));
         Some(())
     })?;
 

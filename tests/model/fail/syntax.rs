@@ -1,0 +1,11 @@
+struct Hasty;
+
+#[weavelet::component(Main)]
+impl Hasty {
+    async fn start() -> weavelet::Result<Self> {
+        let _one = 1
+        Ok(Self)
+    }
+}
+
+fn main() {}
