@@ -10,7 +10,9 @@ use shop::checkout::{Line, Order, Purchase, State};
 use shop::money::Money;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
-use tonic::transport::{Channel, Endpoint, Server};
+use tonic::transport::{
+    Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig,
+};
 
 #[allow(unreachable_pub, clippy::all, reason = "generated")]
 pub(crate) mod pb {
@@ -20,10 +22,25 @@ pub(crate) mod pb {
 const WINDOW: u32 = 4 << 20;
 const FRAME: u32 = 256 << 10;
 
+/// Where `weaver certs` has made certificates, tonic uses mutual TLS with the operator's, at both ends.
+fn credentials() -> Option<(Certificate, Identity)> {
+    let read = |name| std::fs::read(format!("pki/{name}")).ok();
+    let identity = Identity::from_pem(read("operator.pem")?, read("operator.key")?);
+    Some((Certificate::from_pem(read("ca.pem")?), identity))
+}
+
 pub(crate) fn channel(port: u16) -> anyhow::Result<Channel> {
-    let endpoint = Endpoint::try_from(format!("http://127.0.0.1:{port}"))?
-        .tcp_nodelay(true)
-        .max_frame_size(FRAME);
+    let endpoint = match credentials() {
+        None => Endpoint::try_from(format!("http://127.0.0.1:{port}"))?,
+        Some((authority, identity)) => {
+            let tls = ClientTlsConfig::new()
+                .ca_certificate(authority)
+                .identity(identity)
+                .domain_name("operator.weaver");
+            Endpoint::try_from(format!("https://127.0.0.1:{port}"))?.tls_config(tls)?
+        }
+    };
+    let endpoint = endpoint.tcp_nodelay(true).max_frame_size(FRAME);
     Ok(endpoint
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
@@ -34,8 +51,12 @@ pub(crate) async fn serve(routes: Routes, port: u16) -> anyhow::Result<()> {
     let incoming =
         TcpIncoming::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))?.with_nodelay(Some(true));
     println!(" ready ");
-    let server =
+    let mut server =
         Server::builder().initial_stream_window_size(WINDOW).initial_connection_window_size(WINDOW);
+    if let Some((authority, identity)) = credentials() {
+        server = server
+            .tls_config(ServerTlsConfig::new().identity(identity).client_ca_root(authority))?;
+    }
     Ok(server
         .max_frame_size(FRAME)
         .max_concurrent_streams(None)

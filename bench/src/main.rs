@@ -56,6 +56,8 @@ enum Part {
 }
 
 fn main() -> Result<ExitCode> {
+    // tonic gets the ciphers that Weaver prefers. Nothing has installed others yet.
+    let _ = (*weavelet_wire::transport::crypto::provider()).clone().install_default();
     if let Some(role) = echo::EchoRole::of_this_process()? {
         return tokio::runtime::Runtime::new()?.block_on(echo::play(role));
     }

@@ -2,46 +2,49 @@
 
 use serde_json::{Map, Value, json};
 
-/// A key, a target, a figure, and the cases above and below the line.
-const RATIOS: &[[&str; 5]] = &[
-    ["small_vs_tonic", "≥ 7", "per_second", "small/weaver", "small/tonic"],
-    ["small_vs_tarpc", "≥ 2.7", "per_second", "small/weaver", "small/tarpc"],
-    ["latency_vs_tonic", "≤ 0.5", "p50_us", "lone/weaver", "lone/tonic"],
-    ["large_vs_tarpc", "≥ 1", "per_second", "large/weaver", "large/tarpc"],
-    ["local_vs_dyn", "≤ 3", "ns", "local/weaver", "local/dyn"],
-    ["timed_vs_dyn", "", "ns", "local/timed", "local/dyn"],
-    ["shop_split_vs_tonic", "≥ 2.8", "cpu_us", "shop/tonic", "shop/split"],
-    ["shop_single_vs_tonic", "≥ 9", "cpu_us", "shop/tonic", "shop/single"],
-    ["paced_shop_split_vs_tonic", "≥ 2.2", "cpu_us", "paced-shop/tonic", "paced-shop/split"],
-    ["paced_shop_single_vs_tonic", "≥ 9", "cpu_us", "paced-shop/tonic", "paced-shop/single"],
-    ["paced_shop_bare_vs_tonic", "", "cpu_us", "paced-shop/tonic", "paced-shop/bare"],
-    ["advised_vs_by_hand", "< 1", "cpu_us", "advice/advised", "advice/by-hand"],
-    ["estimated_vs_saved", "0.5 to 2", "saved_cpu_us", "advice/estimated", "advice/measured"],
-    ["latency_vs_volo", "≤ 0.9", "p50_us", "lone/weaver", "lone/volo"],
-    ["large_vs_volo", "≥ 1.1", "per_second", "large/weaver", "large/volo"],
-    ["small_vs_volo", "", "per_second", "small/weaver", "small/volo"],
-    ["far_vs_tcp", "≥ 0.8", "mb_per_second", "far/weaver", "far/tcp"],
-    ["far_first_vs_tcp", "≥ 0.8", "first_mb_per_second", "far/weaver", "far/tcp"],
-    ["far_gigabit_vs_tcp", "≥ 0.8", "mb_per_second", "far-gigabit/weaver", "far-gigabit/tcp"],
-    ["latency_vs_tcp", "≤ 1.35", "p50_us", "lone/weaver", "lone/tcp"],
-    ["small_tls_vs_plain", "", "per_second", "small/weaver-tls", "small/weaver"],
-    ["large_tls_vs_plain", "≥ 0.6", "per_second", "large/weaver-tls", "large/weaver"],
-    ["stream_items_vs_tonic", "≥ 1.5", "per_second", "items/weaver", "items/tonic"],
-    ["stream_bytes_vs_tonic", "≥ 1", "per_second", "stream/weaver", "stream/tonic"],
-    ["tcp_stream_items_vs_tonic", "", "per_second", "items/weaver-tcp", "items/tonic"],
-    ["tcp_stream_bytes_vs_tonic", "", "per_second", "stream/weaver-tcp", "stream/tonic"],
-    ["tcp_small_vs_tonic", "", "per_second", "small/weaver-tcp", "small/tonic"],
-    ["tcp_small_vs_tarpc", "", "per_second", "small/weaver-tcp", "small/tarpc"],
-    ["tcp_latency_vs_tcp", "", "p50_us", "lone/weaver-tcp", "lone/tcp"],
-    ["tcp_large_vs_volo", "", "per_second", "large/weaver-tcp", "large/volo"],
-    ["tcp_large_tls_vs_plain", "", "per_second", "large/weaver-tcp-tls", "large/weaver-tcp"],
-    ["bytes_vs_vec", "≤ 1.5", "per_second", "large/weaver", "large/weaver-vec"],
-    ["structs_vs_tonic", "", "per_second", "structs/weaver", "structs/tonic"],
-    ["latency_640_vs_64_callers", "≤ 10", "p50_us", "crowd/weaver", "small/weaver"],
-    ["start_100_vs_10_nodes", "≤ 10", "start_cpu_ms", "nodes/100", "nodes/10"],
-    ["memory_100_vs_10_nodes", "≤ 10", "front_mib", "nodes/100", "nodes/10"],
-    ["files_vs_plain_ssh", "≤ 1.5", "beyond_watch_s", "files/ssh", "upgrade/ssh"],
-    ["files_vs_plain_ansible", "≤ 1.5", "beyond_watch_s", "files/ansible", "upgrade/ansible"],
+/// A key, a figure, and the cases above and below the line.
+const RATIOS: &[[&str; 4]] = &[
+    ["tls_small_vs_tonic", "per_second", "small/weaver-tcp-tls", "small/tonic-tls"],
+    ["tls_large_vs_tonic", "per_second", "large/weaver-tcp-tls", "large/tonic-tls"],
+    ["tls_paced_shop_split_vs_tonic", "cpu_us", "paced-shop/tonic-tls", "paced-shop/split-tls"],
+    ["tls_shop_split_vs_tonic", "cpu_us", "shop/tonic-tls", "shop/split-tls"],
+    ["tls_paced_shop_single_vs_tonic", "cpu_us", "paced-shop/tonic-tls", "paced-shop/single"],
+    ["small_vs_tonic", "per_second", "small/weaver", "small/tonic"],
+    ["small_vs_tarpc", "per_second", "small/weaver", "small/tarpc"],
+    ["latency_vs_tonic", "p50_us", "lone/weaver", "lone/tonic"],
+    ["large_vs_tarpc", "per_second", "large/weaver", "large/tarpc"],
+    ["local_vs_dyn", "ns", "local/weaver", "local/dyn"],
+    ["timed_vs_dyn", "ns", "local/timed", "local/dyn"],
+    ["shop_split_vs_tonic", "cpu_us", "shop/tonic", "shop/split"],
+    ["shop_single_vs_tonic", "cpu_us", "shop/tonic", "shop/single"],
+    ["paced_shop_split_vs_tonic", "cpu_us", "paced-shop/tonic", "paced-shop/split"],
+    ["paced_shop_single_vs_tonic", "cpu_us", "paced-shop/tonic", "paced-shop/single"],
+    ["paced_shop_bare_vs_tonic", "cpu_us", "paced-shop/tonic", "paced-shop/bare"],
+    ["advised_vs_by_hand", "cpu_us", "advice/advised", "advice/by-hand"],
+    ["estimated_vs_saved", "saved_cpu_us", "advice/estimated", "advice/measured"],
+    ["latency_vs_volo", "p50_us", "lone/weaver", "lone/volo"],
+    ["large_vs_volo", "per_second", "large/weaver", "large/volo"],
+    ["small_vs_volo", "per_second", "small/weaver", "small/volo"],
+    ["far_vs_tcp", "mb_per_second", "far/weaver", "far/tcp"],
+    ["far_first_vs_tcp", "first_mb_per_second", "far/weaver", "far/tcp"],
+    ["far_gigabit_vs_tcp", "mb_per_second", "far-gigabit/weaver", "far-gigabit/tcp"],
+    ["latency_vs_tcp", "p50_us", "lone/weaver", "lone/tcp"],
+    ["stream_items_vs_tonic", "per_second", "items/weaver", "items/tonic"],
+    ["stream_bytes_vs_tonic", "per_second", "stream/weaver", "stream/tonic"],
+    ["tcp_stream_items_vs_tonic", "per_second", "items/weaver-tcp", "items/tonic"],
+    ["tcp_stream_bytes_vs_tonic", "per_second", "stream/weaver-tcp", "stream/tonic"],
+    ["tcp_small_vs_tonic", "per_second", "small/weaver-tcp", "small/tonic"],
+    ["tcp_small_vs_tarpc", "per_second", "small/weaver-tcp", "small/tarpc"],
+    ["tcp_latency_vs_tcp", "p50_us", "lone/weaver-tcp", "lone/tcp"],
+    ["tcp_large_vs_volo", "per_second", "large/weaver-tcp", "large/volo"],
+    ["tcp_large_tls_vs_plain", "per_second", "large/weaver-tcp-tls", "large/weaver-tcp"],
+    ["bytes_vs_vec", "per_second", "large/weaver", "large/weaver-vec"],
+    ["structs_vs_tonic", "per_second", "structs/weaver", "structs/tonic"],
+    ["latency_640_vs_64_callers", "p50_us", "crowd/weaver", "small/weaver"],
+    ["start_100_vs_10_nodes", "start_cpu_ms", "nodes/100", "nodes/10"],
+    ["memory_100_vs_10_nodes", "front_mib", "nodes/100", "nodes/10"],
+    ["files_vs_plain_ssh", "beyond_watch_s", "files/ssh", "upgrade/ssh"],
+    ["files_vs_plain_ansible", "beyond_watch_s", "files/ansible", "upgrade/ansible"],
 ];
 
 /// For each case and figure, in the order of their first round, a value from each round.
@@ -79,16 +82,12 @@ impl Results {
     }
 
     /// Each ratio is taken within a round, so that the machine's drift cancels out.
-    fn ratios(&self) -> impl Iterator<Item = (&str, &str, Vec<f64>)> {
-        RATIOS.iter().filter_map(|&[key, target, figure, above, below]| {
+    fn ratios(&self) -> impl Iterator<Item = (&str, Vec<f64>)> {
+        RATIOS.iter().filter_map(|&[key, figure, above, below]| {
             let values = |case: &str| {
                 self.0.iter().find(|row| row.0 == case && row.1 == figure).map(|row| &row.2)
             };
-            Some((
-                key,
-                target,
-                values(above)?.iter().zip(values(below)?).map(|(a, b)| a / b).collect(),
-            ))
+            Some((key, values(above)?.iter().zip(values(below)?).map(|(a, b)| a / b).collect()))
         })
     }
 
@@ -97,7 +96,7 @@ impl Results {
         self.0.iter().for_each(|(case, figure, values)| figures[case][figure] = json!(values));
         let ratios: Map<_, _> = self
             .ratios()
-            .map(|(key, _, values)| (key.to_owned(), json!(quantile(&values, 0.5))))
+            .map(|(key, values)| (key.to_owned(), json!(quantile(&values, 0.5))))
             .collect();
         json!({ "figures": figures, "ratios": ratios })
     }
@@ -111,10 +110,10 @@ impl Results {
                     format!("{:36}", format!("{figure} {}", summary(values)))
                 })
                 .collect();
-            table += &format!("{:22}{}\n", rows[0].0, cells.trim_end());
+            table += &format!("{:24}{}\n", rows[0].0, cells.trim_end());
         }
-        for (key, target, values) in self.ratios() {
-            table += format!("\n{key:28}{:22}{target}", summary(&values)).trim_end();
+        for (key, values) in self.ratios() {
+            table += &format!("\n{key:34}{}", summary(&values));
         }
         table
     }

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser};
 
+use crate::base::runtime::block_on;
 use crate::commands::deployer::{self, Deployer};
 use crate::commands::{
     advise, call, certs, check, dashboard, deploy, describe, exec, fire, graph, log_level, logs,
     manual, metrics, new, profile, releases, render, rollout, status, task, topology, up,
 };
-use crate::remote::{Access, Fleet};
-use crate::runtime::block_on;
+use crate::fleet::{Access, Fleet};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -1,33 +1,32 @@
-//! The `weaver` command: a module for each command, and what several of them share.
+//! The `weaver` command.
 
+// The layers, from the bottom up. Each uses only those before it, and none that stands beside it.
 #[macro_use]
-mod output;
+mod base;
 
 mod app;
-mod cli;
-mod commands;
-mod derive;
-mod error;
-mod file;
-mod kube;
-mod pki;
-mod release;
-mod remote;
-mod rollout;
-mod runs;
-mod runtime;
-mod shell;
+
+mod kubectl;
 mod ssh;
-mod supervisor;
-mod traffic;
-mod units;
+
+mod fleet;
+
+mod gate;
+
+mod hosts;
+mod kube;
+mod local;
+
+mod commands;
+
+mod cli;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 use weaver_topology::{EXIT_CONFIG, Report};
 
-use error::Exit;
+use base::error::Exit;
 
 fn main() -> ExitCode {
     let Err(error) = cli::Cli::parse().run() else { return ExitCode::SUCCESS };

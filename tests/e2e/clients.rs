@@ -5,9 +5,9 @@ use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
 use harness::{Process, Site, assert_has, eventually, http};
-use weavelet_wire::control::GetStatus;
-use weavelet_wire::dial::Channel;
-use weavelet_wire::rollout::{NodeReport, Tally};
+use weavelet_wire::operator::control::GetStatus;
+use weavelet_wire::operator::rollout::{NodeReport, Tally};
+use weavelet_wire::transport::dial::Channel;
 
 use crate::listeners::serving;
 use crate::{ONE, await_journal, probe};

@@ -5,13 +5,18 @@ use std::net::TcpStream;
 use std::time::Duration;
 
 use bytes::Bytes;
-use harness::{Process, Site, eventually};
+use futures_util::{StreamExt, future, stream};
+use harness::{Process, Site, assert_has, eventually};
+use tokio::io::AsyncWriteExt;
 use weavelet_wire::codec::encode;
-use weavelet_wire::dial::Channel;
-use weavelet_wire::grpc::WINDOW;
-use weavelet_wire::handshake::{Hello, Identity, PROTOCOL};
-use weavelet_wire::preface::Preface;
-use weavelet_wire::stream::{self, CallFrame, Frame, FrameCodec, Inbox, Outbox, ReplyStatus};
+use weavelet_wire::peer::handshake::{Feature, Hello, Identity, PROTOCOL, Pairing};
+use weavelet_wire::peer::preface::Preface;
+use weavelet_wire::peer::pulse::Pulse;
+use weavelet_wire::peer::stream::{
+    CallFrame, Frame, Inbox, Lane, Lanes, Outbox, ReplyStatus, plain,
+};
+use weavelet_wire::transport::dial::Channel;
+use weavelet_wire::transport::grpc::WINDOW;
 
 use crate::{THREE, probe, served_by};
 
@@ -45,45 +50,61 @@ async fn connect(site: &Site) -> tonic::transport::Channel {
     endpoint.connect().await.unwrap()
 }
 
-async fn greet(site: &Site, protocol: u32) -> (tonic::transport::Channel, Outbox, Inbox) {
-    let (back, channel) = ("back".parse().unwrap(), connect(site).await);
-    let from = Identity {
-        protocol,
-        app: "probe".to_owned(),
-        id: Default::default(),
-        node: "front".parse().unwrap(),
-    };
-    let (outbox, outgoing) = Outbox::new(1 << 30);
-    outbox.send(Frame::Hello(
-        serde_json::to_vec(&Hello {
-            from,
-            to: back,
+/// Opens both lanes to `back`, as `front` would. What arrives on either is in the one inbox.
+async fn greet(site: &Site, protocol: u32, features: &[Feature]) -> (Lanes, Inbox) {
+    let connect = async || tokio::net::TcpStream::connect(site.address("back")).await.unwrap();
+    let incarnation = Pulse::over(Box::new(connect().await)).await.unwrap().incarnation();
+    let id = weavelet_wire::unique_id();
+    let open = async |lane| {
+        let hello = Hello {
+            from: Identity {
+                protocol,
+                app: "probe".to_owned(),
+                id: Default::default(),
+                node: "front".parse().unwrap(),
+            },
+            to: "back".parse().unwrap(),
             components: Vec::new(),
-            features: Vec::new(),
-            pairing: None,
-        })
-        .unwrap()
-        .into(),
-    ));
-    let mut grpc = tonic::client::Grpc::new(channel.clone());
-    grpc.ready().await.unwrap();
-    let frames = grpc
-        .streaming(tonic::Request::new(outgoing), stream::PATH.try_into().unwrap(), FrameCodec)
-        .await
-        .unwrap();
-    (channel, outbox, Inbox::new(frames.into_inner(), 1 << 20))
+            features: features.to_vec(),
+            pairing: Some(Pairing { id, lane, incarnation }),
+        };
+        let (outbox, outgoing) = Outbox::new(1 << 30);
+        outbox.send(Frame::Hello(serde_json::to_vec(&hello).unwrap().into()));
+        let mut socket = connect().await;
+        socket.write_all(Preface::Frames.bytes()).await.unwrap();
+        let (frames, writer) = plain::split(socket, outgoing, Default::default());
+        tokio::spawn(writer);
+        (outbox, frames.chain(stream::iter([Err("the lane has ended".into())])))
+    };
+    let (small, from_small) = open(Lane::Small).await;
+    let (bulk, from_bulk) = open(Lane::Bulk).await;
+    (Lanes { small, bulk }, Inbox::new(stream::select(from_small, from_bulk), 1 << 20))
 }
 
 #[tokio::test]
-async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_told() {
+async fn a_peer_of_another_version_is_told_why_it_is_refused() {
+    let site = probe("", THREE);
+    let _back = site.start(["back"]);
+    for (protocol, features, cause) in [
+        (PROTOCOL + 1, Feature::ALL, "protocol version"),
+        (PROTOCOL, &[Feature::Expiry], "build the app again"),
+    ] {
+        let (_lanes, mut inbox) = greet(&site, protocol, features).await;
+        let Frame::Reject(text) = inbox.next().await.unwrap().0 else { panic!("{cause}") };
+        assert_has(str::from_utf8(&text).unwrap(), &[cause]);
+    }
+    let request = axum::http::Request::post("http://back/weaver.v1.Node/Calls");
+    let request = request.body(tonic::body::Body::empty()).unwrap();
+    let response = tower::ServiceExt::oneshot(connect(&site).await, request).await.unwrap();
+    let status = tonic::Status::from_header_map(response.headers()).unwrap();
+    assert_has(status.message(), &["build it again"]);
+}
+
+#[tokio::test]
+async fn a_peer_with_bad_payloads_gets_errors() {
     let site = probe("", THREE);
     let [back] = site.start(["back"]);
-    let (_channel, _outbox, mut inbox) = greet(&site, PROTOCOL + 1).await;
-    assert!(
-        matches!(inbox.next().await.unwrap().0, Frame::Reject(text) if text.windows(16).any(|w| w == b"protocol version"))
-    );
-
-    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
+    let (lanes, mut inbox) = greet(&site, PROTOCOL, Feature::ALL).await;
     let nested = [&b"\x81\xa1x"[..], &[0x91; 1_000_000]].concat();
     let payloads: [&[u8]; 5] =
         [b"", b"\x81\xa5sle", b"\xdf\xff\xff\xff\xff", b"\x81\xa3log\xdb\xff\xff\xff\xff", &nested];
@@ -93,18 +114,21 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
         (0, 99, &[], b"\x80"),
         (0, 0, b"\x01short", b"\x80"),
     ]);
-    for (id, (component, method, baggage, payload)) in (0..).zip(calls) {
+    let on_each_lane = [Lane::Small, Lane::Bulk]
+        .into_iter()
+        .flat_map(|lane| calls.iter().map(move |call| (lane, *call)));
+    for (id, (lane, (component, method, baggage, payload))) in (0..).zip(on_each_lane) {
         let (deadline, [baggage, payload]) = (
             tokio::time::Instant::now() + Duration::from_secs(60),
             [baggage, payload].map(Bytes::copy_from_slice),
         );
-        outbox.send(Frame::Call(CallFrame {
+        lanes[lane].send(Frame::Call(CallFrame {
             id,
             component,
             method,
             caller: 7,
             deadline,
-            expires: None,
+            expires: i64::MAX,
             start_by: None,
             baggage,
             payload,
@@ -118,7 +142,7 @@ async fn a_peer_with_bad_payloads_gets_errors_and_one_with_another_protocol_is_t
     }
     // More payloads at once than the protocol allows end the stream.
     (100..110).for_each(|id| {
-        assert!(outbox.send(Frame::Chunk { id, part: Bytes::from_static(b"x"), rest: None }))
+        assert!(lanes.bulk.send(Frame::Chunk { id, part: Bytes::from_static(b"x"), rest: 0 }))
     });
     while inbox.next().await.is_ok() {}
     assert!(!back.stop().ends(0, &[]).contains("panicked"));
@@ -135,7 +159,7 @@ fn ask_for_blobs(site: &Site, outbox: &Outbox, calls: u64, size: usize) {
             method,
             caller: 0,
             deadline,
-            expires: None,
+            expires: i64::MAX,
             start_by: None,
             baggage,
             payload
@@ -153,15 +177,20 @@ fn ask_for_blobs(site: &Site, outbox: &Outbox, calls: u64, size: usize) {
 async fn a_node_that_stops_waits_for_a_peer_that_is_slow_to_read_a_large_result() {
     let site = probe("", THREE);
     let [back] = site.start(["back"]);
-    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
-    ask_for_blobs(&site, &outbox, 1, 16 << 20);
+    let (lanes, mut inbox) = greet(&site, PROTOCOL, Feature::ALL).await;
+    ask_for_blobs(&site, &lanes.small, 1, 16 << 20);
     back.signal(harness::Signal::TERM);
     back.wait_for("waiting for a peer to read its last results");
     let mut answered = Vec::new();
-    loop {
-        match inbox.next().await.unwrap().0 {
-            Frame::Reply(id, ReplyStatus::Returned, _) => answered.push(id),
-            Frame::Goodbye => break,
+    let mut goodbyes = 0;
+    while goodbyes < 2 {
+        match inbox.next().await.map(|(frame, _)| frame) {
+            Ok(Frame::Reply(id, ReplyStatus::Returned, _)) => answered.push(id),
+            Ok(Frame::Goodbye) => goodbyes += 1,
+            // The small lane may be closed while the result is still on its way.
+            Err(error) => {
+                assert_eq!((goodbyes, error.to_string()), (1, "the lane has ended".to_owned()))
+            }
             _ => {}
         }
     }
@@ -172,10 +201,9 @@ async fn a_node_that_stops_waits_for_a_peer_that_is_slow_to_read_a_large_result(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stalled_uploads_from_outside_are_shed_and_cost_peers_nothing() {
-    use futures_util::{StreamExt, future, stream};
     let site = probe("", &format!("{THREE}[limits]\nmax_message = '1MiB'"));
     let _nodes = site.start(["front", "back"]);
-    let (channel, _outbox, _inbox) = greet(&site, PROTOCOL).await;
+    let channel = connect(&site).await;
     // gRPC's prefix promises a mebibyte, and the last of it never comes.
     let most = Bytes::from([&[0, 0, 0x10, 0, 0][..], &vec![0; 1_000_000]].concat());
     let uploads = (0..20).map(|_| {
@@ -196,8 +224,8 @@ async fn large_results_for_a_peer_that_does_not_read_wait_before_they_are_made()
     const CALLS: u64 = 400;
     let site = probe("", &format!("{THREE}[limits]\nmax_message = '1MiB'"));
     let [back] = site.start(["back"]);
-    let (_channel, outbox, mut inbox) = greet(&site, PROTOCOL).await;
-    ask_for_blobs(&site, &outbox, CALLS, 1_000_000);
+    let (lanes, mut inbox) = greet(&site, PROTOCOL, Feature::ALL).await;
+    ask_for_blobs(&site, &lanes.small, CALLS, 1_000_000);
     assert!(back.kibibytes("RssAnon") < 200 << 10);
     let mut returned = 0;
     while returned <= CALLS {

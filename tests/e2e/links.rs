@@ -105,8 +105,8 @@ fn a_first_connection_that_is_dropped_costs_a_link_nothing() {
     let ([b1], [front]) = (site.start(["b1"]), site.start(["front"]));
     assert_eq!(served_by(&site, "/work"), "b1");
     b1.freeze();
-    // Only the pulse says this.
     front.wait_for("no sign of life");
+    assert!(!front.log().contains("load balancer"));
 }
 
 #[test]
@@ -114,14 +114,23 @@ fn a_load_balancer_may_lead_each_connection_to_another_replica() {
     let site = probe("", "");
     let relay = Relay::start(Line::default(), &["one", "two"].map(|port| site.address(port)));
     let nodes = REPLICATED.split("admin =").next().unwrap();
-    let _replicas = ["one", "two"].map(|port| {
+    let replicas = ["one", "two"].map(|port| {
         site.write(&format!("{port}.toml"), &nodes.replace("<b1>", &format!("<{port}>")));
         let replica = site.spawn(&format!("exec weaver.toml {port}.toml b1"));
         replica.wait_for(" ready ");
         replica
     });
-    site.write("topology.toml", &format!("{nodes}dial_address = '{}'", relay.address()));
+    site.write(
+        "topology.toml",
+        &format!("{nodes}dial_address = '{}'\n[limits]\npeer_timeout = '2s'", relay.address()),
+    );
     let [front] = site.start(["front"]);
-    front.wait_for("lets only gRPC reach node `b1`");
+    front.wait_for("spreads the connections to node `b1`");
     assert_eq!(site.get("/blob?size=300000&reply=300000").json(), json!([300_000, 7]));
+
+    // Only pings keep the link alive during this call.
+    assert_eq!(served_by(&site, "/work?sleep=4000"), "b1");
+    assert_eq!(front.log().matches("connected to node `b1`").count(), 1);
+    replicas.iter().for_each(Process::freeze);
+    front.wait_for("no sign of life");
 }

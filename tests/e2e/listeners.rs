@@ -133,3 +133,18 @@ fn a_server_can_take_the_socket_for_itself() {
     assert_eq!(http::get(&address, "/peer").unwrap().body, "127.0.0.1");
     edge.stop().ok();
 }
+
+#[test]
+fn a_client_that_is_slow_to_begin_is_answered_by_a_node_that_stops() {
+    let (site, address) = serving("axum", None);
+    let [edge] = site.start(["edge"]);
+    let mut slow = TcpStream::connect(&address).unwrap();
+    // Connections are accepted in their order, so the node has the first by the end of this request.
+    http::get(&address, "/peer").unwrap();
+    edge.signal(Signal::TERM);
+    // This is how slow the client is, as after a lost packet.
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    slow.write_all(b"GET /peer HTTP/1.0\r\n\r\n").unwrap();
+    assert_has(&std::io::read_to_string(slow).unwrap(), &["200 OK"]);
+    edge.wait().ok();
+}

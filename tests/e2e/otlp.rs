@@ -157,7 +157,7 @@ async fn a_node_that_samples_nothing_is_not_overruled_by_a_client_or_a_peer() {
         let _nodes = site.start(["front", "back"]);
         assert_has(&site.get("/work").body, &["back"]);
         let back = "back".parse().unwrap();
-        let channel = weavelet_wire::dial::Channel::connect(
+        let channel = weavelet_wire::transport::dial::Channel::connect(
             site.address("back").parse().unwrap(),
             &back,
             None,
@@ -167,7 +167,8 @@ async fn a_node_that_samples_nothing_is_not_overruled_by_a_client_or_a_peer() {
         let mut headers = tonic::metadata::MetadataMap::new();
         headers.insert("traceparent", PARENT["traceparent: ".len()..].parse().unwrap());
         drop(channel.call("probe::Back", "settings", "{}", headers).await.unwrap());
-        let recorded = channel.ask(&weavelet_wire::control::GetSpans { from: 0 }).await.unwrap();
+        let recorded =
+            channel.ask(&weavelet_wire::operator::control::GetSpans { from: 0 }).await.unwrap();
         assert_eq!(recorded.items.len(), spans);
     }
 }

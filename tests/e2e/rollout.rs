@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 
 use harness::http::KeptConnection;
 use harness::{Process, Site, eventually};
-use weavelet_wire::rollout::{Directive, LiveFile, Share, handoff};
+use weavelet_wire::operator::rollout::{Directive, LiveFile, Share, handoff};
 
 use crate::{ONE, probe};
 

@@ -8,7 +8,7 @@ use std::fmt::Debug;
 use bytes::Bytes;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
-use weavelet_wire::codec::{Decoder, Encoder, Huge, LEAST_SHARED, decode};
+use weavelet_wire::codec::{Decoder, Encoder, LEAST_SHARED, decode};
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Tagged {
@@ -44,16 +44,6 @@ fn check_uncopied(start: &[u8]) {
     let message = padded(2 * LEAST_SHARED);
     let shared = Decoder::sharing(&message).read_whole::<Bytes>().ok();
     assert!(shared == Decoder::new(&message).read().ok());
-
-    const EXTENSION_32: u8 = 0xc9;
-    if start.first() == Some(&EXTENSION_32) {
-        let whole = padded(2 << 20);
-        let (mut rest, mut copying) = (whole.clone(), Decoder::new(&whole));
-        if let Some(huge) = Huge::read::<Vec<u8>>(&mut rest, 0) {
-            assert!(Some(huge) == copying.read().ok());
-        }
-        assert!(rest == whole[whole.len() - copying.remaining()..]);
-    }
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -3,8 +3,8 @@
 #![no_main]
 
 use futures_util::FutureExt;
-use weavelet_wire::stream::plain::FrameReader;
-use weavelet_wire::stream::{Frame, Inbox, Outbox};
+use weavelet_wire::peer::stream::plain::FrameReader;
+use weavelet_wire::peer::stream::{Frame, Inbox, Outbox};
 
 const MAX_PAYLOAD: usize = 64;
 const MAX_HELD: usize = 100;

@@ -10,18 +10,17 @@ use std::path::{Path, PathBuf};
 use harness::{Output, Site};
 use imports::Import;
 
-/// The modules of `weavelet`, from the bottom up.
-const LAYERS: [&str; 10] = [
-    "base",
-    "telemetry",
-    "policy",
-    "call",
-    "component",
-    "app",
-    "node",
-    "network",
-    "process",
-    "test_kit",
+/// For each crate, its modules from the bottom up. Modules that stand side by side may not use each other.
+const LAYERS: [(&str, &str); 3] = [
+    ("weavelet/wire/src/lib.rs", "os, codec, transport, peer, operator"),
+    (
+        "weavelet/src/lib.rs",
+        "base, telemetry, policy, call, listener, component, app, node, network, process, test_kit, __private",
+    ),
+    (
+        "exec/src/main.rs",
+        "base, app, ssh kubectl, fleet, gate, local hosts kube, commands, cli, main",
+    ),
 ];
 
 /// The root file of each crate in the workspace, tests too.
@@ -59,19 +58,18 @@ fn no_crate_has_a_circle_among_its_top_level_modules() {
 }
 
 #[test]
-fn each_layer_of_weavelet_uses_only_those_below_it() {
-    let height = |module: &str| {
-        let found = LAYERS.iter().position(|layer| *layer == module);
-        found.unwrap_or_else(|| panic!("give `{module}` its place in LAYERS and in the docs"))
-    };
-    let imports = imports::of(&harness::root().join("weavelet/src/lib.rs"));
-    // What macros emit may use anything.
-    let upward: Vec<String> = imports
-        .iter()
-        .filter(|import| import.from != "__private" && height(&import.from) < height(&import.to))
-        .map(ToString::to_string)
-        .collect();
-    assert!(upward.is_empty(), "these point upwards:\n{}", upward.join("\n"));
+fn each_layer_uses_only_those_below_it() {
+    for (root, layers) in LAYERS {
+        let height = |module: &str| {
+            let found =
+                layers.split(", ").position(|layer| layer.split(' ').any(|name| name == module));
+            found.unwrap_or_else(|| panic!("give `{module}` its place in LAYERS and in the docs"))
+        };
+        let imports = imports::of(&harness::root().join(root));
+        let wrong = imports.iter().filter(|import| height(&import.from) <= height(&import.to));
+        let wrong: Vec<String> = wrong.map(ToString::to_string).collect();
+        assert!(wrong.is_empty(), "these do not point downwards:\n{}", wrong.join("\n"));
+    }
 }
 
 #[test]

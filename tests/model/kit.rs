@@ -6,7 +6,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use weavelet::testing::{Runner, Test};
 use weavelet::{App, Error, Listener, Ref, Result, Shutdown, async_trait};
-use weavelet_wire::dial::Channel;
+use weavelet_wire::transport::dial::Channel;
 
 #[weavelet::interface]
 #[mockall::automock]

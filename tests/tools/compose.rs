@@ -70,7 +70,7 @@ fn env_file_is_read_as_compose_reads_it() {
     for seed in 0..10 {
         let mut random = Rng::with_seed(seed);
         let lines: Vec<String> =
-            names.iter().map(|name| line(&mut random, name) + "END_" + name + "=<end>\n").collect();
+            names.iter().map(|name| line(&mut random, name) + "END_" + name + "=@end\n").collect();
         site.write(
             "app.env",
             &format!("DB=shop\nDB_HOST=db1\nEMPTY=\nOUTER=db1\n{}", lines.concat()),
@@ -88,7 +88,7 @@ fn env_file_is_read_as_compose_reads_it() {
             task.args(names.iter().flat_map(|name| [name.clone(), format!("END_{name}")])),
         )
         .ok();
-        let ours: Vec<&str> = printed.split_terminator("\n<end>\n").collect();
+        let ours: Vec<&str> = printed.split_terminator("\n@end\n").collect();
         assert_eq!(ours.len(), names.len());
         for ((name, line), value) in names.iter().zip(&lines).zip(ours) {
             // Compose prints a file that it can read again, and so doubles each `$`.

@@ -114,7 +114,8 @@ impl FromStr for BindAddress {
         let Some((host, port)) = text.rsplit_once(':').filter(|_| !text.ends_with(']')) else {
             return Err(Invalid::new(format!("`{text}` has no port"), EXAMPLE));
         };
-        let (host, port) = (host.trim(), port.trim());
+        let host = host.trim();
+        let port = port.trim();
         if text.parse::<Ipv6Addr>().is_ok() || host.parse::<Ipv6Addr>().is_ok() {
             let cause = format!("in `{text}`, the port cannot be told from the IPv6 address");
             return Err(Invalid::new(cause, "put the address in brackets, as in \"[::1]:9000\""));

@@ -73,7 +73,6 @@ pub struct Launch {
     /// For an inspection: whether secrets kept in files must be readable.
     pub check_secrets: bool,
     /// What is laid over `weaver.toml`.
-    #[serde(default)]
     pub layers: Layers,
 }
 
@@ -201,7 +200,6 @@ pub struct Inspection {
     pub manifest: Manifest,
     /// What is wrong with its graph or its settings.
     pub report: Report,
-    /// Empty unless they were asked for. `None` from a build that knows no [`Layers`].
-    #[serde(default)]
-    pub settings: Option<Vec<Shown>>,
+    /// Empty unless they were asked for.
+    pub settings: Vec<Shown>,
 }

@@ -14,13 +14,11 @@ pub struct Manifest {
     /// In the order of their registration.
     pub components: Vec<ComponentInfo>,
     /// Whether the settings hold the value of any secret, and not only where to find it.
-    #[serde(default)]
     pub has_literal_secrets: bool,
     /// For each of those values, the keys that lead to it in the files.
     #[serde(default)]
     pub literal_secrets: Vec<Vec<String>>,
     /// In the order of their registration.
-    #[serde(default)]
     pub tasks: Vec<TaskInfo>,
 }
 
@@ -54,12 +52,9 @@ pub struct ComponentInfo {
     pub singleton: bool,
     /// Whether it starts on first use.
     pub lazy: bool,
-    /// The credentials that its settings name, and those of its local values. `None` from a build
-    /// that does not tell.
-    #[serde(default)]
-    pub credentials: Option<Vec<String>>,
+    /// The credentials that its settings name, and those of its local values.
+    pub credentials: Vec<String>,
     /// Whether it is known to have no way to the state directory.
-    #[serde(default)]
     pub is_stateless: bool,
     /// Its schedules.
     #[serde(default)]
@@ -142,7 +137,8 @@ impl Manifest {
 
     /// The index of the full name that `written` stands for.
     pub fn find_among(names: &[&str], written: &str) -> Result<usize, Invalid> {
-        let (last, matches) = (without_package(written), Self::matches(names, written));
+        let last = without_package(written);
+        let matches = Self::matches(names, written);
         match matches[..] {
             [only] => Ok(only),
             [] => {

@@ -1,6 +1,6 @@
 //! The tables of `weaver.toml` that are Weaver's own. All others hold the app's settings.
 
-/// Those that Weaver reads.
+/// The tables that Weaver reads.
 pub(crate) const READ: [&str; 4] = ["serviceweaver", "single", "multi", "ssh"];
 /// Service Weaver's tables that only get a warning.
 pub(crate) const IGNORED: [&str; 2] = ["gke", "kube"];

@@ -157,7 +157,8 @@ impl Deployment {
     /// The plan of the node with index `node`.
     pub fn plan(&self, node: usize, slot: Slot) -> Plan {
         let topology = &self.topology;
-        let (own, port_shift) = (&topology.nodes[node], topology.port_shift(slot));
+        let own = &topology.nodes[node];
+        let port_shift = topology.port_shift(slot);
         let peers = topology.nodes.iter().zip(&self.placement).map(|(node, components)| PeerPlan {
             name: node.name.value.clone(),
             dial: node.dial.iter().map(|address| address.value.clone()).collect(),

@@ -81,7 +81,8 @@ impl<'a> Entry<'a> {
     }
 
     fn mismatch<T>(&self, expected: &str, example: &str, report: &mut Report) -> Option<T> {
-        let (key, found) = (&self.key.value, self.value.type_str());
+        let key = &self.key.value;
+        let found = self.value.type_str();
         let article = if found.starts_with(['a', 'i']) { "an" } else { "a" };
         let message = format!("`{key}` must be {expected}, but this is {article} {found}");
         report.add(self.place.error(message, format!("write it like {example}")));

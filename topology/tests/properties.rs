@@ -113,7 +113,8 @@ proptest! {
 
     #[test]
     fn damaged_settings_are_read_or_explained_without_their_values(yaml in edited(YAML)) {
-        let (dir, mut report) = (tempfile::tempdir().unwrap(), Report::default());
+        let dir = tempfile::tempdir().unwrap();
+        let mut report = Report::default();
         std::fs::write(dir.path().join("a.yaml"), yaml).unwrap();
         let label = dir.path().join("topology.toml").display().to_string();
         let topology = Topology::parse(&label, &format!("settings = 'a.yaml'\n{TOPOLOGY}"), &mut report).unwrap();

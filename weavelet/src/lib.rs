@@ -14,6 +14,8 @@ mod policy;
 
 mod call;
 
+mod listener;
+
 mod component;
 
 mod app;
@@ -32,11 +34,13 @@ pub use app::App;
 pub use async_trait::async_trait;
 pub use base::context::CallContext;
 pub use base::error::{Error, RemoteError, RemoteErrorKind, Result, as_text};
+pub use base::shutdown::Shutdown;
 pub use call::{Interface, Main, Streaming, intercept};
 pub use component::{
-    Component, Config, Connection, FallibleProvider, Instances, Listener, Local, NodeInfo,
-    Provider, Ref, Replica, Schedule, Shutdown, TaskArgs,
+    Component, Config, FallibleProvider, Instances, Local, NodeInfo, Provider, Ref, Replica,
+    Schedule, TaskArgs,
 };
+pub use listener::{Connection, Listener};
 pub use telemetry::{http, logs, metrics};
 #[cfg(feature = "simulation")]
 pub use test_kit::simulation;

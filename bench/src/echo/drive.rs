@@ -77,8 +77,9 @@ where
         ("p99_us", quantile(&micros, 0.99)),
     ];
     if job.has_open_loop {
-        let micros = open_loop(figures[0].1 / 2.0, job.window, message, echo).await?;
-        figures.push(("half_load_p99_us", quantile(&micros, 0.99)));
+        let offered = job.offered.unwrap_or(figures[0].1 / 2.0);
+        let micros = open_loop(offered, job.window, message, echo).await?;
+        figures.extend([("offered", offered), ("offered_p99_us", quantile(&micros, 0.99))]);
     }
     println!("{}", serde_json::to_string(&figures)?);
     Ok(())

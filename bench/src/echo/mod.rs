@@ -45,8 +45,10 @@ pub(crate) struct Job {
     callers: usize,
     payload: Payload,
     window: Duration,
-    /// Also measure with calls that come at half the rate, whether or not the last have ended.
+    /// Also measure with calls that come at a fixed rate, whether or not the last have ended.
     has_open_loop: bool,
+    /// That rate, in calls a second. Without it, the rate is half of what this peer has reached.
+    offered: Option<f64>,
     server_pid: u32,
 }
 
@@ -54,11 +56,12 @@ const SMALL: Payload = Payload::Bytes(64);
 const LARGE: Payload = Payload::Bytes(64 << 10);
 
 const CASES: &[(&str, Peer, usize, Payload)] = &[
+    ("small/tonic-tls", Peer::Tonic, 64, SMALL),
+    ("small/weaver-tcp-tls", Peer::Weaver, 64, SMALL),
     ("small/weaver", Peer::Weaver, 64, SMALL),
     ("small/tonic", Peer::Tonic, 64, SMALL),
     ("small/tarpc", Peer::Tarpc, 64, SMALL),
     ("small/volo", Peer::Volo, 64, SMALL),
-    ("small/weaver-tls", Peer::Weaver, 64, SMALL),
     ("small/weaver-tcp", Peer::Weaver, 64, SMALL),
     ("crowd/weaver", Peer::Weaver, 640, SMALL),
     ("lone/tcp", Peer::Tcp, 1, SMALL),
@@ -72,7 +75,7 @@ const CASES: &[(&str, Peer, usize, Payload)] = &[
     ("large/tarpc", Peer::Tarpc, 8, LARGE),
     ("large/tonic", Peer::Tonic, 8, LARGE),
     ("large/weaver-vec", Peer::Weaver, 8, Payload::Vec(64 << 10)),
-    ("large/weaver-tls", Peer::Weaver, 8, LARGE),
+    ("large/tonic-tls", Peer::Tonic, 8, LARGE),
     ("large/weaver-tcp", Peer::Weaver, 8, LARGE),
     ("large/weaver-tcp-tls", Peer::Weaver, 8, LARGE),
     ("structs/weaver", Peer::Weaver, 64, Payload::Products(20)),
@@ -98,6 +101,8 @@ pub(crate) fn case_names() -> PossibleValuesParser {
 /// Runs the cases that are `named`, or else all.
 pub(crate) fn round(window: Duration, named: &[String], results: &mut Results) -> Result<()> {
     let is_wanted = |case: &str| named.is_empty() || named.iter().any(|name| name == case);
+    // All peers are offered half the rate that the first has reached, which is the slowest.
+    let mut common_rate = None;
     for &(case, peer, callers, payload) in CASES.iter().filter(|case| is_wanted(case.0)) {
         let site = Site::empty();
         site.config("weaver.toml", &std::env::current_exe()?, "");
@@ -116,16 +121,18 @@ pub(crate) fn round(window: Duration, named: &[String], results: &mut Results) -
                 .spawn(&site, (peer == Peer::Weaver).then_some(node))
         };
         let server = spawn("server", None)?;
-        let has_open_loop = case.starts_with("small/");
         let job = Job {
             callers,
             payload,
             window,
-            has_open_loop,
+            has_open_loop: case.starts_with("small/"),
+            offered: common_rate,
             server_pid: server.wait_for(" ready ").pid(),
         };
         let figures: Vec<(String, f64)> =
             serde_json::from_str(&spawn("client", Some(job))?.wait().ok())?;
+        common_rate = common_rate
+            .or(figures.iter().find(|figure| figure.0 == "offered").map(|figure| figure.1));
         if callers == 0 {
             figures.into_iter().for_each(|(case, nanos)| results.add(&case, [("ns", nanos)]));
         } else {

@@ -55,21 +55,35 @@ pub(crate) async fn play(role: ShopRole) -> Result<ExitCode> {
 
 fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
     site.config("weaver.toml", &std::env::current_exe()?, "");
-    site.write(
-        "topology.toml",
-        &harness::shipped(if layout == "single" {
-            "shop/one-node.toml"
-        } else {
-            "shop/all-apart.toml"
-        }),
-    );
+    let mut topology = harness::shipped(if layout == "single" {
+        "shop/one-node.toml"
+    } else {
+        "shop/all-apart.toml"
+    });
+    let has_tls = layout.ends_with("-tls");
+    if has_tls {
+        // The kernel reaches this address from another, so the nodes take TCP, as on several hosts.
+        let over_tcp = |line: &str| match line.starts_with("address") {
+            true => line.replace("localhost:", "127.0.0.2:") + "\n",
+            false => format!("{line}\n"),
+        };
+        topology = String::from_iter(topology.lines().map(over_tcp)) + "[tls]\ndir = 'pki'";
+        anyhow::ensure!(
+            topology.matches("127.0.0.2:").count() > SERVICES.len(),
+            "some nodes would not use TCP"
+        );
+    }
+    site.write("topology.toml", &topology);
+    if has_tls {
+        site.weaver("certs topology.toml").ok();
+    }
     let ports: Ports =
         SERVICES.iter().chain(&["web"]).map(|&name| (name.to_owned(), site.port(name))).collect();
     let grpc = |&service: &&str| {
         ShopRole::Grpc { service: service.to_owned(), ports: ports.clone() }.spawn(site, None)
     };
     let node = |&node: &&str| ShopRole::Weaver.spawn(site, Some(node));
-    let processes: Vec<Process> = match layout {
+    let processes: Vec<Process> = match layout.trim_end_matches("-tls") {
         "tonic" => SERVICES.iter().map(grpc).collect::<Result<_>>()?,
         "split" => SERVICES.iter().chain(&["sweeper"]).map(node).collect::<Result<_>>()?,
         "bare" => vec![ShopRole::Bare { port: ports["web"] }.spawn(site, None)?],
@@ -84,7 +98,7 @@ fn start(site: &Site, layout: &str) -> Result<Vec<Process>> {
 pub(crate) fn round(window: Duration, results: &mut Results) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let (visits, mut pace) = (window.as_millis().div_ceil(250) as usize, None);
-    for layout in ["tonic", "split", "single", "bare"] {
+    for layout in ["tonic-tls", "split-tls", "tonic", "split", "single", "bare"] {
         // In memory, so that what is measured is not the disk.
         let site = Site::within("/dev/shm");
         let processes = start(&site, layout)?;

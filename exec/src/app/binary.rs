@@ -59,7 +59,7 @@ impl Platform {
         }
     }
 
-    /// That of this very program, if that can be told.
+    /// The platform of this very program, if that can be told.
     pub(crate) fn own() -> Option<Self> {
         Self::of(&std::env::current_exe().ok()?).ok()
     }
@@ -78,7 +78,7 @@ impl std::fmt::Display for Platform {
 
 pub(super) fn verify(path: &Path) -> Result<(), Flaw> {
     let platform = Platform::of(path)?;
-    if Platform::own().is_some_and(|own| own != platform) {
+    if Platform::own().is_some_and(|here| here != platform) {
         return Err(Flaw::Foreign(platform));
     }
     verify_app(path, "/".as_ref())
@@ -145,7 +145,7 @@ impl Flaw {
             }
             Self::NotAnApp => ("is not a weavelet app, so it was not run".to_owned(), OWN),
             Self::Foreign(platform) => {
-                let own = Platform::own().map(|own| own.to_string()).unwrap_or_default();
+                let own = Platform::own().map(|here| here.to_string()).unwrap_or_default();
                 (
                     format!("is built for {platform}, but this machine is {own}"),
                     "run this where the binary can run, or build it for this machine; to check, render or deploy it from here, install qemu-user",

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use weavelet_wire::https::Certificate;
-use weavelet_wire::tls::Tls;
+use weavelet_wire::transport::https::Certificate;
+use weavelet_wire::transport::tls::Tls;
 use weaver_topology::{Report, Topology};
 
-/// Those that are kept on the hosts are checked only if they are here too.
+/// Certificates that are kept on the hosts are checked only if they are here too.
 pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
     for (dir, node) in topology
         .tls()

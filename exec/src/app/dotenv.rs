@@ -30,9 +30,14 @@ pub(super) struct Parsed {
 pub(super) fn parse(text: &str, outer: &dyn Fn(&str) -> Option<String>) -> Result<Parsed, Mistake> {
     let text = text.replace("\r\n", "\n");
     let mut reader = Reader { outer, earlier: HashMap::new(), line: 1, unset: None };
-    let (mut variables, mut rest, mut total) = (Vec::new(), text.as_str(), 0);
+    let mut variables = Vec::new();
+    let mut rest = text.as_str();
+    let mut total = 0;
     while !rest.is_empty() {
         let (line, mut after) = rest.split_once('\n').unwrap_or((rest, ""));
+        if line.trim_end().contains('\r') {
+            return Err(reader.mistake("a line ends in CR alone", "save the file with LF or CRLF"));
+        }
         if !line.trim().is_empty() && !line.trim_start().starts_with('#') {
             let name = reader.name(line)?;
             let start = line.find(['=', ':']).unwrap_or_default() + 1;
@@ -249,6 +254,7 @@ mod tests {
             ("A=\"${B}\"\nB=1", 1, "${B} stands for"),
             ("A=1\nA=2", 2, "A is set a second time"),
             ("# x y\nA=1\nx y", 3, "there is no `=`"),
+            ("# a\rA=1\r", 1, "CR alone"),
             ("set A=1", 1, "a variable's name"),
             ("\nA='O'Hara'", 2, "after its closing quote"),
             ("A=\"1\nB=2", 1, "never closed"),

@@ -23,7 +23,8 @@ impl Emulator {
     }
 
     fn of(platform: Platform) -> Option<Self> {
-        let (name, path) = (platform.qemu_name()?, std::env::var_os("PATH")?);
+        let name = platform.qemu_name()?;
+        let path = std::env::var_os("PATH")?;
         let mut programs = std::env::split_paths(&path)
             .flat_map(|dir| ["", "-static"].map(|end| dir.join(format!("qemu-{name}{end}"))));
         let libraries = std::env::var_os("QEMU_LD_PREFIX").map(PathBuf::from);

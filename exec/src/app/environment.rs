@@ -29,7 +29,8 @@ impl<'a> EnvFile<'a> {
     /// `None` if the config names none, or if it is not here and need not be.
     pub(super) fn read(config: &'a Config, is_required: bool) -> Result<Option<Self>, Problem> {
         let Some(file) = &config.env_file else { return Ok(None) };
-        let (path, mut bytes) = (&file.path, Vec::new());
+        let path = &file.path;
+        let mut bytes = Vec::new();
         let opened = credential::open(path, &file.credential);
         let (cause, remedy) = match opened
             .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
@@ -81,7 +82,7 @@ impl<'a> EnvFile<'a> {
     }
 }
 
-/// Those that a file with these bytes sets by itself. One that cannot be read sets none.
+/// The variables that a file with these bytes sets by itself. A file that cannot be read sets none.
 pub(crate) fn variables_in(bytes: &[u8]) -> Variables {
     let text = decode(bytes).unwrap_or_default();
     dotenv::parse(&text, &|_| None).unwrap_or_default().variables

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
-use weaver_topology::launch::{INSPECTION_PREFIX, Inspection, Layers};
+use weaver_topology::launch::{INSPECTION_PREFIX, Inspection};
 use weaver_topology::settings::Shown;
 use weaver_topology::{Manifest, Problem, Report, credential};
 
-use super::{App, Check};
+use super::{App, Check, Flaw};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 /// How long a linker or `cp` may keep the binary open, so that it cannot be run.
@@ -30,7 +30,7 @@ impl App {
         report: &mut Report,
     ) -> Option<(Manifest, Vec<Shown>)> {
         let command = self.command(None, check.private_files, report)?;
-        let asked = crate::runtime::block_on(async {
+        let asked = crate::base::runtime::block_on(async {
             let late = || {
                 Problem::error(
                     format!("{} did not describe itself in {TIMEOUT:?}", self.binary.display()),
@@ -45,15 +45,7 @@ impl App {
             asked.unwrap_or_else(|error| Err(Problem::error(error.to_string(), "try again")));
         let inspection = asked.map_err(|problem| report.add(problem)).ok()?;
         report.absorb(inspection.report);
-        let Layers { files, flags, are_shown } = &self.layers;
-        if inspection.settings.is_none() && (!files.is_empty() || !flags.is_empty() || *are_shown) {
-            let cause = format!(
-                "{} is too old for `settings`, `--set` and `--settings`",
-                self.binary.display()
-            );
-            report.add(Problem::error(cause, "update weavelet, and build it again"));
-        }
-        Some((inspection.manifest, inspection.settings.unwrap_or_default()))
+        Some((inspection.manifest, inspection.settings))
     }
 
     /// Has `command` run as [`NOBODY`]. The directory holds that user's copies of the settings.
@@ -98,10 +90,12 @@ impl App {
         if let Some(stdout) = child.stdout.take() {
             let mut lines = BufReader::new(stdout.take(64 << 20)).split(b'\n');
             while let Ok(Some(line)) = lines.next_segment().await {
-                let json = line.strip_prefix(INSPECTION_PREFIX.as_bytes());
-                if let Some(inspection) = json.and_then(|json| serde_json::from_slice(json).ok()) {
+                if let Some(json) = line.strip_prefix(INSPECTION_PREFIX.as_bytes()) {
                     let _ = child.wait().await;
-                    return Ok(inspection);
+                    return serde_json::from_slice(json).map_err(|_| {
+                        let (cause, remedy) = Flaw::Version(0).explain(&self.binary);
+                        Problem::error(cause, remedy)
+                    });
                 }
             }
         }

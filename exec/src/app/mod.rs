@@ -2,10 +2,13 @@
 
 mod binary;
 mod certificates;
+pub(crate) mod derive;
 mod dotenv;
 mod emulator;
 mod environment;
 mod inspect;
+pub(crate) mod pki;
+pub(crate) mod release;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -15,7 +18,7 @@ use weaver_topology::launch::{self, Launch, Layers, NodeLaunch, Overrides};
 use weaver_topology::settings::Shown;
 use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology};
 
-use crate::error::checked;
+use crate::base::error::checked;
 
 pub(crate) use binary::{Flaw, Platform};
 pub(crate) use certificates::check_certificates;
@@ -34,7 +37,7 @@ const DEPLOYERS_VARIABLES: &[&str] = &[
     "STATE_DIRECTORY",
     "WATCHDOG_PID",
     "WATCHDOG_USEC",
-    weavelet_wire::rollout::handoff::VARIABLE,
+    weavelet_wire::operator::rollout::handoff::VARIABLE,
 ];
 
 /// An app whose binary may be run.
@@ -113,7 +116,8 @@ impl App {
         if node.as_ref().is_some_and(|node| node.supervised) {
             command.env("WEAVER_LOG_FORMAT", "json");
         }
-        let (author, config) = (std::process::id(), self.config.path().to_owned());
+        let author = std::process::id();
+        let config = self.config.path().to_owned();
         let launch = serde_json::to_string(&Launch {
             author,
             config,
@@ -204,7 +208,7 @@ pub(crate) fn has_replaced_secret(Deployment { config, topology, .. }: &Deployme
         let mut unheeded = Report::default();
         let app = App::read_with(config.path(), None, layers, true, &mut unheeded);
         app.and_then(|app| app.inspect(&Check::default(), &mut unheeded))
-            .is_some_and(|own| own.0.has_literal_secrets)
+            .is_some_and(|described| described.0.has_literal_secrets)
     })
 }
 

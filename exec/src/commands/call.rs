@@ -9,15 +9,15 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue};
 use tonic::{Code, Status};
-use weavelet_wire::control::{ComponentStatus, GetKey, GetMethods};
-use weavelet_wire::external::METADATA_PREFIX;
-use weavelet_wire::handshake::{MethodOffer, Offer, State};
+use weavelet_wire::operator::control::{ComponentStatus, GetKey, GetMethods};
+use weavelet_wire::operator::external::METADATA_PREFIX;
+use weavelet_wire::peer::handshake::{MethodOffer, Offer, State};
+use weavelet_wire::peer::routing::RoutingId;
 use weavelet_wire::root_cause;
-use weavelet_wire::routing::RoutingId;
 use weaver_topology::{Manifest, parse_duration, printable, short_name, suggest};
 
-use crate::error::Exit;
-use crate::remote::{Contact, Fleet, Replica, TIMEOUT};
+use crate::base::error::Exit;
+use crate::fleet::{Contact, Fleet, NodeInstance, TIMEOUT};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -42,7 +42,7 @@ pub(crate) struct Options {
 
 /// A replica that hosts the component.
 struct Target<'a> {
-    replica: &'a Replica,
+    replica: &'a NodeInstance,
     contact: &'a Contact,
     state: State,
 }
@@ -105,9 +105,9 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     let down = replicas
         .iter()
         .filter(|replica| replica.contact.is_err() && is_wanted(replica.node.as_str()));
-    for Replica { node, address, .. } in down {
-        let own = fleet.topology.nodes.iter().filter(|own| own.name.value == *node);
-        let mut hosted = own.flat_map(|own| &own.components);
+    for NodeInstance { node, address, .. } in down {
+        let own = fleet.topology.nodes.iter().filter(|listed| listed.name.value == *node);
+        let mut hosted = own.flat_map(|listed| &listed.components);
         if hosted.any(|name| Manifest::find_among(&[component], &name.value).is_ok()) {
             note!("error: node `{node}` at {address} is down, and has missed the call");
             is_whole = false;
@@ -157,7 +157,7 @@ impl Call<'_> {
         self.unanswered.update(|count| count - 1);
         // A stream may never end. But leaving earlier would cancel the call on a slower replica.
         if self.unanswered.get() == 0 {
-            crate::output::end_with_reader();
+            crate::base::output::end_with_reader();
         }
         let Ok(answer) = answer else {
             bail!("{}: no answer came in {:?}; it may have run", options.method, self.timeout);
@@ -172,7 +172,7 @@ impl Call<'_> {
     /// Whether it has succeeded on all.
     async fn make_on_all(&self, targets: &[Target<'_>]) -> Result<bool> {
         let make = async |target: &Target<'_>| {
-            let Replica { node, address, .. } = target.replica;
+            let NodeInstance { node, address, .. } = target.replica;
             let place = format!(r#""node":"{node}","address":{}"#, serde_json::json!(address));
             match self.make(target, |json| say!(r#"{{{place},"result":{json}}}"#)).await {
                 Err(error) if !error.is::<Exit>() => {
@@ -189,7 +189,8 @@ impl Call<'_> {
     }
 
     fn explain(&self, status: &Status) -> anyhow::Error {
-        let (method, cause) = (&self.options.method, root_cause(status));
+        let method = &self.options.method;
+        let cause = root_cause(status);
         match status.code() {
             Code::InvalidArgument => misuse(&cause),
             Code::Unknown if std::error::Error::source(status).is_none() => {
@@ -200,7 +201,7 @@ impl Call<'_> {
     }
 }
 
-async fn find_method(replica: &Replica, component: &str, method: &str) -> Result<MethodOffer> {
+async fn find_method(replica: &NodeInstance, component: &str, method: &str) -> Result<MethodOffer> {
     let offers: Vec<Offer> =
         replica.ask(&GetMethods {}, TIMEOUT).await.map_err(|cause| anyhow!(cause))?;
     let own = offers.into_iter().filter(|offer| offer.name == component);
@@ -217,7 +218,10 @@ async fn find_method(replica: &Replica, component: &str, method: &str) -> Result
 }
 
 /// The component's full name, and its replicas that are up.
-fn find_targets<'a>(replicas: &'a [Replica], written: &str) -> Result<(&'a str, Vec<Target<'a>>)> {
+fn find_targets<'a>(
+    replicas: &'a [NodeInstance],
+    written: &str,
+) -> Result<(&'a str, Vec<Target<'a>>)> {
     let up = replicas.iter().filter_map(|replica| {
         Some((replica, replica.contact.as_ref().map_err(|cause| replica.warn(cause)).ok()?))
     });
@@ -244,10 +248,10 @@ fn find_targets<'a>(replicas: &'a [Replica], written: &str) -> Result<(&'a str, 
         Err(invalid) => return Err(misuse(&printable(&invalid.to_string()))),
     };
     let targets = hosted().filter(|(.., component)| component.name == name);
-    let target = |(replica, contact, own): (_, _, &ComponentStatus)| Target {
+    let target = |(replica, contact, component): (_, _, &ComponentStatus)| Target {
         replica,
         contact,
-        state: own.state,
+        state: component.state,
     };
     Ok((name, targets.map(target).collect()))
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use weaver_topology::TlsChoice;
 
-use crate::pki;
+use crate::app::pki;
 
 /// Make or renew the authority and the certificates, in `pki` or `tls.dir`
 ///

@@ -5,9 +5,9 @@ use serde_json::json;
 use weaver_topology::{EXIT_CONFIG, Report, count};
 
 use crate::app::Check;
+use crate::base::error::Exit;
+use crate::base::output;
 use crate::commands::args::{Files, OverrideArgs};
-use crate::error::Exit;
-use crate::output;
 
 /// Report every mistake in the two files, and start nothing
 #[derive(clap::Args)]

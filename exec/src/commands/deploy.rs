@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::args::Files;
-use crate::rollout::controller::{Goal, Job, Outcome};
-use crate::rollout::kube;
-use crate::rollout::plan::Options;
+use crate::gate::Options;
+use crate::hosts::controller::{Goal, Job, Outcome};
+use crate::kube::rollout;
 
 /// A round over ssh costs little, so each host is asked this often.
 const WAIT_MILLIS: u64 = 250;
@@ -109,7 +109,7 @@ impl Change {
             accepts_losses: self.yes,
             ..self.hosts.job(goal)?
         };
-        if let Outcome::Done(words) | Outcome::Planned(words) = crate::ssh::drive(job)? {
+        if let Outcome::Done(words) | Outcome::Planned(words) = crate::hosts::drive(job)? {
             say!("{words}");
         }
         Ok(())
@@ -120,8 +120,8 @@ pub(crate) fn deploy(Deploy { change, options, new_authority, adopt, kube }: Dep
     let Some(dir) = kube else { return change.run(Goal::Deploy { new_authority, adopt }, options) };
     let Files { config, topology } = &change.hosts.files;
     let switches =
-        kube::Switches { dry_run: change.dry_run, adopts: adopt, accepts_losses: change.yes };
-    kube::run(config, topology, &dir, options, switches)
+        rollout::Switches { dry_run: change.dry_run, adopts: adopt, accepts_losses: change.yes };
+    rollout::run(config, topology, &dir, options, switches)
 }
 
 pub(crate) fn rollback(Rollback { change, release, options }: Rollback) -> Result<()> {

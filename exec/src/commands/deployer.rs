@@ -8,16 +8,16 @@ use tokio::net::TcpSocket;
 use weaver_topology::TlsChoice;
 use weaver_topology::{BindAddress, Config, Manifest, SshHost, count};
 
-use super::up::Sockets;
 use super::{call, dashboard, logs, metrics, profile, status, task, up};
+use crate::app::derive::{self, Group, NodeSketch};
+use crate::app::pki;
 use crate::app::{self, Check};
-use crate::derive::{self, Group, NodeSketch};
-use crate::error::{checked, mistake};
-use crate::file::{Mode, write_file};
-use crate::pki;
-use crate::remote::{Access, Fleet};
-use crate::runs::{Run, Runs};
-use crate::runtime::block_on;
+use crate::base::error::{checked, mistake};
+use crate::base::file::{Mode, write_file};
+use crate::base::runtime::block_on;
+use crate::fleet::{Access, Fleet};
+use crate::local::runs::{Run, Runs};
+use crate::local::sockets::Sockets;
 
 /// The first of the ports that nodes use on ssh hosts.
 const SSH_PORTS: u16 = 19_000;
@@ -133,7 +133,8 @@ fn single(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
 }
 
 fn multi(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
-    let (mut nodes, mut shared) = (Vec::new(), Sockets::default());
+    let mut nodes = Vec::new();
+    let mut shared = Sockets::default();
     for group in derive::groups(config, manifest) {
         for name in &group.listeners {
             let address =
@@ -211,7 +212,12 @@ fn ssh(config: &Config, manifest: &Manifest, run: &Run) -> Result<()> {
             }
         });
     let tls = config.ssh.mtls.unwrap_or(true);
-    crate::ssh::up(config.path(), &write_topology(run, tls, nodes.collect())?, None, Some(&run.dir))
+    crate::local::over_ssh::up(
+        config.path(),
+        &write_topology(run, tls, nodes.collect())?,
+        None,
+        Some(&run.dir),
+    )
 }
 
 /// One host on each line; `#` starts a comment.

@@ -9,7 +9,8 @@ use weaver_topology::settings::Shown;
 use weaver_topology::{ComponentInfo, Manifest};
 
 use super::args::SetArgs;
-use crate::{app, output};
+use crate::app;
+use crate::base::output;
 
 /// List the binary's components, methods, listeners, schedules and tasks
 #[derive(clap::Args)]
@@ -87,7 +88,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         say!("task {}{}", task.name, flags([("release", task.is_release)]));
         task.dependencies
             .iter()
-            .for_each(|own| say!("  calls     {}", manifest.label(own.component)));
+            .for_each(|dependency| say!("  calls     {}", manifest.label(dependency.component)));
     }
     Ok(())
 }
@@ -117,7 +118,7 @@ fn as_json(manifest: &Manifest, component: &ComponentInfo) -> serde_json::Value 
     let dependencies = dependencies
         .map(|d| json!({ "name": manifest.components[d.component].name, "optional": d.optional }));
     let mut json = json!(component);
-    json.as_object_mut().map(|own| own.remove("is_stateless"));
+    json.as_object_mut().map(|fields| fields.remove("is_stateless"));
     json["dependencies"] = dependencies.collect();
     json
 }

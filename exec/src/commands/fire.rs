@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use weavelet_wire::control::{Fire, NodeStatus, RunStatus};
+use weavelet_wire::operator::control::{Fire, NodeStatus, RunStatus};
 use weaver_topology::{printable, short_name, suggest};
 
-use crate::remote::Fleet;
+use crate::fleet::Fleet;
 
 const LONGEST_ROUND: Duration = Duration::from_secs(24 * 3600);
 

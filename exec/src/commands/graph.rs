@@ -70,7 +70,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if let Some(name) = &args.component {
         let root = drawing.manifest.find(name).map_err(|invalid| {
             note!("error: {}; {}", weaver_topology::printable(&invalid.cause), invalid.remedy);
-            crate::error::Exit(2)
+            crate::base::error::Exit(2)
         })?;
         let is_needed = graph::reachable(&drawing.manifest.edges(), [root]);
         drawing.clusters.iter_mut().for_each(|(_, hosted)| hosted.retain(|&id| is_needed[id]));

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use futures_util::future::join_all;
-use weavelet_wire::control::ChangeLogFilter;
+use weavelet_wire::operator::control::ChangeLogFilter;
 use weaver_topology::{Report, count, parse_duration};
 
-use crate::error::Exit;
-use crate::remote::{Fleet, TIMEOUT};
+use crate::base::error::Exit;
+use crate::fleet::{Fleet, TIMEOUT};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Command;
 
-use crate::output;
+use crate::base::output;
 
 pub(crate) fn completions(mut weaver: Command, shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();

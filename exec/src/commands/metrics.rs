@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use weavelet_wire::control::GetMetrics;
-use weavelet_wire::telemetry::{Family, prometheus_text};
+use weavelet_wire::operator::control::GetMetrics;
+use weavelet_wire::operator::telemetry::{Family, prometheus_text};
 
-use crate::output;
-use crate::remote::{Fleet, TIMEOUT, ask_all};
+use crate::base::output;
+use crate::fleet::{Fleet, TIMEOUT, ask_all};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -19,7 +19,8 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
-    let (replicas, filter) = (fleet.replicas().await, options.filter.unwrap_or_default());
+    let replicas = fleet.replicas().await;
+    let filter = options.filter.unwrap_or_default();
     let mut merged = BTreeMap::<String, Family>::new();
     for (replica, families) in ask_all(&replicas, &GetMetrics {}, TIMEOUT).await? {
         for mut family in families.into_iter().filter(|family| family.name.contains(&filter)) {

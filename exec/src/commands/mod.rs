@@ -1,4 +1,4 @@
-//! A module for each command. `cli` knows these, and they know the machinery beside this folder.
+//! A module for each command. It takes the arguments and prints the result.
 
 pub(crate) mod advise;
 mod args;

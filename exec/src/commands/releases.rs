@@ -6,11 +6,12 @@ use anyhow::Result;
 use weaver_topology::printable;
 
 use super::deploy::Hosts;
-use crate::error::Exit;
-use crate::output;
-use crate::rollout::controller::{Goal, Outcome};
-use crate::rollout::order::{Facts, committed};
-use crate::rollout::state::{Deployed, Run};
+use crate::base::error::Exit;
+use crate::base::output;
+use crate::gate::Run;
+use crate::hosts::controller::{Goal, Outcome};
+use crate::hosts::order::{Facts, committed};
+use crate::hosts::state::Deployed;
 
 /// Show what each host runs, and who has deployed what
 ///
@@ -25,7 +26,7 @@ pub(crate) struct Args {
 type Listing = BTreeMap<String, Result<Facts, String>>;
 
 pub(crate) fn run(Args { hosts }: Args) -> Result<()> {
-    let Outcome::Listed(listing) = crate::ssh::drive(hosts.job(Goal::List)?)? else {
+    let Outcome::Listed(listing) = crate::hosts::drive(hosts.job(Goal::List)?)? else {
         return Ok(());
     };
     let tables = [

@@ -7,14 +7,12 @@ use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use crate::file::{self, Mode, write_file};
-use crate::output;
-use crate::rollout::controller::{
-    Controller, Goal, Inventory, Job, Next, Outcome, Printed, Trouble,
-};
-use crate::rollout::host::Host;
-use crate::rollout::order::ANSWER_PREFIX;
-use crate::rollout::plan::Options;
+use crate::base::file::{self, Mode, write_file};
+use crate::base::output;
+use crate::gate::Options;
+use crate::hosts::controller::{Controller, Goal, Inventory, Job, Next, Outcome, Printed, Trouble};
+use crate::hosts::host::Host;
+use crate::hosts::order::ANSWER_PREFIX;
 
 /// A round costs Ansible about a second, so a host may wait this long within one.
 const WAIT_MILLIS: u64 = 3000;
@@ -116,7 +114,8 @@ fn stdin<T: DeserializeOwned>() -> Result<T> {
 pub(crate) fn run(command: Command) -> Result<()> {
     match command {
         Command::Begin(begin) => {
-            let (job, dir) = (begin.job(stdin()?)?, file::private_dir()?);
+            let job = begin.job(stdin()?)?;
+            let dir = file::private_dir()?;
             let controller = Controller::new(job, dir.path().to_owned())?;
             advance((controller, 0), &dir.keep(), BTreeMap::new())
         }
@@ -134,7 +133,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
             say!("\n{ANSWER_PREFIX}{}", serde_json::to_string(&Host::obey(&stdin()?))?);
             Ok(())
         }
-        Command::KubeGuard { app, fronts } => crate::rollout::kube::guard::run(&app, &fronts),
+        Command::KubeGuard { app, fronts } => crate::kube::rollout::guard::run(&app, &fronts),
         Command::Lease { app, singleton } => crate::kube::lease::take(&app, &singleton),
         Command::Guard { app } => Host::new(&app).guard(),
     }

@@ -6,17 +6,17 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::time::Instant;
-use weavelet_wire::control::{NodeStatus, RunStatus, ScheduleStatus};
-use weavelet_wire::handshake::{Identity, State};
-use weavelet_wire::lifetime::Lifetime;
-use weavelet_wire::rollout::Standing;
+use weavelet_wire::operator::control::{NodeStatus, RunStatus, ScheduleStatus};
+use weavelet_wire::operator::rollout::Standing;
+use weavelet_wire::peer::handshake::{Identity, State};
+use weavelet_wire::transport::lifetime::Lifetime;
 use weaver_topology::{
     DeploymentId, Manifest, NodeName, Topology, parse_duration, printable, short_name,
 };
 
-use crate::error::Exit;
-use crate::output;
-use crate::remote::{Fleet, Replica};
+use crate::base::error::Exit;
+use crate::base::output;
+use crate::fleet::{Fleet, NodeInstance};
 
 /// A singleton may have to wait this long for its predecessor to stop.
 const LONGEST_WAIT_SECS: u64 = 30;
@@ -33,9 +33,9 @@ pub(crate) struct Options {
 
 /// A deployment at one moment.
 struct View {
-    live: Vec<Replica>,
-    /// Those of another release, during a rollout or after one that went wrong.
-    others: Vec<Replica>,
+    live: Vec<NodeInstance>,
+    /// The nodes of another release, during a rollout or after one that went wrong.
+    others: Vec<NodeInstance>,
     /// What is wrong with the releases that run, and with their singletons.
     faults: BTreeSet<String>,
 }
@@ -67,7 +67,7 @@ impl View {
         let live = fleet.replicas().await;
         let others = fleet.other_slot(&live).await;
         let statuses: Vec<&NodeStatus> =
-            live.iter().chain(&others).filter_map(Replica::status).collect();
+            live.iter().chain(&others).filter_map(NodeInstance::status).collect();
         Self { faults: faults(&statuses), live, others }
     }
 
@@ -94,9 +94,9 @@ fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
         });
         faults.extend(
             status
-                .strays
+                .outdated
                 .iter()
-                .map(|stray| replaced(&stray.node, &stray.hostname, &stray.committed.id)),
+                .map(|node| replaced(&node.node, &node.hostname, &node.committed.id)),
         );
     }
     let is_rolling_out = statuses
@@ -136,13 +136,13 @@ fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
 }
 
 /// A node that cannot reach its peers cannot do its work either.
-fn all_ready(replicas: &[Replica]) -> bool {
+fn all_ready(replicas: &[NodeInstance]) -> bool {
     let is_ready =
         |status: &NodeStatus| status.state == State::Ready && status.unreachable.is_empty();
     replicas.iter().all(|replica| replica.status().is_some_and(is_ready))
 }
 
-pub(crate) fn as_json(replica: &Replica) -> Value {
+pub(crate) fn as_json(replica: &NodeInstance) -> Value {
     let mut json = match &replica.contact {
         Ok(contact) => json!(contact.status),
         Err(cause) => json!({ "node": replica.node, "state": "down", "error": cause }),
@@ -167,7 +167,8 @@ fn show(view: &View, topology: &Topology) {
         "LISTENERS",
         "RUNS",
     ];
-    let (mut rows, mut remarks) = (vec![heading.map(str::to_owned).to_vec()], Vec::new());
+    let mut rows = vec![heading.map(str::to_owned).to_vec()];
+    let mut remarks = Vec::new();
     for replica in replicas {
         let mut row = vec![replica.node.to_string(), replica.address.clone()];
         let label = replica.label(replicas);

@@ -8,9 +8,9 @@ use weaver_topology::launch::{NodeLaunch, TaskLaunch};
 use weaver_topology::{Report, printable, suggest};
 
 use crate::app::{App, Check};
+use crate::base::error::{Exit, checked};
 use crate::commands::args::{Files, OverrideArgs};
-use crate::error::{Exit, checked};
-use crate::remote::{Access, Fleet, InCluster, Replica};
+use crate::fleet::{Access, Fleet, InCluster, NodeInstance};
 
 /// Run one of the app's tasks here, against the running deployment
 ///
@@ -76,7 +76,8 @@ pub(crate) fn run(
         return Err(Exit(2).into());
     };
 
-    let (mut tunnels, runtime) = (Vec::new(), crate::runtime::new()?);
+    let mut tunnels = Vec::new();
+    let runtime = crate::base::runtime::new()?;
     let fleet = (!tasks[task].dependencies.is_empty())
         .then(|| Fleet::new(&files.topology, &Access::of(&check.overrides, cluster)))
         .transpose()?;
@@ -84,7 +85,7 @@ pub(crate) fn run(
         let replicas = runtime.block_on(fleet.replicas());
         let up = replicas.iter().filter_map(|replica| Some((replica.slot, replica.status()?)));
         let Some((slot, status)) = up.min_by_key(|(_, status)| !status.live) else {
-            replicas.iter().for_each(|replica: &Replica| {
+            replicas.iter().for_each(|replica: &NodeInstance| {
                 replica.warn(replica.contact.as_ref().err().map_or("", |e| e))
             });
             anyhow::bail!("the task `{name}` calls components, but no node is up");
@@ -96,10 +97,9 @@ pub(crate) fn run(
             .map(|_| std::path::absolute(&fleet.topology.tls_dir.0))
             .transpose()?;
         let reached = replicas.iter().filter(|_| fleet.has_tunnels());
-        tunnels
-            .extend(reached.filter_map(|own| {
-                Some((own.node.to_string(), own.contact.as_ref().ok()?.address))
-            }));
+        tunnels.extend(reached.filter_map(|instance| {
+            Some((instance.node.to_string(), instance.contact.as_ref().ok()?.address))
+        }));
     }
 
     let node = &deployment.topology.nodes[deployment.node_of_task(task)];
@@ -115,7 +115,8 @@ pub(crate) fn run(
     checked(|report| {
         let app = App::read(&files.config, binary, overrides.set.layers(), report)?;
         let mut command = app.command(Some((launch, &node.env)), true, report)?;
-        let kept = fleet.iter().try_for_each(|fleet| runtime.block_on(fleet.bequeath_tunnels()));
+        let kept =
+            fleet.iter().try_for_each(|fleet| runtime.block_on(fleet.keep_tunnels_across_exec()));
         let error = kept.map_or_else(|error| error, |()| command.exec());
         report.add(app.cannot_start(&error));
         None

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::app;
-use crate::derive::{self, NodeSketch};
+use crate::app::derive::{self, NodeSketch};
 
 /// Print a starter topology: a node on this machine for each component or `colocate` group
 #[derive(clap::Args)]
@@ -17,7 +17,8 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let (config, manifest) = app::manifest(&args.config)?;
-    let (mut listener_ports, mut node_ports) = (8000.., 9000..);
+    let mut listener_ports = 8000..;
+    let mut node_ports = 9000..;
     let mut local = |is_listener| {
         let ports = if is_listener { &mut listener_ports } else { &mut node_ports };
         format!("localhost:{}", ports.next().unwrap_or(0))

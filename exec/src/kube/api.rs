@@ -1,15 +1,14 @@
 //! In a pod: speaks to the API server, as the pod's service account.
 
-use std::io::{Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use weavelet_wire::https;
+use weavelet_wire::transport::{http1, https};
 
-use super::object::text;
+use crate::kubectl::object::text;
 
 /// Holds `token`, `ca.crt`, `namespace`, `name` and `uid`.
 pub(crate) const DIR: &str = "/etc/weaver-pod";
@@ -40,21 +39,16 @@ pub(crate) fn request(method: &str, path: &str, body: &str) -> Result<Option<Val
     let address = address.context("the API server has no address")?;
     let socket = TcpStream::connect_timeout(&address, TIMEOUT).context("the API server is away")?;
     socket.set_read_timeout(Some(TIMEOUT))?;
-    let mut server = https::client(socket, &host, read("ca.crt")?.as_bytes())?;
-    // With HTTP/1.0 the answer is not chunked.
-    let (token, length) = (read("token")?, body.len());
-    let head = format!("{method} {path} HTTP/1.0\r\nauthorization: Bearer {token}\r\n");
-    write!(
-        server,
-        "{head}content-type: application/json\r\ncontent-length: {length}\r\n\r\n{body}"
-    )?;
-    let mut answer = String::new();
-    server.take(4 << 20).read_to_string(&mut answer)?;
-    let (head, body) = answer.split_once("\r\n\r\n").context("the API server gave no answer")?;
-    let body: Value = serde_json::from_str(body).unwrap_or_default();
-    match head.split(' ').nth(1).unwrap_or_default() {
-        "200" if body.is_object() => Ok(Some(body)),
-        "404" if body["reason"] == "NotFound" => Ok(None),
+    let server = https::client(socket, &host, read("ca.crt")?.as_bytes())?;
+    let bearer = format!("Bearer {}", read("token")?);
+    let headers = [("authorization", bearer.as_str()), ("content-type", "application/json")];
+    let request = http1::request(&format!("{method} {path} HTTP/1.0"), &headers, body);
+    let response = http1::exchange(server, &request).context("the API server gave no answer")?;
+    let body: Value =
+        serde_json::from_str(&std::io::read_to_string(response.body)?).unwrap_or_default();
+    match response.status {
+        200 if body.is_object() => Ok(Some(body)),
+        404 if body["reason"] == "NotFound" => Ok(None),
         status => bail!("the API server answers {status}: {}", text(&body["message"])),
     }
 }

@@ -7,15 +7,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
-use weavelet_wire::telemetry::LogEntry;
+use weavelet_wire::operator::telemetry::LogEntry;
 
 use super::api::{read, request};
-use super::object::text;
-use super::{Object, labels};
+use crate::kubectl::object::text;
+use crate::kubectl::{Object, labels};
 
 pub(crate) fn take(app: &str, singleton: &str) -> Result<()> {
     let own = format!("{}/{}", read("name")?, read("uid")?);
-    let (namespace, name) = (read("namespace")?, labels::lease(app, singleton));
+    let namespace = read("namespace")?;
+    let name = labels::lease(app, singleton);
     let mut logged = String::new();
     while let Err(cause) = try_take(&namespace, &name, &own) {
         let message = format!("`{singleton}` will run once it has the Lease {name}: {cause:#}");

@@ -1,12 +1,6 @@
-//! A Kubernetes cluster, as seen through the user's `kubectl`. `weaver render kube` writes what runs there.
+//! Kubernetes as a target: its manifests, its rollout, and what runs in its pods.
 
-pub(crate) mod api;
-mod kubectl;
-pub(crate) mod labels;
+mod api;
 pub(crate) mod lease;
-pub(crate) mod object;
-mod tunnels;
-
-pub(crate) use kubectl::Kubectl;
-pub(crate) use object::Object;
-pub(crate) use tunnels::Tunnels;
+pub(crate) mod render;
+pub(crate) mod rollout;

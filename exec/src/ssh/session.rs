@@ -1,19 +1,21 @@
-//! A root shell on a host, which takes one script or file after another over one connection.
+//! A shell on a host, which takes one script or file after another over one connection.
 
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use indicatif::MultiProgress;
+use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout};
 use tokio::task::JoinHandle;
 use weaver_topology::SshHost;
 
-use super::login::{self, Login};
-use crate::rollout::controller::Upload;
-use crate::shell::quote;
+use crate::base::shell::quote;
+
+/// How long a short script may take, or a copy may stand still.
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 
 const ROOT_SHELL: &str = r#"if [ "$(id -u)" = 0 ]; then exec sh; fi
 if sudo -n sh -c :; then exec sudo -n sh; fi
@@ -25,7 +27,16 @@ const END: &str = "weaver-end-of-output";
 const MAX_OUTPUT: u64 = 16 << 20;
 const MAX_COMPLAINT: u64 = 8 << 10;
 
-pub(super) struct Session {
+/// A file that goes into a directory of the host, under its own name.
+#[derive(serde::Serialize)]
+pub(crate) struct Upload {
+    pub(crate) source: PathBuf,
+    pub(crate) dir: PathBuf,
+    /// In octal.
+    pub(crate) mode: String,
+}
+
+pub(crate) struct Session {
     host: SshHost,
     /// Dropping it ends ssh.
     ssh: Child,
@@ -36,8 +47,16 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn open(host: &SshHost) -> Result<Self> {
-        let mut ssh = Login::new(host).command(ROOT_SHELL);
+    pub(crate) fn as_root(host: &SshHost) -> Result<Self> {
+        Self::open(host, ROOT_SHELL)
+    }
+
+    pub(crate) fn as_user(host: &SshHost) -> Result<Self> {
+        Self::open(host, "exec sh")
+    }
+
+    fn open(host: &SshHost, shell: &str) -> Result<Self> {
+        let mut ssh = super::command(host, shell);
         // In a group of its own it outlasts a Ctrl-C, after which the run still has work to do.
         ssh.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let mut ssh = tokio::process::Command::from(ssh)
@@ -60,13 +79,13 @@ impl Session {
     }
 
     /// Returns the script's output. After an error, the session is of no more use.
-    pub(super) async fn run(&mut self, script: &str, timeout: Duration) -> Result<String> {
+    pub(crate) async fn run(&mut self, script: &str, timeout: Duration) -> Result<String> {
         self.write(&format!("{{\n{script}\n}} </dev/null; printf '\\n{END}\\n'\n"), timeout)
             .await?;
         self.read(timeout).await
     }
 
-    pub(super) async fn upload(
+    pub(crate) async fn upload(
         &mut self,
         Upload { source, dir, mode }: &Upload,
         bars: &MultiProgress,
@@ -83,16 +102,27 @@ impl Session {
              || {{ rm -f {path}.$$; exit 1; }}; printf '\\n{END}\\n'\n",
             dir = quote(&dir.to_string_lossy()),
         );
-        self.write(&script, login::TIMEOUT).await?;
-        self.read(login::TIMEOUT).await?;
-        let bar = login::progress(bars, &self.host, size)?;
-        login::send(file, size, &mut self.stdin, &bar).await?;
+        self.write(&script, TIMEOUT).await?;
+        self.read(TIMEOUT).await?;
+        let style = ProgressStyle::with_template("{prefix} {wide_bar} {bytes}/{total_bytes}")?;
+        let bar =
+            bars.add(ProgressBar::new(size).with_style(style).with_prefix(self.host.to_string()));
+        let mut file = tokio::fs::File::from_std(file).take(size);
+        let mut buffer = vec![0; 1 << 18];
+        while let len @ 1.. = file.read(&mut buffer).await? {
+            let written = tokio::time::timeout(TIMEOUT, self.stdin.write_all(&buffer[..len])).await;
+            // If ssh has ended, the next read finds out why.
+            if written.context("the copy has stalled")?.is_err() {
+                break;
+            }
+            bar.inc(len as u64);
+        }
         bar.finish_and_clear();
-        self.read(login::TIMEOUT).await.map(drop)
+        self.read(TIMEOUT).await.map(drop)
     }
 
     /// After an error: whether the host was reached, and has ended the session itself.
-    pub(super) async fn was_ended_by_host(&mut self) -> bool {
+    pub(crate) async fn was_ended_by_host(&mut self) -> bool {
         let ended = tokio::time::timeout(Duration::from_secs(1), self.ssh.wait()).await;
         matches!(ended, Ok(Ok(status)) if status.code().is_some_and(|code| code != SSH_FAILED))
     }
@@ -105,7 +135,8 @@ impl Session {
 
     async fn read(&mut self, timeout: Duration) -> Result<String> {
         let read = async {
-            let (mut output, end) = (Vec::new(), format!("\n{END}\n"));
+            let mut output = Vec::new();
+            let end = format!("\n{END}\n");
             let mut stdout = (&mut self.stdout).take(MAX_OUTPUT);
             while stdout.read_until(b'\n', &mut output).await? > 0 {
                 if let Some(output) = output.strip_suffix(end.as_bytes()) {

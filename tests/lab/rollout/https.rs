@@ -24,7 +24,8 @@ fn a_certificate_on_the_host_is_renewed_with_no_restart_and_any_server_is_rolled
             "topology.toml",
             &format!("{topology}{edge}\nlisteners.outside = {listener}\n{checks}"),
         );
-        weaver(&site, "deploy").ok();
+        // The move to port 443 gives up the first address.
+        weaver(&site, if listener.contains("443") { "deploy --yes" } else { "deploy" }).ok();
     };
     release("axum", "':8080'");
     let requests = load("h2:8080", "/peer");

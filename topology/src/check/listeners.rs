@@ -8,7 +8,8 @@ pub(super) fn check(deployment: &Deployment, report: &mut Report) {
     let manifest = &deployment.manifest;
     let known: Vec<(&str, usize)> = manifest.listeners().collect();
     for (index, node) in deployment.topology.nodes.iter().enumerate() {
-        let (hosted, node_name) = (&deployment.placement[index], &node.name.value);
+        let hosted = &deployment.placement[index];
+        let node_name = &node.name.value;
         for (name, _) in &node.listeners {
             let listener = &name.value;
             match known.iter().find(|(known, _)| known == listener) {

@@ -15,9 +15,9 @@ pub use tls::Keys;
 /// Whose private files must be present. A host holds only the keys and secrets of its own nodes.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Scope {
-    /// Those of every node: the operator's machine.
+    /// The files of every node: the operator's machine.
     Everything,
-    /// Those of the nodes with these indices, which are about to run here.
+    /// The files of the nodes with these indices, which are about to run here.
     Nodes(Vec<usize>),
 }
 
@@ -59,7 +59,8 @@ impl Deployment {
         tasks::check(&deployment, report);
         tls::check(&deployment.topology, scope, report);
         // On a host, a deployer may have put them elsewhere.
-        let (config, is_source) = (&deployment.config, *scope == Scope::Everything);
+        let config = &deployment.config;
+        let is_source = *scope == Scope::Everything;
         for path in
             config.files.iter().filter(|path| is_source && !config.dir().join(&path.value).exists())
         {
@@ -91,15 +92,13 @@ impl Deployment {
             self.topology.nodes[node].listener_tls.values().flat_map(|tls| tls.files());
         credential == crate::credential::ENV_FILE
             || listeners.any(|file| file.credential == credential)
-            || hosted.any(|c| {
-                c.credentials.as_ref().is_none_or(|own| own.iter().any(|c| c == credential))
-            })
+            || hosted.any(|component| component.credentials.iter().any(|name| name == credential))
     }
 
     /// The same for the task with index `task`.
     pub fn task_reads(&self, task: usize, credential: &str) -> bool {
         credential == crate::credential::ENV_FILE
-            || self.manifest.tasks[task].credentials.iter().any(|own| own == credential)
+            || self.manifest.tasks[task].credentials.iter().any(|name| name == credential)
     }
 
     /// Whether the hosts of `node` need the credential, for the node or for a release task in its place.

@@ -70,8 +70,10 @@ fn unplaced(deployment: &Deployment, hosts: &[Vec<usize>], id: ComponentId, repo
 }
 
 fn replicas(deployment: &Deployment, hosts: &[usize], id: ComponentId, report: &mut Report) {
-    let (manifest, nodes) = (&deployment.manifest, &deployment.topology.nodes);
-    let (component, label) = (&manifest.components[id], manifest.label(id));
+    let manifest = &deployment.manifest;
+    let nodes = &deployment.topology.nodes;
+    let component = &manifest.components[id];
+    let label = manifest.label(id);
     let count: usize = hosts.iter().map(|&node| nodes[node].replicas()).sum();
     let last = hosts[hosts.len() - 1];
     if component.singleton && count > 1 {
@@ -131,7 +133,8 @@ fn colocation(deployment: &Deployment, hosts: &[Vec<usize>], report: &mut Report
             let present = group.iter().find(|id| hosted.contains(id));
             let absent = group.iter().find(|&&id| !hosted.contains(&id) && !hosts[id].is_empty());
             let (Some(&present), Some(&absent)) = (present, absent) else { continue };
-            let (here, away) = (manifest.label(present), manifest.label(absent));
+            let here = manifest.label(present);
+            let away = manifest.label(absent);
             let name = &deployment.topology.nodes[node].name.value;
             let message = format!(
                 "node `{name}` hosts `{here}` without `{away}`, which `colocate` ties to it"

@@ -51,8 +51,8 @@ fn draw(problem: &Problem, colour: bool) -> String {
     if let Some(at) = &problem.excerpt {
         gutter = " ".repeat(at.line.to_string().len());
         let width = |range| at.text.get(range).map_or(0, UnicodeWidthStr::width);
-        let (indent, mark) =
-            (" ".repeat(width(0..at.mark.0)), "^".repeat(width(at.mark.0..at.mark.1).max(1)));
+        let indent = " ".repeat(width(0..at.mark.0));
+        let mark = "^".repeat(width(at.mark.0..at.mark.1).max(1));
         let _ = writeln!(out, "{gutter}--> {}:{}:{}", printable(&at.file), at.line, at.column);
         let _ = writeln!(out, "{} | {}", at.line, at.text.trim_end());
         let _ = writeln!(out, "{gutter} | {indent}{}", paint(&mark));

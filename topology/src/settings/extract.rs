@@ -137,8 +137,11 @@ impl Reading<'_> {
     }
 
     fn refuse_secrets_in_flags(&self, report: &mut Report) {
-        for flag in
-            self.section.variables.iter().filter(|own| own.is_flag() && secret::was_met(&own.text))
+        for flag in self
+            .section
+            .variables
+            .iter()
+            .filter(|variable| variable.is_flag() && secret::was_met(&variable.text))
         {
             report.add(Problem::error(
                 format!(
@@ -178,7 +181,8 @@ impl Reading<'_> {
     }
 
     fn problem(&self, path: &[String], error: &Error) -> Problem {
-        let (name, value) = (self.name(path), self.value(path));
+        let name = self.name(path);
+        let value = self.value(path);
         let (message, help) = match &error.cause {
             Cause::Missing(key) => {
                 let help =

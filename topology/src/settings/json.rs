@@ -14,7 +14,8 @@ use crate::source::{Located, Place, Source};
 
 /// The whole file. An empty one is [`Content::Unset`].
 pub(super) fn parse(source: &Arc<Source>) -> Result<Written, Problem> {
-    let (text, start) = (source.text.trim(), source.place(0..0));
+    let text = source.text.trim();
+    let start = source.place(0..0);
     let key = start.holding(String::new());
     if text.is_empty() {
         return Ok(Written::new(key, start, Content::Unset));
@@ -33,8 +34,8 @@ fn explain(source: &Arc<Source>, error: &serde_json::Error) -> Problem {
     if place.begins_with(&['/', '#']) {
         return place.error("JSON has no comments", "remove it, or use YAML or TOML");
     }
-    let (whole, position) =
-        (error.to_string(), format!(" at line {} column {}", error.line(), error.column()));
+    let whole = error.to_string();
+    let position = format!(" at line {} column {}", error.line(), error.column());
     let pasted = source.text[line_start..].lines().next().and_then(crate::reader::pasted_remedy);
     let usual = "see that keys and texts are in double quotes, with `\\\\` for a backslash, and that commas stand only between items";
     place.error(
@@ -54,7 +55,8 @@ fn value(source: &Arc<Source>, key: Located<String>, text: &str) -> Result<Writt
     let unreadable = |_| place.error("this cannot be read", "write it anew");
     let content = if text.starts_with('{') {
         let members = serde_json::Deserializer::from_str(text).deserialize_map(Members);
-        let (mut entries, mut lines) = (Vec::new(), HashMap::new());
+        let mut entries = Vec::new();
+        let mut lines = HashMap::new();
         for (key, member) in members.map_err(unreadable)? {
             let name: String = serde_json::from_str(key.get()).map_err(unreadable)?;
             let key = place_of(source, key.get()).holding(name);

@@ -59,7 +59,7 @@ impl Variable {
     pub(super) fn names(&self, label: &str) -> Option<usize> {
         let label = in_variable(label);
         let words: Vec<&str> = label.split("__").collect();
-        let matches = words.iter().zip(&self.path).all(|(word, own)| spells(own, word));
+        let matches = words.iter().zip(&self.path).all(|(word, typed)| spells(typed, word));
         (matches && self.path.len() > words.len()).then_some(words.len())
     }
 
@@ -93,7 +93,8 @@ impl Provider for Layer<'_> {
 
 /// Lays the tables of a file `over` those of the files `under` it.
 pub(crate) fn lay(under: &[Written], over: &[Written], report: &mut Report) -> Vec<Written> {
-    let (old, new) = (with_nulls(under), with_nulls(over));
+    let old = with_nulls(under);
+    let new = with_nulls(over);
     let erased = replaced_secrets(&old, &new);
     let layers = [old, erased, new].map(|table| Layer { variable: None, table: table.into() });
     let merged = layers.into_iter().fold(Figment::new(), Figment::merge).find_value("");
@@ -112,7 +113,8 @@ fn with_nulls(entries: &[Written]) -> Dict {
 /// otherwise be merged into one table.
 fn replaced_secrets(old: &Dict, new: &Dict) -> Dict {
     let erase = |(key, new): (&String, &Value)| {
-        let (old, new) = (old.get(key)?.as_dict()?, new.as_dict()?);
+        let old = old.get(key)?.as_dict()?;
+        let new = new.as_dict()?;
         let are_secrets = is_reference(old) && is_reference(new);
         let value =
             if are_secrets { Empty::Unit.into() } else { replaced_secrets(old, new).into() };
@@ -126,7 +128,8 @@ fn placed(merged: &Dict, under: &[Written], over: &[Written], report: &mut Repor
     fn by_key(entries: &[Written]) -> HashMap<&str, &Written> {
         entries.iter().map(|entry| (entry.key(), entry)).collect()
     }
-    let (old, new) = (by_key(under), by_key(over));
+    let old = by_key(under);
+    let new = by_key(over);
     let mut entries = Vec::new();
     for entry in under.iter().filter(|entry| !new.contains_key(entry.key())).chain(over) {
         let key = entry.key();

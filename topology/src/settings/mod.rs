@@ -112,7 +112,8 @@ impl Settings {
                     sections[owner].variables.push(variable);
                 }
                 None if variable.is_flag() => {
-                    let known = suggest(&variable.path[0], sections.iter().map(|own| &own.label));
+                    let known =
+                        suggest(&variable.path[0], sections.iter().map(|section| &section.label));
                     let help =
                         format!("the form is --set Section.key=VALUE; for the section, {known}");
                     report
@@ -174,9 +175,9 @@ impl Settings {
     ) -> Option<T> {
         let Section { label, written, variables, .. } = &mut self.sections[owner];
         let in_file = written.as_mut().and_then(|table| table.remove(key));
-        let is_it =
-            |own: &mut Variable| matches!(&own.path[..], [word] if layers::spells(word, key));
-        let (variable, name) = (variables.extract_if(.., is_it).last(), format!("{label}.{key}"));
+        let is_it = |variable: &mut Variable| matches!(&variable.path[..], [word] if layers::spells(word, key));
+        let variable = variables.extract_if(.., is_it).last();
+        let name = format!("{label}.{key}");
         let (text, origin) = match (&variable, &in_file) {
             (Some(variable), _) => (variable.text.clone(), variable.name.clone()),
             (None, Some(entry)) => {
@@ -201,7 +202,9 @@ impl Settings {
 
     /// The credentials that stand for the owner's secrets under systemd.
     pub fn credentials(&self, owner: usize) -> Vec<String> {
-        let (mut files, mut variables, mut names) = (Vec::new(), Vec::new(), Vec::new());
+        let mut files = Vec::new();
+        let mut variables = Vec::new();
+        let mut names = Vec::new();
         if let Some(table) = &self.sections[owner].written {
             table.references("file", &mut files);
             table.references("env", &mut variables);

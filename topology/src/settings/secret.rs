@@ -53,7 +53,7 @@ impl fmt::Debug for Secret {
 pub enum Secrets {
     /// None: they are on other machines.
     Skip,
-    /// Those in files. Variables and credentials exist only where the node runs.
+    /// Only secrets in files are read. Variables and credentials exist only where the node runs.
     Files,
     /// All.
     All,

@@ -29,16 +29,17 @@ pub(super) fn is_hidden(variable: &str) -> bool {
 
 pub(super) fn list(section: &Section, layered: &Layered, findings: &Findings) -> Vec<Shown> {
     let name = |path: &[String]| [std::slice::from_ref(&section.label), path].concat().join(".");
-    let (mut shown, mut rest) = (Vec::new(), vec![(Vec::new(), &layered.root)]);
+    let mut shown = Vec::new();
+    let mut rest = vec![(Vec::new(), &layered.root)];
     while let Some((path, value)) = rest.pop() {
         match value.as_dict() {
             Some(table)
                 if path.is_empty() || !table.is_empty() && !super::secret::is_reference(table) =>
             {
                 rest.extend(
-                    table
-                        .iter()
-                        .map(|(key, own)| ([&path[..], std::slice::from_ref(key)].concat(), own)),
+                    table.iter().map(|(key, value)| {
+                        ([&path[..], std::slice::from_ref(key)].concat(), value)
+                    }),
                 );
             }
             _ => {
@@ -68,14 +69,14 @@ fn text(value: &Value) -> String {
             format!("[{}]", Vec::from_iter(items.iter().map(text)).join(", "))
         }
         Value::Dict(_, table) => {
-            let entries = table.iter().map(|(key, own)| format!("{key} = {}", text(own)));
+            let entries = table.iter().map(|(key, value)| format!("{key} = {}", text(value)));
             format!("{{ {} }}", Vec::from_iter(entries).join(", "))
         }
         Value::Bool(_, flag) => flag.to_string(),
         other => other
             .to_i128()
-            .map(|own| own.to_string())
-            .or_else(|| other.to_f64().map(|own| format!("{own:?}")))
+            .map(|number| number.to_string())
+            .or_else(|| other.to_f64().map(|number| format!("{number:?}")))
             .unwrap_or_default(),
     }
 }

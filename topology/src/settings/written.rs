@@ -37,7 +37,8 @@ impl Written {
     }
 
     pub(crate) fn read(entry: Entry<'_>, report: &mut Report) -> Self {
-        let (key, place) = (entry.key.clone(), entry.place.clone());
+        let key = entry.key.clone();
+        let place = entry.place.clone();
         let content = match &entry.value {
             DeValue::Array(_) => {
                 Content::List(entry.list().into_iter().map(|e| Self::read(e, report)).collect())
@@ -167,7 +168,8 @@ impl Written {
         let mut tables: Vec<_> =
             instances.into_iter().map(|entry| (instance(&entry), path(&entry), entry)).collect();
         if tables.is_empty() || !rest.is_empty() {
-            let (key, place) = (self.key.clone(), self.place.clone());
+            let key = self.key.clone();
+            let place = self.place.clone();
             tables.push((
                 name.to_owned(),
                 vec![key.value.clone()],

@@ -77,7 +77,8 @@ impl<'a> Reader<'a> {
         place: Place,
         depth: usize,
     ) -> Result<Written, Problem> {
-        let (before, anchor) = (self.values, event.anchor_id());
+        let before = self.values;
+        let anchor = event.anchor_id();
         self.values += 1;
         if depth > MAX_DEPTH || self.values > MAX_VALUES {
             let remedy = format!("keep to {MAX_DEPTH} levels and {MAX_VALUES} values");
@@ -125,7 +126,9 @@ impl<'a> Reader<'a> {
     }
 
     fn entries(&mut self, depth: usize) -> Result<Vec<Written>, Problem> {
-        let (mut entries, mut merged, mut lines) = (Vec::new(), Vec::new(), HashMap::new());
+        let mut entries = Vec::new();
+        let mut merged = Vec::new();
+        let mut lines = HashMap::new();
         while let (event, place) = self.next()?
             && event.is_node()
         {

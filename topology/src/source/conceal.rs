@@ -22,7 +22,9 @@ pub(super) fn public_lines(text: &str) -> Vec<bool> {
     fn first_word(text: &str) -> &str {
         text.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap_or("")
     }
-    let (mut in_own_table, mut in_public_key, mut in_long_string) = (false, false, false);
+    let mut in_own_table = false;
+    let mut in_public_key = false;
+    let mut in_long_string = false;
     let lines = text.split('\n').map(|line| {
         let line = line.trim();
         let was_in_long_string = in_long_string;

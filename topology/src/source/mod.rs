@@ -45,7 +45,8 @@ impl Source {
 
     /// The same, where the credential `name` stands in for it.
     pub(crate) fn read_as(path: &Path, name: &str, kind: Kind) -> Result<Arc<Self>, Problem> {
-        let (shown, mut bytes) = (path.display(), Vec::new());
+        let shown = path.display();
+        let mut bytes = Vec::new();
         credential::open(path, name)
             .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
             .map_err(|error| {

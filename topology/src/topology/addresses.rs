@@ -28,7 +28,8 @@ pub(super) fn check(topology: &Topology, report: &mut Report) {
     for (node, _) in topology.nodes.iter().zip(clashed).filter(|(_, clashed)| !clashed) {
         for dial in node.dial.iter().filter(|_| node.address.port != 0) {
             if let Some(first) = dialled.insert(dial, node) {
-                let (a, b) = (&first.name.value, &node.name.value);
+                let a = &first.name.value;
+                let b = &node.name.value;
                 let message = format!("nodes `{a}` and `{b}` are both dialled at {}", dial.value);
                 report.add(dial.place.error(message, "give each node an address of its own"));
             }
@@ -142,7 +143,8 @@ impl Socket<'_> {
 
 impl std::fmt::Display for Socket<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (node, address) = (&self.node.name.value, &self.address.value);
+        let node = &self.node.name.value;
+        let address = &self.address.value;
         match self.purpose {
             Purpose::Peers => write!(f, "node `{node}` at {address}"),
             Purpose::Admin => write!(f, "`admin` of node `{node}` at {address}"),

@@ -48,7 +48,8 @@ impl Cluster {
         let pull_secrets = pull_secrets
             .iter()
             .filter_map(|entry| Some(entry.parsed_with(object_name, report)?.value));
-        let (pull_secrets, mut listeners) = (pull_secrets.collect(), Vec::new());
+        let pull_secrets = pull_secrets.collect();
+        let mut listeners = Vec::new();
         for mut own in Vec::from_iter(
             table.take_map("listeners", report).into_iter().filter_map(|entry| entry.table(report)),
         ) {
@@ -69,8 +70,8 @@ impl Cluster {
     pub fn exposure(&self, listener: &str) -> Exposure {
         self.listeners
             .iter()
-            .find(|own| own.0.value == listener)
-            .map(|own| own.1.clone())
+            .find(|entry| entry.0.value == listener)
+            .map(|entry| entry.1.clone())
             .unwrap_or_default()
     }
 }
@@ -129,10 +130,8 @@ impl Kube {
                 scale.require("max", "10", report).and_then(|entry| entry.count(10_000, report));
             let mut count =
                 |key, most| scale.take(key).and_then(|entry| Some(*entry.count(most, report)?));
-            let (min, cpu_percent) = (
-                count("min", 10_000).or(kube.replicas).unwrap_or(1),
-                count("cpu_percent", 1000).unwrap_or(70),
-            );
+            let min = count("min", 10_000).or(kube.replicas).unwrap_or(1);
+            let cpu_percent = count("cpu_percent", 1000).unwrap_or(70);
             if let Some(max) = max.as_ref().filter(|max| max.value < min) {
                 report.add(
                     max.place.error(
@@ -198,7 +197,7 @@ pub fn amount(quantity: &str) -> Option<f64> {
     let (number, unit) = quantity.split_at(quantity.trim_end_matches(char::is_alphabetic).len());
     let number = number.parse::<f64>().ok().filter(|&number| number >= 0.0)?;
     let factor = |base: f64, units: [&str; 5]| {
-        Some(base.powi(units.iter().position(|&own| own == unit)? as i32))
+        Some(base.powi(units.iter().position(|&known| known == unit)? as i32))
     };
     match unit {
         "m" => Some(number / 1000.0),

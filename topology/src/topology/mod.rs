@@ -145,7 +145,8 @@ impl Topology {
             report.add(source.place(0..0).error("the topology has no nodes", help));
             return None;
         };
-        let (place, nodes) = (nodes.key.place, node::read_all(nodes.entries, report));
+        let place = nodes.key.place;
+        let nodes = node::read_all(nodes.entries, report);
         let tls = tls.map(|table| TlsTable::read(table, report)).unwrap_or_else(|| {
             let exposed = nodes.iter().find(|node| !node.is_on_loopback());
             let place = exposed.map_or(&place, |node| &node.address.place).clone();

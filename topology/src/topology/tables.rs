@@ -124,7 +124,8 @@ impl Dns {
                 Err(Invalid::new(format!("`{text}` is not a domain"), "write it like \"internal\""))
             }
         };
-        let (servers, search) = (table.take_list("servers"), table.take_list("search"));
+        let servers = table.take_list("servers");
+        let search = table.take_list("search");
         if servers.is_empty() {
             let help = "add `servers = [\"10.0.0.53\"]`, or remove the table";
             report.add(table.key.place.error("`[dns]` names no servers", help));

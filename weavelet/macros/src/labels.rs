@@ -15,7 +15,8 @@ pub(crate) fn expand_labels(item: TokenStream) -> TokenStream {
         return misplaced(quote!(), "labels are a struct with named fields");
     };
     let mut errors = Errors::default();
-    let (mut names, mut values) = (Vec::new(), Vec::new());
+    let mut names = Vec::new();
+    let mut values = Vec::new();
     for field in &mut item.fields {
         let Some(ident) = &field.ident else { continue };
         let name =
@@ -34,7 +35,8 @@ pub(crate) fn expand_labels(item: TokenStream) -> TokenStream {
             quote_spanned!(field.ty.span()=> ::weavelet::metrics::LabelValue::text(&self.#ident)),
         );
     }
-    let (ty, (generics, parameters, bounds)) = (&item.ident, item.generics.split_for_impl());
+    let ty = &item.ident;
+    let (generics, parameters, bounds) = item.generics.split_for_impl();
     quote! {
         #errors
         impl #generics ::weavelet::metrics::Labels for #ty #parameters #bounds {

@@ -47,11 +47,14 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     let is_harness =
         |a: &mut syn::Attribute| a.path().is_ident("ignore") || a.path().is_ident("should_panic");
     let harness: Vec<_> = body.attrs.extract_if(.., is_harness).collect();
-    let (name, output) = (&body.sig.ident, &body.sig.output);
-    let chosen =
-        RUNNERS.iter().filter(|(own, _)| runners.is_empty() || runners.iter().any(|r| r == own));
+    let name = &body.sig.ident;
+    let output = &body.sig.output;
+    let chosen = RUNNERS
+        .iter()
+        .filter(|(runner, _)| runners.is_empty() || runners.iter().any(|r| r == runner));
     let tests = chosen.map(|(test, runner)| {
-        let (function, runner) = (format_ident!("{test}"), format_ident!("{runner}"));
+        let function = format_ident!("{test}");
+        let runner = format_ident!("{runner}");
         quote! {
             #[::core::prelude::v1::test]
             #(#harness)*

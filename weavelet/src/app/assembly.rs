@@ -82,7 +82,7 @@ impl Part {
             blind_types: method.blind_types().into_iter().map(str::to_owned).collect(),
         };
         ComponentInfo {
-            credentials: None,
+            credentials: Vec::new(),
             is_stateless: false,
             schedules: Vec::new(),
             name,
@@ -127,12 +127,14 @@ impl Assembly {
             tables: &app.tables,
             is_partial: app.is_partial,
         };
-        let (mut parts, mut manifest) = (Vec::new(), Manifest::default());
+        let mut parts = Vec::new();
+        let mut manifest = Manifest::default();
         for (id, registration) in components.iter().enumerate() {
             let (name, Registration { interface, instance, recipe, is_fake }) =
                 (registration.name(), registration.clone());
             let bindings = binder.bind(Taker::Component(id), &name, &recipe, report);
-            let (interface, instance) = (Some(interface), instance.unwrap_or_default());
+            let interface = Some(interface);
+            let instance = instance.unwrap_or_default();
             parts.push(Part {
                 label: String::new(),
                 interface,
@@ -158,7 +160,8 @@ impl Assembly {
                 recipe,
                 binder.bind(taker, name, recipe, report),
             );
-            let (name, dependencies) = (name.clone(), part.dependencies());
+            let name = name.clone();
+            let dependencies = part.dependencies();
             manifest.tasks.push(TaskInfo {
                 name,
                 is_release: *is_release,
@@ -215,7 +218,8 @@ impl Assembly {
         let listeners: Vec<(&str, ComponentId)> = self.manifest.listeners().collect();
         for (index, &(name, owner)) in listeners.iter().enumerate() {
             if let Some(&(_, first)) = listeners[..index].iter().find(|other| other.0 == name) {
-                let (a, b) = (&self.parts[first].label, &self.parts[owner].label);
+                let a = &self.parts[first].label;
+                let b = &self.parts[owner].label;
                 let message = format!("`{a}` and `{b}` both have a listener `{name}`");
                 report.add(Problem::error(message, "rename one of the parameters"));
             }
@@ -238,7 +242,8 @@ impl Assembly {
             for field in
                 method.lost_fields().into_iter().filter(|field| known.insert(field.clone()))
             {
-                let (component, method) = (&part.label, method.name);
+                let component = &part.label;
+                let method = method.name;
                 let message = format!(
                     "`{field}` would not arrive if `{component}.{method}` were called on another node"
                 );
@@ -281,8 +286,8 @@ impl Assembly {
     pub(crate) fn interceptors(&self, side: Side, callee: PartId) -> Chain {
         let interface = self.parts[callee].interface;
         let all = self.app.interceptors.iter();
-        let fitting =
-            all.filter(|(own, only, _)| *own == side && (only.is_none() || *only == interface));
+        let fitting = all
+            .filter(|(chosen, only, _)| *chosen == side && (only.is_none() || *only == interface));
         fitting.map(|(.., interceptor)| Arc::clone(interceptor)).collect()
     }
 
@@ -294,7 +299,8 @@ impl Assembly {
 fn close_with(recipe: &mut Recipe, closer: Closer) {
     let start = Arc::clone(&recipe.start);
     recipe.start = Arc::new(move |supply| {
-        let (starting, closer) = (start(supply), Arc::clone(&closer));
+        let starting = start(supply);
+        let closer = Arc::clone(&closer);
         Box::pin(async move {
             let mut instance = starting.await?;
             let value = Arc::clone(&instance.value);

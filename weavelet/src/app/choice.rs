@@ -66,7 +66,8 @@ fn short(registration: &Registration) -> &'static str {
 
 fn undecided(name: &str, rivals: &[Registration]) -> Problem {
     let types: Vec<String> = rivals.iter().map(|rival| format!("`{}`", short(rival))).collect();
-    let (key, example) = (short_name(name), short(&rivals[0]));
+    let key = short_name(name);
+    let example = short(&rivals[0]);
     Problem::error(
         format!("`{name}` has several implementations: {}", types.join(", ")),
         format!(
@@ -89,7 +90,8 @@ fn check_instance(registration: &Registration, report: &mut Report) {
 
 fn check_rival(name: &str, rivals: &[Registration], new: &Registration, report: &mut Report) {
     if let Some(other) = rivals.iter().find(|rival| rival.interface != new.interface) {
-        let (a, b) = (other.interface.spec.module, new.interface.spec.module);
+        let a = other.interface.spec.module;
+        let b = new.interface.spec.module;
         report.add(Problem::error(
             format!("the interfaces in `{a}` and in `{b}` are both called `{name}`"),
             "rename one with `#[weavelet::interface(name = \"Other\")]`",

@@ -99,7 +99,8 @@ impl App {
     }
 
     fn register<C: Component>(mut self, instance: Option<String>) -> Self {
-        let (interface, recipe) = (InterfaceId::of::<C::Interface>(), Recipe::component::<C>());
+        let interface = InterfaceId::of::<C::Interface>();
+        let recipe = Recipe::component::<C>();
         self.components.push(Registration { interface, instance, recipe, is_fake: false });
         self
     }

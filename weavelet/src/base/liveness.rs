@@ -6,8 +6,8 @@ use tokio::runtime::{Builder, Handle};
 
 static RUNTIME: LazyLock<Option<Handle>> = LazyLock::new(|| {
     let runtime = Builder::new_current_thread().enable_all().build().ok()?;
-    let (handle, thread) =
-        (runtime.handle().clone(), std::thread::Builder::new().name("weavelet-alive".to_owned()));
+    let handle = runtime.handle().clone();
+    let thread = std::thread::Builder::new().name("weavelet-alive".to_owned());
     thread.spawn(move || runtime.block_on(std::future::pending::<()>())).ok()?;
     Some(handle)
 });

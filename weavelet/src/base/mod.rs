@@ -6,7 +6,7 @@ pub(crate) mod error;
 pub(crate) mod liveness;
 pub(crate) mod lock;
 pub(crate) mod ring;
-pub(crate) mod timer;
+pub(crate) mod shutdown;
 pub(crate) mod watched;
 
 /// This machine's name.

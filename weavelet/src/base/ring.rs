@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use weavelet_wire::control::Page;
+use weavelet_wire::operator::control::Page;
 
 pub(crate) struct Ring<T> {
     items: VecDeque<(T, usize)>,

@@ -18,7 +18,7 @@ use crate::{RemoteError, RemoteErrorKind, Result};
 pub(crate) struct Callee {
     pub(crate) origin: &'static Origin,
     pub(crate) methods: &'static [MethodSpec],
-    /// Those of the serving side.
+    /// The interceptors of the serving side.
     pub(crate) interceptors: Chain,
     pub(crate) max_message: ByteSize,
     pub(crate) streams: Arc<StreamRules>,

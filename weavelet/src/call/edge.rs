@@ -33,7 +33,7 @@ pub(crate) struct Edge {
     pub(crate) limits: Limits,
     pub(crate) retries: RetryBudget,
     pub(crate) standby: Option<Standby>,
-    /// Those of the caller's node.
+    /// The rules for streams on the caller's node.
     pub(crate) streams: Arc<StreamRules>,
     /// The node's, for a caller on a thread that has none.
     pub(crate) runtime: Option<Handle>,
@@ -140,7 +140,7 @@ impl Edge {
     pub(super) fn remote(&self) -> &Self {
         let Some(Standby { transport, edge }) = &self.standby else { return self };
         edge.get_or_init(|| {
-            let method = |own: &Method| Method::new(self.caller, self.callee, own.spec, true);
+            let method = |local: &Method| Method::new(self.caller, self.callee, local.spec, true);
             let methods = self.methods.iter().map(method).collect();
             Box::new(Self { methods, ..self.to(Location::Remote(Arc::clone(transport))) })
         })

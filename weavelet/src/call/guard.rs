@@ -5,12 +5,11 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use tokio::time::Sleep;
 
 use super::MethodSpec;
 use crate::base::clock::Tick;
 use crate::base::context::{Deadline, Scope};
-use crate::base::timer;
 use crate::{RemoteError, RemoteErrorKind};
 
 const LONG_POLL: Duration = Duration::from_millis(500);
@@ -23,7 +22,7 @@ pin_project_lite::pin_project! {
         // Whether the deadline ends it.
         is_timed: bool,
         // Set when the method first waits, which most local ones never do.
-        timer: Option<BoxFuture<'static, ()>>,
+        timer: Option<Pin<Box<Sleep>>>,
         #[pin]
         future: F,
     }
@@ -88,12 +87,12 @@ pub(super) fn note_poll(component: &str, method: &MethodSpec, nanos: u64) {
 
 fn poll_deadline(
     scope: &mut Scope,
-    timer: &mut Option<BoxFuture<'static, ()>>,
+    timer: &mut Option<Pin<Box<Sleep>>>,
     cx: &mut Context<'_>,
 ) -> Poll<RemoteError> {
     let Some(deadline) = scope.deadline.instant() else { return Poll::Pending };
     scope.deadline = Deadline::At(deadline);
-    let timer = timer.get_or_insert_with(|| Box::pin(timer::passed(deadline)));
+    let timer = timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
     timer.as_mut().poll(cx).map(|()| late())
 }
 

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 
 use super::MethodSpec;
 use crate::policy::{
@@ -30,7 +30,8 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub(crate) fn new(budget: Arc<Budget>, component: &str, methods: &[MethodSpec]) -> Self {
-        let (state, stopped) = (AtomicU8::new(State::Starting as u8), AtomicBool::new(false));
+        let state = AtomicU8::new(State::Starting as u8);
+        let stopped = AtomicBool::new(false);
         let methods = methods
             .iter()
             .map(|spec| (format!("{component}.{}", spec.name), Mutex::default()))

@@ -1,6 +1,6 @@
 //! Counts and traces a call, once, at its caller.
 
-use weavelet_wire::telemetry::SpanKind;
+use weavelet_wire::operator::telemetry::SpanKind;
 
 use super::streaming::StreamMetrics;
 use super::{Edge, Location, Method};

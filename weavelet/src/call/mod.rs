@@ -37,7 +37,7 @@ pub use method::{
     Args, Borrowed, Dispatched, MethodSpec, Optional, Owned, Request, Returns, borrowed, keep,
     means, no_such_method, optional, owned, returns, show, stream, timeout,
 };
-pub(crate) use remote::{Answer, Attempt, Transport};
+pub(crate) use remote::{Attempt, Returned, Transport};
 pub(crate) use replicas::{Pinned, Place};
 pub(crate) use serve::Incoming;
 pub use streaming::Streaming;

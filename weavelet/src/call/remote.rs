@@ -11,7 +11,6 @@ use super::meter::Meter;
 use super::method::Reply;
 use super::streaming::{Batches, Upload};
 use super::{Edge, Location, MethodSpec, Pinned, Request, guard};
-use crate::base::timer;
 use crate::policy::{AttemptError, Demand, Ending, Sample};
 use crate::telemetry::logs::warn_once;
 use crate::{RemoteError, RemoteErrorKind};
@@ -19,7 +18,8 @@ use crate::{RemoteError, RemoteErrorKind};
 /// A way to the replicas of one component: the network, or a simulation of it.
 pub(crate) trait Transport: Send + Sync {
     /// Waits for a replica, and tries the call on it once. Dropping the future cancels the call.
-    fn attempt<'a>(&'a self, attempt: &'a Attempt) -> BoxFuture<'a, Result<Answer, AttemptError>>;
+    fn attempt<'a>(&'a self, attempt: &'a Attempt)
+    -> BoxFuture<'a, Result<Returned, AttemptError>>;
 
     /// The replicas that take calls now.
     fn replicas(self: Arc<Self>) -> Vec<Pinned>;
@@ -32,7 +32,7 @@ pub(crate) trait Transport: Send + Sync {
 }
 
 /// What a method has returned.
-pub(crate) struct Answer {
+pub(crate) struct Returned {
     pub(crate) bytes: Bytes,
     pub(crate) stream: Option<Batches>,
 }
@@ -56,7 +56,8 @@ impl Attempt {
         meter: &Meter<'_>,
         mut request: Request,
     ) -> Result<Self, RemoteError> {
-        let (method, upload) = (&edge.methods[index], request.stream.take().map(Upload::new));
+        let method = &edge.methods[index];
+        let upload = request.stream.take().map(Upload::new);
         let (payload, key) = request.finish()?;
         let (deadline, baggage) = edge.inherit(method, meter)?;
         let default = || Instant::now() + edge.limits.call_timeout;
@@ -81,9 +82,9 @@ impl Attempt {
     pub(crate) async fn observed(
         &self,
         replica: u64,
-        call: impl Future<Output = Result<Answer, AttemptError>>,
+        call: impl Future<Output = Result<Returned, AttemptError>>,
         record: impl FnMut(&Sample),
-    ) -> Result<Answer, AttemptError> {
+    ) -> Result<Returned, AttemptError> {
         struct Observer<'a, F: FnMut(&Sample)>(Sample, &'a Attempt, F);
         impl<F: FnMut(&Sample)> Drop for Observer<'_, F> {
             fn drop(&mut self) {
@@ -123,7 +124,7 @@ impl Attempt {
 }
 
 /// `attempt` is lent, since this future would otherwise have room for it twice.
-pub(super) async fn call(edge: &Edge, attempt: &mut Attempt) -> Result<Answer, RemoteError> {
+pub(super) async fn call(edge: &Edge, attempt: &mut Attempt) -> Result<Returned, RemoteError> {
     let Attempt { demand, deadline, ref payload, .. } = *attempt;
     let method = &edge.methods[demand.method];
     let (Location::Remote(transport), Some(metrics)) = (&edge.location, &method.metrics.remote)
@@ -131,7 +132,8 @@ pub(super) async fn call(edge: &Edge, attempt: &mut Attempt) -> Result<Answer, R
         return Err(super::edge::misplaced());
     };
     if payload.len() > edge.limits.max_message.0 {
-        let (size, limit) = (payload.len(), edge.limits.max_message);
+        let size = payload.len();
+        let limit = edge.limits.max_message;
         let message = format_args!("the request is {size} bytes, and `max_message` is {limit}");
         return Err(RemoteError::refused(RemoteErrorKind::TooLarge, message));
     }
@@ -169,7 +171,7 @@ pub(super) async fn call(edge: &Edge, attempt: &mut Attempt) -> Result<Answer, R
     let overdue = async {
         match &progress {
             Some(progress) => Box::pin(progress.overdue(deadline)).await,
-            None => timer::passed(deadline).await,
+            None => tokio::time::sleep_until(deadline).await,
         }
     };
     let ended = tokio::select! {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::time::Instant;
-use weavelet_wire::telemetry::SpanKind;
+use weavelet_wire::operator::telemetry::SpanKind;
 
 use super::guard::{self, Guarded};
 use super::intercept::{Call, Encoded, Replies, Side};
@@ -38,7 +38,8 @@ impl Incoming {
 
     async fn run(&mut self, callee: &Callee, deadline: Instant) -> Result<Reply, RemoteError> {
         let Self { caller, method, spec, .. } = *self;
-        let (mut baggage, payload) = (take(&mut self.baggage), take(&mut self.payload));
+        let mut baggage = take(&mut self.baggage);
+        let payload = take(&mut self.payload);
         if deadline <= Instant::now() {
             return Err(guard::expired());
         }
@@ -83,7 +84,8 @@ impl Incoming {
 
         callee.audits[method].tell(component, spec, reply.changed);
         if reply.bytes.len() > callee.max_message.0 {
-            let (size, limit) = (reply.bytes.len(), callee.max_message);
+            let size = reply.bytes.len();
+            let limit = callee.max_message;
             let message = format_args!("the result is {size} bytes, and `max_message` is {limit}");
             return Err(RemoteError::interrupted(RemoteErrorKind::TooLarge, message));
         }

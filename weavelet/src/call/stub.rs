@@ -14,7 +14,6 @@ use super::meter::Meter;
 use super::remote::{self, Attempt};
 use super::streaming::Progress;
 use super::{Edge, Owned, Request, Returns, Role};
-use crate::base::timer;
 use crate::{RemoteError, RemoteErrorKind};
 
 /// What a [`Ref`](crate::Ref) points at. The macro implements the interface for it.
@@ -117,13 +116,15 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         shown: &Shown,
         body: impl Future<Output = Result<R, RemoteError>> + Send + 'static,
     ) -> R {
-        let (edge, method) = (&*this.edge, &this.edge.methods[index]);
+        let edge = &*this.edge;
+        let method = &this.edge.methods[index];
         let meter = Meter::begin(edge, method);
         let served = async {
             let callee = edge.local_callee()?;
             let scope = edge.enter(callee, method, &meter)?;
             let deadline = scope.deadline.instant();
-            let (call, in_flight) = (edge.call(method, Side::Serving, shown), callee.count_call());
+            let call = edge.call(method, Side::Serving, shown);
+            let in_flight = callee.count_call();
             let own = Arc::clone(&this.edge);
             let task = tokio::spawn(Guarded::method(scope, method.spec, async move {
                 let body =
@@ -138,7 +139,7 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
                 Some(deadline) => tokio::select! {
                     biased;
                     ended = task => ended,
-                    () = timer::passed(deadline) => return Err(guard::late()),
+                    () = tokio::time::sleep_until(deadline) => return Err(guard::late()),
                 },
                 None => task.await,
             };
@@ -159,8 +160,9 @@ impl<T: ?Sized + Send + Sync + 'static> Stub<T> {
         call: impl FnOnce(S) -> F,
     ) -> R {
         let Some(codec) = &arg.stream else { return call(value).await };
-        let (edge, method, progress) =
-            (&*this.edge, &this.edge.methods[index], Progress::default());
+        let edge = &*this.edge;
+        let method = &this.edge.methods[index];
+        let progress = Progress::default();
         let mut context = edge.stream_context(method, Role::Argument);
         context.reading = Some(progress.reading());
         (codec.guard)(&mut value, context);

@@ -3,7 +3,8 @@
 use std::any::{Any, type_name};
 use std::sync::Arc;
 
-use super::{Component, FallibleProvider, Hook, Need, Shutdown, Supply};
+use super::{Component, FallibleProvider, Hook, Need, Supply};
+use crate::base::shutdown::Shutdown;
 use crate::call::{Dispatch, Interface};
 
 pub(crate) type Shared = Arc<dyn Any + Send + Sync>;

@@ -2,7 +2,6 @@
 
 mod config;
 mod instance;
-mod listener;
 mod local;
 mod node_info;
 mod param;
@@ -10,7 +9,6 @@ mod provider;
 mod reference;
 mod replica;
 mod schedule;
-mod shutdown;
 mod task;
 
 use std::sync::Arc;
@@ -18,13 +16,11 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use crate::call::Interface;
-use crate::{Error, Result};
+use crate::{Error, Result, Shutdown};
 
 pub use config::Config;
 pub(crate) use config::{SettingsType, Validator};
 pub(crate) use instance::{Instance, Recipe, Shared};
-pub(crate) use listener::{Acceptor, Diversion};
-pub use listener::{Connection, Listener};
 pub use local::Local;
 pub use node_info::NodeInfo;
 pub use param::need;
@@ -34,7 +30,6 @@ pub use reference::{Instances, Ref};
 pub use replica::Replica;
 pub use schedule::Schedule;
 pub(crate) use schedule::Timetable;
-pub use shutdown::Shutdown;
 pub use task::TaskArgs;
 
 /// A type marked [`#[weavelet::component]`](macro@crate::component).

@@ -3,9 +3,11 @@
 use std::any::TypeId;
 use std::sync::Arc;
 
-use super::{Listener, NodeInfo, Schedule, SettingsType, Shared, Shutdown, TaskArgs};
+use super::{NodeInfo, Schedule, SettingsType, Shared, TaskArgs};
+use crate::base::shutdown::Shutdown;
 use crate::call::Edge;
 use crate::call::InterfaceId;
+use crate::listener::Listener;
 use crate::{Error, Result};
 
 /// A type that `start` can take.

@@ -4,8 +4,8 @@
 //! calls or sends them elsewhere. What it had sent may still arrive, after a partition or in a node that
 //! was frozen. So each call says until when the link is sure to be held, and a callee that is later asks.
 
-use weavelet_wire::pulse::clock;
-use weavelet_wire::stream::{Frame, Outbox};
+use weavelet_wire::peer::pulse::clock;
+use weavelet_wire::peer::stream::{Frame, Outbox};
 
 use crate::base::watched::Watched;
 

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
-use weavelet_wire::handshake::{Identity, Offer, PROTOCOL};
+use weavelet_wire::peer::handshake::{Identity, Offer, PROTOCOL};
 use weaver_topology::{ComponentId, Plan};
 
 use super::HostedPart;
@@ -15,12 +15,16 @@ use crate::policy::Budget;
 use crate::telemetry::logs::LogSource;
 
 pub(crate) fn identity(plan: &Plan) -> Identity {
-    let (app, id, node) = (plan.app.clone(), plan.id.clone(), plan.node.clone());
+    let app = plan.app.clone();
+    let id = plan.id.clone();
+    let node = plan.node.clone();
     Identity { protocol: PROTOCOL, app, id, node }
 }
 
 pub(crate) fn origin(plan: &Plan) -> &'static Origin {
-    let (app, deployment, node) = (plan.app.clone(), plan.id.to_string(), plan.node.to_string());
+    let app = plan.app.clone();
+    let deployment = plan.id.to_string();
+    let node = plan.node.to_string();
     Origin { app, deployment, node, component: String::new() }.intern()
 }
 
@@ -42,7 +46,8 @@ impl Graph {
         address: Option<SocketAddr>,
         start: impl Fn(PartId) -> Box<dyn Start>,
     ) -> Self {
-        let (origin, budget) = (origin(&plan), Budget::new(plan.limits));
+        let origin = origin(&plan);
+        let budget = Budget::new(plan.limits);
         let streams = StreamRules::new(plan.node.clone(), plan.limits);
         let host = |id: PartId| {
             let callee = Callee {
@@ -113,13 +118,14 @@ impl Graph {
     pub(super) fn is_called_back(&self, part: &HostedPart) -> bool {
         let mut callers = (0..self.assembly.manifest.components.len())
             .filter(|&id| self.part(id).is_none() && self.assembly.edges[id].contains(&part.id));
-        callers.any(|caller| self.components().any(|own| own.depends_on(caller)))
+        callers.any(|caller| self.components().any(|part| part.depends_on(caller)))
     }
 
     /// Stays the same when this replica restarts, so that its routed keys come back to it.
     pub(crate) fn routing_id(&self) -> u64 {
         let address = self.plan.address.as_ref().map(ToString::to_string).unwrap_or_default();
-        let (node, host) = (&self.plan.node, crate::base::hostname());
+        let node = &self.plan.node;
+        let host = crate::base::hostname();
         xxhash_rust::xxh3::xxh3_64(format!("{node} {host} {address}").as_bytes())
     }
 

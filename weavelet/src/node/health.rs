@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 
 use super::{HostedPart, Node};
 use crate::Error;
@@ -44,7 +44,8 @@ impl Node {
         }
         tracing::warn!("{error}");
         self.progress.publish(part, State::Unhealthy);
-        let (node, part) = (Arc::clone(self), Arc::clone(part));
+        let node = Arc::clone(self);
+        let part = Arc::clone(part);
         self.spawner.spawn(async move {
             tokio::time::sleep(AFTER_FAILED_START).await;
             if part.instance().is_none() {

@@ -23,15 +23,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use weavelet_wire::control::{Ejected, Unreachable};
-use weavelet_wire::rollout::LiveFile;
+use weavelet_wire::operator::control::{Ejected, Unreachable};
+use weavelet_wire::operator::rollout::LiveFile;
 use weaver_topology::{ComponentId, Plan};
 
 use crate::NodeInfo;
 use crate::app::{AppSettings, Assembly};
 use crate::base::watched::Watched;
 use crate::call::{Edge, Transport};
-use crate::component::Acceptor;
+use crate::listener::Acceptor;
 use graph::Graph;
 use progress::Progress;
 use release::Release;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 use weaver_topology::graph;
 
 use crate::app::PartId;

@@ -1,7 +1,7 @@
 //! How far a node has come between its start and its stop.
 
 use tokio::time::Instant;
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 
 use super::HostedPart;
 use crate::Result;

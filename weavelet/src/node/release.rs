@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use tokio::time::Instant;
-use weavelet_wire::control::Stray;
-use weavelet_wire::rollout::{Committed, Directive, LiveFile, Standing};
+use weavelet_wire::operator::control::OutdatedNode;
+use weavelet_wire::operator::rollout::{Committed, Directive, LiveFile, Standing};
 use weaver_topology::{Plan, short_name};
 
 /// A node that knows that it was replaced says so each second.
-const STRAY_MEMORY: Duration = Duration::from_secs(4);
-const MAX_STRAYS: usize = 64;
+const OUTDATED_MEMORY: Duration = Duration::from_secs(4);
+const MAX_OUTDATED: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Release {
@@ -19,8 +19,8 @@ pub(crate) struct Release {
     elsewhere: Option<Committed>,
     /// Whether the other hosts have been asked at all.
     has_asked: bool,
-    /// Those that were behind when they asked this node, and when that was.
-    strays: Vec<(Stray, Instant)>,
+    /// The nodes that were behind when they asked this node, and when that was.
+    outdated: Vec<(OutdatedNode, Instant)>,
     pub(crate) has_stopped_singleton: bool,
 }
 
@@ -48,7 +48,7 @@ impl Release {
         // Hosts that take part in a rollout commit at slightly different times.
         let own = self.committed().filter(|_| !directive.is_rolling_out);
         let is_behind =
-            self.elsewhere.as_ref().zip(own).is_some_and(|(other, own)| other.replaces(own));
+            self.elsewhere.as_ref().zip(own).is_some_and(|(other, here)| other.replaces(here));
         Some(match directive.standing(&plan.id) {
             _ if is_behind => Standing::Replaced,
             // It has become current again, but needs a restart.
@@ -80,17 +80,17 @@ impl Release {
     }
 
     /// Answers another node, and remembers it if it is behind.
-    pub(crate) fn compare(&mut self, asker: Stray) -> Option<Committed> {
+    pub(crate) fn compare(&mut self, asker: OutdatedNode) -> Option<Committed> {
         let own = self.committed()?.clone();
-        self.strays.retain(|(known, seen)| *known != asker && seen.elapsed() < STRAY_MEMORY);
-        if own.replaces(&asker.committed) && self.strays.len() < MAX_STRAYS {
-            self.strays.push((asker, Instant::now()));
+        self.outdated.retain(|(known, seen)| *known != asker && seen.elapsed() < OUTDATED_MEMORY);
+        if own.replaces(&asker.committed) && self.outdated.len() < MAX_OUTDATED {
+            self.outdated.push((asker, Instant::now()));
         }
         Some(own)
     }
 
-    pub(super) fn strays(&self) -> Vec<Stray> {
-        let recent = self.strays.iter().filter(|(_, seen)| seen.elapsed() < STRAY_MEMORY);
-        recent.map(|(stray, _)| stray.clone()).collect()
+    pub(super) fn outdated(&self) -> Vec<OutdatedNode> {
+        let recent = self.outdated.iter().filter(|(_, seen)| seen.elapsed() < OUTDATED_MEMORY);
+        recent.map(|(node, _)| node.clone()).collect()
     }
 }

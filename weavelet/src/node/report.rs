@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use weavelet_wire::rollout::{Figures, NodeReport, Tally};
-use weavelet_wire::telemetry::Value;
+use weavelet_wire::operator::rollout::{Figures, NodeReport, Tally};
+use weavelet_wire::operator::telemetry::Value;
 
 use super::Node;
 use crate::telemetry::metrics;

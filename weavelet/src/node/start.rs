@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, try_join_all};
 use tokio::time::Instant;
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 
 use super::part::RunPhase;
 use super::{HostedPart, Node};
@@ -30,7 +30,8 @@ impl Node {
     pub(crate) async fn start(self: &Arc<Self>) -> Result<()> {
         self.run_release_tasks().await?;
         for acceptor in self.listeners().values() {
-            let (node, acceptor) = (Arc::clone(self), Arc::clone(acceptor));
+            let node = Arc::clone(self);
+            let acceptor = Arc::clone(acceptor);
             self.spawner
                 .spawn(async move { node.progress.end(Err(Error::msg(acceptor.failed().await))) });
         }
@@ -54,7 +55,7 @@ impl Node {
         let awaited = || {
             let is_starting = |part: &&Arc<HostedPart>| {
                 let has_started =
-                    |id| self.graph.part(id).is_none_or(|own| own.instance().is_some());
+                    |id| self.graph.part(id).is_none_or(|part| part.instance().is_some());
                 part.lifecycle.start.lock().is_some()
                     && !has_started(part.id)
                     && self.graph.prerequisites(part).all(has_started)
@@ -65,7 +66,7 @@ impl Node {
                 .filter(is_starting)
                 .map(|part| format!("the `start` of `{}`", part.label()));
             Some(Vec::from_iter(hooks).join(" and "))
-                .filter(|own| !own.is_empty())
+                .filter(|callees| !callees.is_empty())
                 .unwrap_or_else(|| "its peers or a `health`".to_owned())
         };
         let limit = self.graph.plan.limits.start_timeout.unwrap_or(Duration::MAX);
@@ -117,7 +118,8 @@ impl Node {
             self.graph.prerequisites(part).map(|id| self.ensure_started(id)).collect();
         try_join_all(first).await?;
 
-        let (label, start) = (part.label(), &self.graph.assembly.parts[part.id].recipe.start);
+        let label = part.label();
+        let start = &self.graph.assembly.parts[part.id].recipe.start;
         let started = part.hook(|| async {
             start(self.supplier.supply(&self.graph, part, &TaskArgs::default())?).await
         });

@@ -4,9 +4,9 @@ use std::io::Read;
 use std::sync::LazyLock;
 
 use tokio::time::Instant;
-use weavelet_wire::control::{ComponentStatus, ListenerStatus, NodeStatus, RunStatus};
-use weavelet_wire::handshake::State;
-use weavelet_wire::lifetime::Lifetime;
+use weavelet_wire::operator::control::{ComponentStatus, ListenerStatus, NodeStatus, RunStatus};
+use weavelet_wire::peer::handshake::State;
+use weavelet_wire::transport::lifetime::Lifetime;
 
 use super::part::RunPhase;
 use super::{Node, Release, identity};
@@ -17,7 +17,8 @@ static BUILD: LazyLock<String> = LazyLock::new(|| {
     let hash = || -> std::io::Result<String> {
         let by_path = |_| std::fs::File::open(std::env::current_exe()?);
         let mut file = std::fs::File::open("/proc/self/exe").or_else(by_path)?;
-        let (mut hash, mut buffer) = (xxhash_rust::xxh3::Xxh3::new(), vec![0; 64 << 10]);
+        let mut hash = xxhash_rust::xxh3::Xxh3::new();
+        let mut buffer = vec![0; 64 << 10];
         while let len @ 1.. = file.read(&mut buffer)? {
             hash.update(&buffer[..len]);
         }
@@ -111,7 +112,7 @@ impl Node {
             unreachable: self.supplier.network.unreachable(),
             ejected: self.supplier.network.ejected(),
             standing: self.release.read(|release| release.standing(&self.graph.plan)),
-            strays: self.release.read(Release::strays),
+            outdated: self.release.read(Release::outdated),
             certificate,
             schedules: self.supplier.schedules.lock().iter().map(crate::Schedule::status).collect(),
             missing_logs: crate::telemetry::logs::missing(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 
 use super::part::StopPhase;
 use super::{HostedPart, Node};

@@ -12,7 +12,8 @@ use super::{Graph, HostedPart, Network};
 use crate::app::{AppSettings, Binding};
 use crate::call::intercept::Side;
 use crate::call::{Edge, Location, Method, Standby};
-use crate::component::{Acceptor, ScheduleSpec, Supplied, Supply};
+use crate::component::{ScheduleSpec, Supplied, Supply};
+use crate::listener::Acceptor;
 use crate::policy::RetryBudget;
 use crate::{Error, Listener, NodeInfo, Result, Schedule, Shutdown, TaskArgs};
 
@@ -26,7 +27,7 @@ pub(super) struct Supplier {
     pub(super) listeners: BTreeMap<String, Arc<Acceptor>>,
     pub(super) info: NodeInfo,
     pub(super) runtime: Option<Handle>,
-    /// Those that it has handed out.
+    /// The schedules that it has handed out.
     pub(super) schedules: Mutex<Vec<Schedule>>,
 }
 
@@ -60,7 +61,8 @@ impl Supplier {
                 Supplied::Components(targets.iter().filter_map(edge).collect())
             }
             Binding::Settings { owner, read } => {
-                let (mut report, validators) = (Report::default(), assembly.validators());
+                let mut report = Report::default();
+                let validators = assembly.validators();
                 let value = (read.read)(
                     &self.settings.tables,
                     *owner,
@@ -82,8 +84,8 @@ impl Supplier {
             Binding::TaskArgs => Supplied::TaskArgs(args.clone()),
             &Binding::Schedule(ScheduleSpec { name, retry, .. }) => {
                 let timetable = self.settings.timetables.get(&(part.id, name));
-                let (component, shutdown) =
-                    ([part.label(), graph.full_name(part.id)], part.lifecycle.shutdown.clone());
+                let component = [part.label(), graph.full_name(part.id)];
+                let shutdown = part.lifecycle.shutdown.clone();
                 let schedule = Schedule::new(
                     component,
                     name,
@@ -111,8 +113,8 @@ impl Supplier {
             None => Location::Remote(self.network.transport(callee)?),
         };
         let remote = matches!(location, Location::Remote(_));
-        let (caller_name, component) =
-            (caller.map_or(EXTERNAL, HostedPart::label), graph.label(callee));
+        let caller_name = caller.map_or(EXTERNAL, HostedPart::label);
+        let component = graph.label(callee);
         let method = |spec| Method::new(caller_name, component, spec, remote);
         Some(Arc::new(Edge {
             caller: caller_name,

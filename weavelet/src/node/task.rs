@@ -14,8 +14,8 @@ use crate::{Error, Result, TaskArgs};
 impl Node {
     /// Runs the task with this index, which the node must hold, after starting what it needs.
     pub(crate) async fn run_task(self: &Arc<Self>, task: usize, args: TaskArgs) -> Result<()> {
-        let (info, id) =
-            (&self.graph.assembly.manifest.tasks[task], self.graph.assembly.task_part(task));
+        let info = &self.graph.assembly.manifest.tasks[task];
+        let id = self.graph.assembly.task_part(task);
         let part =
             self.graph.part(id).ok_or_else(|| Error::msg("this node does not hold the task"))?;
         // A task that is interrupted may still have work under way, so it keeps its lock until the exit.

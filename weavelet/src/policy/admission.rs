@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 use weaver_topology::{ByteSize, Limits};
 
 /// Why a call from another process was not let in. It has not started.
@@ -21,7 +21,7 @@ pub(crate) enum Limit {
     Calls(usize),
     Bytes(ByteSize),
     Streams(usize),
-    /// That of the calls that the method can answer in time.
+    /// The limit on the calls that the method can answer in time.
     Capacity,
 }
 
@@ -60,7 +60,8 @@ impl Budget {
     }
 
     pub(crate) fn take_stream(self: &Arc<Self>) -> Result<StreamPermit, Limit> {
-        let (permit, most) = (StreamPermit(Arc::clone(self)), self.limits.max_calls);
+        let permit = StreamPermit(Arc::clone(self));
+        let most = self.limits.max_calls;
         if self.streams.fetch_add(1, Relaxed) < most {
             Ok(permit)
         } else {

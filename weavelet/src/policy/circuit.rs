@@ -37,7 +37,8 @@ mod tests {
 
     #[test]
     fn it_opens_probes_once_and_closes() {
-        let (mut circuit, start) = (Circuit::new(2, Duration::from_secs(1)), Instant::now());
+        let mut circuit = Circuit::new(2, Duration::from_secs(1));
+        let start = Instant::now();
         let later = start + Duration::from_secs(1);
         circuit.record(true, start);
         assert!(circuit.admit(start));

@@ -35,7 +35,8 @@ mod tests {
 
     #[test]
     fn a_burst_is_let_in_and_then_the_average() {
-        let (mut rate, start) = (Rate::new(4, Duration::from_secs(1)), Instant::now());
+        let mut rate = Rate::new(4, Duration::from_secs(1));
+        let start = Instant::now();
         let admitted = |millis| {
             (0..10).filter(|_| rate.admit(start + Duration::from_millis(millis)).is_ok()).count()
         };

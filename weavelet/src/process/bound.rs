@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
-use weavelet_wire::https::Certificate;
-use weavelet_wire::rollout::LiveFile;
-use weavelet_wire::tls::Tls;
+use weavelet_wire::operator::rollout::LiveFile;
+use weavelet_wire::transport::https::Certificate;
+use weavelet_wire::transport::tls::Tls;
 use weaver_topology::launch::Addresses;
 use weaver_topology::{BindAddress, Plan};
 
@@ -17,7 +17,7 @@ use super::sockets::{self, Audience};
 use super::{certificate, rollout};
 use crate::app::{AppSettings, Assembly};
 use crate::base::liveness;
-use crate::component::Acceptor;
+use crate::listener::Acceptor;
 use crate::network::peers::Peers;
 use crate::network::server::{Server, serve_admin};
 use crate::node::{Incarnation, Node, Setup};
@@ -111,7 +111,9 @@ impl BoundNode {
             });
             acceptor.map_err(|error| sockets::explain(&error, &plan.node, &purpose, address))
         };
-        let (mut own, mut admin, mut listeners) = (None, None, BTreeMap::new());
+        let mut own = None;
+        let mut admin = None;
+        let mut listeners = BTreeMap::new();
         if let Some(address) = &plan.address {
             own =
                 Some(open(None, "its peers".to_owned(), address, None, liveness::runtime()).await?);
@@ -130,7 +132,8 @@ impl BoundNode {
             );
         }
 
-        let (incarnation, address) = (Incarnation::new(), own.as_ref().map(|own| own.address));
+        let incarnation = Incarnation::new();
+        let address = own.as_ref().map(|acceptor| acceptor.address);
         let network = Arc::new(Peers::connect(
             &plan,
             &assembly,

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use weavelet_wire::https::Certificate;
-use weavelet_wire::lifetime::Lifetime;
-use weavelet_wire::tls::Tls;
+use weavelet_wire::transport::https::Certificate;
+use weavelet_wire::transport::lifetime::Lifetime;
+use weavelet_wire::transport::tls::Tls;
 
 use crate::telemetry::metrics::{Gauge, Labels};
 

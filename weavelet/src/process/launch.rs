@@ -5,8 +5,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use weavelet_wire::https::Certificate;
-use weavelet_wire::tls::Tls;
+use weavelet_wire::transport::https::Certificate;
+use weavelet_wire::transport::tls::Tls;
 use weaver_topology::launch::{self, Inspection, Launch, Layers, NodeLaunch, TaskLaunch};
 use weaver_topology::settings::{Secrets, has_met_literal_secret};
 use weaver_topology::{Config, Environment, ListenerTls, Manifest, Plan, Problem, Report};
@@ -52,7 +52,8 @@ pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
         assembly.check_settings(&settings, |_| false, Secrets::Skip, report);
         return None;
     };
-    let (slot, tasks) = (node.overrides.slot.unwrap_or_default(), &assembly.manifest.tasks);
+    let slot = node.overrides.slot.unwrap_or_default();
+    let tasks = &assembly.manifest.tasks;
     let mut plan = if let Some(TaskLaunch { name, .. }) = &node.task {
         let missing =
             || report.add(Problem::error(format!("the app has no task `{name}`"), "try again"));
@@ -111,8 +112,9 @@ fn assemble(app: App, config: &Config, report: &mut Report) -> (Assembly, AppSet
 }
 
 fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> ! {
-    let (mut report, mut manifest, mut shown) =
-        (Report::default(), Manifest::default(), Vec::new());
+    let mut report = Report::default();
+    let mut manifest = Manifest::default();
+    let mut shown = Vec::new();
     // `weaver` has read the file too, and shows its mistakes, unless only this process fails to read it.
     let mut reading = Report::default();
     if let Some(config) = layers.read(config, &mut reading) {
@@ -125,7 +127,7 @@ fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> !
             ..assembly.manifest.clone()
         };
         for (id, component) in manifest.components.iter_mut().enumerate() {
-            component.credentials = Some(assembly.credentials(&settings, id));
+            component.credentials = assembly.credentials(&settings, id);
             component.is_stateless = !assembly.may_use_state_dir(id);
             component.schedules = settings.schedules(id);
         }
@@ -136,7 +138,7 @@ fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> !
     } else {
         report = reading;
     }
-    let json = serde_json::to_string(&Inspection { manifest, report, settings: Some(shown) })
+    let json = serde_json::to_string(&Inspection { manifest, report, settings: shown })
         .unwrap_or_default();
     // If `weaver` has gone, nobody needs the answer.
     let _ = writeln!(std::io::stdout(), "\n{}{json}", launch::INSPECTION_PREFIX);

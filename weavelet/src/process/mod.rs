@@ -12,7 +12,7 @@ mod workers;
 
 use std::process::ExitCode;
 
-use weavelet_wire::descriptors;
+use weavelet_wire::os::descriptors;
 use weaver_topology::{EXIT_CONFIG, Report};
 
 use crate::telemetry::logs;

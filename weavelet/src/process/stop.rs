@@ -29,8 +29,8 @@ impl StopRequest {
             let request = request.clone();
             std::thread::Builder::new().name(name.to_owned()).spawn(|| watch(request))
         };
-        let (signals, runtime) =
-            (weavelet_wire::signals::wishes_to_stop()?, tokio::runtime::Handle::current());
+        let signals = weavelet_wire::os::signals::stop_requests()?;
+        let runtime = tokio::runtime::Handle::current();
         spawn("weavelet-signal", Box::new(|request| request.on_signals(signals)))?;
         spawn(
             "weavelet-watch",
@@ -60,7 +60,8 @@ impl StopRequest {
     /// second. Once one has come, silence counts as the end too.
     fn on_stdin(self) {
         use rustix::event::{PollFd, PollFlags, Timespec, poll};
-        let (stdin, mut timeout) = (std::io::stdin(), None);
+        let stdin = std::io::stdin();
+        let mut timeout = None;
         loop {
             let ready = poll(&mut [PollFd::new(&stdin, PollFlags::IN)], timeout.as_ref());
             match ready.and_then(|ready| {
@@ -88,7 +89,7 @@ impl StopRequest {
         let mut since = None;
         while !self.stopped.load(SeqCst) {
             std::thread::sleep(workers.keep_sockets_watched());
-            weavelet_wire::descriptors::refill();
+            weavelet_wire::os::descriptors::refill();
             if self.requested.is_cancelled()
                 && since.get_or_insert_with(Instant::now).elapsed() > drain_timeout + GRACE
             {

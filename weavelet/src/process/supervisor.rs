@@ -10,7 +10,7 @@ use super::BoundNode;
 use crate::node::Node;
 
 fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = weavelet_wire::descriptors::insist(|| sd_notify::notify(states)) {
+    if let Err(error) = weavelet_wire::os::descriptors::with_reserve(|| sd_notify::notify(states)) {
         crate::telemetry::logs::warn_once(format!("cannot notify systemd: {error}"), None);
     }
 }

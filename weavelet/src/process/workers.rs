@@ -25,7 +25,9 @@ impl Workers {
 
     /// Wakes a worker if another has not paused since the last look. Returns when to look again.
     pub(super) fn keep_sockets_watched(&mut self) -> Duration {
-        let (metrics, mut is_one_kept, mut awake) = (self.runtime.metrics(), false, 0);
+        let metrics = self.runtime.metrics();
+        let mut is_one_kept = false;
+        let mut awake = 0;
         for (worker, turns) in self.turns.iter_mut().enumerate() {
             let before = std::mem::replace(turns, metrics.worker_park_unpark_count(worker));
             if turns.is_multiple_of(2) {

@@ -36,7 +36,8 @@ impl Blueprint {
     }
 
     pub(crate) fn add_fake<T: Interface + ?Sized>(&mut self, instance: Option<&str>, fake: Arc<T>) {
-        let (interface, instance) = (InterfaceId::of::<T>(), instance.map(str::to_owned));
+        let interface = InterfaceId::of::<T>();
+        let instance = instance.map(str::to_owned);
         self.app.components.push(Registration {
             interface,
             instance,
@@ -114,7 +115,8 @@ impl Built {
     /// `id` and the components below it, each after those that it needs.
     pub(crate) fn closure(&self, id: ComponentId) -> Vec<ComponentId> {
         let edges = self.assembly.manifest.edges();
-        let (needed, levels) = (graph::reachable(&edges, [id]), graph::levels(&edges).0);
+        let needed = graph::reachable(&edges, [id]);
+        let levels = graph::levels(&edges).0;
         let mut closure: Vec<ComponentId> = (0..edges.len()).filter(|&id| needed[id]).collect();
         closure.sort_by_key(|&id| levels[id]);
         closure

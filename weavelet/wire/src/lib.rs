@@ -1,37 +1,20 @@
 //! What Weaver's nodes and its CLI share on the network.
 //!
-//! A node's address speaks gRPC, in which the CLI makes unary [`control`] requests. Calls between
-//! nodes are a [`stream`] of frames, with arguments in the [`codec`]. A [`preface`] other than that of
-//! HTTP/2 begins a connection for such frames alone, or for a [`pulse`].
+//! A node's address speaks gRPC, in which the [`operator`] asks it things. A [`peer`] begins its
+//! connections with another preface, and sends frames whose arguments are in the [`codec`].
 //!
 //! Apps depend on `weavelet`, not on this crate, whose API is not stable.
 
-mod cause;
-pub mod codec;
-pub mod control;
-pub mod crypto;
-pub mod descriptors;
-pub mod dial;
-pub mod executor;
-pub mod external;
-pub mod grpc;
-pub mod handshake;
-pub mod https;
-pub mod lifetime;
-pub mod pem;
-pub mod preface;
-pub mod pulse;
-mod random;
-mod reload;
-pub mod resolve;
-pub mod rollout;
-pub mod routing;
-pub mod same_host;
-pub mod signals;
-pub mod socket;
-pub mod stream;
-pub mod telemetry;
-pub mod tls;
+// The layers, from the bottom up. Each uses only those before it.
+pub mod os;
 
-pub use cause::{is_tls_refusal, root_cause};
-pub use random::unique_id;
+pub mod codec;
+
+pub mod transport;
+
+pub mod peer;
+
+pub mod operator;
+
+pub use os::random::unique_id;
+pub use transport::cause::{is_tls_refusal, root_cause};

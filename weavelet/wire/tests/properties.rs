@@ -8,11 +8,9 @@ use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde::{Deserialize, Serialize};
-use weavelet_wire::codec::{
-    Decoder, Encoder, Huge, LEAST_SHARED, MAX_DEPTH, decode, encode, shape,
-};
-use weavelet_wire::handshake::Feature;
-use weavelet_wire::stream::{CHUNK, Dropped, Frame, Outbox, Reassembly, ReplyStatus, plain};
+use weavelet_wire::codec::{Decoder, LEAST_SHARED, MAX_DEPTH, decode, encode, shape};
+use weavelet_wire::peer::handshake::Feature;
+use weavelet_wire::peer::stream::{CHUNK, Dropped, Frame, Outbox, Reassembly, ReplyStatus, plain};
 
 /// Every kind of value in serde's model. Floats are compared by their `Debug`, for NaN's sake.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -76,7 +74,7 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..22u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
+    fn any_bytes_are_no_frame_or_one_that_can_be_read_again(tag in 0..24u8, rest in vec(prop_oneof![Just(0), any::<u8>()], 0..48)) {
         if let Some(frame) = Frame::read([&[tag], &rest[..]].concat().into()) {
             let mut bytes = Vec::new();
             frame.write(&mut bytes);
@@ -97,7 +95,7 @@ proptest! {
 
     #[test]
     fn plain_frames_arrive_however_their_bytes_are_cut(sizes in vec(prop_oneof![0..64usize, 4000..4200usize, 0..70_000usize], 0..24), most in prop_oneof![50..99usize, 1..100_000usize], held: u32) {
-        let frames = (0..).zip(sizes).map(|(id, size)| Frame::Chunk { id, part: vec![id as u8; size].into(), rest: (size % 2 == 0).then_some(id) });
+        let frames = (0..).zip(sizes).map(|(id, size)| Frame::Chunk { id, part: vec![id as u8; size].into(), rest: id });
         let frames: Vec<Frame> = frames.chain([Frame::Goodbye]).collect();
         prop_assert_eq!(through_a_pipe(&frames, most, held), frames);
     }
@@ -106,7 +104,8 @@ proptest! {
 /// The pipe holds `most` bytes at once. A frame whose bit in `held` is clear is copied as it arrives, so
 /// that the reader can use its buffer again.
 fn through_a_pipe(frames: &[Frame], most: usize, held: u32) -> Vec<Frame> {
-    let ((near, far), (outbox, outgoing)) = (tokio::io::duplex(most), Outbox::new(usize::MAX));
+    let (near, far) = tokio::io::duplex(most);
+    let (outbox, outgoing) = Outbox::new(usize::MAX);
     frames.iter().for_each(|frame| assert!(outbox.send(frame.clone())));
     let (_, writer) = plain::split(near, outgoing, Default::default());
     let (reader, _) = plain::split(far, Outbox::new(0).1, Default::default());
@@ -138,40 +137,6 @@ fn bytes_share_their_message_only_if_they_are_large_and_most_of_it() {
 }
 
 #[test]
-fn a_huge_vec_has_the_bytes_of_any_other_and_is_read_back_between_its_neighbours() {
-    let value = Vec::from_iter((0..251u8).cycle().take(1 << 20));
-    let mut out = Encoder::default();
-    out.write(&true).unwrap();
-    Huge::take(&mut value.clone()).unwrap().write(&mut out).unwrap();
-    out.write("after").unwrap();
-    let parts = [encode(&true), encode(&value), encode("after")].map(Result::unwrap);
-    assert!(out.as_bytes() == parts.concat());
-
-    let whole = out.into_payload();
-    assert!(Huge::read::<Vec<u8>>(&mut whole.slice(..1 << 20), 1).is_none());
-    assert!(Huge::read::<String>(&mut whole.clone(), 1).is_none());
-    assert!(Huge::take(&mut value[1..].to_vec()).is_none());
-    // The first has another owner, and the second has none.
-    for mut message in [whole.clone(), whole] {
-        assert!(Huge::read::<Vec<u8>>(&mut message, 1).is_some_and(|read| read == value));
-        assert_eq!(message, parts[2]);
-    }
-}
-
-#[test]
-fn the_end_of_any_cork_wakes_the_connection() {
-    let (outbox, mut outgoing) = Outbox::new(usize::MAX);
-    // This polls the stream only when that has woken it.
-    let mut writer = futures_util::stream::FuturesUnordered::from_iter([outgoing.next()]);
-    assert_eq!(writer.next().now_or_never(), None);
-    let (first, _second) = (outbox.cork(), outbox.cork());
-    outbox.send(Frame::Goodbye);
-    assert_eq!(writer.next().now_or_never(), None);
-    drop(first);
-    assert_eq!(writer.next().now_or_never(), Some(Some(Some(Frame::Goodbye))));
-}
-
-#[test]
 fn a_feature_from_a_later_version_is_no_error() {
     let features: Vec<Feature> = serde_json::from_str(r#"["expiry", "telepathy"]"#).unwrap();
     assert_eq!(features, [Feature::Expiry, Feature::Unknown]);
@@ -179,8 +144,8 @@ fn a_feature_from_a_later_version_is_no_error() {
 
 /// Sends replies of these sizes, and gives the number and size of each as it arrives.
 fn deliver(sizes: &[usize]) -> Vec<(usize, usize)> {
-    let ((outbox, mut outgoing), mut reassembly) =
-        (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
+    let (outbox, mut outgoing) = Outbox::new(usize::MAX);
+    let mut reassembly = Reassembly::new(usize::MAX);
     let payload = |id: u64| Bytes::from(vec![id as u8; sizes[id as usize]]);
     (0..sizes.len() as u64)
         .for_each(|id| assert!(outbox.send(Frame::Reply(id, ReplyStatus::Returned, payload(id)))));
@@ -229,8 +194,8 @@ fn a_shape_sees_past_types_that_parse_their_text() {
 
 #[test]
 fn a_withdrawn_payload_makes_room_for_another() {
-    let ((outbox, mut outgoing), mut reassembly) =
-        (Outbox::new(usize::MAX), Reassembly::new(usize::MAX));
+    let (outbox, mut outgoing) = Outbox::new(usize::MAX);
+    let mut reassembly = Reassembly::new(usize::MAX);
     let mut next = || {
         outgoing
             .next()
@@ -248,8 +213,9 @@ fn a_withdrawn_payload_makes_room_for_another() {
 
 #[test]
 fn a_payload_that_finds_no_room_is_dropped_and_gives_back_what_it_held() {
-    let (mut reassembly, mut held) = (Reassembly::new(usize::MAX), Vec::new());
-    let chunk = || Frame::Chunk { id: 1, part: vec![0; 10].into(), rest: None };
+    let mut reassembly = Reassembly::new(usize::MAX);
+    let mut held = Vec::new();
+    let chunk = || Frame::Chunk { id: 1, part: vec![0; 10].into(), rest: 0 };
     let frames = [chunk(), chunk(), chunk(), Frame::Reply(1, ReplyStatus::Returned, Bytes::new())];
     let mut has_room = |bytes| (held.push(bytes), bytes < 20).1;
     let [.., last] = frames.map(|frame| reassembly.push(frame, &mut has_room).unwrap());
@@ -259,31 +225,25 @@ fn a_payload_that_finds_no_room_is_dropped_and_gives_back_what_it_held() {
 #[test]
 fn a_payload_whose_length_is_announced_gets_a_buffer_of_that_size() {
     let len = 2 * CHUNK + 7;
-    for announces in [false, true] {
-        let ((outbox, mut outgoing), mut reassembly) =
-            (Outbox::new(usize::MAX), Reassembly::new(len));
-        if announces {
-            outbox.announce_lengths();
-        }
-        outbox.send(Frame::Reply(1, ReplyStatus::Returned, vec![1; len].into()));
-        let [first, second, last] =
-            [(); 3].map(|()| outgoing.next().now_or_never().flatten().unwrap());
-        let expected = announces.then_some(CHUNK as u64 + 7);
-        assert!(matches!(first, Frame::Chunk { rest, .. } if rest == expected));
-        let [.., whole] =
-            [first, second, last].map(|frame| reassembly.push(frame, |_| true).unwrap());
-        let Some((Frame::Reply(_, _, payload), None)) = whole else { panic!("it was dropped") };
-        let payload = Vec::from(payload);
-        assert!(payload == vec![1; len]);
-        assert_eq!(payload.capacity() == len, announces);
-    }
+    let (outbox, mut outgoing) = Outbox::new(usize::MAX);
+    let mut reassembly = Reassembly::new(len);
+    outbox.send(Frame::Reply(1, ReplyStatus::Returned, vec![1; len].into()));
+    let [first, second, last] = [(); 3].map(|()| outgoing.next().now_or_never().flatten().unwrap());
+    let expected = CHUNK as u64 + 7;
+    assert!(matches!(first, Frame::Chunk { rest, .. } if rest == expected));
+    let [.., whole] = [first, second, last].map(|frame| reassembly.push(frame, |_| true).unwrap());
+    let Some((Frame::Reply(_, _, payload), None)) = whole else { panic!("it was dropped") };
+    let payload = Vec::from(payload);
+    assert!(payload == vec![1; len]);
+    assert_eq!(payload.capacity(), len);
 }
 
 #[test]
 fn an_announced_length_that_is_too_large_or_wrong_harms_only_its_own_payload() {
     let receive = |limit, rest| {
-        let (mut reassembly, mut most_held) = (Reassembly::new(limit), 0);
-        let chunk = Frame::Chunk { id: 1, part: vec![0; 10].into(), rest: Some(rest) };
+        let mut reassembly = Reassembly::new(limit);
+        let mut most_held = 0;
+        let chunk = Frame::Chunk { id: 1, part: vec![0; 10].into(), rest };
         let frames = [chunk, Frame::Reply(1, ReplyStatus::Returned, vec![0; 5].into())];
         let mut has_room = |bytes: usize| (most_held = bytes.max(most_held), true).1;
         match frames.map(|frame| reassembly.push(frame, &mut has_room).unwrap()) {
@@ -303,14 +263,15 @@ fn an_announced_length_that_is_too_large_or_wrong_harms_only_its_own_payload() {
 #[test]
 fn a_call_that_is_cancelled_before_it_has_left_never_leaves() {
     let (outbox, mut outgoing) = Outbox::new(1);
-    let (deadline, [baggage, payload]) = (tokio::time::Instant::now(), Default::default());
-    let call = weavelet_wire::stream::CallFrame {
+    let deadline = tokio::time::Instant::now();
+    let [baggage, payload] = Default::default();
+    let call = weavelet_wire::peer::stream::CallFrame {
         id: 7,
         component: 0,
         method: 0,
         caller: 0,
         deadline,
-        expires: None,
+        expires: 0,
         start_by: None,
         baggage,
         payload,

@@ -1,8 +1,6 @@
 //! `weaver advise`.
 
-mod moves;
 mod out;
-mod rewrite;
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -14,11 +12,11 @@ use weaver_topology::{Deployment, Report, count, parse_duration};
 
 use super::args::Files;
 use crate::app::Check;
-use crate::output;
-use crate::remote::{Access, Fleet};
-use crate::runtime::block_on;
-use crate::traffic::{Reading, Traffic};
-use moves::{Move, Planner};
+use crate::base::output;
+use crate::base::runtime::block_on;
+use crate::fleet::advice::moves::{Move, Planner};
+use crate::fleet::traffic::{Reading, Traffic};
+use crate::fleet::{Access, Fleet};
 use out::Out;
 
 /// With fewer remote calls, or less CPU time, the estimates would be noise.
@@ -58,7 +56,8 @@ pub(crate) fn run(Args { files, window, nodes, out, json, access }: Args) -> Res
     let deployment = Check::default().deployment(&files.config, &files.topology)?;
     let out = out.map(|path| Out::prepare(&deployment, path)).transpose()?;
     let traffic = block_on(watch(Fleet::new(&files.topology, &access)?, &deployment, window))?;
-    let (mut planner, wanted) = (Planner::new(&deployment, &traffic), nodes.map(NonZeroUsize::get));
+    let mut planner = Planner::new(&deployment, &traffic);
+    let wanted = nodes.map(NonZeroUsize::get);
     planner.plan(wanted);
     if json {
         output::json(&as_json(&deployment, &traffic, &planner))?;
@@ -77,34 +76,37 @@ pub(crate) fn run(Args { files, window, nodes, out, json, access }: Args) -> Res
 async fn watch(fleet: Fleet, deployment: &Deployment, window: Duration) -> Result<Traffic> {
     let replicas = fleet.replicas().await;
     for replica in &replicas {
-        let (node, status) =
-            (&replica.node, replica.contact.as_ref().map(|contact| &contact.status));
+        let node = &replica.node;
+        let status = replica.contact.as_ref().map(|contact| &contact.status);
         let status = status.map_err(|cause| {
             anyhow::anyhow!("node `{node}` is down, so its calls would be missed: {cause}")
         })?;
         let written = &deployment.placement
             [deployment.topology.find_node(node.as_str()).map_err(Report::from)?];
-        let mut running = status.components.iter().map(|own| deployment.manifest.find(&own.name));
+        let mut running =
+            status.components.iter().map(|component| deployment.manifest.find(&component.name));
         ensure!(
             running.len() == written.len()
                 && running.all(|id| id.is_ok_and(|id| written.contains(&id))),
             "node `{node}` runs other components than the topology gives it; name the topology that is deployed"
         );
     }
-    let (first, shown) = (Reading::take(&replicas).await, humantime::format_duration(window));
+    let first = Reading::take(&replicas).await;
+    let shown = humantime::format_duration(window);
     note!("watching {} for {shown}", count(replicas.len(), "replica"));
     tokio::time::sleep(window).await;
     // A node closes a connection that has been idle for long.
     let last = Reading::take(&fleet.replicas().await).await;
     let is_whole = first.processes.len() == replicas.len()
-        && first.processes.keys().all(|own| last.processes.contains_key(own));
+        && first.processes.keys().all(|process| last.processes.contains_key(process));
     ensure!(is_whole, "a node has stopped while it was watched; try again");
 
     let traffic = Traffic::between(&first, &last);
-    let calls = |flows: &mut dyn Iterator<Item = &crate::traffic::Flow>| {
+    let calls = |flows: &mut dyn Iterator<Item = &crate::fleet::traffic::Flow>| {
         flows.fold(0.0, |sum, flow| sum + flow.calls) * traffic.seconds
     };
-    let (remote, all) = (calls(&mut traffic.remote()), calls(&mut traffic.flows.iter()));
+    let remote = calls(&mut traffic.remote());
+    let all = calls(&mut traffic.flows.iter());
     let is_all_local = remote == 0.0 && all >= LEAST_CALLS;
     ensure!(
         is_all_local
@@ -138,7 +140,8 @@ fn as_json(deployment: &Deployment, traffic: &Traffic, planner: &Planner<'_>) ->
 fn show(deployment: &Deployment, traffic: &Traffic, planner: &Planner<'_>) {
     let heading = ["CALLER", "ON", "CALLS", "CALLS/S", "KB/S", "ADDED MS EACH", "CPU"];
     let rows = traffic.remote().map(|flow| {
-        let (cpu, kilobytes) = (traffic.percent(flow.cores), flow.bytes / 1e3);
+        let cpu = traffic.percent(flow.cores);
+        let kilobytes = flow.bytes / 1e3;
         let figures = [
             format!("{:.0}", flow.calls),
             format!("{kilobytes:.0}"),
@@ -167,7 +170,8 @@ fn show(deployment: &Deployment, traffic: &Traffic, planner: &Planner<'_>) {
             components.join(", ")
         );
     }
-    let (saved, nodes) = (saved_cores(planner), count(planner.nodes(), "node"));
+    let saved = saved_cores(planner);
+    let nodes = count(planner.nodes(), "node");
     say!(
         "\nOn {nodes}, it should use about {:.0}% less CPU: {:.2} cores, not {:.2}.",
         traffic.percent(saved),

@@ -7,8 +7,8 @@ use tempfile::NamedTempFile;
 use weaver_topology::{ComponentId, Deployment, Report, Topology};
 
 use crate::app::Check;
-use crate::error::mistake;
-use crate::file::{Mode, write_file};
+use crate::base::error::mistake;
+use crate::base::file::{Mode, write_file};
 
 pub(super) struct Out {
     path: PathBuf,
@@ -19,7 +19,8 @@ pub(super) struct Out {
 impl Out {
     /// Finds out before the window whether it can be written.
     pub(super) fn prepare(deployment: &Deployment, path: PathBuf) -> Result<Self> {
-        let (topology, shown) = (&deployment.topology, path.display());
+        let topology = &deployment.topology;
+        let shown = path.display();
         let is_same = |one: &Path, other: &Path| {
             one.canonicalize()
                 .is_ok_and(|real| other.canonicalize().is_ok_and(|other| other == real))
@@ -68,8 +69,8 @@ impl Out {
         deployment: &Deployment,
         placement: &[Vec<ComponentId>],
     ) -> Result<()> {
-        let (text, mut report) =
-            (super::rewrite::rewrite(deployment, placement)?, Report::default());
+        let text = crate::fleet::advice::rewrite::rewrite(deployment, placement)?;
+        let mut report = Report::default();
         let draft = self.draft()?;
         std::fs::write(&draft, &text)?;
         Check::default().apply(deployment.config.path(), draft.path(), &mut report);

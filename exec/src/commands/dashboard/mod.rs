@@ -14,7 +14,7 @@ use ring::digest::{SHA256, digest};
 use tokio::sync::watch::{Receiver, channel};
 use weavelet_wire::unique_id;
 
-use crate::remote::Fleet;
+use crate::fleet::Fleet;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -34,7 +34,7 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     let root = format!("/{:016x}{:016x}", unique_id(), unique_id());
     say!("http://{}{root}/", socket.local_addr()?);
     let site = Router::new().fallback(respond).with_state(Site { root, state });
-    crate::output::end_with_reader();
+    crate::base::output::end_with_reader();
     let watch = async {
         loop {
             tokio::time::sleep(std::time::Duration::from_secs(1)).await;

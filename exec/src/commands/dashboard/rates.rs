@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use serde_json::{Value as Json, json};
-use weavelet_wire::telemetry::Value;
+use weavelet_wire::operator::telemetry::Value;
 
-use crate::traffic::{Process, Reading, Traffic};
+use crate::fleet::traffic::{Process, Reading, Traffic};
 
 const WINDOW: Duration = Duration::from_secs(10);
 
@@ -128,9 +128,11 @@ impl Tally {
 
     /// Taking the values in a bucket to be spread evenly, as Prometheus does.
     fn quantile(&self, quantile: f64, bounds: &[f64]) -> Option<f64> {
-        let (mut rank, mut lower) = (quantile * self.calls(), 0.0);
+        let mut rank = quantile * self.calls();
+        let mut lower = 0.0;
         for (index, &count) in self.buckets.iter().enumerate() {
-            let (upper, count) = (bounds.get(index).copied().unwrap_or(lower), count as f64);
+            let upper = bounds.get(index).copied().unwrap_or(lower);
+            let count = count as f64;
             if count > 0.0 && rank <= count {
                 return Some(lower + (upper - lower) * rank / count);
             }

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use serde_json::{Value, json};
-use weavelet_wire::control::{GetLogs, GetSpans};
-use weavelet_wire::telemetry::{LogEntry, Span};
+use weavelet_wire::operator::control::{GetLogs, GetSpans};
+use weavelet_wire::operator::telemetry::{LogEntry, Span};
 
 use super::rates::Rates;
 use crate::commands::status;
-use crate::remote::{Fleet, Follower};
-use crate::traffic::Reading;
+use crate::fleet::traffic::Reading;
+use crate::fleet::{Fleet, Follower};
 
 const LOGS: usize = 1000;
 const TRACES: usize = 25;
@@ -54,10 +54,8 @@ impl Watcher {
         self.add_spans(spans);
 
         let replicas = replicas.iter().map(|replica| {
-            let (mut json, known) = (
-                status::as_json(replica),
-                self.components.entry(replica.node.to_string()).or_default(),
-            );
+            let mut json = status::as_json(replica);
+            let known = self.components.entry(replica.node.to_string()).or_default();
             match json.get("components") {
                 Some(components) => *known = components.clone(),
                 None => json["components"] = known.clone(),

@@ -2,10 +2,10 @@
 
 use cel::common::ast::{CallExpr, Expr, operators};
 use cel::{Context, ExecutionError, IdedExpr, Program, Value};
-use weavelet_wire::telemetry::{Level, LogEntry};
+use weavelet_wire::operator::telemetry::{Level, LogEntry};
 use weaver_topology::suggest;
 
-use super::query::{EXAMPLE, evaluate};
+use super::fields::{EXAMPLE, evaluate};
 
 const LEVELS: [Level; 5] = [Level::Trace, Level::Debug, Level::Info, Level::Warn, Level::Error];
 

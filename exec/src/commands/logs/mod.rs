@@ -1,5 +1,6 @@
 //! `weaver logs`.
 
+mod fields;
 mod meaning;
 mod query;
 
@@ -8,13 +9,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use weavelet_wire::control::GetLogs;
-use weavelet_wire::telemetry::LogEntry;
+use weavelet_wire::operator::control::GetLogs;
+use weavelet_wire::operator::telemetry::LogEntry;
 use weaver_topology::{has_colour, printable};
 
-use crate::error::Exit;
-use crate::remote::{Access, Fleet, Follower};
-use crate::runtime::block_on;
+use crate::base::error::Exit;
+use crate::base::runtime::block_on;
+use crate::fleet::{Access, Fleet, Follower};
 use query::Query;
 
 const EXAMPLES: &str = r#"Examples:
@@ -72,7 +73,8 @@ pub(crate) fn run(Args { topology, mut options, file, access }: Args) -> Result<
 }
 
 pub(crate) async fn live(fleet: Fleet, options: Options) -> Result<()> {
-    let (view, mut follower) = (View::new(&options)?, Follower::default());
+    let view = View::new(&options)?;
+    let mut follower = Follower::default();
     let mut replicas = fleet.replicas().await;
     for replica in &replicas {
         replica
@@ -81,7 +83,7 @@ pub(crate) async fn live(fleet: Fleet, options: Options) -> Result<()> {
             .inspect(|why| replica.warn(&printable(why)));
     }
     if options.follow {
-        crate::output::end_with_reader();
+        crate::base::output::end_with_reader();
     }
     for round in 1u64.. {
         let (mut entries, answered) = follower.next(&replicas, |from| GetLogs { from }, true).await;
@@ -100,7 +102,8 @@ pub(crate) async fn live(fleet: Fleet, options: Options) -> Result<()> {
 }
 
 pub(crate) fn saved(files: &[PathBuf], options: &Options) -> Result<()> {
-    let (view, mut entries) = (View::new(options)?, Vec::new());
+    let view = View::new(options)?;
+    let mut entries = Vec::new();
     for path in files {
         let unreadable = || format!("cannot read {}", path.display());
         let reader: Box<dyn BufRead> = match path.as_os_str() == "-" {

@@ -1,31 +1,11 @@
 //! Conditions on log entries, in CEL.
 
-use std::collections::HashMap;
-use std::time::SystemTime;
-
-use cel::{Context, ExecutionError, IdedExpr, Program, Value};
-use weavelet_wire::telemetry::LogEntry;
+use cel::{Context, IdedExpr, Program, Value};
+use weavelet_wire::operator::telemetry::LogEntry;
 use weaver_topology::suggest;
 
+use super::fields::{EXAMPLE, NAMES, evaluate};
 use super::meaning::Inspector;
-
-const NAMES: [&str; 12] = [
-    "app",
-    "deployment",
-    "node",
-    "component",
-    "level",
-    "source",
-    "msg",
-    "time",
-    "trace_id",
-    "span_id",
-    "attrs",
-    "now",
-];
-
-pub(super) const EXAMPLE: &str =
-    r#"a query looks like this: node == "front" && time > now - duration("24h")"#;
 
 pub(super) struct Query {
     expression: IdedExpr,
@@ -50,7 +30,8 @@ impl Query {
         if let Some(name) = references.variables().into_iter().find(|name| !is_known(name)) {
             return Err(format!("an entry has no `{name}`; {}\n{EXAMPLE}", suggest(name, NAMES)));
         }
-        let (mut expression, root) = (program.expression().clone(), Context::default());
+        let mut expression = program.expression().clone();
+        let root = Context::default();
         Inspector::new(&root).condition(&mut expression)?;
         Ok(Self { expression, root })
     }
@@ -59,39 +40,4 @@ impl Query {
     pub(super) fn matches(&self, entry: &LogEntry) -> bool {
         matches!(evaluate(&self.root, &self.expression, entry), Ok(Value::Bool(true)))
     }
-}
-
-pub(super) fn evaluate(
-    root: &Context<'static, 'static>,
-    expression: &IdedExpr,
-    entry: &LogEntry,
-) -> Result<Value, ExecutionError> {
-    let text = |text: &str| Value::from(text.to_owned());
-    let time = |time: SystemTime| {
-        Value::Timestamp(chrono::DateTime::<chrono::Utc>::from(time).fixed_offset())
-    };
-    let attrs: HashMap<String, Value> =
-        entry.attrs.iter().map(|(key, value)| (key.clone(), text(value))).collect();
-    let texts = [
-        &entry.app,
-        &entry.deployment,
-        &entry.node,
-        &entry.component,
-        entry.level.as_str(),
-        &entry.source,
-        &entry.msg,
-    ];
-    let values = texts.into_iter().map(text).chain([
-        time(entry.time),
-        text(&entry.trace_id),
-        text(&entry.span_id),
-        attrs.into(),
-        time(SystemTime::now()),
-    ]);
-    let mut context = root.new_inner_scope();
-    NAMES
-        .into_iter()
-        .zip(values)
-        .for_each(|(name, value)| context.add_variable_from_value(name, value));
-    context.resolve(expression)
 }

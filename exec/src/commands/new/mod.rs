@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::file::{Mode, write_file};
+use crate::base::file::{Mode, write_file};
 
 /// Make a working app, with both files and a test
 #[derive(clap::Args)]

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use weavelet_wire::control::{GetProfile, Stack};
+use weavelet_wire::operator::control::{GetProfile, Stack};
 use weaver_topology::{count, parse_duration};
 
-use crate::file::{Mode, write_file};
-use crate::remote::{Fleet, ask_all};
+use crate::base::file::{Mode, write_file};
+use crate::fleet::{Fleet, ask_all};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -35,10 +35,9 @@ enum Kind {
 pub(crate) async fn run(fleet: Fleet, Options { kind, duration, out }: Options) -> Result<()> {
     let duration =
         if kind == Kind::Cpu { duration.min(Duration::from_secs(600)) } else { Duration::ZERO };
-    let (replicas, request) = (
-        fleet.replicas().await,
-        GetProfile { cpu_millis: (kind == Kind::Cpu).then_some(duration.as_millis() as u64) },
-    );
+    let replicas = fleet.replicas().await;
+    let request =
+        GetProfile { cpu_millis: (kind == Kind::Cpu).then_some(duration.as_millis() as u64) };
     let bar = ProgressBar::new(duration.as_millis() as u64)
         .with_style(ProgressStyle::with_template("profiling {wide_bar} {elapsed}")?);
     let tick = async {
@@ -54,7 +53,8 @@ pub(crate) async fn run(fleet: Fleet, Options { kind, duration, out }: Options) 
     };
     bar.finish_and_clear();
 
-    let (answers, mut stacks) = (answers?, Vec::new());
+    let answers = answers?;
+    let mut stacks = Vec::new();
     let nodes = count(answers.len(), "node");
     for (replica, own) in answers {
         let root = format!("node {}", replica.node);
@@ -86,7 +86,8 @@ fn flame_graph(stacks: &[Stack], (what, unit): (&str, &str)) -> Result<Vec<u8>> 
     };
     let lines: Vec<String> =
         stacks.iter().map(|stack| format!("{} {}", frames(stack), stack.weight)).collect();
-    let (mut options, mut svg) = (inferno::flamegraph::Options::default(), Vec::new());
+    let mut options = inferno::flamegraph::Options::default();
+    let mut svg = Vec::new();
     (options.title, options.count_name) = (what.to_owned(), unit.to_owned());
     inferno::flamegraph::from_lines(&mut options, lines.iter().map(String::as_str), &mut svg)?;
     Ok(svg)

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use prost::Message;
-use weavelet_wire::control::Stack;
+use weavelet_wire::operator::control::Stack;
 
 #[derive(Message)]
 struct Profile {

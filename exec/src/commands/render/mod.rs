@@ -1,6 +1,5 @@
 //! `weaver render`.
 
-mod kube;
 mod prometheus;
 mod systemd;
 
@@ -10,8 +9,9 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use crate::app::Check;
+use crate::base::file::{Mode, write_file};
 use crate::commands::args::Files;
-use crate::file::{Mode, write_file};
+use crate::kube;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -33,7 +33,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         common: Common,
         #[command(flatten)]
-        options: kube::Options,
+        options: kube::render::Options,
     },
     /// A configuration for Prometheus that scrapes each node's `admin`
     #[command(
@@ -58,7 +58,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
     let deployment = Check::default().deployment(&common.files.config, &common.files.topology)?;
     let files = match &command {
         Command::Systemd { options, .. } => systemd::render(&deployment, options)?,
-        Command::Kube { options, .. } => kube::render(&deployment, options, &common.out)?,
+        Command::Kube { options, .. } => kube::render::render(&deployment, options, &common.out)?,
         Command::Prometheus(_) => prometheus::render(&deployment)?,
     };
     write_all(&common.out, &files)

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
-use weavelet_wire::resolve::{Answer, Resolver};
+use weavelet_wire::transport::resolve::{Resolution, Resolver};
 use weaver_topology::{BindAddress, Deployment, DialAddress, Host, Node, Problem};
 
-use crate::error::checked;
-use crate::runtime::block_on;
+use crate::base::error::checked;
+use crate::base::runtime::block_on;
 
 pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>> {
-    let (app, mut jobs) = (deployment.name(), Vec::new());
+    let app = deployment.name();
+    let mut jobs = Vec::new();
     let resolver = Resolver::new(deployment.topology.dns.clone());
     checked(|report| {
         for (port, node) in (9100..).zip(&deployment.topology.nodes) {
@@ -91,7 +92,8 @@ fn targets(node: &Node, admin: &BindAddress, resolver: &Resolver) -> (Vec<String
     let answers = block_on(async {
         Ok(join_all(hosts.iter().map(|host| resolver.host(host, admin.port))).await)
     });
-    let (mut targets, mut lookups) = (Vec::new(), Vec::new());
+    let mut targets = Vec::new();
+    let mut lookups = Vec::new();
     for (index, host) in hosts.into_iter().enumerate() {
         let answer = answers.as_ref().ok().and_then(|answers| answers[index].as_ref().ok());
         let addresses: Vec<_> =
@@ -99,7 +101,7 @@ fn targets(node: &Node, admin: &BindAddress, resolver: &Resolver) -> (Vec<String
         if answer.is_none() {
             note!("note: {host} is not known here, and is taken for one machine");
         }
-        let replicas = Answer::replicas(addresses.iter().copied());
+        let replicas = Resolution::replicas(addresses.iter().copied());
         // A machine may have an address of each family, and must be scraped at only one.
         let is_ipv4 = addresses.iter().filter(|address| address.is_ipv4()).count() == replicas;
         match host {
@@ -107,7 +109,7 @@ fn targets(node: &Node, admin: &BindAddress, resolver: &Resolver) -> (Vec<String
                 targets.extend(
                     addresses
                         .iter()
-                        .filter(|own| own.is_ipv4() == is_ipv4)
+                        .filter(|address| address.is_ipv4() == is_ipv4)
                         .map(ToString::to_string),
                 );
             }

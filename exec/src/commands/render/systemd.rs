@@ -9,8 +9,8 @@ use weaver_topology::launch::Overrides;
 use weaver_topology::{Deployment, Host, Keys, Report, Scope, suggest};
 
 use crate::app;
-use crate::error::{checked, mistake};
-use crate::units::{self, Install, Names, Units};
+use crate::base::error::{checked, mistake};
+use crate::hosts::units::{self, Install, Names, Units};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -49,7 +49,7 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
     if let Some(problem) =
         app::unset_secret(config, topology, |node, name| deployment.host_needs(node, name))
             .or_else(|| app::unset_reference(config, topology, app::Shell::LeftBehind))
-            .or_else(|| crate::units::too_large(config, topology, reads))
+            .or_else(|| crate::hosts::units::too_large(config, topology, reads))
     {
         return Err(Report::from(problem).into());
     }

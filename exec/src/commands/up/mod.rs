@@ -1,7 +1,5 @@
 //! `weaver up`.
 
-mod local;
-mod sockets;
 mod watch;
 
 use std::path::Path;
@@ -12,11 +10,10 @@ use weaver_topology::{Deployment, Scope};
 
 use super::args::{Files, SetArgs};
 use crate::app::Check;
-use crate::error::checked;
-use crate::runtime::attend;
-use local::Local;
-
-pub(crate) use sockets::Sockets;
+use crate::base::error::checked;
+use crate::base::runtime::attend;
+use crate::local::processes::Local;
+use crate::local::sockets::Sockets;
 
 /// Run all nodes in the foreground
 ///
@@ -44,7 +41,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(Args { files, watch, set, ssh, cli }: Args) -> Result<()> {
     if ssh {
-        return crate::ssh::up(&files.config, &files.topology, cli, None);
+        return crate::local::over_ssh::up(&files.config, &files.topology, cli, None);
     }
     let check = Check { private_files: true, flags: set.flags, ..Check::default() };
     if watch {
@@ -65,5 +62,5 @@ pub(crate) fn here(
         Some(())
     })?;
     let local = Local::new(deployment, sockets, log_dir)?;
-    attend(async |wishes| local.run(wishes, &CancellationToken::new()).await)
+    attend(async |stop_requests| local.run(stop_requests, &CancellationToken::new()).await)
 }

@@ -9,12 +9,13 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use weaver_topology::{Config, Deployment, Report, Topology};
 
-use super::sockets::check_node_ports;
-use super::{Local, Sockets};
 use crate::app::Check;
+use crate::base::error::Exit;
+use crate::base::runtime::attend;
 use crate::commands::args::Files;
-use crate::error::Exit;
-use crate::runtime::attend;
+use crate::local::processes::Local;
+use crate::local::sockets::Sockets;
+use crate::local::sockets::check_node_ports;
 
 /// The files are looked at this often, and must be the same twice, so that a linker has finished.
 const POLL: Duration = Duration::from_millis(200);
@@ -39,8 +40,9 @@ impl Watcher {
     fn check(&mut self, check: &Check<'_>) -> Result<Deployment> {
         let (Files { config, topology }, mut unheeded) = (&self.files, Report::default());
         self.paths = vec![config.clone(), topology.clone()];
-        let settings =
-            Topology::read(topology, &mut unheeded).map(|own| own.settings).unwrap_or_default();
+        let settings = Topology::read(topology, &mut unheeded)
+            .map(|topology| topology.settings)
+            .unwrap_or_default();
         if let Some(mut config) = Config::read(config, &mut unheeded) {
             config.lay(&settings, &mut unheeded);
             self.paths.extend(config.private_files().map(|file| file.path.value));
@@ -66,16 +68,17 @@ impl Watcher {
 
 pub(super) fn run(files: Files, check: Check<'static>) -> Result<()> {
     let mut watcher = Watcher { files, paths: Vec::new(), checked: Vec::new() };
-    let ((sender, mut changes), mut sockets) = (mpsc::channel(1), Sockets::default());
+    let (sender, mut changes) = mpsc::channel(1);
+    let mut sockets = Sockets::default();
     std::thread::spawn(move || {
         while sender.blocking_send(watcher.check(&check)).is_ok() {
             watcher.await_change();
         }
     });
-    attend(async |wishes| {
+    attend(async |stop_requests| {
         let mut good = tokio::select! {
             good = next_good(&mut changes, &mut sockets, None) => good,
-            () = wishes.next() => None,
+            () = stop_requests.next() => None,
         };
         while let Some(deployment) = good {
             let local = sockets
@@ -90,10 +93,11 @@ pub(super) fn run(files: Files, check: Check<'static>) -> Result<()> {
                 ending.cancel();
                 next
             });
-            let (mut next, mut ended) = (None, Ok(()));
+            let mut next = None;
+            let mut ended = Ok(());
             match &local {
                 Ok(local) => {
-                    let mut running = std::pin::pin!(local.run(wishes, &ending));
+                    let mut running = std::pin::pin!(local.run(stop_requests, &ending));
                     ended = tokio::select! {
                         ended = &mut running => ended,
                         good = &mut changed => {
@@ -104,7 +108,7 @@ pub(super) fn run(files: Files, check: Check<'static>) -> Result<()> {
                 }
                 Err(error) => note!("error: {error:#}"),
             }
-            if wishes.has_come() {
+            if stop_requests.has_come() {
                 return ended;
             }
             if let Some(error) = ended.err().filter(|error| !error.is::<Exit>()) {
@@ -114,7 +118,7 @@ pub(super) fn run(files: Files, check: Check<'static>) -> Result<()> {
                 note!("no node is running; waiting for a change");
                 next = tokio::select! {
                     good = changed => good,
-                    () = wishes.next() => None,
+                    () = stop_requests.next() => None,
                 };
             }
             good = next;

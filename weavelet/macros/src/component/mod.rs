@@ -58,7 +58,8 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
         return quote!(#errors #block);
     };
 
-    let (ty, (generics, _, bounds)) = (&block.self_ty, block.generics.split_for_impl());
+    let ty = &block.self_ty;
+    let (generics, _, bounds) = block.generics.split_for_impl();
     let is_main = matches!(quote!(#interface).to_string().as_str(), "Main" | "weavelet :: Main");
     let interface = if is_main { quote!(::weavelet::Main) } else { quote!(#interface) };
     let main = is_main.then(|| quote!(impl #generics ::weavelet::Main for #ty #bounds {}));

@@ -26,7 +26,8 @@ pub(super) fn glue(
     {
         errors.add(&signature.ident, FORM);
     }
-    let (mut needs, mut values) = (Vec::new(), Vec::new());
+    let mut needs = Vec::new();
+    let mut values = Vec::new();
     for input in &mut signature.inputs {
         let FnArg::Typed(parameter) = input else { continue };
         let (mut given, mut cron): (Option<LitStr>, Option<LitStr>) = (None, None);
@@ -53,7 +54,8 @@ pub(super) fn glue(
         let own = own.trim_start_matches('_');
         let [given, cron] = [given, cron]
             .map(|text| text.map_or_else(|| quote!(__w::None), |text| quote!(__w::Some(#text))));
-        let (ty, conditions) = (&parameter.ty, attributes::conditions(&parameter.attrs));
+        let ty = &parameter.ty;
+        let conditions = attributes::conditions(&parameter.attrs);
         needs.push(quote!(#(#conditions)* __w::need::<#ty>(#own, #given, #cron, #retry)));
         values.push(quote!(#(#conditions)* __supply.take::<#ty>()?));
     }

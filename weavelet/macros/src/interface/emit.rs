@@ -19,7 +19,8 @@ pub(super) fn glue(item: &ItemTrait, name: Option<&LitStr>, methods: &[Method]) 
         methods.iter().enumerate().map(|(nth, method)| Glue { interface, method, nth }).collect();
     let each = |emit: fn(&Glue<'_>) -> TokenStream| -> Vec<TokenStream> {
         let conditional = |glue: &Glue<'_>| {
-            let (conditions, tokens) = (&glue.method.conditions, emit(glue));
+            let conditions = &glue.method.conditions;
+            let tokens = emit(glue);
             quote!(#(#conditions)* #tokens)
         };
         methods.iter().map(conditional).collect()
@@ -104,7 +105,8 @@ impl Glue<'_> {
             };
             quote!(#(#conditions)* const #constant: __w::#kind<#data> = __w::#make();)
         });
-        let (constant, returns) = (self.returns(), &self.method.returns);
+        let constant = self.returns();
+        let returns = &self.method.returns;
         quote! {
             #(#args)*
             #(#conditions)* const #constant: __w::Returns<#returns> = __w::returns::<#returns, _>();
@@ -113,8 +115,9 @@ impl Glue<'_> {
 
     fn spec(&self) -> TokenStream {
         let Method { name, retry, no_retry, timeout, returns: result, .. } = self.method;
-        let (name, signature, key) =
-            (name.unraw().to_string(), self.method.signature(), self.key());
+        let name = name.unraw().to_string();
+        let signature = self.method.signature();
+        let key = self.key();
         let takes_stream = self
             .stream()
             .map_or_else(|| quote!(false), |(constant, _)| quote!(#constant.spec.is_stream));
@@ -212,7 +215,8 @@ impl Glue<'_> {
             return quote!(__request.computed_key(#key););
         }
         let parts = self.method.route.iter().map(|&index| {
-            let (data, write) = (&self.method.args[index].data, self.writers().nth(index));
+            let data = &self.method.args[index].data;
+            let write = self.writers().nth(index);
             quote!(__request.key::<#data>(#write);)
         });
         parts.collect()
@@ -222,7 +226,9 @@ impl Glue<'_> {
         if self.method.route.is_empty() {
             return quote!(__w::None);
         }
-        let (reads, lent, add_key) = (self.reads(), self.lent(), self.add_key());
+        let reads = self.reads();
+        let lent = self.lent();
+        let add_key = self.add_key();
         let values = self.args().map(|(_, _, value)| value);
         quote! {
             __w::Some(|mut __args| {
@@ -236,9 +242,12 @@ impl Glue<'_> {
     }
 
     fn arm(&self) -> TokenStream {
-        let (interface, name) = (self.interface, &self.method.name);
-        let (index, returns, reads, values) =
-            (self.index(), self.returns(), self.reads(), self.lent());
+        let interface = self.interface;
+        let name = &self.method.name;
+        let index = self.index();
+        let returns = self.returns();
+        let reads = self.reads();
+        let values = self.lent();
         quote! {
             _ if __index == #index => __w::Box::pin(async move {
                 #(#reads)*
@@ -251,19 +260,14 @@ impl Glue<'_> {
 
     fn stub(&self) -> TokenStream {
         let Method { name, returns: result, .. } = self.method;
-        let (index, returns, mut local) = (self.index(), self.returns(), self.local_call());
+        let index = self.index();
+        let returns = self.returns();
+        let mut local = self.local_call();
         let parameters =
-            self.args().map(|(Arg { written, passing, .. }, _, value)| match passing {
-                Passing::Owned => quote!(mut #value: #written),
-                _ => quote!(#value: #written),
-            });
-        let (add_key, mut send_stream) = (self.add_key(), quote!());
-        let add_args = self.args().zip(self.writers()).map(|((arg, constant, value), writer)| {
-            match arg.passing {
-                Passing::Owned => quote!(__request.owned(&#constant, &mut #value);),
-                _ => quote!(__request.arg(#writer);),
-            }
-        });
+            self.args().map(|(Arg { written, .. }, _, value)| quote!(#value: #written));
+        let add_key = self.add_key();
+        let mut send_stream = quote!();
+        let add_args = self.writers().map(|writer| quote!(__request.arg(#writer);));
         if let Some((constant, value)) = self.stream() {
             let stream = quote!((&#constant, #value));
             local = quote! {
@@ -290,8 +294,10 @@ impl Glue<'_> {
     }
 
     fn local_call(&self) -> TokenStream {
-        let (interface, name) = (self.interface, &self.method.name);
-        let (index, returns) = (self.index(), self.returns());
+        let interface = self.interface;
+        let name = &self.method.name;
+        let index = self.index();
+        let returns = self.returns();
         let writers = self.writers();
         let show = quote! {
             let __shown = __w::Stub::show(self, #index, |__request| { #(__request.arg(#writers);)* });

@@ -52,7 +52,9 @@ impl Method {
     /// Also strips `#[weavelet(…)]` from the item.
     pub(super) fn parse(item: &mut TraitItemFn, errors: &mut Errors) -> Option<Self> {
         let known = errors.count();
-        let (mut keys, mut no_retry, mut timeout) = (Vec::new(), false, None);
+        let mut keys = Vec::new();
+        let mut no_retry = false;
+        let mut timeout = None;
         let mut route_function = None;
         let mut retry = None;
         attributes::take(&mut item.attrs, errors, |option| {

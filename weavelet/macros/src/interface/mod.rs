@@ -81,7 +81,7 @@ fn add_bounds(item: &mut ItemTrait) {
         ("Sync", parse_quote!(::core::marker::Sync)),
     ];
     for (name, bound) in needed {
-        if !item.supertraits.iter().any(|own| is_bound(own, name)) {
+        if !item.supertraits.iter().any(|bound| is_bound(bound, name)) {
             item.supertraits.push(bound);
         }
     }

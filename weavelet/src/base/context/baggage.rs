@@ -117,7 +117,8 @@ impl Baggage {
         let Ok(flags) = bytes.try_get_u8() else { return Some(baggage) };
         if flags & TRACED != 0 {
             let trace_id = bytes.try_get_u128().ok()?.to_be_bytes();
-            let (span_id, sampled) = (bytes.try_get_u64().ok()?, flags & SAMPLED != 0);
+            let span_id = bytes.try_get_u64().ok()?;
+            let sampled = flags & SAMPLED != 0;
             baggage.trace = Some(TraceContext { trace_id, span_id, sampled });
         }
         if !bytes.is_empty() {

@@ -27,8 +27,9 @@ impl Origin {
     }
 
     pub(crate) fn of_component(&self, component: &str) -> &'static Self {
-        let (app, deployment, node) =
-            (self.app.clone(), self.deployment.clone(), self.node.clone());
+        let app = self.app.clone();
+        let deployment = self.deployment.clone();
+        let node = self.node.clone();
         Self { app, deployment, node, component: component.to_owned() }.intern()
     }
 }

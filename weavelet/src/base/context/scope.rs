@@ -15,7 +15,7 @@ thread_local! {
     static OWNER: Cell<Owner> = const { Cell::new(Owner::Nobody) };
 }
 
-/// Whose the current scope is. A method that calls `block_on` has its thread poll other tasks, and those
+/// Says which task the current scope belongs to. A method that calls `block_on` has its thread poll other tasks, and those
 /// must not see its scope.
 #[derive(Clone, Copy, PartialEq)]
 enum Owner {

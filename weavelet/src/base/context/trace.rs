@@ -34,7 +34,10 @@ impl TraceContext {
             };
             u128::from_str_radix(fields.next().filter(is_hex)?, 16).ok()
         };
-        let (version, trace_id, span_id, flags) = (hex(2)?, hex(32)?, hex(16)? as u64, hex(2)?);
+        let version = hex(2)?;
+        let trace_id = hex(32)?;
+        let span_id = hex(16)? as u64;
+        let flags = hex(2)?;
         // Later versions may add fields.
         let is_valid = version != 0xff
             && trace_id != 0

@@ -68,7 +68,8 @@ impl<E: Into<Box<dyn StdError + Send + Sync>> + 'static> From<E> for Error {
         // Boxing an `anyhow::Error` hides the type of what is in it.
         let anyhow = (&error as &dyn std::any::Any).downcast_ref::<anyhow::Error>();
         let mut remote = anyhow.and_then(anyhow::Error::downcast_ref).cloned();
-        let (error, mut message) = (error.into(), String::new());
+        let error = error.into();
+        let mut message = String::new();
         for cause in causes(&*error) {
             // Many errors already quote their source.
             let text = cause.to_string();
@@ -94,7 +95,8 @@ impl From<Error> for anyhow::Error {
         let Some(remote) = remote else { return Self::msg(message) };
         // The message ends with the failure's own, which anyhow shows as the cause.
         let context = message.strip_suffix(&remote.to_string()).unwrap_or(&message);
-        let (context, cause) = (context.trim_end_matches(": ").to_owned(), Self::new(remote));
+        let context = context.trim_end_matches(": ").to_owned();
+        let cause = Self::new(remote);
         if context.is_empty() { cause } else { cause.context(context) }
     }
 }

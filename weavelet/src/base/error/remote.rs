@@ -5,6 +5,7 @@ use std::error::Error as StdError;
 use std::fmt::{self, Display};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -12,6 +13,9 @@ thread_local! {
     /// True within [`RemoteError::mark_returned`].
     static IS_RETURNING: Cell<bool> = const { Cell::new(false) };
 }
+
+/// Each error of a call that did not run holds a clone, so its count tells whether any exists.
+static REFUSALS: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 /// A call failed for a reason that is not its method's own. Local calls can fail so too.
 ///
@@ -31,6 +35,8 @@ struct Inner {
     /// An error that is deserialised was returned by a method, which therefore ran.
     #[serde(skip)]
     did_not_run: AtomicBool,
+    #[serde(skip)]
+    _refusal: Option<Arc<()>>,
 }
 
 /// Why a call failed.
@@ -70,8 +76,10 @@ impl RemoteError {
 
     #[cold]
     pub(crate) fn new(kind: RemoteErrorKind, may_have_run: bool, message: impl Display) -> Self {
-        let (message, did_not_run) = (message.to_string(), AtomicBool::new(!may_have_run));
-        Self(Box::new(Inner { kind, message, did_not_run }))
+        let message = message.to_string();
+        let did_not_run = AtomicBool::new(!may_have_run);
+        let _refusal = (!may_have_run).then(|| Arc::clone(&REFUSALS));
+        Self(Box::new(Inner { kind, message, did_not_run, _refusal }))
     }
 
     #[cold]
@@ -94,11 +102,14 @@ impl RemoteError {
     }
 
     /// Marks each error that `serialise` reaches as one that a method has returned, just as crossing
-    /// the network would. Only serde can find them in an error type of the app's own.
+    /// the network would. Only serde can find them in an error type of the app's own. While the
+    /// process holds no error of a refused call, there is nothing to mark, and nothing is serialised.
     pub(crate) fn mark_returned(serialise: impl FnOnce()) {
-        IS_RETURNING.set(true);
-        serialise();
-        IS_RETURNING.set(false);
+        if Arc::strong_count(&REFUSALS) > 1 {
+            IS_RETURNING.set(true);
+            serialise();
+            IS_RETURNING.set(false);
+        }
     }
 
     /// The error as the caller of `method` gets it.

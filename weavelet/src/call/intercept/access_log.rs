@@ -29,7 +29,8 @@ struct Line<'a> {
 impl Drop for Line<'_> {
     fn drop(&mut self) {
         let Call { caller, component: callee, method, remote, .. } = *self.call;
-        let (micros, outcome) = (self.start.elapsed().as_micros() as u64, &*self.outcome);
+        let micros = self.start.elapsed().as_micros() as u64;
+        let outcome = &*self.outcome;
         tracing::info!(target: "access", caller, callee, method, remote, micros, outcome, "call");
     }
 }

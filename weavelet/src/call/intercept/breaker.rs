@@ -60,7 +60,8 @@ mod tests {
 
     #[test]
     fn each_component_has_a_circuit_of_its_own() {
-        let (breaker, now) = (CircuitBreaker::new(1, Duration::MAX), Instant::now().into_std());
+        let breaker = CircuitBreaker::new(1, Duration::MAX);
+        let now = Instant::now().into_std();
         let [a, b] = ["A", "B"].map(|component| Call {
             caller: "",
             component,

@@ -19,7 +19,7 @@ pub(crate) struct Chain {
 impl FromIterator<Arc<dyn Interceptor>> for Chain {
     fn from_iter<I: IntoIterator<Item = Arc<dyn Interceptor>>>(all: I) -> Self {
         let all = Vec::from_iter(all);
-        Self { reads_values: all.iter().any(|own| own.reads_values()), all }
+        Self { reads_values: all.iter().any(|interceptor| interceptor.reads_values()), all }
     }
 }
 
@@ -59,7 +59,7 @@ impl Chain {
                 let read = result.as_ref().ok().filter(|_| self.reads_values);
                 Outcome {
                     returned: read
-                        .and_then(|own| Some(Box::new(Encoded(spec, inspect.encode(own)?)))),
+                        .and_then(|value| Some(Box::new(Encoded(spec, inspect.encode(value)?)))),
                     ended: result.map(|result| !inspect.is_error(returned.insert(result))),
                 }
             });

@@ -10,7 +10,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weavelet_wire::codec::{self, Decoder, Encoder, FindMeans, Huge, is_blind, lost_fields, shape};
+use weavelet_wire::codec::{self, Decoder, Encoder, FindMeans, is_blind, lost_fields, shape};
 
 use super::show::log_unsent;
 use super::{Args, Reply};
@@ -142,10 +142,6 @@ pub const fn optional<T: BorrowedData + ?Sized>() -> Optional<T> {
 pub struct Returns<R> {
     pub(crate) write: fn(&R, &mut Encoder) -> Coded<()>,
     pub(crate) read: fn(&mut Decoder<'_>) -> Coded<R>,
-    /// Takes the value out, if it is huge.
-    pub(super) take_huge: fn(&mut R) -> Option<Huge>,
-    /// Reads the reply, if its value is huge.
-    pub(super) read_huge: fn(&mut Bytes) -> Option<R>,
     pub(crate) is_error: fn(&R) -> bool,
     pub(crate) fail: fn(RemoteError) -> R,
     pub(crate) stream: Option<StreamCodec<R>>,
@@ -175,11 +171,7 @@ impl<R> Returns<R> {
     {
         let mut out = Encoder::with_means(args.spec.means);
         out.is_auditing = args.is_audited;
-        let written = match (self.take_huge)(&mut result) {
-            Some(huge) => out.write(&false).and_then(|()| huge.write(&mut out)),
-            None => (self.write)(&result, &mut out),
-        };
-        written.map_err(|error| {
+        (self.write)(&result, &mut out).map_err(|error| {
             log_unsent(&result, (args.spec.show)(), &error);
             uncoded("encode", &error)
         })?;
@@ -202,10 +194,9 @@ impl<R> Returns<R> {
         RemoteError::mark_returned(|| drop((self.write)(result, &mut Encoder::lenient())));
     }
 
-    pub(crate) fn decode(&self, mut reply: Bytes) -> Result<R, RemoteError> {
-        let huge = (self.read_huge)(&mut reply);
+    pub(crate) fn decode(&self, reply: Bytes) -> Result<R, RemoteError> {
         let mut decoder = Decoder::sharing(&reply);
-        let result = huge.map_or_else(|| (self.read)(&mut decoder), Ok);
+        let result = (self.read)(&mut decoder);
         let result = result.and_then(|result| decoder.finish().map(|()| result));
         result.map_err(|error| uncoded("decode", &error))
     }
@@ -247,9 +238,6 @@ impl<T: Data, E: MethodError<M>, M> MethodResult<M> for Result<T, E> {
             }
         },
         read: read_result,
-        take_huge: |result| Huge::take(result.as_mut().ok()?),
-        // The boolean before the value takes one byte.
-        read_huge: |reply| (!Reply::holds_error(reply)).then(|| Huge::read(reply, 1))?.map(Ok),
         is_error: Result::is_err,
         fail: |error| Err(error.into()),
         stream: None,

@@ -7,10 +7,10 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use weavelet_wire::codec::{self, Decoder, Encoder, Huge};
+use weavelet_wire::codec::{self, Decoder, Encoder};
 
 use super::MethodSpec;
-use super::codecs::{Arg, Owned};
+use super::codecs::Arg;
 use crate::call::edge::Shown;
 use crate::call::intercept::Encoded;
 use crate::call::streaming::{Batches, Role, StreamContext, StreamRules};
@@ -47,16 +47,6 @@ impl Request {
         if self.error.is_none() {
             self.error = write(&mut self.args).err();
         }
-    }
-
-    /// Appends an argument that is passed by value. The caller keeps it until the call ends, since it
-    /// may hold a guard.
-    #[inline]
-    pub fn owned<T: 'static>(&mut self, arg: &Owned<T>, value: &mut T) {
-        self.arg(|out| match Huge::take(value) {
-            Some(huge) => huge.write(out),
-            None => (arg.write)(value, out),
-        });
     }
 
     /// Adds an argument to the routing key. `Hash` itself varies by platform, so its encoding is
@@ -124,11 +114,7 @@ impl Args {
     }
 
     /// Reads the next argument.
-    pub fn read<W, T: 'static>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
-        if let Some(value) = Huge::read(&mut self.payload, self.next) {
-            self.next = 0;
-            return Ok(value);
-        }
+    pub fn read<W, T>(&mut self, arg: &Arg<W, T>) -> Result<T, RemoteError> {
         let mut decoder = Decoder::sharing(&self.payload).skip(self.next);
         let mut value = (arg.read)(&mut decoder).map_err(unreadable)?;
         self.next = self.payload.len() - decoder.remaining();

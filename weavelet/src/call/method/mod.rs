@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use weavelet_wire::handshake::MethodOffer;
+use weavelet_wire::peer::handshake::MethodOffer;
 
 use crate::{RemoteError, RemoteErrorKind};
 use codecs::{ArgSpec, ReturnSpec};

@@ -70,8 +70,6 @@ where
             (<Result<(), F> as MethodResult<N>>::RETURNS.read)(from)
                 .map(|r| r.map(|()| Streaming::default()))
         },
-        take_huge: |_| None,
-        read_huge: |_| None,
         is_error: Result::is_err,
         fail: |error| Err(error.into()),
         stream: Some(Self::CODEC),

@@ -27,14 +27,19 @@ pub(super) fn encode<T: 'static, E: 'static>(
     context: StreamContext,
     write: impl Fn(&Result<T, E>, &mut Encoder) -> Result<(), codec::Error> + Send + 'static,
 ) -> Batches {
-    let (max_item, show) = (context.rules.max_item, context.show);
-    let (mut open, mut ending, mut last_size) = (source.0.map(|own| (own, context)), None, 0);
+    let max_item = context.rules.max_item;
+    let show = context.show;
+    let mut open = source.0.map(|items| (items, context));
+    let mut ending = None;
+    let mut last_size = 0;
     let next = move |cx: &mut Context<'_>| {
         let Some((source, context)) = &mut open else { return Poll::Ready(ending.take().map(Err)) };
         // These outlive a panic, so that the items before it still arrive.
-        let (mut out, mut whole) = (Encoder::with_means(context.means), 0);
+        let mut out = Encoder::with_means(context.means);
+        let mut whole = 0;
         let has_ended = context.guard(cx, |cx, meter| {
-            let (began, mut count) = (Instant::now(), 0u32);
+            let began = Instant::now();
+            let mut count = 0u32;
             while whole < MOST_BEFORE_LAST_ITEM {
                 // It is read where it lies: moving a small item costs as much as encoding it.
                 let polled = source.poll_next_unpin(cx);
@@ -101,7 +106,7 @@ pub(super) fn decode<T, E: From<RemoteError>>(
                 }
             }
         };
-        Poll::Ready(open.take().map(|own| Err(own.context.fail(cause).into())))
+        Poll::Ready(open.take().map(|source| Err(source.context.fail(cause).into())))
     })
 }
 

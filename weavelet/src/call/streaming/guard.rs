@@ -40,7 +40,8 @@ impl StreamContext {
         role: Role,
     ) -> Self {
         let scope = Scope { deadline: Deadline::None, ..Scope::with(Scope::clone) };
-        let (rules, show) = (Arc::clone(rules), (method.show)());
+        let rules = Arc::clone(rules);
+        let show = (method.show)();
         Self {
             rules,
             show,

@@ -1,6 +1,6 @@
 //! Counts and traces a stream, once, at the caller of its method.
 
-use weavelet_wire::telemetry::SpanKind;
+use weavelet_wire::operator::telemetry::SpanKind;
 
 use crate::base::context::{Origin, Scope};
 use crate::call::meter::MethodLabels;

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::Batches;
-use crate::base::timer;
 use crate::base::watched::Watched;
 
 /// How far the method has come with its stream.
@@ -42,10 +41,10 @@ impl Progress {
         tokio::select! {
             biased;
             () = self.0.until(|&phase| phase != Phase::Untouched) => {}
-            () = timer::passed(deadline) => return,
+            () = tokio::time::sleep_until(deadline) => return,
         }
         self.0.until(|&phase| phase == Phase::Over).await;
-        timer::passed(Instant::now() + allowed).await;
+        tokio::time::sleep_until(Instant::now() + allowed).await;
     }
 }
 

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
-use weavelet_wire::control::ScheduleStatus;
-use weavelet_wire::rollout::schedule::{self as files, Record};
+use weavelet_wire::operator::control::ScheduleStatus;
+use weavelet_wire::operator::rollout::schedule::{self as files, Record};
 
 use super::NodeInfo;
 use crate::Result;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
-use weavelet_wire::rollout::schedule::{Record, Round};
+use weavelet_wire::operator::rollout::schedule::{Record, Round};
 
 use super::Timetable;
 
@@ -18,7 +18,7 @@ const MOST_ATTEMPTS: u8 = 3;
 pub(super) fn read(path: &Path) -> io::Result<Option<Record>> {
     match std::fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        // One that is damaged begins anew, which repeats nothing.
+        // A record that is damaged begins anew, which repeats nothing.
         bytes => Ok(serde_json::from_slice(&bytes?).ok()),
     }
 }

@@ -114,7 +114,8 @@ mod tests {
     #[test]
     fn of_many_missed_times_only_the_latest_is_due() {
         let nightly: Timetable = "0 3 * * MON-SUN".parse().unwrap();
-        let (last, now) = (at("2026-01-01T03:00Z"), at("2026-01-09T12:00Z"));
+        let last = at("2026-01-01T03:00Z");
+        let now = at("2026-01-09T12:00Z");
         assert_eq!(nightly.due(last, now), Some(at("2026-01-09T03:00Z")));
         assert_eq!(nightly.due(now, last), None);
     }

@@ -22,7 +22,8 @@ mod tests {
     fn pauses_grow_vary_and_stay_within_half_a_second() {
         let pauses: Vec<u128> = super::pauses().take(1000).map(|pause| pause.as_millis()).collect();
         assert!((12..=25).contains(&pauses[0]), "{}", pauses[0]);
-        let (low, high) = (pauses[5..].iter().min().unwrap(), pauses.iter().max().unwrap());
+        let low = pauses[5..].iter().min().unwrap();
+        let high = pauses.iter().max().unwrap();
         assert!((250..300).contains(low) && (450..=500).contains(high), "{low} to {high}");
     }
 }

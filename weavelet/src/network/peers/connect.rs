@@ -8,29 +8,30 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use tokio::io::AsyncWriteExt;
 use tokio_util::task::AbortOnDropHandle;
-use weavelet_wire::dial::{self, Channel};
-use weavelet_wire::executor::ExecutorTask;
-use weavelet_wire::handshake::{Feature, Hello, Offer, Pairing, Welcome};
-use weavelet_wire::preface::Preface;
-use weavelet_wire::pulse::{LastHeard, Pulse};
-use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lane, Lanes, Outbox, Outgoing, plain};
+use weavelet_wire::peer::handshake::{Feature, Hello, Offer, Pairing, Welcome};
+use weavelet_wire::peer::preface::Preface;
+use weavelet_wire::peer::pulse::{LastHeard, PeerClock, Pulse};
+use weavelet_wire::peer::stream::{self, Frame, Inbox, Lane, Lanes, Outbox, plain};
+use weavelet_wire::transport::dial;
+use weavelet_wire::transport::executor::ExecutorTask;
+use weavelet_wire::transport::same_host;
 use weavelet_wire::unique_id;
-use weavelet_wire::{is_tls_refusal, root_cause, same_host};
+use weavelet_wire::{is_tls_refusal, root_cause};
 use weaver_topology::{NodeName, printable};
 
 use super::{Dialler, Link};
 use crate::base::liveness;
 use crate::telemetry::logs::warn_once;
 
-/// For each of the three steps of connecting.
+/// How long each step of connecting may take.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) struct Established {
     pub(super) link: Arc<Link>,
     pub(super) offers: Vec<Offer>,
     pub(super) connections: Vec<Connection>,
-    /// Ends when the peer has gone silent. `None` if its pulse cannot be had.
-    pub(super) pulse: Option<AbortOnDropHandle<()>>,
+    /// Ends when the peer has gone silent.
+    pub(super) silence: AbortOnDropHandle<()>,
 }
 
 /// The receiving half of a connection, which closes when this is dropped.
@@ -38,8 +39,15 @@ pub(super) struct Connection {
     pub(super) lane: Lane,
     pub(super) inbox: Inbox,
     pub(super) task: ExecutorTask,
-    /// `None` for plain frames.
-    pub(super) channel: Option<Channel>,
+}
+
+/// A connection on which the peer has answered the greeting.
+struct Greeted {
+    outbox: Outbox,
+    connection: Connection,
+    welcome: Welcome,
+    /// The states of the peer's components.
+    states: Bytes,
 }
 
 /// Why there is no connection.
@@ -81,61 +89,44 @@ impl Dialler {
         node: &NodeName,
         address: SocketAddr,
     ) -> Result<Established, ConnectError> {
-        if let Some(established) = self.try_lanes(node, address).await? {
+        let pulse = self.take_pulse(node, address).await?;
+        match in_time(Box::pin(self.over_lanes(node, address, pulse))).await {
+            // A replica refuses a lane if a load balancer has led the pulse to another.
+            Err(ConnectError::Refused(_)) => {}
+            connected => return connected,
+        }
+        let single = in_time(Box::pin(self.over_one_connection(node, address))).await?;
+        // The same happens if the peer has restarted between the pulse and the lanes.
+        if let Ok(pulse) = self.take_pulse(node, address).await
+            && let Ok(established) = in_time(Box::pin(self.over_lanes(node, address, pulse))).await
+        {
             return Ok(established);
         }
-        let (fallback, could_do_better) =
-            match in_time(Box::pin(self.over_grpc(node, address))).await {
-                Ok(connected) => connected,
-                Err(error) => {
-                    let Some(tls) = &self.tls else { return Err(error) };
-                    let refusal =
-                        tokio::time::timeout(TIMEOUT, Box::pin(dial::refusal(address, node, tls)))
-                            .await;
-                    return Err(refusal.ok().flatten().map_or(error, failure));
-                }
-            };
-        if could_do_better {
-            // A tunnel may have dropped the pulse only because the peer was not up yet.
-            if let Ok(Some(established)) = self.try_lanes(node, address).await {
-                return Ok(established);
-            }
-            warn_once(
-                format!(
-                    "a proxy or load balancer lets only gRPC reach node `{node}`, which is slower and takes a busy node for a dead one"
-                ),
-                Some(address),
-            );
-        }
-        Ok(fallback)
+        let warning = format!(
+            "a load balancer spreads the connections to node `{node}`, so all calls share one, and a busy node is taken for a dead one"
+        );
+        warn_once(warning, Some(address));
+        Ok(single)
     }
 
-    /// `None` if the peer is too old, or a load balancer has led the connections apart, or for a
-    /// refusal that gRPC will meet too.
-    async fn try_lanes(
-        &self,
-        node: &NodeName,
-        address: SocketAddr,
-    ) -> Result<Option<Established>, ConnectError> {
-        let Some(pulse) = in_time(self.take_pulse(node, address)).await? else { return Ok(None) };
-        match in_time(Box::pin(self.over_lanes(node, address, pulse))).await {
-            Err(ConnectError::Refused(_)) => Ok(None),
-            connected => connected.map(Some),
-        }
-    }
-
-    /// `None` if the peer answers, but has no pulse or will not have this node.
     async fn take_pulse(
         &self,
         node: &NodeName,
         address: SocketAddr,
-    ) -> Result<Option<Pulse>, ConnectError> {
-        let (node, tls, patience) = (node.clone(), self.tls.clone(), self.limits.peer_timeout);
-        let connecting = liveness::runtime().spawn(async move {
+    ) -> Result<Pulse, ConnectError> {
+        let node = node.clone();
+        let tls = self.tls.clone();
+        let patience = self.limits.peer_timeout;
+        let connecting = liveness::runtime().spawn(in_time(async move {
             let io =
                 dial::connect(address, &node, tls.as_deref(), patience).await.map_err(failure)?;
-            Ok(Pulse::over(io).await)
-        });
+            match (Pulse::over(io).await, &tls) {
+                (Err(error), Some(tls)) if !is_tls_refusal(&error) => Err(failure(
+                    Box::pin(dial::refusal(address, &node, tls)).await.unwrap_or(error),
+                )),
+                (pulse, _) => pulse.map_err(failure),
+            }
+        }));
         AbortOnDropHandle::new(connecting).await.map_err(failure)?
     }
 
@@ -145,82 +136,68 @@ impl Dialler {
         address: SocketAddr,
         pulse: Pulse,
     ) -> Result<Established, ConnectError> {
-        let (id, incarnation, heard) = (unique_id(), pulse.incarnation(), LastHeard::default());
-        let (patience, heard) = (self.limits.peer_timeout, &heard);
-        let open = |lane| async move {
-            let (outbox, outgoing) = self.hello(node, Some(Pairing { id, lane, incarnation }))?;
-            let users = same_host::Users::given(self.tls.is_some());
-            let connected = match same_host::connect(incarnation, address, users).await {
-                Some(socket) => dial::secure(socket, node, self.tls.as_deref()).await,
-                None => dial::connect(address, node, self.tls.as_deref(), patience).await,
-            };
-            let mut io = connected.map_err(failure)?;
-            io.write_all(Preface::Frames.bytes()).await.map_err(failure)?;
-            // Large frames are work enough for a thread each.
-            let group = (lane == Lane::Small).then_some(self.group);
-            let ((frames, writer), task) =
-                (plain::split(io, outgoing, heard.clone()), ExecutorTask::spawn(group));
-            task.executor.spawn(writer);
-            let mut inbox = Inbox::new(frames, self.limits.max_message.0);
-            let welcomed = self.welcome(&mut inbox, &outbox).await?;
-            Ok((outbox, Connection { lane, inbox, task, channel: None }, welcomed))
-        };
-        let ((small, first, (welcome, states)), (bulk, second, _)) =
-            tokio::try_join!(open(Lane::Small), open(Lane::Bulk))?;
-        let timing = Some((pulse.clock(), heard.clone()));
-        let link = Link::new(&welcome, address, timing, Lanes { small, bulk }, self.limits);
-        link.set_states(&states);
-        let silence =
-            liveness::runtime().spawn(pulse.until_silent(patience, heard.clone()).boxed());
+        let id = unique_id();
+        let heard = LastHeard::default();
+        let incarnation = pulse.incarnation();
+        let open =
+            |lane| self.greet(node, address, Some(Pairing { id, lane, incarnation }), &heard);
+        let (small, bulk) = tokio::try_join!(open(Lane::Small), open(Lane::Bulk))?;
+        let lanes = Lanes { small: small.outbox, bulk: bulk.outbox };
+        let link =
+            Link::new(&small.welcome, address, pulse.clock(), heard.clone(), lanes, self.limits);
+        link.set_states(&small.states);
+        let silence = pulse.until_silent(self.limits.peer_timeout, heard).boxed();
         Ok(Established {
             link: Arc::new(link),
-            offers: welcome.components,
-            connections: vec![first, second],
-            pulse: Some(AbortOnDropHandle::new(silence)),
+            offers: small.welcome.components,
+            connections: vec![small.connection, bulk.connection],
+            silence: AbortOnDropHandle::new(liveness::runtime().spawn(silence)),
         })
     }
 
-    /// Also says whether the peer is new enough for lanes.
-    async fn over_grpc(
+    async fn over_one_connection(
         &self,
         node: &NodeName,
         address: SocketAddr,
-    ) -> Result<(Established, bool), ConnectError> {
-        let (outbox, outgoing) = self.hello(node, None)?;
-        let channel =
-            Channel::with_patience(address, node, self.tls.as_deref(), self.limits.peer_timeout)
-                .await
-                .map_err(failure)?;
-        let mut grpc = channel.grpc().max_decoding_message_size(stream::MAX_FRAME);
-        grpc.ready().await.map_err(failure)?;
-        let path = http::uri::PathAndQuery::from_static(stream::PATH);
-        let response = grpc.streaming(tonic::Request::new(outgoing), path, FrameCodec).await;
-        let mut inbox =
-            Inbox::new(response.map_err(failure)?.into_inner(), self.limits.max_message.0);
-        let ((welcome, states), task) =
-            (self.welcome(&mut inbox, &outbox).await?, channel.task().clone());
-        let link = Link::new(&welcome, address, None, Lanes::single(outbox), self.limits);
+    ) -> Result<Established, ConnectError> {
+        let heard = LastHeard::default();
+        let Greeted { outbox, connection, welcome, states } =
+            self.greet(node, address, None, &heard).await?;
+        Feature::require(Feature::ALL, &welcome.features, node).map_err(ConnectError::Refused)?;
+        let clock = PeerClock::default();
+        clock.observe(welcome.clock);
+        let lanes = Lanes::single(outbox.clone());
+        let link = Link::new(&welcome, address, clock, heard.clone(), lanes, self.limits);
         link.set_states(&states);
-        let established = Established {
+        let silence = ping_until_silent(outbox, self.limits.peer_timeout, heard).boxed();
+        Ok(Established {
             link: Arc::new(link),
             offers: welcome.components,
-            connections: vec![Connection {
-                lane: Lane::Small,
-                inbox,
-                task,
-                channel: Some(channel),
-            }],
-            pulse: None,
-        };
-        Ok((established, welcome.features.contains(&Feature::Lanes)))
+            connections: vec![connection],
+            silence: AbortOnDropHandle::new(tokio::spawn(silence)),
+        })
     }
 
-    /// A new outbox, with the greeting in it.
-    fn hello(
+    /// Opens a connection for frames, and waits for the answer to its greeting.
+    async fn greet(
         &self,
         node: &NodeName,
+        address: SocketAddr,
         pairing: Option<Pairing>,
-    ) -> Result<(Outbox, Outgoing), ConnectError> {
+        heard: &LastHeard,
+    ) -> Result<Greeted, ConnectError> {
+        let tls = self.tls.as_deref();
+        let users = same_host::Users::given(tls.is_some());
+        let connected = if let Some(Pairing { incarnation, .. }) = pairing
+            && let Some(socket) = same_host::connect(incarnation, address, users).await
+        {
+            dial::secure(socket, node, tls).await
+        } else {
+            dial::connect(address, node, tls, self.limits.peer_timeout).await
+        };
+        let mut io = connected.map_err(failure)?;
+        io.write_all(Preface::Frames.bytes()).await.map_err(failure)?;
+
         let hello = Hello {
             from: self.identity.clone(),
             to: node.clone(),
@@ -230,15 +207,11 @@ impl Dialler {
         };
         let (outbox, outgoing) = Outbox::new(self.limits.max_call_bytes());
         outbox.send(Frame::Hello(serde_json::to_vec(&hello).map_err(failure)?.into()));
-        Ok((outbox, outgoing))
-    }
+        let (frames, writer) = plain::split(io, outgoing, heard.clone());
+        let task = ExecutorTask::spawn();
+        task.executor.spawn(writer);
+        let mut inbox = Inbox::new(frames, self.limits.max_message.0);
 
-    /// The answer to the greeting, and the states of the peer's components.
-    async fn welcome(
-        &self,
-        inbox: &mut Inbox,
-        outbox: &Outbox,
-    ) -> Result<(Welcome, Bytes), ConnectError> {
         let strange = || {
             ConnectError::Refused(
                 "what answers there is not a node that this build knows".to_owned(),
@@ -254,12 +227,29 @@ impl Dialler {
         if let Some(conflict) = self.identity.conflict(&welcome.from) {
             return Err(ConnectError::Refused(conflict));
         }
-        if welcome.features.contains(&Feature::Lengths) {
-            outbox.announce_lengths();
+        Feature::require(Feature::REQUIRED, &welcome.features, node)
+            .map_err(ConnectError::Refused)?;
+        let Frame::States(states) = inbox.next().await.map_err(failure)?.0 else {
+            return Err(strange());
+        };
+        let lane = pairing.map_or(Lane::Small, |pairing| pairing.lane);
+        Ok(Greeted { outbox, connection: Connection { lane, inbox, task }, welcome, states })
+    }
+}
+
+/// Stands in for a pulse where a link has only one connection. It ends once the peer has said nothing
+/// for `patience`. Since the peer's workers answer, one that is busy is taken for silent.
+async fn ping_until_silent(outbox: Outbox, patience: Duration, heard: LastHeard) {
+    let pinging = async {
+        loop {
+            tokio::time::sleep(dial::divide(patience).0).await;
+            if !outbox.is_full() {
+                outbox.send(Frame::Ping);
+            }
         }
-        match inbox.next().await.map_err(failure)?.0 {
-            Frame::States(states) => Ok((welcome, states)),
-            _ => Err(strange()),
-        }
+    };
+    tokio::select! {
+        () = pinging => {}
+        () = heard.silent_for(patience) => {}
     }
 }

@@ -11,14 +11,14 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::Instant;
-use weavelet_wire::executor::{Executor, ReadyTask};
-use weavelet_wire::handshake::{Feature, State, Welcome};
-use weavelet_wire::pulse::{LastHeard, PeerClock};
+use weavelet_wire::peer::handshake::{Feature, State, Welcome};
+use weavelet_wire::peer::pulse::{LastHeard, PeerClock};
+use weavelet_wire::peer::stream::{CallFrame, Frame, Inbox, Lane, Lanes, Outbox, ReplyStatus};
 use weavelet_wire::root_cause;
-use weavelet_wire::stream::{CallFrame, Frame, Inbox, Lane, Lanes, Outbox, ReplyStatus};
+use weavelet_wire::transport::executor::{Executor, ReadyTask};
 use weaver_topology::{ByteSize, Limits, NodeName, printable};
 
-use crate::call::{Answer, Attempt, MethodSpec, report_shedding};
+use crate::call::{Attempt, MethodSpec, Returned, report_shedding};
 use crate::network::streams::Streams;
 use crate::policy::{Allowance, AttemptError, Entry, Overload, RoutingId};
 use crate::{RemoteError, RemoteErrorKind};
@@ -33,9 +33,10 @@ pub(super) struct Link {
     pub(super) address: SocketAddr,
     pub(super) incarnation: u64,
     pub(super) routing_id: RoutingId,
-    clock: Option<PeerClock>,
-    /// When the peer was last heard, if it wants to be told how long this link will be held.
-    heard: Option<LastHeard>,
+    clock: PeerClock,
+    heard: LastHeard,
+    /// Whether the peer understands for how long this link will be held.
+    knows_holds: bool,
     peer_timeout: Duration,
     /// In KiB: the large arguments that may be under way at once. Further calls wait their turn.
     room: Semaphore,
@@ -76,16 +77,17 @@ impl Link {
     pub(super) fn new(
         welcome: &Welcome,
         address: SocketAddr,
-        pulse: Option<(PeerClock, LastHeard)>,
+        clock: PeerClock,
+        heard: LastHeard,
         lanes: Lanes,
         limits: Limits,
     ) -> Self {
-        let (clock, heard) = pulse.filter(|_| welcome.features.contains(&Feature::Expiry)).unzip();
         Self {
             node: welcome.from.node.clone(),
             address,
             clock,
-            heard: heard.filter(|_| welcome.features.contains(&Feature::Holds)),
+            heard,
+            knows_holds: welcome.features.contains(&Feature::Holds),
             peer_timeout: limits.peer_timeout,
             // The callee has room for twice as much, so that it seldom has to send a call back.
             room: Semaphore::new(limits.max_call_bytes() / 2 / 1024),
@@ -108,7 +110,7 @@ impl Link {
     }
 
     pub(super) fn set_states(&self, states: &[u8]) {
-        self.states.iter().zip(states).for_each(|(own, &state)| own.store(state, Relaxed));
+        self.states.iter().zip(states).for_each(|(stored, &state)| stored.store(state, Relaxed));
     }
 
     pub(super) fn load(&self) -> usize {
@@ -120,7 +122,7 @@ impl Link {
         component: u16,
         method: u16,
         attempt: &Attempt,
-    ) -> AttemptResult<Answer> {
+    ) -> AttemptResult<Returned> {
         /// Cancels the call, unless it has been answered.
         struct Waiting<'a>(&'a Link, u64, &'a Outbox);
         impl Drop for Waiting<'_> {
@@ -162,9 +164,10 @@ impl Link {
             .spec
             .returns_stream()
             .then(|| self.streams.receive_result(id, self.max_message));
-        let (baggage, payload) = (attempt.baggage.clone(), attempt.payload.clone());
-        let expires = self.clock.as_ref().map(|clock| clock.at(allowance.deadline));
-        let start_by = self.held_until();
+        let baggage = attempt.baggage.clone();
+        let payload = attempt.payload.clone();
+        let expires = self.clock.at(allowance.deadline);
+        let start_by = self.knows_holds.then(|| self.held_until());
         let call = CallFrame {
             id,
             component,
@@ -183,12 +186,12 @@ impl Link {
         let answer = answer.await;
         std::mem::forget(waiting);
         let bytes = answer.map_err(|_| self.lost("the node is stopping"))?.0?;
-        Ok(Answer { bytes, stream })
+        Ok(Returned { bytes, stream })
     }
 
     /// By the peer's clock: the earliest time at which this link may be given up for silence.
-    fn held_until(&self) -> Option<i64> {
-        Some(self.clock.as_ref()?.at_silence(self.heard.as_ref()?, self.peer_timeout))
+    fn held_until(&self) -> i64 {
+        self.clock.at_silence(&self.heard, self.peer_timeout)
     }
 
     /// Gives the call its id, unless it would be late.
@@ -259,13 +262,14 @@ impl Link {
                 }
                 Ok((Frame::Flow(id, flow), _)) => self.streams.deliver(id, flow),
                 Ok((Frame::Doubt(asked), _)) => {
-                    let until = self.held_until().unwrap_or(asked);
+                    let until = self.held_until();
                     let outbox = &self.streams.lanes.small;
                     // A peer that asks and does not read must not fill this node's memory.
                     if !outbox.is_full() {
                         outbox.send(Frame::Hold { asked, until });
                     }
                 }
+                Ok((Frame::Pong(time), _)) => self.clock.observe(time),
                 Ok((Frame::States(states), _)) => on_states(&states),
                 // The rest of a reply that nobody waits for.
                 Ok((Frame::Cancel(_), _)) => {}

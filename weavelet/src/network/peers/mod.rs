@@ -8,7 +8,6 @@ mod backoff;
 mod connect;
 mod discovery;
 mod link;
-mod one_replica;
 mod outliers;
 mod pool;
 
@@ -19,11 +18,10 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio_util::sync::{CancellationToken, DropGuard};
-use weavelet_wire::control::{Ejected, Unreachable};
-use weavelet_wire::executor::Group;
-use weavelet_wire::handshake::Identity;
-use weavelet_wire::resolve::Resolver;
-use weavelet_wire::tls::Tls;
+use weavelet_wire::operator::control::{Ejected, Unreachable};
+use weavelet_wire::peer::handshake::Identity;
+use weavelet_wire::transport::resolve::Resolver;
+use weavelet_wire::transport::tls::Tls;
 use weaver_topology::{ComponentId, Limits, Plan};
 
 use crate::app::Assembly;
@@ -51,7 +49,6 @@ struct Dialler {
     resolver: Resolver,
     limits: Limits,
     port_shift: u16,
-    group: Group,
     /// The incarnations that are connected, so that a replica with two addresses counts once. This
     /// node's own is among them.
     linked: Watched<HashSet<u64>>,
@@ -74,7 +71,6 @@ impl Peers {
             resolver: Resolver::new(plan.dns.clone()),
             limits: plan.limits,
             port_shift: plan.port_shift,
-            group: Group::unique(),
             linked: Watched::new(own.into_iter().collect()),
         });
         let mut pools = BTreeMap::new();
@@ -82,7 +78,8 @@ impl Peers {
             .into_iter()
             .filter(|id| plan.peers.iter().any(|peer| peer.components.contains(id)))
         {
-            let (name, methods) = (&dialler.components[id], assembly.parts[id].methods());
+            let name = &dialler.components[id];
+            let methods = assembly.parts[id].methods();
             pools.entry(id).or_insert_with(|| {
                 Arc::new(Pool::new(
                     name.clone(),
@@ -93,12 +90,14 @@ impl Peers {
             });
         }
 
-        let (mut discoveries, stop) = (Vec::new(), CancellationToken::new());
+        let mut discoveries = Vec::new();
+        let stop = CancellationToken::new();
         for peer in &plan.peers {
             let served: Vec<Arc<Pool>> =
                 peer.components.iter().filter_map(|id| pools.get(id).cloned()).collect();
             for address in peer.dial.iter().filter(|_| !served.is_empty()) {
-                let (node, dialler) = (peer.name.clone(), Arc::clone(&dialler));
+                let node = peer.name.clone();
+                let dialler = Arc::clone(&dialler);
                 let discovery = Discovery::new(node, address.clone(), served.clone(), dialler);
                 let following = Arc::clone(&discovery).follow(peer.balancer.clone());
                 tokio::spawn(stop.clone().run_until_cancelled_owned(following.boxed()));

@@ -1,6 +1,6 @@
 //! What the operator is told of the replicas that the policy ejects.
 
-use weavelet_wire::control::Ejected;
+use weavelet_wire::operator::control::Ejected;
 use weaver_topology::short_name;
 
 use super::Link;
@@ -12,7 +12,7 @@ struct Component {
 }
 
 #[derive(Labels)]
-struct Replica {
+struct PeerLabels {
     component: String,
     peer: String,
 }
@@ -21,7 +21,7 @@ static EJECTED: Gauge<Component> = Gauge::new(
     "serviceweaver_replicas_ejected",
     "The replicas that this node does not call at present, since they are sick.",
 );
-static EJECTIONS: Counter<Replica> = Counter::new(
+static EJECTIONS: Counter<PeerLabels> = Counter::new(
     "serviceweaver_replica_ejection_count",
     "How often this node has ejected a replica.",
 );
@@ -29,7 +29,7 @@ static EJECTIONS: Counter<Replica> = Counter::new(
 pub(super) fn report_ejection(Ejected { component, node, address, reason }: &Ejected) {
     let component = short_name(component);
     tracing::warn!("ejected `{component}` on node `{node}` at {address}: {reason}");
-    EJECTIONS.with(&Replica { component: component.to_owned(), peer: node.to_string() }).inc();
+    EJECTIONS.with(&PeerLabels { component: component.to_owned(), peer: node.to_string() }).inc();
 }
 
 pub(super) fn report_return(component: &str, link: &Link) {

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use http::{HeaderValue, Method, StatusCode, header};
 use hyper_util::rt::TokioIo;
-use weavelet_wire::handshake::State;
-use weavelet_wire::socket::Socket;
-use weavelet_wire::telemetry::prometheus_text;
+use weavelet_wire::operator::telemetry::prometheus_text;
+use weavelet_wire::peer::handshake::State;
+use weavelet_wire::transport::socket::Socket;
 
 use super::{HttpRequest, connections};
-use crate::component::Acceptor;
+use crate::listener::Acceptor;
 use crate::network::ADDRESS_HEADER;
 use crate::node::Node;
 use crate::telemetry::metrics;
@@ -27,11 +27,12 @@ pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
         move |socket, _, activity| {
             let node = Arc::clone(&own);
             let reached_at = match &socket {
-                Socket::Left(tcp) => tcp.local_addr().ok().map(|own| own.ip().to_canonical()),
+                Socket::Left(tcp) => tcp.local_addr().ok().map(|local| local.ip().to_canonical()),
                 Socket::Right(_) => None,
             };
             let service = hyper::service::service_fn(move |request| {
-                let (active, node) = (activity.begin_request(), Arc::clone(&node));
+                let active = activity.begin_request();
+                let node = Arc::clone(&node);
                 async move {
                     let mut response = respond(&node, request).await;
                     if let Some(ip) = reached_at.and_then(|ip| ip.to_string().parse().ok()) {

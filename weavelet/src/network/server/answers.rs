@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
-use weavelet_wire::executor::Executor;
+use weavelet_wire::transport::executor::Executor;
 
 use super::Server;
 
@@ -20,7 +20,8 @@ impl Answers {
     /// Counts an answer as unwritten until the result is dropped.
     pub(super) fn begin(&self, server: &Server, connection: &Executor) -> TaskTrackerToken {
         let watch = || {
-            let (unwritten, closing) = (TaskTracker::new(), server.closing.clone());
+            let unwritten = TaskTracker::new();
+            let closing = server.closing.clone();
             let own = unwritten.clone();
             connection.spawn(server.streams.track_future(async move {
                 closing.cancelled().await;

@@ -3,56 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use tonic::Streaming;
-use weavelet_wire::handshake::{Feature, Welcome};
-use weavelet_wire::pulse::LastHeard;
-use weavelet_wire::socket::Io;
-use weavelet_wire::stream::{self, Frame, FrameCodec, Inbox, Lanes, Outbox, plain};
+use weavelet_wire::peer::handshake::Welcome;
+use weavelet_wire::peer::pulse::LastHeard;
+use weavelet_wire::peer::stream::{Frame, Inbox, Lanes, Outbox, plain};
+use weavelet_wire::transport::socket::Io;
 
 use super::handshake::{self, PeerAccess};
 use super::session::{Caller, Session};
-use super::{Client, HttpRequest, HttpResponse, Server};
+use super::{Client, Server};
 use crate::telemetry::logs::warn_once;
 
-/// The node's end of a connection.
-struct Connection {
-    inbox: Inbox,
-    outbox: Outbox,
-    heard: LastHeard,
-}
-
 impl Server {
-    pub(super) async fn plain_calls(self: Arc<Self>, io: impl Io, client: Client) {
-        let (limits, heard) = (self.node.graph.plan.limits, LastHeard::default());
+    pub(super) async fn calls(self: Arc<Self>, io: impl Io, client: Client) {
+        let limits = self.node.graph.plan.limits;
+        let heard = LastHeard::default();
         let (outbox, outgoing) = Outbox::new(limits.max_call_bytes());
         let (frames, writer) = plain::split(io, outgoing, heard.clone());
         client.executor.spawn(writer);
-        let inbox = Inbox::new(frames, limits.max_message.0);
-        self.serve(Connection { inbox, outbox, heard }, Arc::new(client)).await;
-    }
-
-    pub(super) async fn grpc_calls(
-        self: Arc<Self>,
-        request: HttpRequest,
-        client: Arc<Client>,
-    ) -> HttpResponse {
-        let service = tower::service_fn(move |request: tonic::Request<Streaming<Frame>>| {
-            let limits = self.node.graph.plan.limits;
-            let (outbox, outgoing) = Outbox::new(limits.max_call_bytes());
-            let inbox = Inbox::new(request.into_inner(), limits.max_message.0);
-            let connection = Connection { inbox, outbox, heard: LastHeard::default() };
-            client.executor.spawn(Arc::clone(&self).serve(connection, Arc::clone(&client)));
-            let frames = outgoing.map(Ok::<_, tonic::Status>);
-            std::future::ready(Ok(tonic::Response::new(frames)))
-        });
-        let mut grpc =
-            tonic::server::Grpc::new(FrameCodec).max_decoding_message_size(stream::MAX_FRAME);
-        grpc.streaming(service, request).await
-    }
-
-    async fn serve(self: Arc<Self>, connection: Connection, client: Arc<Client>) {
-        let Connection { mut inbox, outbox, heard } = connection;
+        let mut inbox = Inbox::new(frames, limits.max_message.0);
         let (access, welcome, caller) = match self.greet(&mut inbox, &outbox, &client).await {
             Ok(greeted) => greeted,
             Err(cause) => {
@@ -61,12 +29,13 @@ impl Server {
                 return drop(inbox.next().await);
             }
         };
-        let (_active, _tracked) = (client.activity.begin_request(), self.streams.token());
+        let _active = client.activity.begin_request();
+        let _tracked = self.streams.token();
         outbox.send(Frame::Welcome(serde_json::to_vec(&welcome).unwrap_or_default().into()));
-        let limits = self.node.graph.plan.limits;
         let mut session = Session::new(&client, access, caller, limits.max_call_bytes());
         // On its own, so that it is not polled for each call.
-        let (server, own) = (Arc::clone(&self), outbox.clone());
+        let server = Arc::clone(&self);
+        let own = outbox.clone();
         let (_alive, gone) = tokio::sync::oneshot::channel::<()>();
         let farewell = client.executor.run(async move {
             tokio::select! {
@@ -104,9 +73,6 @@ impl Server {
             .map_err(|_| refuse("the greeting cannot be read".to_owned()))?;
         let (access, welcome) =
             handshake::greet(&self.node, &hello, client.credentials.as_ref()).map_err(refuse)?;
-        if hello.features.contains(&Feature::Lengths) {
-            outbox.announce_lengths();
-        }
         let caller = match hello.pairing {
             None => Some(Caller::new(Lanes::single(outbox.clone()), &hello.features)),
             Some(pairing) if pairing.incarnation != welcome.incarnation => None,

@@ -13,11 +13,11 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use weavelet_wire::same_host;
-use weavelet_wire::socket::Socket;
+use weavelet_wire::transport::same_host;
+use weavelet_wire::transport::socket::Socket;
 
 use crate::base::watched::Watched;
-use crate::component::Acceptor;
+use crate::listener::Acceptor;
 use crate::telemetry::logs::warn_once;
 
 const MAX_IDLE: usize = 256;
@@ -74,7 +74,8 @@ impl Activity {
                 self.0.lock().connections.remove(&self.1);
             }
         }
-        let (mut seen, mut patience) = (0, IDLE_TIMEOUT);
+        let mut seen = 0;
+        let mut patience = IDLE_TIMEOUT;
         loop {
             let evict = CancellationToken::new();
             let listed = {
@@ -91,7 +92,7 @@ impl Activity {
                 biased;
                 () = self.0.until(|requests| requests.begun > seen) => drop(listed),
                 evicted = tokio::time::timeout(patience, evict.cancelled()) => {
-                    let was_dismissed = self.0.change(|own| std::mem::replace(&mut own.is_dismissed, true));
+                    let was_dismissed = self.0.change(|requests| std::mem::replace(&mut requests.is_dismissed, true));
                     if evicted.is_ok() || was_dismissed {
                         // The connection gets one more turn, in which it can send GOAWAY.
                         return tokio::task::yield_now().await;
@@ -141,7 +142,8 @@ pub(super) async fn accept_all<Served>(
             warn_once(format!("refused a connection: {MAX_CONNECTIONS} are open"), Some(address));
             continue;
         }
-        let (activity, idle) = (Activity::default(), Arc::clone(&idle));
+        let activity = Activity::default();
+        let idle = Arc::clone(&idle);
         let served = serve(socket, address, activity.clone());
         let connection = async move {
             tokio::select! {

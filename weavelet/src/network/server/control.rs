@@ -3,16 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
-use http_body_util::{BodyStream, StreamBody};
 use tonic::Status;
-use tonic::metadata::MetadataValue;
-use weavelet_wire::control::{
+use weavelet_wire::operator::control::{
     self, ChangeLogFilter, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics,
     GetProfile, GetSpans, GetStatus, PauseRounds, Request as _, ShedConnections,
 };
-use weavelet_wire::grpc::RawCodec;
 
+use super::messages::{read, respond};
 use super::{Client, HttpRequest, HttpResponse, Server, external};
 use crate::telemetry::{logs, metrics, profile, trace};
 
@@ -21,7 +18,8 @@ pub(super) async fn serve(
     request: HttpRequest,
     client: &Client,
 ) -> Result<HttpResponse, Status> {
-    let (node, path) = (&server.node, request.uri().path().to_owned());
+    let node = &server.node;
+    let path = request.uri().path().to_owned();
     let limit = if path == GetKey::PATH { node.graph.plan.limits.max_message.0 } else { 4096 };
     let body = read(request, limit, |_| Ok(())).await?;
     let _active = client.activity.begin_request();
@@ -98,45 +96,4 @@ async fn answer<R: control::Request, Answered: Future<Output = Result<R::Respons
         .map_err(|error| Status::invalid_argument(error.to_string()))?;
     let response = serde_json::to_vec(&handle(request).await?);
     response.map(Bytes::from).map_err(|error| Status::internal(error.to_string()))
-}
-
-/// The one message of a unary request. `admit` is told the size of each part as it arrives.
-pub(super) async fn read(
-    request: HttpRequest,
-    limit: usize,
-    mut admit: impl FnMut(usize) -> Result<(), Status> + Send + 'static,
-) -> Result<Bytes, Status> {
-    let mut is_first = true;
-    let parts = BodyStream::new(request.into_body()).map(move |part| {
-        let part = part.map_err(|error| Status::from_error(error.into()))?;
-        // A message begins with a flag for compression.
-        if let Some(&flag) = part.data_ref().and_then(|data| data.first())
-            && std::mem::take(&mut is_first)
-            && flag == 1
-        {
-            let mut status =
-                Status::unimplemented("a node takes no compressed message; turn compression off");
-            status
-                .metadata_mut()
-                .insert("grpc-accept-encoding", MetadataValue::from_static("identity"));
-            return Err(status);
-        }
-        admit(part.data_ref().map_or(0, Bytes::len)).map(|()| part)
-    });
-    let mut messages =
-        tonic::Streaming::new_request(RawCodec, StreamBody::new(parts), None, Some(limit));
-    messages
-        .message()
-        .await?
-        .ok_or_else(|| Status::invalid_argument("the request holds no message"))
-}
-
-pub(super) fn respond(
-    messages: impl Stream<Item = Result<Bytes, Status>> + Send + 'static,
-) -> HttpResponse {
-    let body =
-        tonic::codec::EncodeBody::new_server(RawCodec, messages, None, Default::default(), None);
-    let mut response = HttpResponse::new(tonic::body::Body::new(body));
-    response.headers_mut().insert(http::header::CONTENT_TYPE, tonic::metadata::GRPC_CONTENT_TYPE);
-    response
 }

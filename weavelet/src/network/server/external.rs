@@ -13,12 +13,12 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{Code, Status};
 use weavelet_wire::codec::{Decoder, Encoder};
-use weavelet_wire::control::GetKey;
-use weavelet_wire::external::{METADATA_PREFIX, from_message, service_name, to_message};
+use weavelet_wire::operator::control::GetKey;
+use weavelet_wire::operator::external::{METADATA_PREFIX, from_message, service_name, to_message};
 
-use super::{Client, HttpRequest, HttpResponse, Server, control};
+use super::messages::{read, respond};
+use super::{Client, HttpRequest, HttpResponse, Server};
 use crate::base::context::Baggage;
-use crate::base::timer;
 use crate::call::{Args, Batches, Incoming, MethodSpec, ToJson, relay};
 use crate::node::{EXTERNAL, HostedPart, Node};
 use crate::policy::{Allowance, Limit, Refusal};
@@ -31,7 +31,8 @@ impl Server {
         request: HttpRequest,
         client: &Client,
     ) -> Result<HttpResponse, Status> {
-        let (node, limits) = (&self.node, self.node.graph.plan.limits);
+        let node = &self.node;
+        let limits = self.node.graph.plan.limits;
         let path = request.uri().path().trim_start_matches('/');
         let (service, name) = path.split_once('/').unwrap_or_default();
         let (part, method, spec) = find(node, service, name)?;
@@ -43,7 +44,7 @@ impl Server {
         let full = |limit: Limit| Status::resource_exhausted(format!("the node {limit}"));
         let mut upload = self.uploads.take(0).map_err(full)?;
         let admit = move |bytes| upload.grow(bytes).map_err(full);
-        let message = control::read(request, limits.max_message.0, admit).await?;
+        let message = read(request, limits.max_message.0, admit).await?;
         let active = client.activity.begin_request();
         let json = from_message(&message).map_err(|cause| misfit(part, spec, cause))?;
         let (payload, upload) =
@@ -66,7 +67,7 @@ impl Server {
             biased;
             served = served => served,
             // A method that takes a stream leaves the time to its caller.
-            () = timer::passed(allowance.deadline.into()), if spec.takes_stream => {
+            () = tokio::time::sleep_until(allowance.deadline.into()), if spec.takes_stream => {
                 return Err(Status::deadline_exceeded("no answer came before the deadline"));
             }
         };
@@ -74,19 +75,19 @@ impl Server {
         let reply = reply.map_err(|error| status(&error))?;
         let result = message_of(spec.returns.to_json, &mut Decoder::new(&reply.bytes))?;
         let Some((batches, to_json)) = reply.stream.zip(spec.returns.item_to_json) else {
-            return Ok(control::respond(stream::iter([Ok(result)])));
+            return Ok(respond(stream::iter([Ok(result)])));
         };
 
         // A client that does not read must not hold up a drain.
         let rules = &node.graph.streams;
-        let ((feed, batches), cutoff) =
-            (relay(batches, rules.stopping()), rules.cutoff(crate::call::Role::Result));
+        let (feed, batches) = relay(batches, rules.stopping());
+        let cutoff = rules.cutoff(crate::call::Role::Result);
         let relay = async move {
             let _held = (admitted, answered, active);
             select(pin!(feed), pin!(cutoff)).await;
         };
         tokio::spawn(relay.boxed());
-        Ok(control::respond(batches.flat_map(move |batch| stream::iter(messages(to_json, batch)))))
+        Ok(respond(batches.flat_map(move |batch| stream::iter(messages(to_json, batch)))))
     }
 }
 
@@ -131,7 +132,8 @@ fn arguments(spec: &MethodSpec, json: &str) -> Result<(Bytes, Option<Batches>), 
     if let Some(unknown) = given.keys().find(|key| !spec.args.iter().any(|(name, _)| name == key)) {
         return Err(format!("there is no argument `{unknown:.64}`"));
     }
-    let (mut payload, mut items) = (Encoder::default(), None);
+    let mut payload = Encoder::default();
+    let mut items = None;
     for (name, arg) in spec.args {
         let out = if arg.is_stream { items.insert(Encoder::default()) } else { &mut payload };
         match given.remove(*name) {
@@ -160,7 +162,8 @@ fn messages(to_json: ToJson, batch: Result<Bytes, RemoteError>) -> Vec<Result<By
         Ok(batch) => batch,
         Err(error) => return vec![Err(status(&error))],
     };
-    let (mut from, mut messages) = (Decoder::new(&batch), Vec::new());
+    let mut from = Decoder::new(&batch);
+    let mut messages = Vec::new();
     while from.remaining() > 0 && messages.last().is_none_or(Result::is_ok) {
         messages.push(message_of(to_json, &mut from));
     }
@@ -192,7 +195,7 @@ fn grpc_timeout(headers: &http::HeaderMap) -> Option<Duration> {
         ("M", 6e10 as u64),
         ("H", 36e11 as u64),
     ];
-    let (_, nanos) = nanos.into_iter().find(|(own, _)| *own == unit)?;
+    let (_, nanos) = nanos.into_iter().find(|(name, _)| *name == unit)?;
     Some(Duration::from_nanos(number.parse::<u64>().ok()?.saturating_mul(nanos)))
 }
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use weavelet_wire::handshake::{Feature, Hello, Welcome};
-use weavelet_wire::tls::{Credentials, OPERATOR};
+use weavelet_wire::peer::handshake::{Feature, Hello, Welcome};
+use weavelet_wire::transport::tls::{Credentials, OPERATOR};
 
 use crate::call::Callee;
 use crate::node::{self, EXTERNAL, HostedPart, Node};
@@ -24,7 +24,8 @@ pub(super) fn greet(
     hello: &Hello,
     shown: Option<&Credentials>,
 ) -> Result<(PeerAccess, Welcome), String> {
-    let (own, peer) = (node::identity(&node.graph.plan), &hello.from.node);
+    let own = node::identity(&node.graph.plan);
+    let peer = &hello.from.node;
     if let Some(shown) = shown.filter(|shown| !shown.is(peer.as_str())) {
         return Err(format!(
             "the peer claims to be node `{peer}`, but its certificate is for {shown}"
@@ -33,6 +34,7 @@ pub(super) fn greet(
     if let Some(conflict) = own.conflict(&hello.from) {
         return Err(conflict);
     }
+    Feature::require(Feature::REQUIRED, &hello.features, peer)?;
     if hello.to != own.node {
         return Err(format!(
             "node `{peer}` dialled node `{}`, but reached node `{}`",
@@ -75,6 +77,7 @@ pub(super) fn greet(
             from: own,
             incarnation: node.incarnation.id,
             routing_id: node.graph.routing_id(),
+            clock: weavelet_wire::peer::pulse::clock(),
             components: node.graph.offers(),
             features: Feature::ALL.to_vec(),
         },

@@ -8,8 +8,8 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_server::{Health, HealthServer};
 use tonic_health::pb::{HealthCheckRequest, HealthCheckResponse};
 use tower::ServiceExt;
-use weavelet_wire::external::service_name;
-use weavelet_wire::handshake::State;
+use weavelet_wire::operator::external::service_name;
+use weavelet_wire::peer::handshake::State;
 
 use super::connections::Activity;
 use super::{Client, HttpRequest, HttpResponse, MAX_PROTOBUF};

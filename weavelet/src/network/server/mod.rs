@@ -10,6 +10,7 @@ mod control;
 mod external;
 mod handshake;
 mod health;
+mod messages;
 mod pairs;
 mod reflection;
 mod relocation;
@@ -29,16 +30,17 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tonic::body::Body;
-use weavelet_wire::control::{CompareRelease, Request as _};
-use weavelet_wire::executor::Executor;
-use weavelet_wire::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
-use weavelet_wire::preface::{self, Preface};
-use weavelet_wire::same_host::Users;
-use weavelet_wire::socket::{self, Io, Socket};
-use weavelet_wire::tls::{Credentials, OPERATOR, Tls};
-use weavelet_wire::{is_tls_refusal, pulse, root_cause, stream};
+use weavelet_wire::operator::control::{CompareRelease, Request as _};
+use weavelet_wire::peer::preface::{self, Preface};
+use weavelet_wire::peer::pulse;
+use weavelet_wire::transport::executor::Executor;
+use weavelet_wire::transport::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
+use weavelet_wire::transport::same_host::Users;
+use weavelet_wire::transport::socket::{self, Io, Socket};
+use weavelet_wire::transport::tls::{Credentials, OPERATOR, Tls};
+use weavelet_wire::{is_tls_refusal, root_cause};
 
-use crate::component::Acceptor;
+use crate::listener::Acceptor;
 use crate::node::Node;
 use crate::policy::Budget;
 use crate::telemetry::logs::warn_once;
@@ -105,7 +107,8 @@ impl Server {
             closing: CancellationToken::new(),
             streams: TaskTracker::new(),
         });
-        let (own, workers) = (Arc::clone(&server), Handle::current());
+        let own = Arc::clone(&server);
+        let workers = Handle::current();
         node.spawner.spawn_for_liveness(connections::accept_all(
             acceptor,
             Some((node.incarnation.id, Users::given(server.tls.is_some()))),
@@ -138,7 +141,8 @@ impl Server {
             // It fails only for a connection that has ended already.
             let _ = socket::tune(tcp, self.node.graph.plan.limits.peer_timeout);
         }
-        let (socket, (executor, work)) = (relocation.socket(socket), Executor::new(None));
+        let socket = relocation.socket(socket);
+        let (executor, work) = Executor::new();
         let (io, credentials): (Box<dyn Io>, _) = match &self.tls {
             None => (Box::new(socket), None),
             Some(tls) => match Box::pin(tls.accept(socket)).await {
@@ -180,7 +184,7 @@ impl Server {
                 tokio::select! {
                     biased;
                     () = work => {}
-                    _ = executor.run(Box::pin(self.plain_calls(io, client))) => {}
+                    _ = executor.run(Box::pin(self.calls(io, client))) => {}
                 }
             }
             Err(_) => {}
@@ -188,9 +192,11 @@ impl Server {
     }
 
     async fn http2(self: Arc<Self>, io: impl Io, client: Client, work: impl Future<Output = ()>) {
-        let (executor, client) = (client.executor.clone(), Arc::new(client));
+        let executor = client.executor.clone();
+        let client = Arc::new(client);
         let patience = self.node.graph.plan.limits.peer_timeout.max(Duration::from_secs(10));
-        let (activity, closing) = (client.activity.clone(), self.closing.clone());
+        let activity = client.activity.clone();
+        let closing = self.closing.clone();
         let service = hyper::service::service_fn(move |request| {
             let routed = Arc::clone(&self).route(request, Arc::clone(&client));
             async { Ok::<_, Infallible>(routed.await.unwrap_or_else(Status::into_http)) }
@@ -228,8 +234,10 @@ impl Server {
         client: Arc<Client>,
     ) -> Result<HttpResponse, Status> {
         let path = request.uri().path();
-        if path == stream::PATH {
-            return Ok(self.grpc_calls(request, client).await);
+        if path == "/weaver.v1.Node/Calls" {
+            let cause = "nodes do not call each other over gRPC; update the caller's weavelet, and build it again";
+            warn_once(format!("refused a peer: {cause}"), Some(client.address));
+            return Err(Status::unimplemented(cause));
         }
         if path.starts_with("/grpc.health.") {
             return Ok(health::serve(Arc::clone(&self.node), request, &client).await);

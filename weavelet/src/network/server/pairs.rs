@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use weavelet_wire::handshake::{Feature, Pairing};
-use weavelet_wire::stream::{Lane, Lanes, Outbox};
+use weavelet_wire::peer::handshake::{Feature, Pairing};
+use weavelet_wire::peer::stream::{Lane, Lanes, Outbox};
 use weaver_topology::NodeName;
 
 use super::session::Caller;
@@ -30,7 +30,8 @@ impl Pairs {
         outbox: Outbox,
         features: &[Feature],
     ) -> Option<Arc<Caller>> {
-        let (key, (wake, woken)) = ((peer, id), oneshot::channel());
+        let key = (peer, id);
+        let (wake, woken) = oneshot::channel();
         {
             let mut waiting = self.0.lock();
             waiting.retain(|_, other| !other.wake.is_closed());

@@ -7,7 +7,7 @@ use prost_types::{
 };
 use tonic::Status;
 use tower::ServiceExt;
-use weavelet_wire::external::service_name;
+use weavelet_wire::operator::external::service_name;
 
 use super::{HttpRequest, HttpResponse, MAX_PROTOBUF};
 use crate::node::Node;

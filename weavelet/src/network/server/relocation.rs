@@ -8,11 +8,11 @@ use std::task::{Context, Poll, Waker};
 
 use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
-use weavelet_wire::socket::Socket;
+use weavelet_wire::transport::socket::Socket;
 
 #[derive(Clone, Default)]
 pub(super) struct Relocation {
@@ -86,7 +86,7 @@ impl MovableSocket {
 fn register_here(socket: Socket) -> io::Result<Socket> {
     match socket {
         Socket::Left(tcp) => TcpStream::from_std(tcp.into_std()?).map(Socket::Left),
-        Socket::Right(unix) => unix.register_here().map(Socket::Right),
+        Socket::Right(unix) => UnixStream::from_std(unix.into_std()?).map(Socket::Right),
     }
 }
 

@@ -1,17 +1,17 @@
 //! Lets in and answers the calls that arrive on one connection.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use tokio::time::{Instant, timeout_at};
-use weavelet_wire::handshake::Feature;
-use weavelet_wire::pulse;
-use weavelet_wire::stream::{CallFrame, Dropped, Flow, Frame, Inbox, Lane, Lanes, ReplyStatus};
+use weavelet_wire::peer::handshake::Feature;
+use weavelet_wire::peer::pulse;
+use weavelet_wire::peer::stream::{
+    CallFrame, Dropped, Flow, Frame, Inbox, Lane, Lanes, ReplyStatus,
+};
 use weaver_topology::ByteSize;
 
 use super::Client;
@@ -66,7 +66,7 @@ pub(super) struct Session<'a> {
     access: PeerAccess,
     caller: Arc<Caller>,
     tasks: Tasks,
-    /// Of all the requests that the node holds.
+    /// The limit on the bytes of all requests that the node holds.
     max_bytes: usize,
 }
 
@@ -85,28 +85,17 @@ impl<'a> Session<'a> {
         self.client.relocation.to_workers().await;
         let lanes = self.caller.streams.lanes.clone();
         loop {
-            let mut arrival = pin!(async {
-                // A peer that does not read its replies gets to make no more calls.
-                lanes.small.room().await;
-                inbox.next_within(|bytes| partial.resize(bytes).is_ok()).await
-            });
-            // A batch takes the calls that are here already, and never waits for more.
-            let at_hand =
-                self.tasks.has_open_batch().then(|| arrival.as_mut().now_or_never()).flatten();
-            if !matches!(at_hand, Some(Ok((Frame::Call(_), _)))) {
-                self.tasks.begin_batch(&lanes).await;
-            }
-            let arrived = match at_hand {
-                Some(arrived) => arrived,
-                None => arrival.await,
-            };
-            match arrived {
+            // A peer that does not read its replies gets to make no more calls.
+            lanes.small.room().await;
+            match inbox.next_within(|bytes| partial.resize(bytes).is_ok()).await {
                 Ok((Frame::Call(call), dropped)) => {
                     let id = call.id;
                     if let Err((status, payload)) = self.begin(call, dropped) {
                         lanes.small.send(Frame::Reply(id, status, payload));
                     }
+                    self.client.executor.pause_after_batch().await;
                 }
+                Ok((Frame::Ping, _)) => _ = lanes.small.send(Frame::Pong(pulse::clock())),
                 Ok((Frame::Cancel(id), _)) => {
                     self.tasks.cancel(id);
                     // A `no_retry` method runs on, but nobody will read the stream that it returns.
@@ -177,7 +166,8 @@ impl<'a> Session<'a> {
         let download = spec
             .returns_stream()
             .then(|| (self.caller.streams.result_sender(id), Arc::clone(&callee.streams)));
-        let (len, cancellable) = (payload.len(), (!spec.no_retry).then_some(id));
+        let len = payload.len();
+        let cancellable = (!spec.no_retry).then_some(id);
         let mut incoming = Incoming { caller, method, spec, baggage, payload, upload };
         let peer = Arc::clone(&self.caller);
         let called = (call.component, call.method);
@@ -206,7 +196,7 @@ impl<'a> Session<'a> {
                 Box::pin(sender.send_result(batches, &rules)).await;
             }
         };
-        self.tasks.add(called, len, cancellable, served.boxed());
+        self.tasks.spawn(len, cancellable, Box::pin(served));
         Ok(())
     }
 }
@@ -223,13 +213,8 @@ impl Drop for Session<'_> {
 fn allowance(call: &CallFrame) -> Option<Allowance> {
     let now = Instant::now();
     let total = call.deadline.duration_since(now);
-    let left = match call.expires {
-        Some(expires) => Duration::from_micros(
-            expires.checked_sub(pulse::clock_at(now.into_std()))?.try_into().ok()?,
-        )
-        .min(total),
-        None => total,
-    };
+    let micros = call.expires.checked_sub(pulse::clock_at(now.into_std()))?;
+    let left = Duration::from_micros(micros.try_into().ok()?).min(total);
     Some(Allowance { deadline: (now + left).into_std(), total })
 }
 

@@ -14,8 +14,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use weavelet_wire::handshake::Feature;
-use weavelet_wire::stream::{Flow, Lanes};
+use weavelet_wire::peer::handshake::Feature;
+use weavelet_wire::peer::stream::{Flow, Lanes};
 
 use crate::base::watched::Watched;
 use crate::{RemoteError, RemoteErrorKind};
@@ -46,7 +46,7 @@ impl Streams {
     /// `features` are the peer's.
     pub(super) fn new(lanes: Lanes, features: &[Feature]) -> Arc<Self> {
         let first_window =
-            if features.contains(&Feature::SmallWindows) { window::LEAST } else { window::MOST };
+            if features.contains(&Feature::Holds) { window::LEAST } else { window::MOST };
         Arc::new(Self { lanes, first_window, table: Mutex::default() })
     }
 
@@ -55,12 +55,14 @@ impl Streams {
         let inbound = || self.table.lock().inbound.get(&id).cloned();
         let outbound = || self.table.lock().outbound.get(&id).cloned();
         match flow {
-            Flow::Items { bytes, is_whole } => change(inbound(), |own| own.push(bytes, is_whole)),
-            Flow::End => change(inbound(), |own| own.end(Ok(()))),
-            Flow::Cut(error) => {
-                change(inbound(), |own| own.end(Err(RemoteError::from_payload(&error))))
+            Flow::Items { bytes, is_whole } => {
+                change(inbound(), |stream| stream.push(bytes, is_whole))
             }
-            Flow::Credit(bytes) => change(outbound(), |own| own.add_credit(bytes)),
+            Flow::End => change(inbound(), |stream| stream.end(Ok(()))),
+            Flow::Cut(error) => {
+                change(inbound(), |stream| stream.end(Err(RemoteError::from_payload(&error))))
+            }
+            Flow::Credit(bytes) => change(outbound(), |stream| stream.add_credit(bytes)),
             Flow::Stop => change(outbound(), Outbound::stop),
         }
     }
@@ -69,8 +71,11 @@ impl Streams {
     pub(super) fn close(&self, cause: &str) {
         let error = cut(format_args!("{cause}; call again"));
         let table = &mut *self.table.lock();
-        table.inbound.drain().for_each(|(_, own)| own.change(|own| own.end(Err(error.clone()))));
-        table.outbound.drain().for_each(|(_, own)| own.change(Outbound::stop));
+        table
+            .inbound
+            .drain()
+            .for_each(|(_, stream)| stream.change(|stream| stream.end(Err(error.clone()))));
+        table.outbound.drain().for_each(|(_, stream)| stream.change(Outbound::stop));
         table.closed = Some(error);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use weavelet_wire::codec::LEAST_SHARED;
-use weavelet_wire::stream::{CHUNK, Flow, Frame};
+use weavelet_wire::peer::stream::{CHUNK, Flow, Frame};
 use weaver_topology::ByteSize;
 
 use super::window::{self, Window};
@@ -94,7 +94,7 @@ impl Streams {
         let inbound = Arc::new(Watched::new(Inbound { window: window.size, ..Inbound::default() }));
         let table = &mut *self.table.lock();
         match &table.closed {
-            Some(error) => inbound.change(|own| own.end(Err(error.clone()))),
+            Some(error) => inbound.change(|inbound| inbound.end(Err(error.clone()))),
             None => change(table.inbound.insert(id, Arc::clone(&inbound)), |earlier| {
                 earlier.end(Err(cut("the peer has used its id again")));
             }),
@@ -114,13 +114,15 @@ impl Receiver {
             let grown = if self.window.size < window::MOST { self.window.widen() } else { 0 };
             if grown > 0 {
                 self.owed += grown;
-                self.inbound.change(|own| own.window += grown);
+                self.inbound.change(|inbound| inbound.window += grown);
             }
             if self.owed >= self.window.size / 4 {
                 self.tell(Flow::Credit(self.owed as u32));
                 self.owed = 0;
             }
-            self.inbound.until(|own| !own.parts.is_empty() || own.ending.is_some()).await;
+            self.inbound
+                .until(|inbound| !inbound.parts.is_empty() || inbound.ending.is_some())
+                .await;
             let Some((part, is_whole)) = self.inbound.change(Inbound::pop)? else {
                 return joined
                     .is_empty()
@@ -150,7 +152,7 @@ impl Receiver {
 impl Drop for Receiver {
     fn drop(&mut self) {
         let mut table = self.streams.table.lock();
-        if table.inbound.get(&self.id).is_some_and(|own| Arc::ptr_eq(own, &self.inbound)) {
+        if table.inbound.get(&self.id).is_some_and(|inbound| Arc::ptr_eq(inbound, &self.inbound)) {
             table.inbound.remove(&self.id);
         }
         drop(table);

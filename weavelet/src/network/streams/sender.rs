@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::{FutureExt, TryStreamExt};
-use weavelet_wire::stream::{CHUNK, Flow, Frame};
+use weavelet_wire::peer::stream::{CHUNK, Flow, Frame};
 
 use super::{Streams, change, cost, cut, window};
 use crate::RemoteError;
@@ -97,9 +97,9 @@ impl Sender {
                 self.credit().await;
                 // A peer that gives credit and does not read must not fill this node's memory.
                 self.streams.lanes.bulk.room_for_items().await;
-                let credit = self.outbound.read(|own| own.credit.unsigned_abs());
+                let credit = self.outbound.read(|outbound| outbound.credit.unsigned_abs());
                 let bytes = batch.split_to(batch.len().min(credit.clamp(window::LEAST / 2, CHUNK)));
-                self.outbound.change(|own| own.credit -= cost(bytes.len()) as isize);
+                self.outbound.change(|outbound| outbound.credit -= cost(bytes.len()) as isize);
                 self.tell(Flow::Items { bytes, is_whole: batch.is_empty() });
             }
             // A source that never waits would keep the connection from writing.
@@ -108,11 +108,11 @@ impl Sender {
     }
 
     async fn credit(&self) {
-        self.outbound.until(|own| own.credit > 0).await;
+        self.outbound.until(|outbound| outbound.credit > 0).await;
     }
 
     async fn stopped(&self) {
-        self.outbound.until(|own| own.is_stopped).await;
+        self.outbound.until(|outbound| outbound.is_stopped).await;
     }
 
     fn end(&mut self, ending: Result<(), RemoteError>) {
@@ -127,11 +127,15 @@ impl Sender {
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        if !self.has_ended && !self.outbound.read(|own| own.is_stopped) {
+        if !self.has_ended && !self.outbound.read(|outbound| outbound.is_stopped) {
             self.end(Err(cut("its writer has gone")));
         }
         let mut table = self.streams.table.lock();
-        if table.outbound.get(&self.id).is_some_and(|own| Arc::ptr_eq(own, &self.outbound)) {
+        if table
+            .outbound
+            .get(&self.id)
+            .is_some_and(|outbound| Arc::ptr_eq(outbound, &self.outbound))
+        {
             table.outbound.remove(&self.id);
         }
     }

@@ -56,7 +56,8 @@ pub(super) struct Fellows {
 
 impl Fellows {
     pub(super) fn of<'a>(all: impl Iterator<Item = &'a Evidence>) -> Self {
-        let (mut fellows, mut count) = (Self::default(), 0.0);
+        let mut fellows = Self::default();
+        let mut count = 0.0;
         for evidence in all.filter(|evidence| evidence.outcomes > 0) {
             let latency = evidence.latency.map(|(latency, _)| latency);
             fellows.latency = fellows.latency.into_iter().chain(latency).min();
@@ -73,7 +74,8 @@ impl Fellows {
 
     /// What is bad about an outcome, if anything is.
     pub(super) fn find_symptom(&self, sample: &Sample) -> Option<Symptom> {
-        let (method, took) = (sample.demand.method, sample.ended - sample.began);
+        let method = sample.demand.method;
+        let took = sample.ended - sample.began;
         match (sample.ending, self.latency) {
             (Ending::Refused, _) => None,
             (Ending::Overdue, _) => Some(Symptom::Silent { method }),
@@ -126,7 +128,8 @@ impl Evidence {
 
     /// Returns whether the replica is now proved to be an outlier.
     pub(super) fn add(&mut self, sample: &Sample, is_bad: bool, fellows: &Fellows) -> bool {
-        let (took, now) = (sample.ended - sample.began, sample.ended);
+        let took = sample.ended - sample.began;
+        let now = sample.ended;
         self.add_latency(sample.ending, took, now);
         if is_bad || sample.ending == Ending::Refused {
             // An outlier is still here if too many are ejected already.

@@ -12,13 +12,14 @@ mod tests;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use weavelet_wire::handshake::State;
+use weavelet_wire::peer::handshake::State;
 
 use ejection::Ejection;
 use evidence::{Evidence, Fellows};
 
 pub(crate) use ejection::Symptom;
-pub(crate) use weavelet_wire::routing::{Preference, RoutingId};
+pub(crate) use weavelet_wire::peer::routing::RoutingId;
+pub(crate) use weavelet_wire::transport::resolve::Preference;
 
 /// How long the share of a new or returning replica takes to grow from a tenth to the whole.
 const WARM_UP: Duration = Duration::from_secs(3);
@@ -147,8 +148,8 @@ impl Balancer {
         let rank =
             |(index, Candidate { replica, state, load, id, preference }): (usize, Candidate)| {
                 let record = self.records.get(&replica).filter(|_| state.takes_calls())?;
-                let (evidence, is_probe) =
-                    (&record.methods[method], record.ejection.wants_probe(method, now));
+                let evidence = &record.methods[method];
+                let is_probe = record.ejection.wants_probe(method, now);
                 let order = match key {
                     Some(key) => id.rank(key),
                     None if is_probe => (0, 0),
@@ -181,7 +182,8 @@ impl Balancer {
     }
 
     pub(crate) fn record(&mut self, sample: &Sample) -> Option<Change> {
-        let (method, now) = (sample.demand.method, sample.ended);
+        let method = sample.demand.method;
+        let now = sample.ended;
         let others = self.records.iter().filter(|&(&replica, record)| {
             replica != sample.replica && record.ejection.symptom().is_none()
         });

@@ -45,9 +45,11 @@ fn balancer(replicas: u64, now: Instant) -> Balancer {
 
 /// Three replicas for a minute. `behave` gives a call's time, and whether it succeeds.
 fn run(callers: usize, keys: u64, behave: impl Fn(&Call) -> (u64, bool)) -> Run {
-    let (start, mut random, mut run) =
-        (Instant::now(), fastrand::Rng::with_seed(1), Run::default());
-    let (at, mut balancer) = (|millis| start + Duration::from_millis(millis), balancer(3, start));
+    let start = Instant::now();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut run = Run::default();
+    let at = |millis| start + Duration::from_millis(millis);
+    let mut balancer = balancer(3, start);
     let mut waiting: Vec<(u64, Option<(Call, Ending)>)> = (0..callers).map(|_| (0, None)).collect();
     while let Some(caller) = (0..callers)
         .min_by_key(|&caller| waiting[caller].0)
@@ -67,7 +69,11 @@ fn run(callers: usize, keys: u64, behave: impl Fn(&Call) -> (u64, bool)) -> Run 
             run.calls.push((call, took, ending));
         }
         let load = |replica| {
-            waiting.iter().flat_map(|own| &own.1).filter(|own| own.0.replica == replica).count()
+            waiting
+                .iter()
+                .flat_map(|queue| &queue.1)
+                .filter(|call| call.0.replica == replica)
+                .count()
         };
         let (key, candidates) = (
             (keys > 0).then(|| random.u64(..keys)),

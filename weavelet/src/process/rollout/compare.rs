@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use weavelet_wire::control::{CompareRelease, Stray};
-use weavelet_wire::dial::Channel;
-use weavelet_wire::resolve::Resolver;
-use weavelet_wire::rollout::{Committed, Standing};
-use weavelet_wire::tls::Tls;
+use weavelet_wire::operator::control::{CompareRelease, OutdatedNode};
+use weavelet_wire::operator::rollout::{Committed, Standing};
+use weavelet_wire::transport::dial::Channel;
+use weavelet_wire::transport::resolve::Resolver;
+use weavelet_wire::transport::tls::Tls;
 use weaver_topology::{DialAddress, NodeName};
 
 use crate::node::Node;
@@ -18,12 +18,14 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 const AT_ONCE: usize = 32;
 
 pub(super) async fn keep_asking(node: Arc<Node>, tls: Option<Arc<Tls>>) {
-    let (plan, resolver) = (&node.graph.plan, Resolver::new(node.graph.plan.dns.clone()));
+    let plan = &node.graph.plan;
+    let resolver = Resolver::new(node.graph.plan.dns.clone());
     let has_singleton =
         plan.components.iter().any(|&id| node.graph.assembly.manifest.components[id].singleton);
     loop {
         let committed = node.release.wait(|release| release.committed().cloned()).await;
-        let from = Stray { node: plan.node.clone(), hostname: crate::base::hostname(), committed };
+        let from =
+            OutdatedNode { node: plan.node.clone(), hostname: crate::base::hostname(), committed };
         let question = CompareRelease { app: plan.app.clone(), from };
         let mut asking = Vec::new();
         for peer in &plan.peers {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{UnixDatagram, UnixStream};
-use weavelet_wire::rollout::{NodeReport, handoff};
+use weavelet_wire::operator::rollout::{NodeReport, handoff};
 
 use crate::base::liveness;
 use crate::node::Node;
@@ -55,6 +55,7 @@ async fn answer_all(node: Arc<Node>, socket: UnixDatagram) {
 async fn write(report: &NodeReport, asker: OwnedFd) -> io::Result<()> {
     let asker = std::os::unix::net::UnixStream::from(asker);
     asker.set_nonblocking(true)?;
-    let (mut asker, json) = (UnixStream::from_std(asker)?, serde_json::to_vec(report)?);
+    let mut asker = UnixStream::from_std(asker)?;
+    let json = serde_json::to_vec(report)?;
     tokio::time::timeout(Duration::from_millis(200), asker.write_all(&json)).await?
 }

@@ -8,10 +8,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use weavelet_wire::rollout::LiveFile;
-use weavelet_wire::tls::Tls;
+use weavelet_wire::operator::rollout::LiveFile;
+use weavelet_wire::transport::tls::Tls;
 
-use crate::component::{Acceptor, Diversion};
+use crate::listener::{Acceptor, Diversion};
 use crate::node::Node;
 
 pub(super) fn take_part(

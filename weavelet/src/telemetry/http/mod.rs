@@ -15,7 +15,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::{Request, Response};
-use weavelet_wire::telemetry::SpanKind;
+use weavelet_wire::operator::telemetry::SpanKind;
 
 use crate::base::clock::Tick;
 use crate::base::context::{Origin, Scope, Scoped};

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::unix::net::UnixDatagram;
 
-use weavelet_wire::telemetry::{Level, LogEntry};
+use weavelet_wire::operator::telemetry::{Level, LogEntry};
 
 pub(super) struct Journal(UnixDatagram);
 

@@ -9,7 +9,7 @@ use tracing::field::{Field, Visit};
 use tracing::{Event, Subscriber, span};
 use tracing_subscriber::layer::Context;
 use tracing_subscriber::registry::LookupSpan;
-use weavelet_wire::telemetry::{Level, LogEntry, SpanEvent, unix_micros};
+use weavelet_wire::operator::telemetry::{Level, LogEntry, SpanEvent, unix_micros};
 
 use super::{Sink, output};
 use crate::base::context::{Origin, Scope, TraceContext};
@@ -122,7 +122,10 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
         }));
         for span in context.event_scope(event).into_iter().flat_map(|scope| scope.from_root()) {
             fields.0.extend(
-                span.extensions().get::<Fields>().map(|own| own.0.clone()).unwrap_or_default(),
+                span.extensions()
+                    .get::<Fields>()
+                    .map(|fields| fields.0.clone())
+                    .unwrap_or_default(),
             );
         }
         event.record(&mut fields);
@@ -131,7 +134,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
         // An event from the `log` crate carries its file, line and module as fields.
         let metadata = event.metadata();
         let mut place =
-            |key: &str, own: Option<String>| attrs.remove(key).or(own).unwrap_or_default();
+            |key: &str, given: Option<String>| attrs.remove(key).or(given).unwrap_or_default();
         let file = place("log.file", metadata.file().map(str::to_owned));
         let line = place("log.line", metadata.line().map(|line| line.to_string()));
         let module = place("log.module_path", metadata.module_path().map(str::to_owned));
@@ -151,7 +154,7 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> tracing_subscriber::Layer<S> for Lo
             trace_id: trace.map(|trace| trace.trace_hex()).unwrap_or_default(),
             span_id: trace
                 .filter(|trace| trace.sampled)
-                .map(|own| format!("{:016x}", own.span_id))
+                .map(|trace| format!("{:016x}", trace.span_id))
                 .unwrap_or_default(),
             system: matches!(
                 target.split("::").next(),

@@ -37,8 +37,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tracing_subscriber::prelude::*;
-use weavelet_wire::control::Page;
-use weavelet_wire::telemetry::LogEntry;
+use weavelet_wire::operator::control::Page;
+use weavelet_wire::operator::telemetry::LogEntry;
 
 use crate::base::context::Origin;
 use crate::base::error::panic_message;

@@ -1,89 +1,44 @@
 //! Writes entries out, on a thread of their own.
 
-use std::collections::VecDeque;
-use std::sync::Once;
-use std::time::{Duration, Instant};
+use std::sync::OnceLock;
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-use weavelet_wire::telemetry::{Level, LogEntry};
+use weavelet_wire::operator::telemetry::{Level, LogEntry};
+use weavelet_wire::os::backlog::Backlog;
 
 use super::journald::Journal;
 use crate::telemetry::metrics::Counter;
 
-const CAPACITY: usize = 8 << 20;
-
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { entries: VecDeque::new(), weight: 0, dropped: 0 });
-static FILLED: Condvar = Condvar::new();
-static WRITTEN: Condvar = Condvar::new();
+static BACKLOG: OnceLock<Backlog<LogEntry>> = OnceLock::new();
 static DROPPED: Counter = Counter::new(
     "serviceweaver_log_dropped_count",
     "Log entries that were dropped because their reader was slow.",
 );
 
-struct Queue {
-    entries: VecDeque<LogEntry>,
-    /// Of the entries that are queued, and those being written.
-    weight: usize,
-    dropped: u64,
-}
-
 pub(super) fn write(entry: LogEntry) {
-    static THREAD: Once = Once::new();
-    // With no thread the queue fills, and entries are dropped.
-    THREAD.call_once(|| {
-        drop(std::thread::Builder::new().name("weavelet-log".to_owned()).spawn(drain))
+    let backlog = BACKLOG.get_or_init(|| {
+        // Finding the format may write a line, which only the backlog's thread may wait for.
+        let format = OnceLock::new();
+        Backlog::spawn(
+            move |entry| format.get_or_init(Format::from_environment).write(entry),
+            notice,
+        )
     });
-    let mut queue = QUEUE.lock();
-    if queue.weight > CAPACITY {
-        queue.dropped += 1;
+    let weight = entry.weight();
+    if !backlog.push(entry, weight) {
         DROPPED.inc();
-        return;
     }
-    queue.weight += entry.weight();
-    queue.entries.push_back(entry);
-    FILLED.notify_one();
 }
 
 /// Waits for what is queued to be written: for up to 3 s, and only while some is read each second.
 pub(super) fn flush() {
-    let (mut queue, deadline) = (QUEUE.lock(), Instant::now() + Duration::from_secs(3));
-    while queue.weight > 0
-        && !WRITTEN
-            .wait_until(&mut queue, deadline.min(Instant::now() + Duration::from_secs(1)))
-            .timed_out()
-    {}
+    BACKLOG.get().inspect(|backlog| backlog.flush(Duration::from_secs(1), Duration::from_secs(3)));
 }
 
-fn drain() {
-    let format = Format::from_environment();
-    loop {
-        let (mut entries, dropped) = {
-            let mut queue = QUEUE.lock();
-            FILLED.wait_while(&mut queue, |queue| queue.entries.is_empty());
-            (std::mem::take(&mut queue.entries), std::mem::take(&mut queue.dropped))
-        };
-        if let Some(last) = entries.back().filter(|_| dropped > 0) {
-            let msg = format!("dropped {dropped} log entries, since nothing was reading them");
-            let (component, trace_id, span_id, attrs) = Default::default();
-            let notice = LogEntry {
-                level: Level::Warn,
-                msg,
-                system: true,
-                component,
-                trace_id,
-                span_id,
-                attrs,
-                ..last.clone()
-            };
-            QUEUE.lock().weight += notice.weight();
-            entries.push_back(notice);
-        }
-        for entry in entries {
-            format.write(&entry);
-            QUEUE.lock().weight -= entry.weight();
-            WRITTEN.notify_all();
-        }
-    }
+fn notice(last: &LogEntry, dropped: u64) -> LogEntry {
+    let msg = format!("dropped {dropped} log entries, since nothing was reading them");
+    let plain = LogEntry::printed(&msg, &last.source, [&last.app, &last.deployment, &last.node]);
+    LogEntry { level: Level::Warn, system: true, ..plain }
 }
 
 enum Format {

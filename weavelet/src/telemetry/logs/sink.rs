@@ -3,8 +3,8 @@
 use std::sync::OnceLock;
 
 use parking_lot::{Mutex, RwLock};
-use weavelet_wire::control::Page;
-use weavelet_wire::telemetry::LogEntry;
+use weavelet_wire::operator::control::Page;
+use weavelet_wire::operator::telemetry::LogEntry;
 
 use crate::base::context::{Origin, Scope};
 use crate::base::ring::Ring;
@@ -40,12 +40,12 @@ impl Sink {
         self.components.write().extend(sources);
     }
 
-    /// Whose code is running. A task that a component spawned has no scope, so there it is the
+    /// Says whose code is running. A task that a component spawned has no scope, so there it is the
     /// component nearest to `module`; of several, one with a listener, which is likely serving.
     pub(crate) fn origin(&self, module: &str) -> Option<&'static Origin> {
         let nearest = || {
-            let shared = |own: &str| {
-                own.split("::").zip(module.split("::")).take_while(|(a, b)| a == b).count()
+            let shared = |name: &str| {
+                name.split("::").zip(module.split("::")).take_while(|(a, b)| a == b).count()
             };
             let components = self.components.read();
             let ranked = components.iter().map(|c| ((shared(c.module), c.has_listener), c.origin));

@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use weavelet_wire::telemetry::LogEntry;
+use weavelet_wire::operator::telemetry::LogEntry;
 use weaver_topology::launch::READY_PREFIX;
 
 use crate::base::context::Origin;
@@ -21,8 +21,10 @@ pub(super) fn capture(node: &'static Origin) -> io::Result<()> {
     extern "C" fn at_exit() {
         release();
     }
-    let (real, (reader, writer)) = (io::stdout().as_fd().try_clone_to_owned()?, io::pipe()?);
-    let (tee, (passing, passed)) = (Tee(reader, real.try_clone()?), mpsc::channel());
+    let real = io::stdout().as_fd().try_clone_to_owned()?;
+    let (reader, writer) = io::pipe()?;
+    let tee = Tee(reader, real.try_clone()?);
+    let (passing, passed) = mpsc::channel();
     std::thread::Builder::new().name("weavelet-stdout".to_owned()).spawn(move || {
         keep_lines(tee, node);
         drop(passing);
@@ -59,7 +61,8 @@ impl Read for Tee {
 }
 
 fn keep_lines(tee: Tee, node: &Origin) {
-    let (mut reader, mut line) = (BufReader::new(tee), Vec::new());
+    let mut reader = BufReader::new(tee);
+    let mut line = Vec::new();
     while let Ok(1..) = reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line) {
         let text = String::from_utf8_lossy(line.trim_ascii_end());
         if !text.is_empty() && !text.contains(READY_PREFIX) {

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use weavelet_wire::telemetry::Value;
+use weavelet_wire::operator::telemetry::Value;
 
 pub(super) trait Cell: Send + Sync + 'static {
     fn new(bounds: &'static [f64]) -> Self;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::OnceLock;
 
 use parking_lot::{Mutex, RwLock};
-use weavelet_wire::telemetry::{self, Kind, Series, Value};
+use weavelet_wire::operator::telemetry::{self, Kind, Series, Value};
 
 use super::cells::Cell;
 use super::{DEFAULT_BUCKETS, process};
@@ -52,7 +52,8 @@ impl<C: Cell> Family<C> {
         kind: Kind,
         labels: &'static [&'static str],
     ) -> Self {
-        let (bytes, mut i) = (name.as_bytes(), 0);
+        let bytes = name.as_bytes();
+        let mut i = 0;
         while i < bytes.len()
             && (bytes[i].is_ascii_alphanumeric() || bytes[i] == b'_' || bytes[i] == b':')
         {
@@ -147,7 +148,8 @@ pub(crate) fn snapshot() -> Vec<telemetry::Family> {
     let mut families = process::figures();
     let all = ALL.lock().clone();
     for table in all {
-        let (spec, series) = (table.spec(), table.series());
+        let spec = table.spec();
+        let series = table.series();
         if let Some((name, help)) = spec.count {
             let count = |Series { labels, value }: &Series| {
                 let total = if let Value::Histogram { counts, .. } = value {

@@ -40,7 +40,7 @@ mod readers;
 
 use std::ops::Deref;
 
-use weavelet_wire::telemetry::Kind;
+use weavelet_wire::operator::telemetry::Kind;
 
 use family::Family;
 

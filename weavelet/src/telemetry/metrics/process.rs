@@ -1,16 +1,16 @@
 //! Figures about the process, under the names that Prometheus's own clients use.
 
-use weavelet_wire::telemetry::{Family, Kind, Series, Value};
+use weavelet_wire::operator::telemetry::{Family, Kind, Series, Value};
 
-/// Those that can be read. Without `/proc`, that is few.
+/// The figures that can be read. Without `/proc`, there are few.
 pub(super) fn figures() -> Vec<Family> {
     let stat = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
     // The fields are numbered as in proc(5). The second is the name, which may hold anything.
     let fields: Vec<&str> =
         stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
     let field = |number: usize| fields.get(number - 3)?.parse::<f64>().ok();
-    let (ticks, page) =
-        (rustix::param::clock_ticks_per_second() as f64, rustix::param::page_size() as f64);
+    let ticks = rustix::param::clock_ticks_per_second() as f64;
+    let page = rustix::param::page_size() as f64;
     let cpu = field(14).zip(field(15)).map(|(user, system)| (user + system) / ticks);
     let open = std::fs::read_dir("/proc/self/fd").ok().map(|entries| entries.count() as f64 - 1.0);
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile)

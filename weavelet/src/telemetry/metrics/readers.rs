@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use weavelet_wire::telemetry::Family;
+use weavelet_wire::operator::telemetry::Family;
 
 use super::GaugeCell;
 
@@ -34,7 +34,7 @@ impl GaugeCell {
         let mut readers = READERS.lock();
         let _earlier = readers
             .iter()
-            .position(|own| std::ptr::eq(own.cell, self))
+            .position(|reader| std::ptr::eq(reader.cell, self))
             .map(|at| readers.swap_remove(at));
         readers.push(Arc::new(Reader { cell: self, read: Mutex::new(Box::new(read)) }));
         drop(readers);
@@ -49,7 +49,8 @@ pub(crate) async fn scrape() -> Vec<Family> {
     }
     let (reading, have_been_read) = tokio::sync::oneshot::channel::<()>();
     let read_all = move || {
-        for (cell, read) in readers.iter().filter_map(|own| Some((own.cell, own.read.try_lock()?)))
+        for (cell, read) in
+            readers.iter().filter_map(|reader| Some((reader.cell, reader.read.try_lock()?)))
         {
             catch_unwind(AssertUnwindSafe(&**read)).into_iter().for_each(|value| cell.set(value));
         }

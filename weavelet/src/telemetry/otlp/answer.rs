@@ -11,7 +11,7 @@ use tonic::{Code, Status};
 const LONGEST_DELAY: Duration = Duration::from_secs(600);
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Answer {
+pub(super) enum Acknowledgement {
     Taken,
     /// Some or all of it was refused, and must not be sent again.
     Lost(String),
@@ -50,7 +50,7 @@ struct RetryInfo {
     retry_delay: Option<prost_types::Duration>,
 }
 
-impl Answer {
+impl Acknowledgement {
     pub(super) fn later(cause: String) -> Self {
         Self::Later { cause, after: Duration::ZERO }
     }
@@ -121,14 +121,15 @@ fn retry_delay(status: &Status) -> Option<Duration> {
 mod tests {
     use super::*;
 
-    fn delay(answer: Answer) -> Option<u64> {
-        if let Answer::Later { after, .. } = answer { Some(after.as_secs()) } else { None }
+    fn delay(answer: Acknowledgement) -> Option<u64> {
+        if let Acknowledgement::Later { after, .. } = answer { Some(after.as_secs()) } else { None }
     }
 
     #[test]
     fn exactly_the_codes_of_the_specification_are_retried() {
-        let is_retried =
-            |&code: &i32| delay(Answer::of_grpc(&Status::new(code.into(), ""), b"")).is_some();
+        let is_retried = |&code: &i32| {
+            delay(Acknowledgement::of_grpc(&Status::new(code.into(), ""), b"")).is_some()
+        };
         assert_eq!(Vec::from_iter((0..=16).filter(is_retried)), [1, 4, 10, 11, 14, 15]);
 
         let value = RetryInfo { retry_delay: Some(prost_types::Duration { seconds: 7, nanos: 0 }) }
@@ -142,14 +143,14 @@ mod tests {
             "",
             Details { details }.encode_to_vec().into(),
         );
-        assert_eq!(delay(Answer::of_grpc(&status, b"")), Some(7));
+        assert_eq!(delay(Acknowledgement::of_grpc(&status, b"")), Some(7));
     }
 
     #[test]
     fn retry_after_may_be_seconds_or_a_date() {
         let after = |text: &str| {
             let headers = HeaderMap::from_iter([(RETRY_AFTER, text.parse().unwrap())]);
-            delay(Answer::of_http(StatusCode::TOO_MANY_REQUESTS, &headers, b"")).unwrap()
+            delay(Acknowledgement::of_http(StatusCode::TOO_MANY_REQUESTS, &headers, b"")).unwrap()
         };
         let texts = ["3", "Fri, 01 Jan 2100 00:00:00 GMT", "Sun, 06 Nov 1994 08:49:37 GMT", "-1"];
         assert_eq!(texts.map(after), [3, 600, 0, 0]);

@@ -13,9 +13,10 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 use rustls::{ClientConfig, RootCertStore};
-use weavelet_wire::{crypto, pem, root_cause};
+use weavelet_wire::root_cause;
+use weavelet_wire::transport::{crypto, pem};
 
-use super::{Answer, Destination};
+use super::{Acknowledgement, Destination};
 
 /// What gRPC puts before a message: a flag for compression, and the length.
 const GRPC_PREFIX: usize = 5;
@@ -35,13 +36,13 @@ impl Collector {
         Ok(Self { destination, client })
     }
 
-    pub(super) async fn send(&self, message: Vec<u8>) -> Answer {
+    pub(super) async fn send(&self, message: Vec<u8>) -> Acknowledgement {
         let sent = tokio::time::timeout(self.destination.timeout, self.post(message)).await;
         let late = |_| Err("the collector did not answer in time".to_owned());
-        sent.unwrap_or_else(late).unwrap_or_else(Answer::later)
+        sent.unwrap_or_else(late).unwrap_or_else(Acknowledgement::later)
     }
 
-    async fn post(&self, message: Vec<u8>) -> Result<Answer, String> {
+    async fn post(&self, message: Vec<u8>) -> Result<Acknowledgement, String> {
         let Destination { uri, grpc, headers, gzip, .. } = &self.destination;
         let message =
             if *gzip { compress(&message).map_err(|error| error.to_string())? } else { message };
@@ -68,8 +69,8 @@ impl Collector {
         let status = tonic::Status::from_header_map(body.trailers().unwrap_or(&head.headers));
         let body = body.to_bytes();
         Ok(match status {
-            Some(status) => Answer::of_grpc(&status, &grpc_message(&body)),
-            None => Answer::of_http(head.status, &head.headers, &body),
+            Some(status) => Acknowledgement::of_grpc(&status, &grpc_message(&body)),
+            None => Acknowledgement::of_http(head.status, &head.headers, &body),
         })
     }
 }
@@ -101,8 +102,8 @@ fn tls_config(
     };
     let builder = ClientConfig::builder_with_provider(crypto::provider())
         .with_safe_default_protocol_versions();
-    let (builder, mut roots) =
-        (builder.map_err(|error| error.to_string())?, RootCertStore::empty());
+    let builder = builder.map_err(|error| error.to_string())?;
+    let mut roots = RootCertStore::empty();
     if let Some(path) = authorities {
         let found = pem::certificates(&read(path)?, path).map_err(|invalid| invalid.to_string())?;
         roots.add_parsable_certificates(found);

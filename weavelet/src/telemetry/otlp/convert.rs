@@ -6,7 +6,7 @@ use opentelemetry_proto::tonic::metrics::v1 as metric;
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1 as trace;
 use prost::Message;
-use weavelet_wire::telemetry::{
+use weavelet_wire::operator::telemetry::{
     Family, Kind, LogEntry, Series, Span, SpanKind, Value, unix_micros,
 };
 
@@ -139,7 +139,8 @@ fn data(
     is_delta: bool,
 ) -> metric::metric::Data {
     use metric::metric::Data;
-    let (mut numbers, mut histograms) = (Vec::new(), Vec::new());
+    let mut numbers = Vec::new();
+    let mut histograms = Vec::new();
     for Series { labels, value } in series {
         let attributes = attributes(labels);
         match value {

@@ -17,12 +17,12 @@ use futures_util::future::join_all;
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
-use weavelet_wire::control::Page;
+use weavelet_wire::operator::control::Page;
 
 use crate::base::context::Origin;
 use crate::telemetry::logs::warn_once;
 use crate::telemetry::{logs, metrics, trace};
-use answer::Answer;
+use answer::Acknowledgement;
 use client::Collector;
 use settings::{Destination, Signal};
 use temporality::Baseline;
@@ -45,7 +45,8 @@ pub(crate) struct Exporter {
 
 impl Exporter {
     pub(crate) fn from_environment(origin: &Origin) -> Option<Self> {
-        let (stop, variable) = (CancellationToken::new(), |name: &str| std::env::var(name).ok());
+        let stop = CancellationToken::new();
+        let variable = |name: &str| std::env::var(name).ok();
         let resource = convert::resource(settings::resource(origin, variable));
         let mut tasks = Vec::new();
         for signal in [Signal::Traces, Signal::Metrics, Signal::Logs] {
@@ -78,8 +79,10 @@ impl Exporter {
 
 async fn export(signal: Signal, collector: Collector, resource: Resource, stop: CancellationToken) {
     let (name, Destination { interval, is_delta, .. }) = (signal.name(), &collector.destination);
-    let (mut baseline, mut from) = (Baseline::new(*is_delta), 0);
-    let (mut pause, mut pauses) = (*interval, PAUSES.build());
+    let mut baseline = Baseline::new(*is_delta);
+    let mut from = 0;
+    let mut pause = *interval;
+    let mut pauses = PAUSES.build();
     let mut is_last = false;
     while !is_last {
         is_last = stop.run_until_cancelled(tokio::time::sleep(pause)).await.is_none();
@@ -103,13 +106,13 @@ async fn export(signal: Signal, collector: Collector, resource: Resource, stop: 
         let Some(message) = message else { continue };
         match collector.send(message).await {
             // What was not taken is offered again, for as long as the node keeps it.
-            Answer::Later { cause, after } => {
+            Acknowledgement::Later { cause, after } => {
                 warn_once(format!("cannot export {name}: {cause}"), None);
                 pause = pauses.next().unwrap_or(LONGEST_PAUSE).max(after);
                 continue;
             }
-            Answer::Lost(cause) => warn_once(format!("dropped {name}: {cause}"), None),
-            Answer::Taken => {}
+            Acknowledgement::Lost(cause) => warn_once(format!("dropped {name}: {cause}"), None),
+            Acknowledgement::Taken => {}
         }
         baseline.advance();
         (from, pause, pauses) = (next, *interval, PAUSES.build());

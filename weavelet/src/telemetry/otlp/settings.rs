@@ -47,7 +47,8 @@ pub(super) fn is_unknown(variable: &str) -> bool {
     let known = "ENDPOINT PROTOCOL HEADERS TIMEOUT COMPRESSION INSECURE CERTIFICATE CLIENT_CERTIFICATE \
         CLIENT_KEY TEMPORALITY_PREFERENCE";
     variable.strip_prefix("OTEL_EXPORTER_OTLP_").is_some_and(|rest| {
-        let key = ["TRACES_", "METRICS_", "LOGS_"].iter().find_map(|own| rest.strip_prefix(own));
+        let key =
+            ["TRACES_", "METRICS_", "LOGS_"].iter().find_map(|signal| rest.strip_prefix(signal));
         known.split(' ').all(|known| known != key.unwrap_or(rest))
     })
 }

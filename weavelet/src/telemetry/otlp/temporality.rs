@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::SystemTime;
 
-use weavelet_wire::telemetry::{Family, Kind, Value};
+use weavelet_wire::operator::telemetry::{Family, Kind, Value};
 
 /// The values of counters and histograms, by name and labels.
 type Totals = HashMap<(String, Vec<(String, String)>), Value>;
@@ -29,13 +29,14 @@ impl Baseline {
     }
 
     pub(super) fn report(&mut self, mut families: Vec<Family>) -> Report {
-        let (now, mut totals) = (SystemTime::now(), Totals::new());
+        let now = SystemTime::now();
+        let mut totals = Totals::new();
         for family in
             families.iter_mut().filter(|family| self.is_delta && family.kind != Kind::Gauge)
         {
             for series in &mut family.series {
-                let (key, total) =
-                    ((family.name.clone(), series.labels.clone()), series.value.clone());
+                let key = (family.name.clone(), series.labels.clone());
+                let total = series.value.clone();
                 self.told.1.get(&key).inspect(|told| subtract(&mut series.value, told));
                 totals.insert(key, total);
             }

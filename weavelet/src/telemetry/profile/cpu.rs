@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use weavelet_wire::control::Stack;
+use weavelet_wire::operator::control::Stack;
 
 const HERTZ: u32 = 199;
 const LONGEST: Duration = Duration::from_secs(600);

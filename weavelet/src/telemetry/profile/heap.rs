@@ -2,7 +2,7 @@
 
 use std::ffi::CString;
 
-use weavelet_wire::control::Stack;
+use weavelet_wire::operator::control::Stack;
 
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
@@ -44,7 +44,8 @@ fn parse(dump: &str) -> Option<Vec<(Vec<usize>, u64)>> {
         let address = |word: &str| usize::from_str_radix(word.strip_prefix("0x")?, 16).ok();
         let mut numbers =
             counts.split_whitespace().map(|word| word.trim_end_matches(':').parse::<f64>());
-        let (objects, bytes) = (numbers.next()?.ok()?, numbers.next()?.ok()?);
+        let objects = numbers.next()?.ok()?;
+        let bytes = numbers.next()?.ok()?;
         // The chance that an allocation of this size is sampled.
         let chance = -(-bytes / objects / interval).exp_m1();
         Some((

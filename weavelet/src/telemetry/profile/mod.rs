@@ -5,7 +5,7 @@ mod cpu;
 #[cfg(feature = "heap-profile")]
 mod heap;
 
-use weavelet_wire::control::Stack;
+use weavelet_wire::operator::control::Stack;
 
 /// Samples the CPU for `cpu_millis`, or without that, shows what holds the heap.
 pub(crate) async fn take(cpu_millis: Option<u64>) -> Result<Vec<Stack>, String> {

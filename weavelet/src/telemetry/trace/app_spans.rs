@@ -5,7 +5,7 @@
 use std::cell::RefCell;
 
 use tracing::span::Id;
-use weavelet_wire::telemetry::SpanKind;
+use weavelet_wire::operator::telemetry::SpanKind;
 
 use super::{OpenSpan, root_outside_calls};
 use crate::base::clock::Tick;

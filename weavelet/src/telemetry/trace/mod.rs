@@ -6,8 +6,8 @@ mod sampler;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
-use weavelet_wire::control::Page;
-use weavelet_wire::telemetry::{Span, SpanEvent, SpanKind, unix_micros};
+use weavelet_wire::operator::control::Page;
+use weavelet_wire::operator::telemetry::{Span, SpanEvent, SpanKind, unix_micros};
 use weavelet_wire::unique_id;
 
 use crate::base::clock::Tick;
@@ -62,7 +62,8 @@ pub(crate) fn root_outside_calls(
 
 /// Begins the trace of a task, or of a schedule's round.
 pub(crate) fn begin_job(name: &str) -> (TraceContext, Option<Box<OpenSpan>>) {
-    let (context, origin) = (fresh(), Scope::with(|scope| scope.origin));
+    let context = fresh();
+    let origin = Scope::with(|scope| scope.origin);
     let span = sampler::decide_job(context.trace_id).then(|| {
         OpenSpan::child_of(
             TraceContext { sampled: true, ..context },

@@ -56,7 +56,8 @@ async fn play<W: Workload>(cluster: Arc<Cluster>, schedule: Schedule<W::Op>) -> 
     cluster.record(true);
     let mut events = JoinSet::new();
     for Event { at_millis, action } in schedule.0 {
-        let (cluster, workload) = (Arc::clone(&cluster), Arc::clone(&workload));
+        let cluster = Arc::clone(&cluster);
+        let workload = Arc::clone(&workload);
         events.spawn(async move {
             sleep(Duration::from_millis(at_millis)).await;
             match action {

@@ -2,7 +2,6 @@
 
 mod cluster;
 mod execute;
-mod network;
 mod schedule;
 mod shrink;
 mod streams;

@@ -70,8 +70,10 @@ impl<Op> Schedule<Op> {
     ) -> Self {
         let mut random = Random(fastrand::Rng::with_seed(seed));
         // Some bugs need many faults, and others a calm in which to get far.
-        let (fault_rate, pace) = (random.pick(&[0.0, 0.02, 0.1, 0.3]), random.pick(&[2, 10, 100]));
-        let (mut events, mut at_millis) = (Vec::new(), 0);
+        let fault_rate = random.pick(&[0.0, 0.02, 0.1, 0.3]);
+        let pace = random.pick(&[2, 10, 100]);
+        let mut events = Vec::new();
+        let mut at_millis = 0;
         for _ in 0..=random.range(0..operations as u64) {
             at_millis += random.range(0..pace);
             let conditions = (0..PLANNED_ATTEMPTS)
@@ -93,7 +95,8 @@ impl<Op> Schedule<Op> {
             (0..PLANNED_ATTEMPTS).map(|_| Conditions::generate(&mut random, fault_rate)).collect();
         events.push(Event { at_millis: 0, action: Action::Apply(None, conditions) });
         if sickness && fault_rate > 0.0 && random.chance(0.5) {
-            let (replica, millis) = (random.range(0..1 << 32), random.range(0..3000));
+            let replica = random.range(0..1 << 32);
+            let millis = random.range(0..3000);
             let sickness = random.pick(&[Sickness::Slow, Sickness::Failing, Sickness::Hung]);
             events.push(Event {
                 at_millis: random.range(0..at_millis),

@@ -10,7 +10,9 @@ pub(super) fn shrink<Op: Clone, F>(
     mut failure: F,
     fails: impl Fn(&Schedule<Op>) -> Option<F>,
 ) -> (Schedule<Op>, F) {
-    let (mut runs, mut next, mut has_shrunk) = (0, 0, false);
+    let mut runs = 0;
+    let mut next = 0;
+    let mut has_shrunk = false;
     while runs < MAX_RUNS {
         let Some(smaller) = simpler(&best).nth(next) else {
             if !std::mem::take(&mut has_shrunk) {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::task::JoinHandle;
-use weavelet_wire::telemetry::{Level, LogEntry};
+use weavelet_wire::operator::telemetry::{Level, LogEntry};
 use weaver_topology::ComponentId;
 use weaver_topology::launch::{Addresses, READY_PREFIX};
 
@@ -100,7 +100,8 @@ impl Launcher {
 }
 
 async fn capture(stderr: tokio::process::ChildStderr, logs: Arc<Sink>) -> Option<String> {
-    let (mut lines, mut last_error) = (BufReader::new(stderr).split(b'\n'), None);
+    let mut lines = BufReader::new(stderr).split(b'\n');
+    let mut last_error = None;
     while let Ok(Some(line)) = lines.next_segment().await {
         match serde_json::from_slice::<LogEntry>(&line) {
             Ok(entry) => {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 use tokio::sync::{Mutex, OnceCell};
-use weavelet_wire::control::Fire;
-use weavelet_wire::dial::Channel;
+use weavelet_wire::operator::control::Fire;
+use weavelet_wire::transport::dial::Channel;
 use weaver_topology::launch::Addresses;
 use weaver_topology::{ComponentId, Plan, suggest};
 
@@ -51,7 +51,8 @@ impl TestNodes {
     pub(super) fn new(blueprint: Blueprint, test_run: &TestRun) -> Result<Self> {
         let state_dir = tempfile::Builder::new().prefix("weaver-test-").tempdir()?;
         let launcher = Launcher::new(test_run, &blueprint, state_dir.path());
-        let (runner, logs) = (test_run.runner, Arc::clone(&test_run.logs));
+        let runner = test_run.runner;
+        let logs = Arc::clone(&test_run.logs);
         Ok(Self {
             hosts: Mutex::default(),
             built: blueprint.build()?,
@@ -170,7 +171,8 @@ impl TestNodes {
     }
 
     pub(super) async fn stop(&self) -> Result<()> {
-        let (mut hosts, mut result) = (self.hosts.lock().await, Ok(()));
+        let mut hosts = self.hosts.lock().await;
+        let mut result = Ok(());
         while let Some(host) = hosts.pop() {
             let stopped = match host.process {
                 Process::Here(bound) => bound

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use weavelet_wire::telemetry::LogEntry;
+use weavelet_wire::operator::telemetry::LogEntry;
 
 /// One captured log event.
 #[derive(Clone)]

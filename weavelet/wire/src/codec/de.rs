@@ -77,7 +77,8 @@ impl<'de> Decoder<'de> {
 
     /// A lesser part is better copied, since it would keep the whole message in memory.
     fn share(&mut self) -> Option<Bytes> {
-        let (message, mut ahead) = (self.message?, Self { ..*self });
+        let message = self.message?;
+        let mut ahead = Self { ..*self };
         let Ok(Token::Bytes(bytes)) = ahead.token() else { return None };
         (bytes.len() >= LEAST_SHARED.max(message.len() / 2)).then(|| {
             *self = ahead;
@@ -95,7 +96,8 @@ impl<'de> Decoder<'de> {
     #[inline]
     fn read_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Error> {
         if typeid::of::<S>() == typeid::of::<PhantomData<Vec<u8>>>() {
-            let (mut ahead, mut value) = (Self { ..*self }, None::<S::Value>);
+            let mut ahead = Self { ..*self };
+            let mut value = None::<S::Value>;
             if let Some(bytes) = ahead.byte_sequence()
                 && let Ok(slot) = castaway::cast!(&mut value, &mut Option<Vec<u8>>)
             {
@@ -110,7 +112,7 @@ impl<'de> Decoder<'de> {
     }
 
     /// The next value, if it is a sequence of `u8`. If not, nothing more can be read.
-    pub(super) fn byte_sequence(&mut self) -> Option<&'de [u8]> {
+    fn byte_sequence(&mut self) -> Option<&'de [u8]> {
         let Ok(Token::Extension(EXT_BYTE_SEQUENCE, bytes)) = self.token() else { return None };
         Some(bytes)
     }

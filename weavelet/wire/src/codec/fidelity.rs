@@ -97,7 +97,7 @@ impl Encoder {
     where
         Box<T>: Serialize + DeserializeOwned,
     {
-        self.write_checked(value, Some(value), |read: &Box<T>| Some(&**read))
+        self.write_checked(value, Some(value), |read| Some(Box::<T>::as_ref(read)))
     }
 
     /// The same for one that may be missing.

@@ -11,7 +11,9 @@ use super::shape::{Reads, example};
 
 /// Each field within `T` that is read but never written, or the reverse, as `Struct.field`.
 pub fn lost_fields<T: Serialize + DeserializeOwned>() -> BTreeSet<String> {
-    let (mut lost, mut round, mut rounds) = (BTreeSet::new(), 0, 1);
+    let mut lost = BTreeSet::new();
+    let mut round = 0;
+    let mut rounds = 1;
     while round < rounds {
         let (value, reads) = example::<T>(round);
         (round, rounds) = (round + 1, rounds.max(reads.most_variants.min(256)));

@@ -12,13 +12,11 @@
 
 mod de;
 mod fidelity;
-mod huge;
 mod losses;
 mod outline;
 mod picture;
 mod ser;
 mod shape;
-mod spare;
 
 use std::fmt::{self, Display};
 
@@ -26,7 +24,6 @@ use serde::{Deserialize, Serialize};
 
 pub use de::Decoder;
 pub use fidelity::{Equality, FindMeans, Picture, Slot, is_blind};
-pub use huge::Huge;
 pub use losses::lost_fields;
 pub use ser::Encoder;
 pub use shape::shape;

@@ -3,7 +3,7 @@
 use rmp::encode::{self as mp, ByteBuf};
 use serde::ser::{self, Impossible, Serialize, Serializer};
 
-use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, FindMeans, MAX_DEPTH, NIL, SOME, spare};
+use super::{EXT_BYTE_SEQUENCE, EXT_I128, EXT_U128, Error, FindMeans, MAX_DEPTH, NIL, SOME};
 
 /// Writes values one after another.
 pub struct Encoder {
@@ -77,13 +77,13 @@ impl Encoder {
 
     /// The same, to be sent.
     pub fn into_payload(self) -> bytes::Bytes {
-        spare::share(self.into_bytes())
+        self.into_bytes().into()
     }
 
     /// Makes room for a run of `len` bytes, with its header.
     #[inline]
     pub fn reserve(&mut self, len: usize) {
-        spare::reserve(self.out.as_mut_vec(), len + 6);
+        self.out.as_mut_vec().reserve(len + 6);
     }
 
     #[inline]
@@ -103,11 +103,6 @@ impl Encoder {
     #[inline]
     fn extension(&mut self, kind: u8, len: usize) -> Result<&mut Vec<u8>, Error> {
         self.reserve(len);
-        self.extension_header(kind, len)
-    }
-
-    #[inline]
-    pub(super) fn extension_header(&mut self, kind: u8, len: usize) -> Result<&mut Vec<u8>, Error> {
         infallible(mp::write_ext_meta(&mut self.out, length(len)?, kind.cast_signed()))?;
         Ok(self.out.as_mut_vec())
     }

@@ -84,9 +84,9 @@ pub(super) struct Reads {
 }
 
 pub(super) struct StructRead {
-    /// That of the struct, or of the variant.
+    /// The name of the struct, or of the variant.
     pub(super) name: &'static str,
-    /// Those of its fields, with their aliases.
+    /// The names of its fields, with their aliases.
     pub(super) names: &'static [&'static str],
     /// How many fields it has read.
     pub(super) fields: usize,
@@ -151,7 +151,8 @@ impl Walk {
 
     /// What the type asks for at the end of `path`.
     fn find(&self, path: &[usize], is_kept: Option<&Cell<bool>>) -> Option<Node> {
-        let (found, samples) = (RefCell::new(None), Samples::default());
+        let found = RefCell::new(None);
+        let samples = Samples::default();
         loop {
             (self.probe)(Probe {
                 path,
@@ -177,7 +178,8 @@ struct Samples {
 
 impl Samples {
     fn next(&self) -> &'static str {
-        let (mut chosen, nth) = (self.chosen.borrow_mut(), self.used.replace(self.used.get() + 1));
+        let mut chosen = self.chosen.borrow_mut();
+        let nth = self.used.replace(self.used.get() + 1);
         if nth == chosen.len() {
             chosen.push(0);
         }

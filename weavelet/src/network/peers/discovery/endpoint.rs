@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use weavelet_wire::stream::Lane;
+use weavelet_wire::peer::stream::Lane;
 
 use super::Discovery;
 use super::view::AddressState;
@@ -53,10 +53,10 @@ impl Discovery {
         connection: Established,
         retired: &CancellationToken,
     ) -> AddressState {
-        let Established { link, offers, connections, pulse } = connection;
+        let Established { link, offers, connections, silence } = connection;
         let incarnation = link.incarnation;
         if !self.dialler.linked.change(|linked| linked.insert(incarnation)) {
-            drop((link, connections, pulse));
+            drop((link, connections, silence));
             self.set_state(address, AddressState::Up(incarnation));
             retired
                 .run_until_cancelled(
@@ -91,9 +91,8 @@ impl Discovery {
         };
         let reading =
             try_join_all(connections.into_iter().map(|connection| self.read(&link, connection)));
-        let silence = async { pulse?.await.ok() };
         closer.end = tokio::select! {
-            Some(()) = silence => End::Broken(format!("no sign of life for {:?}", self.dialler.limits.peer_timeout)),
+            Ok(()) = silence => End::Broken(format!("no sign of life for {:?}", self.dialler.limits.peer_timeout)),
             read = reading => read.map_or_else(End::Broken, |_| End::Goodbye),
             () = retirement => End::Broken("its address has left DNS".to_owned()),
         };
@@ -105,8 +104,10 @@ impl Discovery {
 
     /// Reads on the connection's own task, until its goodbye. The error says how it broke.
     async fn read(&self, link: &Arc<Link>, connection: Connection) -> Result<(), String> {
-        let Connection { lane, inbox, task, channel: _channel } = connection;
-        let (link, pools, executor) = (Arc::clone(link), self.pools.clone(), task.executor.clone());
+        let Connection { lane, inbox, task } = connection;
+        let link = Arc::clone(link);
+        let pools = self.pools.clone();
+        let executor = task.executor.clone();
         let reading = async move {
             let on_states = |states: &[u8]| {
                 // Both lanes carry them, and those from the bulk lane may be out of date.

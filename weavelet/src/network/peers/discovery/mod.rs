@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use weavelet_wire::control::Unreachable;
+use weavelet_wire::operator::control::Unreachable;
 use weaver_topology::{DialAddress, NodeName};
 
 use super::connect::ConnectError;
@@ -41,7 +41,7 @@ static REPLICAS: Gauge<Peer> = Gauge::new(
 pub(super) struct Discovery {
     node: NodeName,
     address: DialAddress,
-    /// Those of the components that this node calls there.
+    /// The pools of the components that this node calls there.
     pools: Vec<Arc<Pool>>,
     dialler: Arc<Dialler>,
     view: Watched<View>,
@@ -75,7 +75,8 @@ impl Discovery {
     /// Runs until it is dropped, which closes its connections.
     pub(super) async fn follow(self: Arc<Self>, balancer: Option<DialAddress>) {
         let mut sampler = balancer.map(|balancer| Sampler::new(self.address.clone(), balancer));
-        let (mut endpoints, mut retire) = (JoinSet::new(), BTreeMap::new());
+        let mut endpoints = JoinSet::new();
+        let mut retire = BTreeMap::new();
         let mut pauses = backoff::pauses();
         loop {
             let Dialler { resolver, port_shift, .. } = &*self.dialler;
@@ -125,11 +126,13 @@ impl Discovery {
         if settled {
             self.pools.iter().for_each(|pool| pool.settle());
         }
-        let (node, address) = (&self.node, &self.address);
+        let node = &self.node;
+        let address = &self.address;
         // It finds itself at its own node's address, which is no news.
         let is_self = |up| *node == self.dialler.identity.node && up <= 1;
         // A task's output is a command's, and has no room for good news.
-        let is_task = self.dialler.identity.node.as_str() == weavelet_wire::tls::OPERATOR;
+        let is_task =
+            self.dialler.identity.node.as_str() == weavelet_wire::transport::tls::OPERATOR;
         let news = news.filter(|news| !(is_self(news.up) || is_task && news.error.is_none()));
         match news.as_ref().map(|news| (news.up, news.error.as_ref().map(ConnectError::reason))) {
             Some((1, None)) => tracing::info!("connected to node `{node}` at {address}"),

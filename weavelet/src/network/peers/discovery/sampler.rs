@@ -11,7 +11,8 @@ use futures_util::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
-use weavelet_wire::resolve::{Answer, Resolver};
+use weavelet_wire::transport::http1;
+use weavelet_wire::transport::resolve::{Resolution, Resolver};
 use weaver_topology::DialAddress;
 
 use crate::network::ADDRESS_HEADER;
@@ -30,11 +31,11 @@ pub(super) struct Sampler {
 
 struct Name {
     address: DialAddress,
-    known: Option<(Answer, Instant)>,
+    known: Option<(Resolution, Instant)>,
 }
 
 impl Name {
-    async fn resolve(&mut self, resolver: &Resolver) -> Result<Answer, String> {
+    async fn resolve(&mut self, resolver: &Resolver) -> Result<Resolution, String> {
         match &self.known {
             Some((answer, since)) if since.elapsed() < KEPT => Ok(answer.clone()),
             _ => {
@@ -52,16 +53,17 @@ impl Sampler {
         Self { replicas, balancer }
     }
 
-    /// Those that DNS lists, and a few that the load balancer leads to. An answer is always partial,
+    /// The replicas that DNS lists, and a few that the load balancer leads to. An answer is always partial,
     /// so a replica that was found stays in use for as long as it is up.
-    pub(super) async fn next(&mut self, resolver: &Resolver) -> Result<Answer, String> {
+    pub(super) async fn next(&mut self, resolver: &Resolver) -> Result<Resolution, String> {
         let sampling = async {
             let balancer = self.balancer.resolve(resolver).await.unwrap_or_default();
             let asked = balancer.addresses.keys().copied().cycle().take(SAMPLES);
             join_all(asked.map(|address| tokio::time::timeout(TIMEOUT, ask(address)))).await
         };
         let (listed, sampled) = tokio::join!(self.replicas.resolve(resolver), sampling);
-        let mut addresses = listed.as_ref().map(|own| own.addresses.clone()).unwrap_or_default();
+        let mut addresses =
+            listed.as_ref().map(|resolution| resolution.addresses.clone()).unwrap_or_default();
         if let DialAddress::Host(_, port) = self.replicas.address {
             for ip in sampled.into_iter().flatten().flatten() {
                 addresses.entry((ip, port).into()).or_default();
@@ -70,14 +72,14 @@ impl Sampler {
         if addresses.is_empty() {
             return listed;
         }
-        Ok(Answer { addresses, ttl: Some(PERIOD), partial: true })
+        Ok(Resolution { addresses, ttl: Some(PERIOD), partial: true })
     }
 }
 
 async fn ask(balancer: SocketAddr) -> Option<IpAddr> {
-    let (mut socket, mut response) = (TcpStream::connect(balancer).await.ok()?, String::new());
-    socket.write_all(b"HEAD /healthz HTTP/1.0\r\n\r\n").await.ok()?;
-    socket.take(4096).read_to_string(&mut response).await.ok()?;
-    let mut headers = response.lines().filter_map(|line| line.split_once(':'));
-    headers.find(|(name, _)| name.eq_ignore_ascii_case(ADDRESS_HEADER))?.1.trim().parse().ok()
+    let mut socket = TcpStream::connect(balancer).await.ok()?;
+    socket.write_all(&http1::request("HEAD /healthz HTTP/1.0", &[], "")).await.ok()?;
+    let mut bytes = Vec::new();
+    socket.take(4096).read_to_end(&mut bytes).await.ok()?;
+    http1::Response::read(&bytes[..]).ok()?.header(ADDRESS_HEADER)?.parse().ok()
 }

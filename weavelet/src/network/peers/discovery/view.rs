@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
-use weavelet_wire::resolve::Answer;
+use weavelet_wire::transport::resolve::Resolution;
 
 use crate::network::peers::connect::ConnectError;
 use crate::policy::Preference;
@@ -38,7 +38,7 @@ impl View {
     /// Takes in an answer from DNS. Returns the addresses that are new, and those that are gone.
     pub(super) fn resolved(
         &mut self,
-        answer: &Result<Answer, String>,
+        answer: &Result<Resolution, String>,
     ) -> (Vec<SocketAddr>, Vec<SocketAddr>) {
         self.unresolved = answer.as_ref().err().cloned();
         let Ok(answer) = answer else { return Default::default() };
@@ -71,7 +71,7 @@ impl View {
 
     /// Whether every replica is connected, if perhaps not at each of its addresses.
     pub(super) fn is_complete(&self) -> bool {
-        self.replicas_up() >= Answer::replicas(self.addresses.keys().copied()).max(1)
+        self.replicas_up() >= Resolution::replicas(self.addresses.keys().copied()).max(1)
     }
 
     fn is_trying(&self) -> bool {
@@ -121,8 +121,8 @@ mod tests {
     fn a_partial_answer_removes_only_what_is_down() {
         let [up, down, new] = [1, 2, 3].map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
         let answer = |all: &[SocketAddr]| {
-            Ok(Answer {
-                addresses: all.iter().map(|&own| (own, Preference::default())).collect(),
+            Ok(Resolution {
+                addresses: all.iter().map(|&address| (address, Preference::default())).collect(),
                 ttl: None,
                 partial: true,
             })
