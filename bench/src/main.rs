@@ -6,6 +6,7 @@ mod echo;
 mod faults;
 mod footprint;
 mod grpc;
+mod https;
 mod links;
 mod results;
 mod role;
@@ -45,6 +46,8 @@ enum Part {
     Calls,
     Shop,
     Advice,
+    /// It needs `caddy`
+    Https,
     Footprint,
     Build,
     /// Only if it is named, since it builds the tests' probe and takes over a minute a round
@@ -63,6 +66,9 @@ fn main() -> Result<ExitCode> {
     }
     if let Some(role) = shop::ShopRole::of_this_process()? {
         return tokio::runtime::Runtime::new()?.block_on(shop::play(role));
+    }
+    if let Some(role) = https::HttpsRole::of_this_process()? {
+        return tokio::runtime::Runtime::new()?.block_on(https::play(role));
     }
     if let Some(role) = links::tcp::TcpRole::of_this_process()? {
         return links::tcp::play(role).map(|()| ExitCode::SUCCESS);
@@ -87,6 +93,9 @@ fn main() -> Result<ExitCode> {
         }
         if runs(Part::Advice) {
             shop::advice::round(window, &mut results)?;
+        }
+        if runs(Part::Https) {
+            https::round(window, &mut results)?;
         }
         if runs(Part::Footprint) {
             footprint::round(window, &mut results);

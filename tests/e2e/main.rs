@@ -12,6 +12,7 @@ mod closed;
 mod deployers;
 mod dns;
 mod docs;
+mod entrance;
 mod environments;
 mod examples;
 mod grpc;

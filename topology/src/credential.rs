@@ -3,7 +3,8 @@
 //! A sandboxed node cannot read files that belong to root, so its unit hands them over with
 //! `LoadCredential=`. Whenever a file cannot be opened at its own path, the credential of the
 //! agreed name stands in. The path comes first because a credential is a copy made at start, and
-//! a renewed certificate must be seen without a restart.
+//! a renewed certificate must be seen without a restart. For the same reason, a unit beside the node
+//! keeps copying the host's own certificate files into the state directory.
 
 use std::fs::File;
 use std::io;
@@ -54,7 +55,16 @@ pub fn path(name: &str) -> Option<PathBuf> {
     std::env::var_os("CREDENTIALS_DIRECTORY").map(|dir| Path::new(&dir).join(name))
 }
 
-/// Opens `file`, or else the credential `name`. An error is that of `file`.
+/// Opens `file`, or else the newest copy of it that systemd has made. An error is that of `file`.
 pub fn open(file: &Path, name: &str) -> io::Result<File> {
-    open_regular(file).or_else(|error| path(name).and_then(|p| open_regular(&p).ok()).ok_or(error))
+    open_regular(file).or_else(|error| {
+        let copies = path(name).into_iter().chain(renewed_copy(file));
+        let copies = copies.filter_map(|copy| open_regular(&copy).ok());
+        copies.max_by_key(|copy| copy.metadata().and_then(|copy| copy.modified()).ok()).ok_or(error)
+    })
+}
+
+fn renewed_copy(file: &Path) -> Option<PathBuf> {
+    let state = std::env::split_paths(&std::env::var_os("STATE_DIRECTORY")?).next()?;
+    Some(state.join(crate::HTTPS_DIR).join(for_file(file.to_str()?)))
 }

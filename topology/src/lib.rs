@@ -33,7 +33,7 @@ pub use check::{Deployment, Keys, Scope};
 pub use config::{Config, DeployerSection};
 pub use decode::{decode, decode_lossy};
 pub use manifest::{
-    ComponentId, ComponentInfo, Dependency, Manifest, MethodInfo, ScheduleInfo, TaskInfo,
+    ComponentId, ComponentInfo, Dependency, Feature, Manifest, MethodInfo, ScheduleInfo, TaskInfo,
     short_name,
 };
 pub use name::{DeploymentId, Environment, NodeName};
@@ -45,13 +45,17 @@ pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
 pub use text::{count, has_colour, printable};
 pub use topology::{
-    Autoscale, Cluster, Dns, Exposure, HttpCheck, Kube, Limits, ListenerTls, Node, Pki, Rollout,
-    Slot, TlsChoice, TlsDir, TlsFiles, Topology, amount, object_name,
+    Acme, Autoscale, Cluster, Dns, Domains, Exposure, HttpCheck, Kube, Limits, ListenerOptions,
+    ListenerTls, Node, Pki, Rollout, Slot, TlsChoice, TlsDir, TlsFiles, Topology, amount,
+    object_name,
 };
 pub use unix::{open_regular, read_regular, write_whole};
 
 /// The exit code for a bad configuration: `EX_CONFIG`, on which systemd must not restart.
 pub const EXIT_CONFIG: u8 = 78;
+
+/// The part of a state directory in which Weaver keeps the listeners' certificates and keys.
+pub const HTTPS_DIR: &str = ".https";
 
 /// Where this user's apps keep their state, outside systemd.
 pub fn state_home() -> std::path::PathBuf {
@@ -62,7 +66,7 @@ pub fn state_home() -> std::path::PathBuf {
 
 /// Whether a state directory holds more than the locks and records that Weaver itself keeps there.
 pub fn holds_state(dir: &std::path::Path) -> bool {
-    let prefixes = [".singleton-", ".schedule-", ".task-"];
+    let prefixes = [".singleton-", ".schedule-", ".task-", HTTPS_DIR];
     let is_ours = |name: &[u8]| prefixes.iter().any(|prefix| name.starts_with(prefix.as_bytes()));
     let mut entries = dir.read_dir().into_iter().flatten().flatten();
     entries.any(|entry| !is_ours(entry.file_name().as_encoded_bytes()))

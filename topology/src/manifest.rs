@@ -20,6 +20,20 @@ pub struct Manifest {
     pub literal_secrets: Vec<Vec<String>>,
     /// In the order of their registration.
     pub tasks: Vec<TaskInfo>,
+    /// What it was built with.
+    #[serde(default)]
+    pub features: Vec<Feature>,
+}
+
+/// A cargo feature of `weavelet` that a topology may need.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Feature {
+    /// For `domains`.
+    Acme,
+    /// One that only a later version knows.
+    #[serde(other)]
+    Unknown,
 }
 
 /// Work that runs to its end, in a process of its own.

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::address::{BindAddress, DialAddress};
+use crate::address::{BindAddress, DialAddress, Host};
 use crate::check::Deployment;
 use crate::config::Config;
 use crate::manifest::{ComponentId, Manifest};
 use crate::name::{DeploymentId, Environment, NodeName};
 use crate::report::{Invalid, Problem, Report};
-use crate::topology::{Dns, Limits, ListenerTls, Slot, TlsFiles};
+use crate::topology::{Acme, Dns, Domains, Limits, ListenerOptions, Slot, TlsFiles};
 
 /// All that a node needs to know in order to run.
 #[derive(Clone, Debug)]
@@ -29,8 +29,10 @@ pub struct Plan {
     pub components: Vec<ComponentId>,
     /// The addresses of their listeners.
     pub listeners: BTreeMap<String, BindAddress>,
-    /// The certificates of those that have one.
-    pub listener_tls: BTreeMap<String, ListenerTls>,
+    /// The options of those that have any.
+    pub listener_options: BTreeMap<String, ListenerOptions>,
+    /// The authority for their `domains`.
+    pub acme: Acme,
     /// The indices of the tasks that this process may run.
     pub tasks: Vec<usize>,
     /// Every node of the deployment, this one included.
@@ -60,6 +62,8 @@ pub struct PeerPlan {
     pub balancer: Option<DialAddress>,
     /// The components that it hosts.
     pub components: Vec<ComponentId>,
+    /// The `domains` of its listeners.
+    pub domains: Vec<Domains>,
 }
 
 impl Plan {
@@ -79,7 +83,8 @@ impl Plan {
                 .listeners()
                 .map(|(name, _)| (name.to_owned(), address(name)))
                 .collect(),
-            listener_tls: BTreeMap::new(),
+            listener_options: BTreeMap::new(),
+            acme: Acme::default(),
             tasks: manifest.release_tasks().collect(),
             peers: Vec::new(),
             port_shift: 0,
@@ -124,6 +129,18 @@ impl Plan {
         self.admin = given("admin").or(self.admin.take());
     }
 
+    /// The nodes whose replicas share the certificate for `domains`. There are none if this process is
+    /// known to be the only replica.
+    pub fn sharing(&self, domains: &Domains) -> Vec<&PeerPlan> {
+        let has_them =
+            |peer: &&PeerPlan| peer.domains.iter().any(|other| other.sorted() == domains.sorted());
+        let nodes = Vec::from_iter(self.peers.iter().filter(has_them));
+        match Vec::from_iter(nodes.iter().flat_map(|peer| &peer.dial))[..] {
+            [only] if only.host().is_some_and(Host::is_loopback) => Vec::new(),
+            _ => nodes,
+        }
+    }
+
     /// Whether some node hosts `component`.
     pub fn is_placed(&self, component: ComponentId) -> bool {
         self.components.contains(&component)
@@ -164,6 +181,7 @@ impl Deployment {
             dial: node.dial.iter().map(|address| address.value.clone()).collect(),
             balancer: None,
             components: components.clone(),
+            domains: node.domains().map(|domains| domains.value.clone()).collect(),
         });
         let port = own.address.port.saturating_add(port_shift);
         Plan {
@@ -179,7 +197,8 @@ impl Deployment {
                 .iter()
                 .map(|(n, a)| (n.value.clone(), a.value.clone()))
                 .collect(),
-            listener_tls: own.listener_tls.clone(),
+            listener_options: own.listener_options.clone(),
+            acme: topology.acme.clone(),
             tasks: Vec::new(),
             peers: peers.collect(),
             port_shift,
@@ -200,7 +219,7 @@ impl Deployment {
             admin: None,
             components: Vec::new(),
             listeners: BTreeMap::new(),
-            listener_tls: BTreeMap::new(),
+            listener_options: BTreeMap::new(),
             tasks: vec![task],
             tls: self.topology.tls().filter(|_| calls).map(|dir| dir.operator()),
             ..self.plan(self.node_of_task(task), slot)

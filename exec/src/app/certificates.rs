@@ -1,10 +1,9 @@
 //! Whether the certificates that a topology names will do.
 
-use std::sync::Arc;
-
 use weavelet_wire::transport::https::Certificate;
+use weavelet_wire::transport::pem;
 use weavelet_wire::transport::tls::Tls;
-use weaver_topology::{Report, Topology};
+use weaver_topology::{Node, PrivateFile, Report, Topology, read_regular};
 
 /// Certificates that are kept on the hosts are checked only if they are here too.
 pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
@@ -25,12 +24,22 @@ pub(crate) fn check_certificates(topology: &Topology, report: &mut Report) {
             report.add(dir.place.error(message, "run `weaver certs`").warning());
         }
     }
-    let all = topology.nodes.iter().flat_map(|node| &node.listener_tls);
+    if let Some(PrivateFile { path, .. }) = &topology.acme.ca {
+        let problem = match read_regular(path).map(|bytes| pem::certificates(&bytes, path)) {
+            Ok(roots) => roots.err().map(|invalid| path.place.error(invalid.cause, invalid.remedy)),
+            Err(error) => {
+                let message = format!("cannot read {}: {error}", path.display());
+                Some(path.place.error(message, "put the authority's root certificate there"))
+            }
+        };
+        problem.into_iter().for_each(|problem| report.add(problem));
+    }
+    let all = topology.nodes.iter().flat_map(Node::certificate_files);
     for (name, files) in all.filter(|(_, files)| {
         files.is_shipped || weaver_topology::open_regular(&files.key.path).is_ok()
     }) {
         let place = &files.cert.path.place;
-        let warning = |certificate: Arc<Certificate>| {
+        let warning = |certificate: Certificate| {
             let expiry =
                 certificate.lifetime().and_then(|lifetime| lifetime.listener_warning(name));
             expiry.or_else(|| certificate.flaw().map(|flaw| format!("listener `{name}`: {flaw}")))

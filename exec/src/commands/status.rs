@@ -1,15 +1,15 @@
 //! `weaver status`.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::time::Instant;
-use weavelet_wire::operator::control::{NodeStatus, RunStatus, ScheduleStatus};
+use weavelet_wire::operator::control::{ListenerStatus, NodeStatus, RunStatus, ScheduleStatus};
 use weavelet_wire::operator::rollout::Standing;
 use weavelet_wire::peer::handshake::{Identity, State};
-use weavelet_wire::transport::lifetime::Lifetime;
+use weavelet_wire::transport::lifetime::{Lifetime, show as show_time};
 use weaver_topology::{
     DeploymentId, Manifest, NodeName, Topology, parse_duration, printable, short_name,
 };
@@ -191,20 +191,10 @@ fn show(view: &View, topology: &Topology) {
                 }));
                 let expiry = contact.status.certificate.and_then(Lifetime::warning);
                 remarks.extend(expiry.map(|warning| format!("{label}: its certificate {warning}")));
-                let expiries =
-                    contact.status.listeners.iter().filter_map(|listener| {
-                        listener.certificate?.listener_warning(&listener.name)
-                    });
-                remarks.extend(contact.status.listeners.iter().filter_map(|listener| {
-                    Some(format!(
-                        "{label}: listener `{}` cannot accept: {}",
-                        listener.name,
-                        listener.error.as_ref()?
-                    ))
-                }));
+                let listeners = contact.status.listeners.iter().flat_map(describe_listener);
                 let schedules = contact.status.schedules.iter().map(describe_schedule);
                 remarks
-                    .extend(expiries.chain(schedules).map(|remark| format!("{label}: {remark}")));
+                    .extend(listeners.chain(schedules).map(|remark| format!("{label}: {remark}")));
                 remarks.extend(contact.status.ejected.iter().map(|out| {
                     format!(
                         "{label} has ejected `{}` on `{}` at {}: {}",
@@ -233,9 +223,23 @@ fn show(view: &View, topology: &Topology) {
     }
 }
 
-fn show_time(secs: u64) -> impl std::fmt::Display {
-    // A time beyond the year 9999 could not be shown.
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(secs.min(1 << 37)))
+/// What there is to say of a listener, beyond its address.
+fn describe_listener(listener: &ListenerStatus) -> impl Iterator<Item = String> {
+    let ListenerStatus { name, error, names, acme_error, certificate, .. } = listener;
+    let served = certificate.map(|lifetime| {
+        let names =
+            if names.is_empty() { String::new() } else { format!(" for {}", names.join(", ")) };
+        format!("listener `{name}` has a certificate{names} until {}", show_time(lifetime.ends))
+    });
+    let failure = match (error, acme_error) {
+        (Some(cause), _) => Some(format!("listener `{name}` cannot accept: {cause}")),
+        (None, Some(cause)) => {
+            Some(format!("listener `{name}` cannot renew its certificate: {cause}"))
+        }
+        (None, None) => None,
+    };
+    let expiry = certificate.and_then(|lifetime| lifetime.listener_warning(name));
+    [served, expiry, failure].into_iter().flatten()
 }
 
 fn describe_schedule(

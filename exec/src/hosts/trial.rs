@@ -112,7 +112,7 @@ pub(crate) fn live_file(
         on_trial: beside.map(|trial| trial.of.id.clone()),
         held: held.cloned().collect(),
         share,
-        arriving: Vec::new(),
+        ..Directive::default()
     };
     LiveFile { ids: ids.iter().map(ToString::to_string).collect(), directive: Some(directive) }
 }

@@ -81,7 +81,7 @@ pub(crate) fn up(
             members.push(Supervised {
                 label,
                 remote: Some(Remote { host: host.host.to_string(), logins: &logins[&host.host] }),
-                secure: node.listener_tls.keys().cloned().collect(),
+                secure: node.secure_listeners(),
                 order,
                 command: Box::new(move || {
                     Ok(ssh::command(host, &format!("echo {LOGGED_IN} && {script}")))

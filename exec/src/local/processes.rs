@@ -65,13 +65,7 @@ impl Local {
                 command.arg("--").args(&files).arg(&name);
                 Ok(command)
             });
-            Ok(Supervised {
-                label,
-                remote: None,
-                secure: node.listener_tls.keys().cloned().collect(),
-                order,
-                command,
-            })
+            Ok(Supervised { label, remote: None, secure: node.secure_listeners(), order, command })
         };
         let nodes = topology
             .nodes

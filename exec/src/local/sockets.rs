@@ -25,8 +25,8 @@ fn listeners(topology: &Topology) -> impl Iterator<Item = (&str, &BindAddress)> 
     topology
         .nodes
         .iter()
-        .flat_map(|node| &node.listeners)
-        .map(|(name, address)| (name.as_str(), &address.value))
+        .flat_map(Node::client_addresses)
+        .map(|(name, address)| (name, &address.value))
 }
 
 impl Sockets {
@@ -72,8 +72,9 @@ impl Sockets {
     }
 
     pub(crate) fn of(&self, node: &Node) -> std::io::Result<Vec<(String, TcpListener)>> {
-        let is_own =
-            |held: &&Held| node.listeners.iter().any(|(name, address)| held.is_for(name, address));
+        let is_own = |held: &&Held| {
+            node.client_addresses().any(|(name, address)| held.is_for(name, address))
+        };
         self.0
             .iter()
             .filter(is_own)

@@ -6,6 +6,7 @@ pub mod http;
 pub mod https;
 mod load;
 pub mod manual;
+mod pebble;
 mod postgres;
 mod process;
 mod relay;
@@ -18,6 +19,7 @@ use std::sync::Once;
 use std::time::{Duration, Instant};
 
 pub use load::{Clients, Load};
+pub use pebble::Pebble;
 pub use postgres::Postgres;
 pub use process::{Output, Process, cpu_of, kibibytes_of};
 pub use relay::{Line, Relay};

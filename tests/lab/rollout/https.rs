@@ -37,7 +37,6 @@ fn a_certificate_on_the_host_is_renewed_with_no_restart_and_any_server_is_rolled
     old.issue(&site, 90);
     copy(&site, "web.pem web.key", "h2", KEYS);
     on("h2", "cd /etc/letsencrypt; mkdir archive; chmod -R go-rwx live archive");
-    on("h2", &harness::manual::shown("certificates.md", "groupadd"));
     release(
         "axum",
         &format!("{{ address = ':443', cert = '{KEYS}/web.pem', key = '{KEYS}/web.key' }}"),
@@ -52,4 +51,12 @@ fn a_certificate_on_the_host_is_renewed_with_no_restart_and_any_server_is_rolled
         .ok();
     }
     eventually("it shows the new one", || new.connect("h2:443", &[]).is_ok());
+    assert_eq!(
+        on("h2", "find /etc/letsencrypt/live /var/lib/weaver/probe/ -type f -perm /077"),
+        ""
+    );
+    assert_eq!(on("h2", "journalctl -qu 'weaver-*.renew.service'"), "");
+
+    weaver(&site, "remove --yes").ok();
+    assert_eq!(on("h2", "find /etc/systemd/system -name 'weaver*'"), "");
 }

@@ -1,5 +1,6 @@
 //! Rollouts of the probe, by `weaver deploy` and by the role.
 
+mod acme;
 mod ansible;
 mod deployments;
 mod gate;
@@ -9,6 +10,7 @@ mod losses;
 mod mishaps;
 mod notes;
 mod operators;
+mod proxies;
 mod settings;
 mod singletons;
 

@@ -2,6 +2,7 @@
 
 use super::Deployment;
 use super::placement::listing;
+use crate::manifest::Feature;
 use crate::report::{Report, suggest};
 
 pub(super) fn check(deployment: &Deployment, report: &mut Report) {
@@ -26,6 +27,12 @@ pub(super) fn check(deployment: &Deployment, report: &mut Report) {
                 }
                 Some(_) => {}
             }
+        }
+        for domains in node.domains().filter(|_| !manifest.features.contains(&Feature::Acme)) {
+            report.add(domains.place.error(
+                "`domains` needs weavelet's cargo feature `acme`, and the app was built without it",
+                "run `cargo add weavelet --features acme`, and build the app again",
+            ));
         }
         for &(listener, owner) in known.iter().filter(|(_, owner)| hosted.contains(owner)) {
             if !node.listeners.iter().any(|(name, _)| name.value == listener) {

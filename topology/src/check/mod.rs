@@ -88,8 +88,9 @@ impl Deployment {
     /// Whether the node with index `node` may read what is passed as this credential.
     pub fn reads(&self, node: usize, credential: &str) -> bool {
         let mut hosted = self.placement[node].iter().map(|&id| &self.manifest.components[id]);
-        let mut listeners =
-            self.topology.nodes[node].listener_tls.values().flat_map(|tls| tls.files());
+        let node = &self.topology.nodes[node];
+        let roots = self.topology.acme.ca.iter().filter(|_| node.domains().next().is_some());
+        let mut listeners = node.certificate_files().flat_map(|(_, tls)| tls.files()).chain(roots);
         credential == crate::credential::ENV_FILE
             || listeners.any(|file| file.credential == credential)
             || hosted.any(|component| component.credentials.iter().any(|name| name == credential))

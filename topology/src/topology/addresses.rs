@@ -111,6 +111,7 @@ enum Purpose<'a> {
     Peers,
     Admin,
     Listener(&'a str),
+    Redirect(&'a str),
 }
 
 /// The node's sockets that have a fixed port, its own address first.
@@ -118,6 +119,7 @@ fn sockets(node: &Node) -> impl Iterator<Item = Socket<'_>> {
     let listeners = node.listeners.iter().map(|(name, address)| (Purpose::Listener(name), address));
     std::iter::once((Purpose::Peers, &node.address))
         .chain(listeners)
+        .chain(node.redirects().map(|(name, address)| (Purpose::Redirect(name), address)))
         .chain(node.admin.iter().map(|address| (Purpose::Admin, address)))
         .filter(|(_, address)| address.port != 0)
         .map(move |(purpose, address)| Socket { node, purpose, address })
@@ -135,6 +137,12 @@ impl Socket<'_> {
             _ => host.clone(),
         };
         match (self.address.specific_host(), other.address.specific_host()) {
+            // A node that is passed both sockets tells them apart by their ports.
+            _ if matches!((self.purpose, other.purpose), (Purpose::Redirect(a), Purpose::Listener(b)) if a == b)
+                && self.node.name.value == other.node.name.value =>
+            {
+                true
+            }
             (Some(a), Some(b)) => interface(a) == interface(b),
             _ => true,
         }
@@ -149,6 +157,9 @@ impl std::fmt::Display for Socket<'_> {
             Purpose::Peers => write!(f, "node `{node}` at {address}"),
             Purpose::Admin => write!(f, "`admin` of node `{node}` at {address}"),
             Purpose::Listener(name) => write!(f, "listener `{name}` of node `{node}` at {address}"),
+            Purpose::Redirect(name) => {
+                write!(f, "the `redirect` of listener `{name}` of node `{node}` at {address}")
+            }
         }
     }
 }
@@ -166,6 +177,6 @@ impl<'a> Sockets<'a> {
     /// The socket that `socket` would collide with, were it on `port`.
     fn rival(&self, socket: &Socket<'a>, port: u16) -> Option<Socket<'a>> {
         let same_port = machines(socket.node).filter_map(|machine| self.0.get(&(machine, port)));
-        same_port.flatten().find(|other| other.overlaps(socket)).copied()
+        same_port.flatten().find(|other| socket.overlaps(other)).copied()
     }
 }

@@ -1,8 +1,9 @@
 //! `topology.toml`: one deployment of the app.
 
+mod acme;
 mod addresses;
 mod kube;
-mod listener_tls;
+mod listener;
 mod node;
 mod rollout;
 mod tables;
@@ -21,8 +22,9 @@ use crate::report::{Invalid, Problem, Report, suggest};
 use crate::settings::SettingsFile;
 use crate::source::{Kind, Located, Place, Source};
 
+pub use acme::{Acme, Domains};
 pub use kube::{Autoscale, Cluster, Exposure, Kube, amount, object_name};
-pub use listener_tls::ListenerTls;
+pub use listener::{ListenerOptions, ListenerTls};
 pub use node::Node;
 pub use rollout::{HttpCheck, Rollout};
 pub use tables::{Dns, Limits};
@@ -52,6 +54,8 @@ pub struct Topology {
     pub limits: Limits,
     /// `[dns]`; without it, the system's settings apply.
     pub dns: Option<Dns>,
+    /// `[acme]`.
+    pub acme: Acme,
     /// `[rollout]`.
     pub rollout: Rollout,
     /// `[kube]`.
@@ -136,8 +140,8 @@ impl Topology {
             });
         let settings = settings.collect();
         let mut table = |name: &'static str| root.take(name).and_then(|entry| entry.table(report));
-        let [nodes, tls, limits, dns, rollout, kube] =
-            ["nodes", "tls", "limits", "dns", "rollout", "kube"].map(&mut table);
+        let [nodes, tls, limits, dns, acme, rollout, kube] =
+            ["nodes", "tls", "limits", "dns", "acme", "rollout", "kube"].map(&mut table);
         root.finish(report);
 
         let Some(nodes) = nodes.filter(|nodes| !nodes.entries.is_empty()) else {
@@ -146,6 +150,8 @@ impl Topology {
             return None;
         };
         let place = nodes.key.place;
+        let is_for_kubernetes =
+            kube.is_some() || nodes.entries.iter().any(|node| node.value.get("kube").is_some());
         let nodes = node::read_all(nodes.entries, report);
         let tls = tls.map(|table| TlsTable::read(table, report)).unwrap_or_else(|| {
             let exposed = nodes.iter().find(|node| !node.is_on_loopback());
@@ -168,11 +174,31 @@ impl Topology {
             nodes,
             limits: limits.map(|table| Limits::read(table, report)).unwrap_or_default(),
             dns: dns.map(|table| Dns::read(table, report)),
+            acme: acme.map(|table| Acme::read(table, report)).unwrap_or_default(),
             kube: kube.map(|table| Cluster::read(table, report)).unwrap_or_default(),
             slot_offset: slot_offset.and_then(|offset| u16::try_from(*offset).ok()),
         };
         addresses::check(&topology, report);
+        if is_for_kubernetes {
+            topology.check_listeners_for_kubernetes(report);
+        }
         Some(topology)
+    }
+
+    /// Reports the options of listeners that are the cluster's job on Kubernetes.
+    pub fn check_listeners_for_kubernetes(&self, report: &mut Report) {
+        for (name, options) in self.nodes.iter().flat_map(|node| &node.listener_options) {
+            if let Some(domains) = &options.domains {
+                let help = format!(
+                    "let cert-manager get the certificate, and name its Secret in `kube.listeners.{name}.tls_secret`"
+                );
+                report.add(domains.place.error("`domains` does not work on Kubernetes", help));
+            }
+            if let Some(redirect) = &options.redirect {
+                let help = "let your Ingress or Gateway redirect";
+                report.add(redirect.place.error("`redirect` does not work on Kubernetes", help));
+            }
+        }
     }
 
     /// The whole file.
@@ -242,10 +268,11 @@ impl Topology {
         })
     }
 
-    /// The listeners' certificates and keys that deployers ship.
+    /// The files for HTTPS that deployers ship.
     pub fn private_files(&self) -> impl Iterator<Item = crate::PrivateFile> {
-        let all = self.nodes.iter().flat_map(|node| node.listener_tls.values());
-        all.filter(|tls| tls.is_shipped).flat_map(ListenerTls::files).cloned()
+        let all = self.nodes.iter().flat_map(Node::certificate_files).map(|(_, tls)| tls);
+        let shipped = all.filter(|tls| tls.is_shipped).flat_map(ListenerTls::files);
+        shipped.chain(&self.acme.ca).cloned()
     }
 
     /// How far slot `b` lies from slot `a`.

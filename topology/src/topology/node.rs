@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Kube, ListenerTls};
+use super::{Domains, Kube, ListenerOptions, ListenerTls};
 use crate::address::{BindAddress, DialAddress, Host, SshHost};
 use crate::config;
 use crate::name::NodeName;
@@ -25,8 +25,8 @@ pub struct Node {
     pub components: Vec<Located<String>>,
     /// Its listeners' addresses, by name.
     pub listeners: Vec<(Located<String>, Located<BindAddress>)>,
-    /// The certificates of those that have one.
-    pub listener_tls: BTreeMap<String, ListenerTls>,
+    /// The options of those that are written as a table.
+    pub listener_options: BTreeMap<String, ListenerOptions>,
     /// Variables to set for it, over those of `weaver.toml`.
     pub env: Vec<(String, String)>,
     /// The tasks that run in its place.
@@ -94,12 +94,12 @@ impl Node {
             let message = format!("node `{}` hosts no components", name.value);
             report.add(name.place.error(message, "give it some, or remove it").warning());
         }
-        let mut listener_tls = BTreeMap::new();
-        let read_tls = |listener: &str, options: &mut Table<'_>, report: &mut Report| {
-            let tls = ListenerTls::read(&name, listener, options, report);
-            listener_tls.extend(tls.map(|tls| (listener.to_owned(), tls)));
+        let mut listener_options = BTreeMap::new();
+        let read_options = |listener: &str, table: &mut Table<'_>, report: &mut Report| {
+            let options = ListenerOptions::read(&name, listener, table, report);
+            listener_options.insert(listener.to_owned(), options);
         };
-        let listeners = config::listeners(&mut table, read_tls, report);
+        let listeners = config::listeners(&mut table, read_options, report);
         let node = Self {
             name,
             address,
@@ -107,7 +107,7 @@ impl Node {
             hosts,
             components: components.iter().flatten().filter_map(|e| e.text(report)).collect(),
             listeners,
-            listener_tls,
+            listener_options,
             env: table
                 .take_list("env")
                 .iter()
@@ -130,9 +130,37 @@ impl Node {
             && self.dial.iter().all(|address| address.host().is_some_and(Host::is_loopback))
     }
 
+    /// Where it takes clients, with the listener's name. A `redirect` comes after all the listeners.
+    pub fn client_addresses(&self) -> impl Iterator<Item = (&str, &Located<BindAddress>)> {
+        let listeners = self.listeners.iter().map(|(name, address)| (name.as_str(), address));
+        listeners.chain(self.redirects())
+    }
+
+    pub(super) fn redirects(&self) -> impl Iterator<Item = (&str, &Located<BindAddress>)> {
+        let options = self.listener_options.iter();
+        options.filter_map(|(name, options)| Some((name.as_str(), options.redirect.as_ref()?)))
+    }
+
+    /// The listeners that have `cert` and `key`.
+    pub fn certificate_files(&self) -> impl Iterator<Item = (&str, &ListenerTls)> {
+        let options = self.listener_options.iter();
+        options.filter_map(|(name, options)| Some((name.as_str(), options.files.as_ref()?)))
+    }
+
+    /// The `domains` of each listener that has them.
+    pub fn domains(&self) -> impl Iterator<Item = &Located<Domains>> {
+        self.listener_options.values().flat_map(|options| &options.domains)
+    }
+
+    /// The names of the listeners that serve TLS.
+    pub fn secure_listeners(&self) -> Vec<String> {
+        let secure = self.listener_options.iter().filter(|(_, options)| options.has_tls());
+        secure.map(|(name, _)| name.clone()).collect()
+    }
+
     /// Its own port, and the fixed ports of its listeners.
     pub fn ports(&self) -> impl Iterator<Item = u16> {
-        let listeners = self.listeners.iter().map(|(_, address)| address.port);
+        let listeners = self.client_addresses().map(|(_, address)| address.port);
         listeners.chain([self.address.port]).filter(|&port| port != 0)
     }
 

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use weaver_topology::{
-    ComponentId, ComponentInfo, Config, Dependency, Manifest, MethodInfo, Plan, Problem, Report,
-    TaskInfo, graph,
+    ComponentId, ComponentInfo, Config, Dependency, Feature, Manifest, MethodInfo, Plan, Problem,
+    Report, TaskInfo, graph,
 };
 
 use super::binding::{Binder, Binding, Taker};
@@ -128,7 +128,8 @@ impl Assembly {
             is_partial: app.is_partial,
         };
         let mut parts = Vec::new();
-        let mut manifest = Manifest::default();
+        let features = Vec::from_iter(cfg!(feature = "acme").then_some(Feature::Acme));
+        let mut manifest = Manifest { features, ..Manifest::default() };
         for (id, registration) in components.iter().enumerate() {
             let (name, Registration { interface, instance, recipe, is_fake }) =
                 (registration.name(), registration.clone());

@@ -11,7 +11,6 @@ use std::time::Instant;
 
 use futures_util::FutureExt;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::time::Sleep;
 use tokio_util::either::Either;
 use tokio_util::sync::WaitForCancellationFutureOwned;
@@ -19,6 +18,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use tonic::transport::server::{Connected, TcpConnectInfo};
 use weavelet_wire::transport::https::TlsAcceptor;
 
+use super::acceptor::Accepted;
 use super::clients::Listed;
 use super::follow::{Awaited, Speaks};
 use super::secured::Secured;
@@ -51,7 +51,7 @@ pub struct Connection {
 
 impl Connection {
     pub(super) fn new(
-        stream: TcpStream,
+        (stream, from): Accepted,
         tls: Option<&TlsAcceptor>,
         acceptor: &Arc<Acceptor>,
         speaks: Speaks,
@@ -59,7 +59,7 @@ impl Connection {
         // With a token of its own, it shares no lock with other connections.
         let cut_off = acceptor.cut_off.child_token();
         Self {
-            info: stream.connect_info(),
+            info: TcpConnectInfo { local_addr: stream.local_addr().ok(), remote_addr: Some(from) },
             listed: Listed::new(stream.as_raw_fd(), speaks, &acceptor.served, cut_off.clone()),
             stream: Either::Left(Secured::new(stream, tls)),
             acceptor: Arc::clone(acceptor),

@@ -55,7 +55,7 @@ impl Listener {
             let (ended, ending) = oneshot::channel();
             let worker = Worker {
                 address: self.local_addr(),
-                has_tls: self.acceptor.certificate.is_some(),
+                has_tls: self.acceptor.entrance.certificate.is_some(),
                 layer: HttpLayer::new(),
                 shutdown: shutdown.clone(),
                 connections,

@@ -16,15 +16,15 @@ impl Listener {
     ///
     /// Under `weaver deploy` and Ansible, two releases share the real socket, and the node must choose
     /// which connections to take. There this is a socket on loopback, to which the node relays them, so
-    /// the server sees every client as `127.0.0.1`.
+    /// the server sees every client as `127.0.0.1`. The same goes for a listener with `proxy_protocol`.
     ///
     /// It fails for a listener with a certificate.
     pub fn into_std(self) -> io::Result<TcpListener> {
         let acceptor = self.acceptor;
-        if acceptor.certificate.is_some() {
+        if acceptor.entrance.certificate.is_some() {
             return Err(io::Error::other(acceptor.plain_text_refusal()));
         }
-        let socket = if acceptor.is_shared {
+        let socket = if acceptor.is_shared || !acceptor.entrance.options.proxies.is_empty() {
             let own = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
             rustix::net::listen(&own, 4096)?;
             acceptor.runtime.spawn(relay_all(Arc::clone(&acceptor), own.local_addr()?).boxed());
@@ -42,7 +42,7 @@ impl Listener {
 }
 
 async fn relay_all(acceptor: Arc<Acceptor>, server: std::net::SocketAddr) {
-    while let Some((client, _)) = acceptor.accept().await {
+    while let Some(client) = acceptor.accept().await {
         let mut client = Connection::new(client, None, &acceptor, Speaks::Anything);
         let relay = async move {
             let mut server = TcpStream::connect(server).await?;

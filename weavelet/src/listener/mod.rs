@@ -10,6 +10,8 @@ mod for_actix;
 mod for_axum;
 mod for_std;
 mod kept;
+mod proxied;
+mod redirect;
 mod secured;
 mod websocket;
 
@@ -28,8 +30,9 @@ use weavelet_wire::transport::https::TlsAcceptor;
 use acceptor::Accepted;
 use follow::Speaks;
 
-pub(crate) use acceptor::{Acceptor, Diversion};
+pub(crate) use acceptor::{Acceptor, Diversion, Entrance};
 pub use connection::Connection;
+pub(crate) use redirect::serve_redirect;
 
 /// A TCP socket on which the outside world reaches a component. Clones share the socket.
 ///
@@ -44,9 +47,10 @@ pub use connection::Connection;
 /// | your own protocol | [`connections`](Self::connections), or [`accept`](Self::accept) |
 /// | any other server | [`into_std`](Self::into_std) or [`into_tokio`](Self::into_tokio) |
 ///
-/// For axum's `ConnectInfo<SocketAddr>`, pass `listener.tap_io(|_| {})`.
+/// For axum's `ConnectInfo<SocketAddr>`, pass `listener.tap_io(|_| {})`. Behind a balancer that is listed in
+/// `proxy_protocol`, that is the address of the balancer's client.
 ///
-/// If the topology gives the listener a certificate, axum, actix-web and `connections` serve TLS. All other
+/// If the topology gives the listener `domains` or a certificate, axum, actix-web and `connections` serve TLS. All other
 /// ways give bare TCP, and so fail then: such a listener never serves plain text.
 ///
 /// When the node stops, each WebSocket on those gets a Close frame with the status 1001, as
@@ -105,13 +109,13 @@ impl Listener {
     }
 
     async fn next_connection(&mut self, speaks: Speaks) -> Option<(Connection, SocketAddr)> {
-        if let Some(certificate) = self.acceptor.certificate.as_ref().filter(|_| self.tls.is_none())
+        if self.tls.is_none()
+            && let Some(tls) = self.acceptor.entrance.tls(self.protocols)
         {
-            let tls = certificate.acceptor(self.protocols);
             self.tls = Some(tls.map_err(|error| self.acceptor.fail(error.to_string())).ok()?);
         }
         let (stream, from) = self.acceptor.accept().await?;
-        Some((Connection::new(stream, self.tls.as_ref(), &self.acceptor, speaks), from))
+        Some((Connection::new((stream, from), self.tls.as_ref(), &self.acceptor, speaks), from))
     }
 }
 

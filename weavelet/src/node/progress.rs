@@ -59,7 +59,7 @@ impl Progress {
         self.0.change(|now| now.draining = true);
     }
 
-    pub(super) fn is_draining(&self) -> bool {
+    pub(crate) fn is_draining(&self) -> bool {
         self.0.read(|now| now.draining)
     }
 

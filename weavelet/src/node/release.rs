@@ -38,6 +38,13 @@ impl Release {
         self.file.as_ref()?.directive.as_ref()
     }
 
+    /// Whether it is this node's part to answer on `port`, as it is where no other release does.
+    #[cfg(feature = "acme")]
+    pub(crate) fn must_answer_on(&self, plan: &Plan, port: u16) -> bool {
+        self.is_live(plan)
+            || self.directive().is_some_and(|directive| !directive.served_ports.contains(&port))
+    }
+
     /// What this host has committed to.
     pub(crate) fn committed(&self) -> Option<&Committed> {
         self.directive()?.committed.as_ref()

@@ -53,6 +53,7 @@ impl Node {
             incarnation: self.incarnation.id,
             state: Some(self.state()),
             unreachable: self.first_unreachable(),
+            obstacle: self.obstacle(),
             blocked_secs: self.blocked_for().as_secs(),
             recent: lifetime.since(&self.vitals.marks.lock()[0]),
             lifetime,

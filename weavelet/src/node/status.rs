@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use tokio::time::Instant;
 use weavelet_wire::operator::control::{ComponentStatus, ListenerStatus, NodeStatus, RunStatus};
 use weavelet_wire::peer::handshake::State;
+use weavelet_wire::transport::https::Certificate;
 use weavelet_wire::transport::lifetime::Lifetime;
 
 use super::part::RunPhase;
@@ -53,12 +54,19 @@ impl Node {
         } else if !self.progress.has_started() {
             State::Starting
         } else if self.graph.components().any(|part| part.state() == State::Unhealthy)
-            || self.listeners().values().any(|acceptor| acceptor.obstacle().is_some())
+            || self.obstacle().is_some()
         {
             State::Unhealthy
         } else {
             State::Ready
         }
+    }
+
+    /// Why one of its listeners cannot serve, if any cannot.
+    pub(super) fn obstacle(&self) -> Option<String> {
+        self.listeners().iter().find_map(|(name, acceptor)| {
+            Some(format!("listener `{name}` cannot accept: {}", acceptor.obstacle()?))
+        })
     }
 
     /// A peer that it needs and cannot reach, with the reason.
@@ -88,14 +96,16 @@ impl Node {
             run: part.lifecycle.run_phase.lock().map(|phase| self.run_status(phase)),
             calls: self.graph.assembly.callees(&[part.id]).map(name).collect(),
         });
-        let listeners = self.listeners().iter().map(|(name, acceptor)| ListenerStatus {
-            name: name.clone(),
-            address: acceptor.address,
-            error: acceptor.obstacle(),
-            certificate: acceptor
-                .certificate
-                .as_ref()
-                .and_then(|certificate| certificate.lifetime()),
+        let listeners = self.listeners().iter().map(|(name, acceptor)| {
+            let certificate = acceptor.entrance.certificate.as_deref();
+            ListenerStatus {
+                name: name.clone(),
+                address: acceptor.address,
+                error: acceptor.obstacle(),
+                names: certificate.map(Certificate::names).unwrap_or_default(),
+                acme_error: certificate.and_then(|certificate| certificate.store()?.record().error),
+                certificate: certificate.and_then(Certificate::lifetime),
+            }
         });
         NodeStatus {
             identity: identity(&self.graph.plan),

@@ -11,13 +11,13 @@ use weavelet_wire::operator::rollout::LiveFile;
 use weavelet_wire::transport::https::Certificate;
 use weavelet_wire::transport::tls::Tls;
 use weaver_topology::launch::Addresses;
-use weaver_topology::{BindAddress, Plan};
+use weaver_topology::{BindAddress, HTTPS_DIR, ListenerOptions, Plan};
 
-use super::sockets::{self, Audience};
+use super::sockets::{self, Purpose};
 use super::{certificate, rollout};
 use crate::app::{AppSettings, Assembly};
 use crate::base::liveness;
-use crate::listener::Acceptor;
+use crate::listener::{Acceptor, Entrance, serve_redirect};
 use crate::network::peers::Peers;
 use crate::network::server::{Server, serve_admin};
 use crate::node::{Incarnation, Node, Setup};
@@ -31,8 +31,8 @@ pub(crate) struct Options {
     pub(crate) tls: Option<Arc<Tls>>,
     /// By the names of their listeners.
     pub(crate) certificates: BTreeMap<String, Arc<Certificate>>,
-    /// Sockets that are listening already, by the name of a listener or `admin`.
-    pub(crate) sockets: BTreeMap<String, TcpListener>,
+    /// Sockets that are listening already.
+    pub(crate) sockets: BTreeMap<Purpose, TcpListener>,
     pub(crate) state_dir: PathBuf,
     pub(crate) locks_singletons: bool,
     pub(crate) live_file: Option<PathBuf>,
@@ -88,24 +88,24 @@ impl BoundNode {
         } = options;
         let read = live_file.as_ref().map(|path| LiveFile::read(path).unwrap_or_default());
         let live = read.as_ref().map(|file| file.is_live(&plan.id, &plan.node));
-        let mut open = async |name: Option<&str>,
-                              purpose: String,
-                              address: &BindAddress,
-                              live,
-                              runtime: Handle| {
-            let audience = if name.is_some() { Audience::Clients } else { Audience::Peers };
-            let socket = match name.and_then(|name| sockets.remove(name)) {
+        let mut open = async |purpose: Purpose, address: &BindAddress, entrance: Entrance| {
+            let socket = match sockets.remove(&purpose) {
                 Some(socket) => socket.set_nonblocking(true).map(|()| socket),
-                None => sockets::bind(address, audience)
+                None => sockets::bind(address, &purpose)
                     .await
                     .and_then(tokio::net::TcpListener::into_std),
             };
+            let runtime = match purpose {
+                Purpose::Peers | Purpose::Admin => liveness::runtime(),
+                Purpose::Listener(_) | Purpose::Redirect(_) => Handle::current(),
+            };
             let _entered = runtime.enter();
+            let live = live.filter(|_| purpose != Purpose::Peers);
             let acceptor = socket.and_then(|socket| {
                 Acceptor::new(
                     tokio::net::TcpListener::from_std(socket)?,
                     live,
-                    name.and_then(|name| certificates.get(name).cloned()),
+                    entrance,
                     plan.limits,
                 )
             });
@@ -115,21 +115,24 @@ impl BoundNode {
         let mut admin = None;
         let mut listeners = BTreeMap::new();
         if let Some(address) = &plan.address {
-            own =
-                Some(open(None, "its peers".to_owned(), address, None, liveness::runtime()).await?);
+            own = Some(open(Purpose::Peers, address, Entrance::default()).await?);
         }
         if let Some(address) = &plan.admin {
-            admin = Some(
-                open(Some("admin"), "`admin`".to_owned(), address, live, liveness::runtime())
-                    .await?,
-            );
+            admin = Some(open(Purpose::Admin, address, Entrance::default()).await?);
         }
         for (name, address) in &plan.listeners {
-            listeners.insert(
-                name.clone(),
-                open(Some(name), format!("listener `{name}`"), address, live, Handle::current())
-                    .await?,
-            );
+            let options: ListenerOptions =
+                plan.listener_options.get(name).cloned().unwrap_or_default();
+            let mut redirect = None;
+            if let Some(address) = &options.redirect {
+                let entrance = Entrance { options: options.clone(), ..Entrance::default() };
+                redirect = Some(open(Purpose::Redirect(name.clone()), address, entrance).await?);
+            }
+            let certificate = certificates.get(name).cloned();
+            let entrance =
+                Entrance { options, certificate, redirect, https_dir: state_dir.join(HTTPS_DIR) };
+            let acceptor = open(Purpose::Listener(name.clone()), address, entrance).await?;
+            listeners.insert(name.clone(), acceptor);
         }
 
         let incarnation = Incarnation::new();
@@ -158,6 +161,13 @@ impl BoundNode {
         if let Some(acceptor) = &admin {
             serve_admin(&node, Arc::clone(acceptor));
         }
+        for acceptor in
+            node.listeners().values().filter(|acceptor| acceptor.entrance.redirect.is_some())
+        {
+            node.spawner.spawn(serve_redirect(Arc::clone(acceptor)));
+        }
+        #[cfg(feature = "acme")]
+        super::acme::keep_certificates(&node, tls.as_ref());
         if let Some(file) = live_file {
             rollout::take_part(&node, file, admin, tls.clone());
         }

@@ -5,11 +5,14 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use weavelet_wire::transport::acme::Store;
 use weavelet_wire::transport::https::Certificate;
 use weavelet_wire::transport::tls::Tls;
 use weaver_topology::launch::{self, Inspection, Launch, Layers, NodeLaunch, TaskLaunch};
 use weaver_topology::settings::{Secrets, has_met_literal_secret};
-use weaver_topology::{Config, Environment, ListenerTls, Manifest, Plan, Problem, Report};
+use weaver_topology::{
+    Config, Environment, HTTPS_DIR, ListenerOptions, Manifest, Plan, Problem, Report,
+};
 
 use super::{Options, sockets};
 use crate::app::{AppSettings, Assembly};
@@ -156,10 +159,20 @@ fn finish(
     let held = assembly.held_for(&assembly.roots(&plan));
     assembly.check_settings(&settings, |part| held[part], Secrets::All, report);
     let sockets = sockets::inherited(&plan, &node.sockets, report);
-    let load = |(name, files): (&String, &ListenerTls)| {
-        Some((name.clone(), Certificate::load(files).map_err(|problem| report.add(problem)).ok()?))
+    let state_dir = state_dir(&plan, report);
+    let load = |(name, options): (&String, &ListenerOptions)| {
+        let certificate = match &options.domains {
+            Some(domains) => {
+                Store::open(&state_dir.join(HTTPS_DIR), &plan.acme.directory, domains).into()
+            }
+            None => {
+                let loaded = Certificate::load(options.files.as_ref()?);
+                loaded.map_err(|problem| report.add(problem)).ok()?
+            }
+        };
+        Some((name.clone(), Arc::new(certificate)))
     };
-    let certificates = plan.listener_tls.iter().filter_map(load).collect();
+    let certificates = plan.listener_options.iter().filter_map(load).collect();
     let task = node.task.zip(plan.tasks.first()).map(|(launch, &task)| (task, launch.args.into()));
     if report.has_errors() {
         return None;
@@ -175,7 +188,6 @@ fn finish(
     if let Some(flaw) = tls.as_ref().and_then(Tls::flaw) {
         report.add(Problem::error(format!("peers will refuse this node: {flaw}"), help).warning());
     }
-    let state_dir = state_dir(&plan, report);
     let options = Options {
         locks_singletons: true,
         live_file: node.live_file,

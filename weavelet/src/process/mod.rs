@@ -1,5 +1,8 @@
 //! A node as a Unix process: its launch, its signals, its supervisor and its exit code.
 
+#[cfg(feature = "acme")]
+mod acme;
+mod ask;
 mod bound;
 mod certificate;
 mod launch;

@@ -18,19 +18,49 @@ const ADDRESS_TIMEOUT: Duration = Duration::from_secs(60);
 const EVERY_INTERFACE: [IpAddr; 2] =
     [IpAddr::V6(Ipv6Addr::UNSPECIFIED), IpAddr::V4(Ipv4Addr::UNSPECIFIED)];
 
-/// Who connects to a socket.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Audience {
+/// What a socket of a node is for.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Purpose {
     Peers,
-    Clients,
+    Admin,
+    Listener(String),
+    /// With the name of its listener.
+    Redirect(String),
 }
 
-/// The sockets that systemd or `weaver` passed in, by name. No child will inherit them.
+impl Purpose {
+    /// A redirect is passed under the name of its listener. So a release that moves a listener from HTTP to
+    /// HTTPS shares the plain socket with the release before it.
+    fn of(name: &str, port: u16, plan: &Plan) -> Option<Self> {
+        let redirect =
+            plan.listener_options.get(name).and_then(|options| options.redirect.as_ref());
+        if redirect.is_some_and(|address| address.port == port) {
+            Some(Self::Redirect(name.to_owned()))
+        } else if plan.listeners.contains_key(name) {
+            Some(Self::Listener(name.to_owned()))
+        } else {
+            (name == "admin" && plan.admin.is_some()).then_some(Self::Admin)
+        }
+    }
+}
+
+impl std::fmt::Display for Purpose {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Peers => f.write_str("its peers"),
+            Self::Admin => f.write_str("`admin`"),
+            Self::Listener(name) => write!(f, "listener `{name}`"),
+            Self::Redirect(name) => write!(f, "the `redirect` of listener `{name}`"),
+        }
+    }
+}
+
+/// The sockets that systemd or `weaver` passed in. No child will inherit them.
 pub(super) fn inherited(
     plan: &Plan,
     passed: &[(String, RawFd)],
     report: &mut Report,
-) -> BTreeMap<String, TcpListener> {
+) -> BTreeMap<Purpose, TcpListener> {
     static TAKEN: AtomicBool = AtomicBool::new(false);
     let mut sockets = BTreeMap::new();
     if TAKEN.swap(true, Ordering::SeqCst) {
@@ -46,13 +76,13 @@ pub(super) fn inherited(
         // SAFETY: the process that started this one opened the descriptor for it and named it in the
         // environment. The flag and the map above see to it that each is taken once.
         let socket = unsafe { Socket::from_raw_fd(fd) };
-        let is_tcp = socket.local_addr().is_ok_and(|address| address.as_socket().is_some())
+        let address = socket.local_addr().ok().and_then(|address| address.as_socket());
+        let purpose = address.and_then(|address| Purpose::of(&name, address.port(), plan));
+        if let Some(purpose) = purpose.filter(|purpose| !sockets.contains_key(purpose))
             && socket.r#type().is_ok_and(|kind| kind == Type::STREAM)
-            && socket.set_cloexec(true).is_ok();
-        let is_known =
-            plan.listeners.contains_key(&name) || name == "admin" && plan.admin.is_some();
-        if is_tcp && is_known && !sockets.contains_key(&name) {
-            sockets.insert(name, socket.into());
+            && socket.set_cloexec(true).is_ok()
+        {
+            sockets.insert(purpose, socket.into());
             continue;
         }
         // The descriptor stays open, since the app itself may have a use for it.
@@ -67,12 +97,12 @@ pub(super) fn inherited(
 
 pub(super) async fn bind(
     address: &BindAddress,
-    audience: Audience,
+    purpose: &Purpose,
 ) -> io::Result<tokio::net::TcpListener> {
     let deadline = tokio::time::Instant::now() + ADDRESS_TIMEOUT;
     let mut has_warned = false;
     loop {
-        match try_bind(address, audience).await {
+        match try_bind(address, purpose).await {
             Err(error)
                 if error.kind() == ErrorKind::AddrNotAvailable
                     && tokio::time::Instant::now() < deadline =>
@@ -92,15 +122,12 @@ pub(super) async fn bind(
 /// Whether a name with these addresses stands for the whole machine. Debian lists a machine's own name
 /// under 127.0.1.1, and some clouds under 127.0.0.1, where no other host would find it. The latter is
 /// also how a listener is given a private name, so it counts only for peers, whom TLS tells apart.
-fn is_this_machine(ips: &[IpAddr], audience: Audience) -> bool {
+fn is_this_machine(ips: &[IpAddr], purpose: &Purpose) -> bool {
     let is_debians = ips.contains(&Ipv4Addr::new(127, 0, 1, 1).into());
-    ips.iter().all(IpAddr::is_loopback) && (is_debians || audience == Audience::Peers)
+    ips.iter().all(IpAddr::is_loopback) && (is_debians || *purpose == Purpose::Peers)
 }
 
-async fn try_bind(
-    address: &BindAddress,
-    audience: Audience,
-) -> io::Result<tokio::net::TcpListener> {
+async fn try_bind(address: &BindAddress, purpose: &Purpose) -> io::Result<tokio::net::TcpListener> {
     let choices: Vec<IpAddr> = match &address.host {
         None => EVERY_INTERFACE.to_vec(),
         Some(Host::Ip(ip)) => vec![*ip],
@@ -112,7 +139,7 @@ async fn try_bind(
             let found =
                 found.map_err(|error| io::Error::new(ErrorKind::AddrNotAvailable, error))?;
             let mut ips: Vec<IpAddr> = found.map(|address| address.ip()).collect();
-            if is_this_machine(&ips, audience) {
+            if is_this_machine(&ips, purpose) {
                 EVERY_INTERFACE.to_vec()
             } else {
                 ips.sort_by_key(|ip| (ip.is_loopback(), ip.is_ipv6()));
@@ -150,7 +177,7 @@ fn listen(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
 pub(super) fn explain(
     error: &io::Error,
     node: &NodeName,
-    purpose: &str,
+    purpose: &Purpose,
     address: &BindAddress,
 ) -> Error {
     let remedy = match error.kind() {

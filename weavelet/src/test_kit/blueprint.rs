@@ -150,6 +150,7 @@ impl Built {
             name: name(Some(id)),
             dial: vec![DialAddress::from(*address)],
             components: vec![id],
+            domains: Vec::new(),
         });
         let listeners = own.into_iter().flat_map(|id| self.assembly.parts[id].listeners());
         Plan {

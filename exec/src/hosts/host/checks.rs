@@ -20,10 +20,7 @@ impl Host {
         let mut report = Report::default();
         let topology = Topology::read(&path, &mut report).ok_or(report)?;
         for service in self.services_of(of, nodes)? {
-            let node = topology.nodes.iter().find(|node| node.name.value == service.node);
-            let has_tls = |check: &HttpCheck| {
-                node.is_some_and(|node| node.listener_tls.contains_key(&check.listener))
-            };
+            let manner = |check| check::Manner::of(&topology, Some(&service.node), check);
             let socket = self.names.handoff_socket(&service.node, service.slot);
             let is_own = |check: &&HttpCheck| {
                 service.sockets.iter().any(|unit| Names::listener_of(unit) == check.listener)
@@ -35,7 +32,7 @@ impl Host {
                     .iter()
                     .map(|check| {
                         scope.spawn(|| {
-                            check::ask(check, connect(&socket, &check.listener), has_tls(check))
+                            check::ask(check, connect(&socket, &check.listener), manner(check))
                         })
                     })
                     .collect();

@@ -58,9 +58,9 @@ impl Host {
         let all = self.units(&services).into_iter().zip(self.are_up(&services)?);
         let outdated: Vec<String> = all.filter(|(_, is_up)| !is_up).map(|(unit, _)| unit).collect();
         // A socket that a restarted node no longer uses may hold the port of its new one.
-        if !systemd::unused_sockets(&self.names)?.is_empty() {
+        if !systemd::unused_units(&self.names)?.is_empty() {
             systemd::systemctl(&["stop"], &outdated)?;
-            systemd::remove_unused_sockets(&self.names)?;
+            systemd::remove_unused_units(&self.names)?;
         }
         // Together, so that systemd orders them. The target starts whatever else it wants.
         systemd::systemctl(&["restart", "--no-block"], &outdated)?;
@@ -120,7 +120,7 @@ impl Host {
         ensure!(have_stopped || !wait.is_last, "{} will not stop", units.join(", "));
         if have_stopped {
             systemd::remove(&units)?;
-            systemd::remove_unused_sockets(&self.names)?;
+            systemd::remove_unused_units(&self.names)?;
         }
         Ok(have_stopped)
     }

@@ -225,12 +225,16 @@ impl Host {
     fn clean(&self, inbox: &Inbox, spare: usize) -> Result<()> {
         self.collect_tasks(false)?;
         self.remove_guard()?;
-        systemd::remove_unused_sockets(&self.names)?;
+        systemd::remove_unused_units(&self.names)?;
         systemd::reload(&self.names)?;
         let services = systemd::services(&self.names)?;
         self.home.prune(spare, &services)?;
         if services.is_empty() {
             self.drop_secrets()?;
+            // After a first deploy that has failed, the next must find what was ordered or refused.
+            if self.home.history()?.is_some() {
+                home::remove(&self.state_dir().join(weaver_topology::HTTPS_DIR))?;
+            }
         }
         inbox.prune()?;
         inbox.fill_reserve()?;
@@ -240,7 +244,7 @@ impl Host {
     fn purge(&self, inbox: &Inbox) -> Result<()> {
         self.collect_tasks(true)?;
         self.remove_guard()?;
-        systemd::remove_unused_sockets(&self.names)?;
+        systemd::remove_unused_units(&self.names)?;
         systemd::reload(&self.names)?;
         home::remove(&self.home.dir)?;
         home::remove(&inbox.dir)?;

@@ -85,7 +85,8 @@ impl Host {
             return Some(Unfit::Crashed);
         }
         let is_up = self.is_up(service, properties);
-        let Ok(NodeReport { state, unreachable, lacking, .. }) = self.report(service) else {
+        let Ok(NodeReport { state, unreachable, lacking, obstacle, .. }) = self.report(service)
+        else {
             return Some(if is_up {
                 Unfit::Silent
             } else {
@@ -100,7 +101,8 @@ impl Host {
         };
         let peer = unreachable.or_else(|| Some(format!("`{}`", lacking.first()?)));
         let condition = format!(
-            "{state}{}",
+            "{state}{}{}",
+            obstacle.map(|obstacle| format!(" ({obstacle})")).unwrap_or_default(),
             peer.map(|peer| format!(", but cannot reach {peer}")).unwrap_or_default()
         );
         if is_up {

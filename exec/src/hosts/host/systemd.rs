@@ -151,18 +151,26 @@ pub(super) fn remove(units: &[String]) -> Result<()> {
     units.iter().try_for_each(|unit| Ok(std::fs::remove_file(Path::new(DIR).join(unit))?))
 }
 
-pub(super) fn unused_sockets(names: &Names) -> Result<Vec<String>> {
+/// The sockets, and the units that bring certificates, which no node has any more.
+pub(super) fn unused_units(names: &Names) -> Result<Vec<String>> {
     let sockets = services(names)?.into_iter().map(|service| service.sockets);
     let used = Vec::from_iter(
         sockets.chain(rendered(names)?.into_values().map(|unit| unit.sockets)).flatten(),
     );
+    let is_wanted = |unit: &str, service: String| {
+        let text = std::fs::read_to_string(Path::new(DIR).join(service)).unwrap_or_default();
+        values(&text, "Wants").any(|wanted| wanted == unit)
+    };
     let mut units = installed(names)?;
-    units.retain(|unit| unit.ends_with(".socket") && !used.contains(unit));
+    units.retain(|unit| match Names::renewed_by(unit) {
+        Some(service) => !is_wanted(unit, service),
+        None => unit.ends_with(".socket") && !used.contains(unit),
+    });
     Ok(units)
 }
 
-pub(super) fn remove_unused_sockets(names: &Names) -> Result<()> {
-    remove(&unused_sockets(names)?)
+pub(super) fn remove_unused_units(names: &Names) -> Result<()> {
+    remove(&unused_units(names)?)
 }
 
 /// Has the target want the installed services, or removes it if there are none, and tells systemd.

@@ -3,7 +3,7 @@
 mod credentials;
 mod text;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
@@ -11,7 +11,8 @@ use anyhow::Result;
 use weavelet_wire::operator::rollout::handoff;
 use weaver_topology::launch::Overrides;
 use weaver_topology::{
-    BindAddress, Deployment, Host, Node, NodeName, Slot, TlsDir, Topology, credential, graph,
+    BindAddress, Deployment, HTTPS_DIR, Host, Node, NodeName, PrivateFile, Slot, TlsDir, Topology,
+    credential, graph,
 };
 
 use crate::app::release::slug;
@@ -53,6 +54,7 @@ pub(crate) struct Install {
 pub(crate) struct Names(String);
 
 const PREFIX: &str = "weaver-";
+const RENEWER: &str = ".renew.service";
 
 impl Names {
     pub(crate) fn of(app: &str) -> Self {
@@ -113,6 +115,22 @@ impl Names {
         socket.split('.').nth(1).unwrap_or_default()
     }
 
+    /// The port that a socket unit listens on.
+    pub(crate) fn port_of(socket: &str) -> Option<u16> {
+        socket.strip_suffix(".socket")?.rsplit(['.', '-']).next()?.parse().ok()
+    }
+
+    /// The unit that brings a node the renewed certificate files of its host.
+    pub(crate) fn renewer(service: &str) -> String {
+        format!("{}{RENEWER}", service.strip_suffix(".service").unwrap_or(service))
+    }
+
+    /// The service that this unit brings certificates to, if it is such a unit.
+    pub(crate) fn renewed_by(unit: &str) -> Option<String> {
+        let service = unit.strip_suffix(RENEWER).filter(|service| service.contains('.'))?;
+        Some(format!("{service}.service"))
+    }
+
     pub(crate) fn owns(&self, unit: &str) -> bool {
         unit.strip_prefix(&self.0).is_some_and(|rest| rest.starts_with('.'))
     }
@@ -162,19 +180,20 @@ pub(crate) fn guard(names: &Names, weaver: &Path, trial: &Path) -> Result<String
     ))
 }
 
-/// A node's listeners and its `admin`, each with its `ListenStream=` if systemd can bind it.
+/// A node's listeners, their redirects and its `admin`, each with its `ListenStream=` if systemd can bind it.
 pub(crate) fn sockets(
     node: &Node,
 ) -> impl Iterator<Item = (&str, &weaver_topology::Located<BindAddress>, Option<String>)> {
-    let listeners = node.listeners.iter().map(|(name, address)| (name.as_str(), address));
-    listeners.chain(node.admin.iter().map(|address| ("admin", address))).map(|(name, address)| {
-        let stream = match &address.host {
-            None => Some(address.port.to_string()),
-            Some(Host::Ip(ip)) => Some(SocketAddr::new(*ip, address.port).to_string()),
-            Some(host) => host.is_loopback().then(|| format!("127.0.0.1:{}", address.port)),
-        };
-        (name, address, stream.filter(|_| address.port != 0))
-    })
+    node.client_addresses().chain(node.admin.iter().map(|address| ("admin", address))).map(
+        |(name, address)| {
+            let stream = match &address.host {
+                None => Some(address.port.to_string()),
+                Some(Host::Ip(ip)) => Some(SocketAddr::new(*ip, address.port).to_string()),
+                Some(host) => host.is_loopback().then(|| format!("127.0.0.1:{}", address.port)),
+            };
+            (name, address, stream.filter(|_| address.port != 0))
+        },
+    )
 }
 
 /// A `ListenStream=`, as a topology would write it.
@@ -227,8 +246,12 @@ pub(crate) fn of_node(
 
     let credentials =
         credentials(deployment, Some(own), install, |name| deployment.reads(node, name))?;
+    let unit = names.service(&own.name, slot);
+    let renewer = renewer(deployment, own, &unit, install)?;
+    let wanted = renewer.iter().map(|_| Names::renewer(&unit));
     let mut service = sandbox(deployment, install, credentials)?;
     service
+        .set("Wants", ["network-online.target".to_owned()].into_iter().chain(wanted))
         .set("Description", [raw(&format!("Node {} of {app} (Weaver)", own.name.value))?])
         .set("After", ["network-online.target".to_owned()].into_iter().chain(callees))
         .set("PartOf", [names.target()].into_iter().chain(units.keys().cloned()))
@@ -245,8 +268,56 @@ pub(crate) fn of_node(
                 .map(|secs| (secs + 30).max(90).to_string()),
         )
         .set("WantedBy", [names.target()]);
-    units.insert(names.service(&own.name, slot), service.finish());
+    units.extend(renewer.map(|text| (Names::renewer(&unit), text)));
+    units.insert(unit, service.finish());
     Ok(units)
+}
+
+/// The certificates and keys of a node's listeners that the host keeps itself.
+fn files_on_host(node: &Node) -> impl Iterator<Item = &PrivateFile> {
+    node.certificate_files().filter(|(_, tls)| !tls.is_shipped).flat_map(|(_, tls)| tls.files())
+}
+
+/// The unit that lets the node in `service` see those files after a renewal, if it has any.
+///
+/// systemd reads credentials as root, but only when a unit starts. So this one starts again and again, in
+/// the node's sandbox, and copies its credentials to where the node looks for them.
+fn renewer(
+    deployment: &Deployment,
+    node: &Node,
+    service: &str,
+    install: &Install,
+) -> Result<Option<String>> {
+    let paths =
+        files_on_host(node).map(|file| utf8(&file.path)).collect::<Result<BTreeSet<_>>>()?;
+    if paths.is_empty() {
+        return Ok(None);
+    }
+    let load = |path: &&str| raw(&format!("{}:{path}", credential::for_file(path)));
+    let copies = paths
+        .iter()
+        .map(|path| format!(" ${{CREDENTIALS_DIRECTORY}}/{}", credential::for_file(path)));
+    let copies = String::from_iter(copies);
+    let description = format!(
+        "Renewed certificates for node {} of {} (Weaver)",
+        node.name.value,
+        deployment.name()
+    );
+    let mut unit = sandbox(deployment, install, paths.iter().map(load).collect::<Result<_>>()?)?;
+    unit.without_comments()
+        .set("Description", [raw(&description)?])
+        .set("PartOf", [service.to_owned()])
+        .set("Type", ["exec".to_owned()])
+        .set(
+            "ExecStart",
+            [format!("install -C -D -m 600 -t ${{STATE_DIRECTORY}}/{HTTPS_DIR}{copies}")],
+        )
+        .set("RestartSec", ["15".to_owned()])
+        .set("LogLevelMax", ["warning".to_owned()]);
+    for key in ["Wants", "After", "WatchdogSec", "WorkingDirectory", "NonBlocking", "WantedBy"] {
+        unit.set(key, []);
+    }
+    Ok(Some(unit.finish()))
 }
 
 /// The service that runs the release task with index `task` once, in the same sandbox as a node. With
@@ -385,13 +456,8 @@ fn credentials(
             .map(|(n, p)| (n.to_owned(), p)),
         );
     }
-    let on_host =
-        node.iter().flat_map(|node| node.listener_tls.values()).filter(|tls| !tls.is_shipped);
-    files.extend(
-        on_host
-            .flat_map(|tls| tls.files())
-            .map(|file| (file.credential.clone(), file.path.value.clone())),
-    );
+    let on_host = node.into_iter().flat_map(files_on_host);
+    files.extend(on_host.map(|file| (file.credential.clone(), file.path.value.clone())));
     let in_files = install.secrets.iter().cloned();
     // Only later versions of systemd look in this directory by themselves.
     let stored = deployment

@@ -8,6 +8,7 @@ const RESOURCES: [&str; 3] = ["cpu", "memory", "ephemeral-storage"];
 
 pub(super) fn check(deployment: &Deployment, report: &mut Report) {
     let nodes = &deployment.topology.nodes;
+    deployment.topology.check_listeners_for_kubernetes(report);
     for (index, node) in nodes.iter().enumerate() {
         check_resources(&node.kube, report);
         check_volumes(&node.kube, report);

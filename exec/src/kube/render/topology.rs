@@ -27,18 +27,25 @@ pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
         more.extend(lists.map(|(key, list)| (key.to_owned(), list.into())));
         let mut listeners = Vec::new();
         for (name, port) in &ports.listeners {
-            if !node.listener_tls.contains_key(name)
-                && deployment.topology.kube.exposure(name).tls_secret.is_none()
-            {
+            let options = node.listener_options.get(name).cloned().unwrap_or_default();
+            let mut table = Vec::new();
+            if options.has_tls() || deployment.topology.kube.exposure(name).tls_secret.is_some() {
+                table.extend(["cert", "key"].map(|what| {
+                    let file = credential::for_listener(&node.name, name, what);
+                    (what, format!("{}/{file}", volumes::SECRETS).into())
+                }));
+            }
+            if !options.proxies.is_empty() {
+                let networks = Vec::from_iter(options.proxies.iter().map(ToString::to_string));
+                table.push(("proxy_protocol", networks.into()));
+            }
+            if table.is_empty() {
                 listeners.push((name.clone(), format!(":{port}")));
                 continue;
             }
-            let [cert, key] = ["cert", "key"].map(|what| {
-                format!("{}/{}", volumes::SECRETS, credential::for_listener(&node.name, name, what))
-            });
-            let values = [("address", format!(":{port}")), ("cert", cert), ("key", key)];
+            table.insert(0, ("address", format!(":{port}").into()));
             more.extend(
-                values.map(|(key, value)| (format!("listeners.{name}.{key}"), value.into())),
+                table.into_iter().map(|(key, value)| (format!("listeners.{name}.{key}"), value)),
             );
         }
         let components = node.components.iter().map(|name| name.value.clone()).collect();

@@ -235,14 +235,11 @@ impl<'a> Trial<'a> {
                 let Some(pod) = pods.iter().find(|pod| pod.node() == workload.node()) else {
                     continue;
                 };
-                let has_tls = topology.kube.exposure(&check.listener).tls_secret.is_some()
-                    || topology.nodes.iter().any(|node| {
-                        pod.node().as_ref() == Some(&node.name.value)
-                            && node.listener_tls.contains_key(&check.listener)
-                    });
+                let mut manner = check::Manner::of(topology, pod.node().as_ref(), check);
+                manner.has_tls |= topology.kube.exposure(&check.listener).tls_secret.is_some();
                 let address = self.tunnels.to(pod, &port).await?;
                 let check = check.clone();
-                let asking = move || check::ask(&check, TcpStream::connect(address), has_tls);
+                let asking = move || check::ask(&check, TcpStream::connect(address), manner);
                 if let Err(cause) = tokio::task::spawn_blocking(asking).await? {
                     return Err(self.failure(pod, &cause).await);
                 }

@@ -6,11 +6,11 @@ use bytes::Bytes;
 use tonic::Status;
 use weavelet_wire::operator::control::{
     self, ChangeLogFilter, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics,
-    GetProfile, GetSpans, GetStatus, PauseRounds, Request as _, ShedConnections,
+    GetProfile, GetSpans, GetStatus, PauseRounds, Request as _, ShareCertificate, ShedConnections,
 };
 
 use super::messages::{read, respond};
-use super::{Client, HttpRequest, HttpResponse, Server, external};
+use super::{Client, HttpRequest, HttpResponse, Server, certificates, external};
 use crate::telemetry::{logs, metrics, profile, trace};
 
 pub(super) async fn serve(
@@ -20,7 +20,11 @@ pub(super) async fn serve(
 ) -> Result<HttpResponse, Status> {
     let node = &server.node;
     let path = request.uri().path().to_owned();
-    let limit = if path == GetKey::PATH { node.graph.plan.limits.max_message.0 } else { 4096 };
+    let limit = match path.as_str() {
+        GetKey::PATH => node.graph.plan.limits.max_message.0,
+        ShareCertificate::PATH => certificates::MAX_REQUEST,
+        _ => 4096,
+    };
     let body = read(request, limit, |_| Ok(())).await?;
     let _active = client.activity.begin_request();
     let answer = match path.as_str() {
@@ -34,6 +38,9 @@ pub(super) async fn serve(
                 Ok(is_own.then(|| node.release.change(|release| release.compare(from))).flatten())
             };
             answer(&body, compare).await
+        }
+        ShareCertificate::PATH => {
+            answer(&body, async |request| certificates::share(node, client, request).await).await
         }
         GetMethods::PATH => answer(&body, async |GetMethods {}| Ok(node.graph.offers())).await,
         GetKey::PATH => {

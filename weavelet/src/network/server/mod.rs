@@ -5,6 +5,7 @@
 mod admin;
 mod answers;
 mod calls;
+mod certificates;
 mod connections;
 mod control;
 mod external;
@@ -30,7 +31,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tonic::body::Body;
-use weavelet_wire::operator::control::{CompareRelease, Request as _};
+use weavelet_wire::operator::control::{CompareRelease, Request as _, ShareCertificate};
 use weavelet_wire::peer::preface::{self, Preface};
 use weavelet_wire::peer::pulse;
 use weavelet_wire::transport::executor::Executor;
@@ -242,7 +243,7 @@ impl Server {
         if path.starts_with("/grpc.health.") {
             return Ok(health::serve(Arc::clone(&self.node), request, &client).await);
         }
-        if path != CompareRelease::PATH {
+        if ![CompareRelease::PATH, ShareCertificate::PATH].contains(&path) {
             client.require_operator()?;
         }
         if path.starts_with("/weaver.v1.Control/") {

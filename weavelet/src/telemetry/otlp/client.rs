@@ -8,15 +8,14 @@ use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderName, HeaderValue, TE};
 use http_body_util::{BodyExt, Full, Limited};
-use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::ClientConfig;
 use weavelet_wire::root_cause;
-use weavelet_wire::transport::{crypto, pem};
+use weavelet_wire::transport::pem;
 
 use super::{Acknowledgement, Destination};
+use crate::base::outbound::{self, Connector};
 
 /// What gRPC puts before a message: a flag for compression, and the length.
 const GRPC_PREFIX: usize = 5;
@@ -24,13 +23,12 @@ const MAX_RESPONSE: usize = 1 << 20;
 
 pub(super) struct Collector {
     pub(super) destination: Destination,
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    client: Client<Connector, Full<Bytes>>,
 }
 
 impl Collector {
     pub(super) fn new(destination: Destination) -> Result<Self, String> {
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls_config(&destination)?);
-        let connector = connector.https_or_http().enable_all_versions().build();
+        let connector = outbound::connector(tls_config(&destination)?);
         let client =
             Client::builder(TokioExecutor::new()).http2_only(destination.grpc).build(connector);
         Ok(Self { destination, client })
@@ -100,19 +98,9 @@ fn tls_config(
         weaver_topology::read_regular(path)
             .map_err(|error| format!("cannot read {}: {error}", path.display()))
     };
-    let builder = ClientConfig::builder_with_provider(crypto::provider())
-        .with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| error.to_string())?;
-    let mut roots = RootCertStore::empty();
-    if let Some(path) = authorities {
-        let found = pem::certificates(&read(path)?, path).map_err(|invalid| invalid.to_string())?;
-        roots.add_parsable_certificates(found);
-    }
-    let builder = if authorities.is_none() && uri.scheme_str() == Some("https") {
-        builder.with_native_roots().map_err(|error| format!("no root certificates: {error}"))?
-    } else {
-        builder.with_root_certificates(roots)
-    };
+    let roots = authorities.as_deref().map(read).transpose()?;
+    let builder =
+        outbound::trusting(&uri.to_string(), roots.as_deref().zip(authorities.as_deref()))?;
     let Some((cert, key)) = identity else { return Ok(builder.with_no_client_auth()) };
     let (chain, private) = pem::identity((&read(cert)?, cert), (&read(key)?, key))
         .map_err(|invalid| invalid.to_string())?;

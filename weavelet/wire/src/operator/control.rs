@@ -9,6 +9,7 @@ use weaver_topology::NodeName;
 use super::rollout::{Committed, NodeReport, Standing};
 use super::telemetry::{Family, LogEntry, Span};
 use crate::peer::handshake::{Identity, Offer, State};
+use crate::transport::acme::Record;
 use crate::transport::dial::Channel;
 use crate::transport::grpc::RawCodec;
 use crate::transport::lifetime::Lifetime;
@@ -16,7 +17,8 @@ use crate::transport::lifetime::Lifetime;
 /// The largest answer that the CLI accepts.
 const MAX_RESPONSE: usize = 256 << 20;
 
-/// A question for a node. Under TLS only the operator may ask any but [`CompareRelease`].
+/// A question for a node. Under TLS only the operator may ask, except for
+/// [`CompareRelease`] and [`ShareCertificate`].
 pub trait Request: Serialize + DeserializeOwned {
     /// The path of its RPC.
     const PATH: &'static str;
@@ -116,6 +118,28 @@ requests! {
         /// The asker.
         pub from: OutdatedNode,
     } => Option<Committed>, at "Release";
+}
+
+/// Sends a replica's record of a certificate to another, and asks for that one's. Only a node that has
+/// a listener with the same names may.
+#[derive(Serialize, Deserialize)]
+pub struct ShareCertificate {
+    /// The asker's.
+    pub record: Record,
+}
+
+impl Request for ShareCertificate {
+    const PATH: &'static str = "/weaver.v1.Control/Certificate";
+    type Response = SharedCertificate;
+}
+
+/// What a replica knows of a certificate.
+#[derive(Serialize, Deserialize)]
+pub struct SharedCertificate {
+    /// The later of its own record and the asker's.
+    pub record: Record,
+    /// The incarnation of the process on its host that is ordering, or is about to.
+    pub orderer: Option<u64>,
 }
 
 /// Part of a sequence of which a node keeps only the end.
@@ -273,7 +297,13 @@ pub struct ListenerStatus {
     /// Why it cannot accept, if it cannot.
     #[serde(default)]
     pub error: Option<String>,
-    /// When its certificate is valid, if it serves TLS.
+    /// The names of its certificate, if it serves TLS.
+    #[serde(default)]
+    pub names: Vec<String>,
+    /// Why the last attempt to get a certificate by ACME has failed, unless one has succeeded since.
+    #[serde(default)]
+    pub acme_error: Option<String>,
+    /// When its certificate is valid, if it has one.
     #[serde(flatten)]
     pub certificate: Option<Lifetime>,
 }

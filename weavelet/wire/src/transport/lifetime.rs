@@ -1,11 +1,24 @@
 //! When a certificate is valid, and when it is time to warn of its end.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use rustls::pki_types::UnixTime;
 use serde::{Deserialize, Serialize};
 use weaver_topology::count;
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
+
+/// The time, in seconds since 1970.
+pub fn now() -> u64 {
+    UnixTime::now().as_secs()
+}
+
+/// Such a time, as people read it.
+pub fn show(secs: u64) -> impl std::fmt::Display {
+    // A time beyond the year 9999 could not be shown.
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(secs.min(1 << 37)))
+}
 
 /// Both times are in seconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,11 +42,16 @@ impl Lifetime {
 
     /// Why the certificate is not valid now, if it is not.
     pub(crate) fn flaw(self) -> Option<&'static str> {
-        match UnixTime::now().as_secs() {
+        match now() {
             now if now > self.ends => Some("the certificate has expired"),
             now if now < self.begins => Some("the certificate is not valid yet"),
             _ => None,
         }
+    }
+
+    /// When a third of it is left, and so it is time to renew.
+    pub fn due(self) -> u64 {
+        self.ends - self.ends.saturating_sub(self.begins) / 3
     }
 
     /// A warning about the certificate of a node or of the operator, as the end of a sentence about it.
@@ -50,7 +68,7 @@ impl Lifetime {
 
     /// Says that it has expired, or how soon it will, if it is time to say so.
     pub fn nearing_end(self) -> Option<String> {
-        self.nearing_end_at(UnixTime::now().as_secs())
+        self.nearing_end_at(now())
     }
 
     /// Tools renew when a third of the life is left, so at a quarter they are late.

@@ -1,5 +1,6 @@
 //! How bytes get from one process to another: names, sockets, TLS and HTTP.
 
+pub mod acme;
 pub(crate) mod cause;
 pub mod crypto;
 pub mod dial;

@@ -15,7 +15,7 @@ use crate::gate::Run;
 use crate::gate::evidence::{Outlook, PATIENCE};
 use crate::hosts::state::{Deployed, History};
 use crate::hosts::trial::{self, Trial};
-use crate::hosts::units;
+use crate::hosts::units::{self, Names};
 use judge::Judge;
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -236,13 +236,19 @@ impl Host {
 
     /// Tells the nodes what follows from the history and the trial.
     pub(super) fn publish(&self, _: &Exclusive) -> Result<()> {
+        let services = systemd::services(&self.names)?;
         let mut file = trial::live_file(
             self.home.history()?.as_ref(),
             self.home.trial()?.map(|(_, trial)| trial).as_ref(),
-            &systemd::services(&self.names)?,
+            &services,
             |service| self.names.handoff_socket(&service.node, service.slot),
         );
+        let live = services.into_iter().filter(|service| file.is_live(&service.id, &service.node));
+        let rendered = systemd::rendered(&self.names)?.into_values().map(|unit| unit.sockets);
+        let sockets = live.map(|service| service.sockets).chain(rendered).flatten();
+        let served_ports = sockets.filter_map(|socket| Names::port_of(&socket)).collect();
         if let Some(directive) = &mut file.directive {
+            directive.served_ports = served_ports;
             directive.arriving = self.home.arriving()?;
         }
         write_file(&self.home.live_file(), file.to_string(), Mode::Public)

@@ -27,7 +27,7 @@ pub(in crate::kube::render) fn is_claimed(kube: &Kube, path: &str) -> bool {
 /// The keys of the app's Secret that this pod reads as files.
 fn secret_files(pod: &Pod<'_>) -> BTreeSet<String> {
     let Deployment { config, topology, .. } = pod.deployment;
-    let listeners = pod.node().listener_tls.iter();
+    let listeners = pod.node().certificate_files();
     let listeners = listeners.filter(|(name, _)| topology.kube.exposure(name).tls_secret.is_none());
     let files = config.private_files().chain(listeners.flat_map(|(_, tls)| tls.files()).cloned());
     let all = files.map(|file| file.credential).chain(config.secret_credentials());

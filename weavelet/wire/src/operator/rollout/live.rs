@@ -38,6 +38,9 @@ pub struct Directive {
     pub share: Option<Share>,
     /// By their short names, the singletons that are moving here, and may still run on another host.
     pub arriving: Vec<String>,
+    /// The ports on which some node accepts. On any other, a node that stands by must answer an
+    /// authority's challenges itself.
+    pub served_ports: Vec<u16>,
 }
 
 /// A release that a host has committed to.

@@ -25,6 +25,8 @@ pub struct NodeReport {
     pub state: Option<State>,
     /// A peer that it needs and cannot reach, with the reason.
     pub unreachable: Option<String>,
+    /// Why one of its listeners cannot serve.
+    pub obstacle: Option<String>,
     /// For how long none of the app's workers has been free, if that is more than a moment.
     pub blocked_secs: u64,
     /// Since it started.

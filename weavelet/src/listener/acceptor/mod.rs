@@ -1,5 +1,7 @@
 //! The runtime's side of a listening socket, which it can pause and close.
 
+mod entrance;
+
 use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
@@ -18,12 +20,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use weavelet_wire::operator::rollout::{Served, handoff};
 use weavelet_wire::os::descriptors;
-use weavelet_wire::transport::https::Certificate;
 use weaver_topology::Limits;
 
 use super::clients;
 use super::kept::KeptConnections;
 use crate::base::watched::Watched;
+
+pub(crate) use entrance::Entrance;
 
 /// As many as the kernel queues for the socket itself.
 const MAX_HANDED_IN: usize = 4096;
@@ -38,7 +41,7 @@ pub(super) type Accepted = (TcpStream, SocketAddr);
 
 pub(crate) struct Acceptor {
     pub(crate) address: SocketAddr,
-    pub(crate) certificate: Option<Arc<Certificate>>,
+    pub(crate) entrance: Entrance,
     /// Whether another release may accept from the same socket.
     pub(super) is_shared: bool,
     pub(super) runtime: Handle,
@@ -74,8 +77,10 @@ struct SocketState {
     socket: Option<Arc<TcpListener>>,
     /// True while another release, which shares the socket, is live.
     paused: bool,
-    /// Connections that another process has accepted. They are served even while it is paused.
+    /// Connections that have passed the entrance. They are served even while it is paused.
     handed_in: VecDeque<Accepted>,
+    /// How many are still in the entrance.
+    entering: usize,
 }
 
 /// A share of the connections, which goes to another release.
@@ -104,7 +109,7 @@ impl Acceptor {
     pub(crate) fn new(
         socket: TcpListener,
         is_live: Option<bool>,
-        certificate: Option<Arc<Certificate>>,
+        entrance: Entrance,
         limits: Limits,
     ) -> io::Result<Arc<Self>> {
         // Each connection inherits this.
@@ -114,7 +119,7 @@ impl Acceptor {
         let paused = is_live == Some(false);
         Ok(Arc::new(Self {
             address: socket.local_addr()?,
-            certificate,
+            entrance,
             is_shared: is_live.is_some(),
             runtime: Handle::current(),
             relays: TaskTracker::new(),
@@ -124,6 +129,7 @@ impl Acceptor {
                 socket: Some(Arc::new(socket)),
                 paused,
                 handed_in: VecDeque::new(),
+                entering: 0,
             }),
             last_accept: Mutex::new(None),
             unheard: TaskTracker::new(),
@@ -142,24 +148,22 @@ impl Acceptor {
         self.is_yielding.store(paused || diversion.is_some(), Relaxed);
         *self.diversion.lock() = diversion;
         self.state.change(|state| state.paused = paused);
+        self.entrance.redirect.iter().for_each(|redirect| redirect.yield_to_other(paused, None));
     }
 
     /// Takes a connection that another process has accepted.
-    pub(crate) fn hand_in(&self, stream: std::net::TcpStream) -> io::Result<()> {
+    pub(crate) fn hand_in(self: &Arc<Self>, stream: std::net::TcpStream) -> io::Result<()> {
+        // The other release may still serve plain HTTP on the port that this one redirects from.
+        let port = stream.local_addr()?.port();
+        let redirect = self.entrance.redirect.as_ref().filter(|plain| plain.address.port() == port);
         stream.set_nonblocking(true)?;
         let _entered = self.runtime.enter();
         let from = stream.peer_addr()?;
-        let stream = TcpStream::from_std(stream)?;
-        self.state.change(|state| {
-            if state.socket.is_none() || state.handed_in.len() >= MAX_HANDED_IN {
-                return Err(io::ErrorKind::ConnectionRefused.into());
-            }
-            state.handed_in.push_back((stream, from));
-            Ok(())
-        })
+        redirect.unwrap_or(self).receive(TcpStream::from_std(stream)?, from)
     }
 
     pub(crate) fn close(&self) {
+        self.entrance.redirect.iter().for_each(|redirect| redirect.close());
         self.kept.shed_for(Duration::MAX);
         self.state.change(|state| state.socket = None);
         // A server's own shutdown may wait for ever on a client that has sent half a head, or nothing.
@@ -201,14 +205,14 @@ impl Acceptor {
 
     pub(super) fn plain_text_refusal(&self) -> String {
         format!(
-            "the listener on {} has a certificate, but the app asks it for bare TCP; serve it with `axum::serve`, `Listener::serve_actix` or `Listener::connections`, or take `cert` and `key` out of the topology",
+            "the listener on {} has a certificate, but the app asks it for bare TCP; serve it with `axum::serve`, `Listener::serve_actix` or `Listener::connections`, or take `domains`, `cert` and `key` out of the topology",
             self.address
         )
     }
 
     /// As [`accept`](Self::accept), but fails the node if the listener must serve TLS.
-    pub(super) async fn accept_plain(&self) -> Option<Accepted> {
-        if self.certificate.is_some() {
+    pub(super) async fn accept_plain(self: &Arc<Self>) -> Option<Accepted> {
+        if self.entrance.certificate.is_some() {
             self.fail(self.plain_text_refusal());
             self.closed().await;
         }
@@ -219,13 +223,15 @@ impl Acceptor {
         clients::figures(&self.served)
     }
 
-    /// Why it has not been able to accept for a while, if it has not.
+    /// Why it cannot serve: it lacks its certificate, or has not been able to accept for a while.
     pub(crate) fn obstacle(&self) -> Option<String> {
         let is_lasting = |shortage: &&Shortage| {
             shortage.last - shortage.first > LONGEST_SHORTAGE
                 && shortage.last.elapsed() < clients::LEAST_SILENCE
         };
-        self.shortage.lock().as_ref().filter(is_lasting).map(|shortage| shortage.cause.clone())
+        let shortage = self.shortage.lock();
+        let shortage = shortage.as_ref().filter(is_lasting).map(|shortage| shortage.cause.clone());
+        shortage.or_else(|| self.entrance.lack())
     }
 
     fn note_shortage(&self, error: &io::Error) {
@@ -255,6 +261,9 @@ impl Acceptor {
     /// Gives the last connections time to send their requests. A server that is shutting down closes
     /// any connection on which nothing has come yet.
     pub(crate) async fn wait_for_first_request(&self) {
+        if let Some(redirect) = &self.entrance.redirect {
+            Box::pin(redirect.wait_for_first_request()).await;
+        }
         let Some(last_accept) = *self.last_accept.lock() else { return };
         // Of a bare socket that the app has taken, nothing is known but its age.
         tokio::time::sleep_until(last_accept + Duration::from_millis(250)).await;
@@ -264,17 +273,17 @@ impl Acceptor {
     }
 
     /// The next connection for the app.
-    pub(super) async fn accept(&self) -> Option<Accepted> {
+    pub(super) async fn accept(self: &Arc<Self>) -> Option<Accepted> {
         self.accept_for(Owner::App, clients::make_room).await
     }
 
     /// The next connection for the node itself. Calls `make_room` whenever the system lacks the
     /// resources for one.
-    pub(crate) async fn accept_own(&self, make_room: impl Fn()) -> Option<Accepted> {
+    pub(crate) async fn accept_own(self: &Arc<Self>, make_room: impl Fn()) -> Option<Accepted> {
         self.accept_for(Owner::Node, make_room).await
     }
 
-    async fn accept_for(&self, owner: Owner, make_room: impl Fn()) -> Option<Accepted> {
+    async fn accept_for(self: &Arc<Self>, owner: Owner, make_room: impl Fn()) -> Option<Accepted> {
         loop {
             match self.next(owner).await? {
                 Ok((stream, from)) => {
@@ -295,12 +304,13 @@ impl Acceptor {
     }
 
     /// The next connection that is this node's to serve.
-    async fn next(&self, owner: Owner) -> Option<io::Result<Accepted>> {
+    async fn next(self: &Arc<Self>, owner: Owner) -> Option<io::Result<Accepted>> {
         let is_open = |state: &SocketState| !state.paused && state.socket.is_some();
+        let is_over = |state: &SocketState| state.socket.is_none() && state.entering == 0;
         let has_handed_in = |state: &SocketState| !state.handed_in.is_empty();
         loop {
             self.state
-                .until(|state| !state.paused || state.socket.is_none() || has_handed_in(state))
+                .until(|state| is_open(state) || is_over(state) || has_handed_in(state))
                 .await;
             if self.state.read(has_handed_in) {
                 match self.state.change(|state| state.handed_in.pop_front()) {
@@ -308,7 +318,12 @@ impl Acceptor {
                     None => continue,
                 }
             }
-            let socket = self.state.read(|state| state.socket.clone())?;
+            let Some(socket) = self.state.read(|state| state.socket.clone()) else {
+                if self.state.read(|state| is_over(state) && !has_handed_in(state)) {
+                    return None;
+                }
+                continue;
+            };
             let accepted = tokio::select! {
                 biased;
                 () = self.state.until(|state| !is_open(state) || has_handed_in(state)) => continue,
@@ -319,7 +334,15 @@ impl Acceptor {
             {
                 continue;
             }
-            return Some(accepted);
+            match accepted {
+                Ok((stream, from)) if self.entrance.options.is_proxy(from.ip()) => {
+                    if self.receive(stream, from).is_err() {
+                        let cause = "refused a client: too many are waiting to send their headers";
+                        crate::telemetry::logs::warn_once(cause.to_owned(), Some(from));
+                    }
+                }
+                accepted => return Some(accepted),
+            }
         }
     }
 }
