@@ -18,7 +18,7 @@ use tokio::sync::mpsc;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::server::TlsStream;
 use weavelet::{App, Listener, Shutdown};
-use weavelet_wire::transport::pem;
+use weavelet_wire::transport::{crypto, pem};
 
 use crate::results::Results;
 use crate::role::Role;
@@ -86,7 +86,10 @@ pub(crate) async fn play(role: HttpsRole) -> Result<ExitCode> {
     }
     let [cert, key] = ["web.pem", "web.key"].map(Path::new);
     let (chain, key) = pem::identity((&std::fs::read(cert)?, cert), (&std::fs::read(key)?, key))?;
-    let config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key)?;
+    let config = ServerConfig::builder_with_provider(crypto::provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, key)?;
     let tls = tokio_rustls::TlsAcceptor::from(Arc::new(config));
     let (sender, handshaken) = mpsc::channel(64);
     tokio::spawn(async move {

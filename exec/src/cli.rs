@@ -8,8 +8,9 @@ use clap::{Args, CommandFactory, Parser};
 use crate::base::runtime::block_on;
 use crate::commands::deployer::{self, Deployer};
 use crate::commands::{
-    advise, call, certs, check, dashboard, deploy, describe, exec, fire, graph, log_level, logs,
-    manual, metrics, new, profile, releases, render, rollout, status, task, topology, up,
+    advise, backup, call, certs, check, dashboard, deploy, describe, exec, fire, graph, log_level,
+    logs, manual, metrics, new, profile, releases, render, restart, rollout, status, task,
+    topology, up,
 };
 use crate::fleet::{Access, Fleet};
 
@@ -35,6 +36,9 @@ pub(crate) enum Cli {
     Rollback(deploy::Rollback),
     Releases(releases::Args),
     Remove(deploy::Remove),
+    Restart(restart::Args),
+    Backup(backup::Backup),
+    Restore(backup::Restore),
     Task(task::Args),
     Describe(describe::Args),
     Graph(graph::Args),
@@ -123,6 +127,9 @@ impl Cli {
             Self::Rollback(args) => deploy::rollback(args),
             Self::Releases(args) => releases::run(args),
             Self::Remove(args) => deploy::remove(args),
+            Self::Restart(args) => restart::run(args),
+            Self::Backup(args) => backup::backup(args),
+            Self::Restore(args) => backup::restore(args),
             Self::Task(args) => task::run(args),
             Self::Describe(args) => describe::run(args),
             Self::Graph(args) => graph::run(args),

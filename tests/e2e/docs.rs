@@ -60,7 +60,7 @@ fn some_test_runs_each_shell_listing() {
         // `.ci/run` does these two, the second with `--quick` and unoptimised.
         shown("README.md", "cargo test"),
         shown("docs/reference/performance.md", "-p bench"),
-        // `tests/arm/build` does the same, with conda-forge's Rust in the place of rustup's.
+        // `tests/arm/build` does the same, with conda-forge's Rust and zig.
         shown("deploying.md", "rustup"),
     ];
     for test in tests() {

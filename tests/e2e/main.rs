@@ -4,6 +4,7 @@
 
 mod actix;
 mod advise;
+mod alerts;
 mod busy;
 mod calls;
 mod check;
@@ -25,6 +26,7 @@ mod logs;
 mod manual;
 mod observe;
 mod once;
+mod operators;
 mod otlp;
 mod overload;
 mod render;

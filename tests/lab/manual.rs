@@ -8,7 +8,7 @@ use crate::{copy, on, partition, site};
 const HOSTS: [&str; 3] = ["h1", "h2", "h3"];
 
 /// A site with the directory `site` that the guide has its reader fill.
-fn gather() -> Site {
+pub(crate) fn gather() -> Site {
     let site = site(&[]);
     site.write("checkout/README.md", "");
     for dir in ["examples", "ansible"] {
@@ -23,18 +23,18 @@ fn start(site: &Site, script: &str) -> Process {
     site.shell(&format!("cd site\nPATH=$PWD:$PATH\n{script}"))
 }
 
-fn follow(site: &Site, script: &str) -> Output {
+pub(crate) fn follow(site: &Site, script: &str) -> Output {
     println!("{script}");
     start(site, script).wait_up_to(6 * harness::PATIENCE)
 }
 
-fn edit(site: &Site, name: &str, from: &str, to: &str) {
+pub(crate) fn edit(site: &Site, name: &str, from: &str, to: &str) {
     let path = format!("site/{name}");
     site.write(&path, &site.read(&path).replace(from, to));
 }
 
 #[track_caller]
-fn assert_sells(total: &str) {
+pub(crate) fn assert_sells(total: &str) {
     eventually("it answers", || http::get("h1:80", "/").is_ok());
     let shopper = Shopper::new("h1:80", 1);
     assert_has(&shopper.get(&shopper.buy()).body, &["on its way", total]);
@@ -105,4 +105,35 @@ fn the_shop_runs_over_ssh_and_by_hand_and_under_systemd() {
     }
     assert_sells("EUR 32.95");
     assert_eq!(on("h1", "systemctl is-active weaver-shop.front.service"), "active");
+}
+
+#[test]
+fn a_fresh_clone_deploys_with_encrypted_secrets_and_no_key_of_the_authority() {
+    let site = gather();
+    edit(&site, "weaver.toml", "[serviceweaver]", "[serviceweaver]\nrollout = '1s'");
+    follow(&site, "weaver deploy weaver.toml topology.toml").ok();
+    follow(&site, &shown("ci.md", "age-keygen")).ok();
+    let page = std::fs::read_to_string(root().join("docs/guides/ci.md")).unwrap();
+    let setting = harness::manual::listings(&page, "toml")[0].1.lines().last().unwrap();
+    edit(&site, "weaver.toml", "api_key = { file = \"payment.key\" }", setting);
+    edit(&site, "weaver.toml", "495", "595");
+    let commit = "git init -q; git add *.toml *.age; git -c user.name=a -c user.email=a@b.test commit -qm one";
+    let commit = follow(
+        &site,
+        &format!("{commit}; git clone -q . ../job; cp shop ../job; git rev-parse --short HEAD"),
+    )
+    .ok();
+
+    let job = format!(
+        "export AGE_KEY=$(<ci.key) HOME=$PWD/../home TMPDIR=$PWD/../tmp; mkdir $HOME $TMPDIR; cd ../job\n{}",
+        shown("ci.md", "--label")
+    );
+    site.write("job.sh", &job);
+    follow(&site, "setsid -w bash -e ../job.sh </dev/null").ok();
+    assert_sells("EUR 33.95");
+    assert!(!site.path("job/pki/ca.key").exists() && !site.path("job/pki/operator.key").exists());
+    follow(&site, "! grep -rlFf payment.key ../job ../home ../tmp --exclude=shop").ok();
+    assert_has(&follow(&site, "weaver releases weaver.toml topology.toml").ok(), &[commit.trim()]);
+    let again = follow(&site, "weaver deploy weaver.toml topology.toml").ok();
+    assert_has(&again, &["nothing to do"]);
 }

@@ -12,6 +12,8 @@ use std::process::Command;
 use harness::{
     Load, Output, Process, Shopper, Signal, Site, assert_has, eventually, http, shipped,
 };
+use serde_json::json;
+use weavelet_wire::operator::control::Concern;
 
 const THREE: &str = r#"
 nodes.front = { address = "localhost:<front>", components = ["Main"], listeners.web = "localhost:<web>", admin = "localhost:<a>" }
@@ -59,6 +61,34 @@ fn prometheus_scrapes_a_running_deployment() {
             })
         });
     }
+}
+
+#[test]
+fn each_rule_for_alerts_fires_for_its_own_trouble_and_none_while_all_is_well() {
+    let site = Site::new("probe", "name = 'a \"b\"'", THREE);
+    site.weaver("render prometheus weaver.toml topology.toml --out .").ok();
+    Output::of(site.program("promtool").args(["check", "config", "prometheus.yml"])).ok();
+    let labels = r#"app="a \"b\"",node="back",instance="h1:9100""#;
+    let kinds = Concern::ALL.map(|(_, kind, _)| kind);
+    let troubles = kinds.into_iter().chain(["down", "none"]);
+    let tests = troubles.map(|trouble| {
+        // The node is between two crashes at every other scrape.
+        let values = |kind| if kind == trouble { "1 stale ".repeat(6) } else { "0x12".to_owned() };
+        let concerns = kinds.map(|kind| (format!("serviceweaver_concern{{{labels},kind=\"{kind}\"}}"), values(kind)));
+        let up = (format!("up{{{labels}}}"), format!("{}x12", u8::from(trouble != "down")));
+        let series = concerns.into_iter().chain([up]);
+        let series = series.map(|(series, values)| json!({ "series": series, "values": values.trim() }));
+        let name = trouble.replace('_', "");
+        let count = |filter: &str| format!("count(ALERTS{{alertstate='firing'{filter}}}) or vector(0)");
+        let checks = [count(""), count(&format!(",alertname=~'(?i)weaver{name}'"))].map(|query| {
+            let expected = json!([{ "labels": "{}", "value": u8::from(trouble != "none") }]);
+            json!({ "expr": query, "eval_time": "5m", "exp_samples": expected })
+        });
+        json!({ "interval": "30s", "input_series": Vec::from_iter(series), "promql_expr_test": checks })
+    });
+    let file = json!({ "rule_files": ["weaver.rules.yml"], "tests": Vec::from_iter(tests) });
+    site.write("tests.yml", &file.to_string());
+    Output::of(site.program("promtool").args(["test", "rules", "tests.yml"])).ok();
 }
 
 #[test]

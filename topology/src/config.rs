@@ -1,16 +1,18 @@
 //! `weaver.toml`: the app.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::address::BindAddress;
+use crate::command::SecretCommand;
 use crate::credential;
 use crate::own_tables;
 use crate::private_file::PrivateFile;
 use crate::reader::{self, Entry, Table, shipped_path};
 use crate::report::{Report, suggest};
-use crate::settings::{self, KeyPath, Redacted, Settings, SettingsFile, Written};
+use crate::settings::{self, KeyPath, Redacted, Reference, Settings, SettingsFile, Written};
 use crate::source::{Kind, Located, Source};
 
 /// The contents of `weaver.toml`. It has no `Debug`, since it may hold secrets.
@@ -44,7 +46,9 @@ pub struct Config {
     pub ssh: DeployerSection,
     /// Every other table: the app's own settings.
     sections: Vec<Written>,
-    /// The files that have been laid over those.
+    /// The credentials of those references in them that the app takes for secrets, once it has said.
+    pub(crate) secrets: Option<Vec<String>>,
+    /// The files that have been laid over the settings.
     layers: Vec<Arc<Source>>,
     /// What `--set` lays over all else: keys and values.
     pub flags: Vec<(String, String)>,
@@ -166,23 +170,46 @@ impl Config {
         )
     }
 
-    /// All secrets given as `{ file = … }`, and `env_file`.
+    /// All secrets given as `{ file = … }` or `{ command = … }`, and `env_file`.
     pub fn private_files(&self) -> impl Iterator<Item = PrivateFile> {
-        let secrets = self.references("file").into_iter().map(|written| PrivateFile {
-            path: self.source.place(0..0).holding(self.dir().join(&written)),
-            credential: credential::for_file(&written),
+        let secrets = self.references().filter_map(|reference| {
+            let at = |path| {
+                PrivateFile::new(self.source.place(0..0).holding(path), &reference.credential())
+            };
+            let dir = self.dir().to_owned();
+            match &reference {
+                Reference::File(written) => Some(at(dir.join(written))),
+                Reference::Command(words) => {
+                    let command = SecretCommand { words: words.clone(), dir: dir.clone() };
+                    Some(PrivateFile { command: Some(command), ..at(dir) })
+                }
+                Reference::Variable(_) | Reference::Credential(_) => None,
+            }
         });
         secrets.chain(self.env_file.clone())
     }
 
+    /// Those of them that are sure to be what they seem. Only the app can say that of a command.
+    pub fn confirmed_private_files(&self) -> impl Iterator<Item = PrivateFile> {
+        self.private_files().filter(|file| {
+            file.command.is_none()
+                || self.secrets.is_some()
+                || file.credential == credential::ENV_FILE
+        })
+    }
+
     /// The names of all secrets given as `{ credential = … }`.
     pub fn secret_credentials(&self) -> Vec<String> {
-        self.references("credential")
+        let name =
+            |reference| if let Reference::Credential(name) = reference { Some(name) } else { None };
+        self.references().filter_map(name).collect()
     }
 
     /// The names of all secrets given as `{ env = … }`.
     pub fn secret_variables(&self) -> Vec<String> {
-        self.references("env")
+        let name =
+            |reference| if let Reference::Variable(name) = reference { Some(name) } else { None };
+        self.references().filter_map(name).collect()
     }
 
     /// The whole file, with any secret that is written in it.
@@ -190,12 +217,11 @@ impl Config {
         &self.source.text
     }
 
-    fn references(&self, key: &str) -> Vec<String> {
-        let mut found = Vec::new();
-        self.sections.iter().for_each(|section| section.references(key, &mut found));
-        found.sort();
-        found.dedup();
-        found
+    fn references(&self) -> impl Iterator<Item = Reference> {
+        let all = BTreeSet::from_iter(self.sections.iter().flat_map(Written::references));
+        all.into_iter().filter(|reference| {
+            self.secrets.as_ref().is_none_or(|secrets| secrets.contains(&reference.credential()))
+        })
     }
 
     fn from_source(source: &Arc<Source>, report: &mut Report) -> Option<Self> {
@@ -215,6 +241,7 @@ impl Config {
             multi: DeployerSection::default(),
             ssh: DeployerSection::default(),
             sections: Vec::new(),
+            secrets: None,
             layers: Vec::new(),
             flags: Vec::new(),
             shows_settings: false,
@@ -275,9 +302,7 @@ impl Config {
         }
         self.args = app.take_list("args").iter().filter_map(|e| c_string(e, report)).collect();
         self.env = app.take_list("env").iter().filter_map(|e| variable(e, report)).collect();
-        let env_file = app.take("env_file").and_then(|entry| entry.path(report));
-        self.env_file =
-            env_file.map(|path| PrivateFile { path, credential: credential::ENV_FILE.to_owned() });
+        self.env_file = app.take("env_file").and_then(|entry| env_file(entry, report));
         self.files = app
             .take_list("files")
             .iter()
@@ -300,6 +325,16 @@ impl Config {
         }
         app.finish(report);
     }
+}
+
+fn env_file(entry: Entry<'_>, report: &mut Report) -> Option<PrivateFile> {
+    if !entry.value.is_table() {
+        return Some(PrivateFile::new(entry.path(report)?, credential::ENV_FILE));
+    }
+    let mut table = entry.table(report)?;
+    let command = table.require("command", "[\"sops\", \"-d\", \"production.env\"]", report);
+    table.finish(report);
+    PrivateFile::of_command(command?, credential::ENV_FILE, report)
 }
 
 fn running_binary_name() -> String {

@@ -7,10 +7,13 @@
 //! keeps copying the host's own certificate files into the state directory.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use crate::unix::open_regular;
+
+/// systemd passes a unit no more.
+const MAX_BYTES: u64 = 1 << 20;
 
 /// The credential that stands in for `env_file`.
 pub const ENV_FILE: &str = "env-file";
@@ -67,4 +70,13 @@ pub fn open(file: &Path, name: &str) -> io::Result<File> {
 fn renewed_copy(file: &Path) -> Option<PathBuf> {
     let state = std::env::split_paths(&std::env::var_os("STATE_DIRECTORY")?).next()?;
     Some(state.join(crate::HTTPS_DIR).join(for_file(file.to_str()?)))
+}
+
+/// All of a secret or an `env_file`.
+pub(crate) fn text(source: impl Read) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    if source.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
+        return Err(io::Error::other("it is larger than the limit of 1 MiB"));
+    }
+    crate::decode(&bytes)
 }

@@ -9,6 +9,7 @@
 
 mod address;
 mod check;
+mod command;
 mod config;
 pub mod credential;
 mod decode;
@@ -30,6 +31,7 @@ mod unix;
 
 pub use address::{BindAddress, DialAddress, Host, SshHost};
 pub use check::{Deployment, Keys, Scope};
+pub use command::SecretCommand;
 pub use config::{Config, DeployerSection};
 pub use decode::{decode, decode_lossy};
 pub use manifest::{
@@ -45,9 +47,9 @@ pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
 pub use text::{count, has_colour, printable};
 pub use topology::{
-    Acme, Autoscale, Cluster, Dns, Domains, Exposure, HttpCheck, Kube, Limits, ListenerOptions,
-    ListenerTls, Node, Pki, Rollout, Slot, TlsChoice, TlsDir, TlsFiles, Topology, amount,
-    object_name,
+    Acme, Autoscale, Cluster, Dns, Domains, Exposure, Heartbeat, HttpCheck, Kube, Limits,
+    ListenerOptions, ListenerTls, Node, Pki, Rollout, Slot, TlsChoice, TlsDir, TlsFiles, Topology,
+    TopologySecret, amount, object_name,
 };
 pub use unix::{open_regular, read_regular, write_whole};
 
@@ -66,8 +68,11 @@ pub fn state_home() -> std::path::PathBuf {
 
 /// Whether a state directory holds more than the locks and records that Weaver itself keeps there.
 pub fn holds_state(dir: &std::path::Path) -> bool {
-    let prefixes = [".singleton-", ".schedule-", ".task-", HTTPS_DIR];
-    let is_ours = |name: &[u8]| prefixes.iter().any(|prefix| name.starts_with(prefix.as_bytes()));
-    let mut entries = dir.read_dir().into_iter().flatten().flatten();
-    entries.any(|entry| !is_ours(entry.file_name().as_encoded_bytes()))
+    dir.read_dir().into_iter().flatten().flatten().any(|entry| !is_weavers(&entry.file_name()))
+}
+
+/// Whether Weaver itself keeps the entry of this name in a state directory.
+pub fn is_weavers(name: &std::ffi::OsStr) -> bool {
+    let prefixes = [".singleton-", ".schedule-", ".task-", ".node-", HTTPS_DIR];
+    prefixes.iter().any(|prefix| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
 }

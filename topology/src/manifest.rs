@@ -20,6 +20,9 @@ pub struct Manifest {
     pub literal_secrets: Vec<Vec<String>>,
     /// In the order of their registration.
     pub tasks: Vec<TaskInfo>,
+    /// The credentials of the references that the app reads as secrets. `None` from an app that is too old to say.
+    #[serde(default)]
+    pub secrets: Option<Vec<String>>,
     /// What it was built with.
     #[serde(default)]
     pub features: Vec<Feature>,

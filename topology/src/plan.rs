@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::manifest::{ComponentId, Manifest};
 use crate::name::{DeploymentId, Environment, NodeName};
 use crate::report::{Invalid, Problem, Report};
-use crate::topology::{Acme, Dns, Domains, Limits, ListenerOptions, Slot, TlsFiles};
+use crate::topology::{Acme, Dns, Domains, Heartbeat, Limits, ListenerOptions, Slot, TlsFiles};
 
 /// All that a node needs to know in order to run.
 #[derive(Clone, Debug)]
@@ -33,6 +33,8 @@ pub struct Plan {
     pub listener_options: BTreeMap<String, ListenerOptions>,
     /// The authority for their `domains`.
     pub acme: Acme,
+    /// `None` unless this is the node that requests it.
+    pub heartbeat: Option<Heartbeat>,
     /// The indices of the tasks that this process may run.
     pub tasks: Vec<usize>,
     /// Every node of the deployment, this one included.
@@ -85,6 +87,7 @@ impl Plan {
                 .collect(),
             listener_options: BTreeMap::new(),
             acme: Acme::default(),
+            heartbeat: None,
             tasks: manifest.release_tasks().collect(),
             peers: Vec::new(),
             port_shift: 0,
@@ -199,6 +202,7 @@ impl Deployment {
                 .collect(),
             listener_options: own.listener_options.clone(),
             acme: topology.acme.clone(),
+            heartbeat: topology.heartbeat.clone().filter(|_| node == 0),
             tasks: Vec::new(),
             peers: peers.collect(),
             port_shift,
@@ -220,6 +224,7 @@ impl Deployment {
             components: Vec::new(),
             listeners: BTreeMap::new(),
             listener_options: BTreeMap::new(),
+            heartbeat: None,
             tasks: vec![task],
             tls: self.topology.tls().filter(|_| calls).map(|dir| dir.operator()),
             ..self.plan(self.node_of_task(task), slot)

@@ -111,6 +111,28 @@ fn loader(path: &Path) -> Option<String> {
     Some(str::from_utf8(name).ok()?.to_owned())
 }
 
+/// The `N` of the oldest glibc 2.N that a 64-bit ELF file runs with, if it needs one.
+pub(crate) fn least_glibc(path: &Path) -> Option<u32> {
+    let cache = object::ReadCache::new(File::open(path).ok()?);
+    let header = Header::parse(&cache).ok()?;
+    let endian = header.endian().ok()?;
+    let sections = header.sections(endian, &cache).ok()?;
+    let (mut libraries, link) = sections.gnu_verneed(endian, &cache).ok()??;
+    let names = sections.strings(endian, &cache, link).ok()?;
+    let mut least = None;
+    while let Some((_, mut versions)) = libraries.next().ok()? {
+        while let Some(version) = versions.next().ok()? {
+            let name = str::from_utf8(version.name(endian, names).ok()?).ok()?;
+            let minor =
+                name.strip_prefix("GLIBC_2.").and_then(|rest| rest.split('.').next()?.parse().ok());
+            // The loader goes on without a weak one.
+            least = least
+                .max(minor.filter(|_| !version.vna_flags.get(endian).contains(elf::VER_FLG_WEAK)));
+        }
+    }
+    least
+}
+
 /// The byte after the marker, if the file has that.
 fn marked_version(mut file: File) -> io::Result<Option<u8>> {
     let marker = launch::marker(std::hint::black_box(launch::MARKER_BACKWARDS), 0);

@@ -1,13 +1,12 @@
 //! The variables of `env_file`.
 
-use std::io::Read;
-
-use weaver_topology::{Config, PrivateFile, Problem, Topology, credential, decode, printable};
+use weaver_topology::{
+    Config, PrivateFile, Problem, Topology, TopologySecret, credential, decode, printable,
+};
 
 use super::DEPLOYERS_VARIABLES;
+use super::commands::REMEDY as COMMAND_REMEDY;
 use super::dotenv::{self, Mistake, Parsed};
-
-const MAX_BYTES: u64 = 1 << 20;
 
 type Variables = Vec<(String, String)>;
 
@@ -29,26 +28,22 @@ impl<'a> EnvFile<'a> {
     /// `None` if the config names none, or if it is not here and need not be.
     pub(super) fn read(config: &'a Config, is_required: bool) -> Result<Option<Self>, Problem> {
         let Some(file) = &config.env_file else { return Ok(None) };
-        let path = &file.path;
-        let mut bytes = Vec::new();
-        let opened = credential::open(path, &file.credential);
-        let (cause, remedy) = match opened
-            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        {
+        if !is_required && !file.is_at_hand() {
+            return Ok(None);
+        }
+        let (error, remedy) = match file.text() {
+            Ok(text) => return Ok(Some(Self { config, file, text })),
+            Err(error) if file.command.is_some() => (error, COMMAND_REMEDY),
+            Err(error) if error.raw_os_error().is_none() => {
+                (error, "name the right file, in UTF-8")
+            }
             Err(_) if !is_required => return Ok(None),
             Err(error) => (
-                format!("cannot be read: {error}"),
+                error,
                 "put it there; on a machine that should lack it, `weaver check` takes --no-private-files",
             ),
-            Ok(len) if len as u64 > MAX_BYTES => {
-                ("is larger than 1 MiB".to_owned(), "name the right file")
-            }
-            Ok(_) => match decode(&bytes) {
-                Ok(text) => return Ok(Some(Self { config, file, text })),
-                Err(error) => (format!("cannot be read: {error}"), "save it as UTF-8"),
-            },
         };
-        Err(path.place.error(format!("{} {cause}", path.display()), remedy))
+        Err(file.path.place.error(format!("{file} cannot be read: {error}"), remedy))
     }
 
     /// The variables for a node whose own `env` is `node`. Without a node, a reference to a variable that
@@ -77,8 +72,7 @@ impl<'a> EnvFile<'a> {
     }
 
     fn problem(&self, Mistake { line, cause, remedy }: Mistake) -> Problem {
-        let path = &self.file.path;
-        path.place.error(format!("on line {line} of {}, {cause}", path.display()), remedy)
+        self.file.path.place.error(format!("on line {line} of {}, {cause}", self.file), remedy)
     }
 }
 
@@ -128,7 +122,12 @@ pub(crate) fn unset_secret(
                 has_it(&node.env) || !needs(index, &credential::for_variable(name))
             })
     };
-    let name = config.secret_variables().into_iter().find(|name| !is_set(name))?;
+    let in_topology = topology.secrets().filter_map(|secret| match secret {
+        TopologySecret::Variable(name) => Some(name.clone()),
+        _ => None,
+    });
+    let name =
+        config.secret_variables().into_iter().chain(in_topology).find(|name| !is_set(name))?;
     Some(Problem::error(
         format!(
             "a secret is read from the variable {}, which systemd would not set",

@@ -2,6 +2,7 @@
 
 mod binary;
 mod certificates;
+mod commands;
 pub(crate) mod derive;
 mod dotenv;
 mod emulator;
@@ -16,12 +17,16 @@ use std::process::Command;
 use anyhow::Result;
 use weaver_topology::launch::{self, Launch, Layers, NodeLaunch, Overrides};
 use weaver_topology::settings::Shown;
-use weaver_topology::{Config, Deployment, Manifest, Problem, Report, Scope, Topology};
+use weaver_topology::{
+    Config, Deployment, Heartbeat, Manifest, PrivateFile, Problem, Report, Scope, SecretCommand,
+    Topology,
+};
 
 use crate::base::error::checked;
 
-pub(crate) use binary::{Flaw, Platform};
+pub(crate) use binary::{Flaw, Platform, least_glibc};
 pub(crate) use certificates::check_certificates;
+pub(crate) use commands::{refuse_commands, run_commands};
 use emulator::Emulator;
 use environment::EnvFile;
 pub(crate) use environment::{Shell, unset_reference, unset_secret, variables_in};
@@ -113,6 +118,7 @@ impl App {
         command.envs(
             DEPLOYERS_VARIABLES.iter().filter_map(|name| Some((name, std::env::var_os(name)?))),
         );
+        command.envs(SecretCommand::handed_on());
         if node.as_ref().is_some_and(|node| node.supervised) {
             command.env("WEAVER_LOG_FORMAT", "json");
         }
@@ -178,11 +184,24 @@ impl Check<'_> {
         {
             report.add(problem);
         }
-        Some(Deployment::check(config, topology, manifest, &scope, report))
+        let deployment = Deployment::check(config, topology, manifest, &scope, report);
+        if self.private_files {
+            run_commands(&deployment.config, &deployment.topology, report);
+            check_heartbeat(&deployment.topology, report);
+        }
+        Some(deployment)
     }
 
     pub(crate) fn deployment(&self, config: &Path, topology: &Path) -> Result<Deployment> {
         checked(|report| self.apply(config, topology, report))
+    }
+}
+
+/// A URL in a variable or a credential exists only where the node runs.
+fn check_heartbeat(topology: &Topology, report: &mut Report) {
+    let is_here = |url: &&Heartbeat| url.0.private_file().is_some_and(PrivateFile::is_at_hand);
+    if let Some(Err(problem)) = topology.heartbeat.as_ref().filter(is_here).map(Heartbeat::url) {
+        report.add(problem);
     }
 }
 
@@ -210,6 +229,14 @@ pub(crate) fn has_replaced_secret(Deployment { config, topology, .. }: &Deployme
         app.and_then(|app| app.inspect(&Check::default(), &mut unheeded))
             .is_some_and(|described| described.0.has_literal_secrets)
     })
+}
+
+/// `weaver.toml` for a command that only needs the app's name, and must work even if its settings are broken.
+pub(crate) fn config(path: &Path) -> Result<Config> {
+    let mut report = Report::default();
+    Config::read(path, &mut report)
+        .filter(|config| config.binary.is_some())
+        .ok_or_else(|| report.into())
 }
 
 /// A topology for a command that only needs its addresses, and so is spared its warnings.

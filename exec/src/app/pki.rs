@@ -12,7 +12,7 @@ use rcgen::{
 use time::{Duration, OffsetDateTime};
 use weavelet_wire::transport::lifetime::Lifetime;
 use weavelet_wire::transport::pem;
-use weavelet_wire::transport::tls::{OPERATOR, Tls, certificate_name};
+use weavelet_wire::transport::tls::{OPERATOR, Tls, VIEWER, certificate_name};
 use weavelet_wire::unique_id;
 use weaver_topology::{Pki, Report, TlsDir, TlsFiles, Topology, read_regular};
 use x509_parser::certificate::X509Certificate;
@@ -72,8 +72,12 @@ pub(crate) fn settle_owner(topology: &Topology) -> Result<()> {
 pub(crate) fn ensure(topology: &Topology, policy: &Policy) -> Result<Vec<String>> {
     let dir = &topology.tls_dir;
     let nodes = topology.nodes.iter().map(|node| (node.name.as_str(), dir.node(&node.name)));
-    let holders: Vec<(&str, TlsFiles)> = nodes.chain([(OPERATOR, dir.operator())]).collect();
     let authority = dir.authority();
+    // A machine that only deploys has neither the authority's key nor a person's.
+    let can_issue = authority.key.exists() || !authority.cert.exists() || policy.new_authority;
+    let people = [(OPERATOR, dir.operator()), (VIEWER, dir.viewer())];
+    let people = people.into_iter().filter(|(_, files)| can_issue || files.key.exists());
+    let holders: Vec<(&str, TlsFiles)> = nodes.chain(people).collect();
     let mut done = Vec::new();
     let all = holders.iter().map(|(_, files)| files).chain([&authority]);
     let is_odd = |path: &&PathBuf| path.metadata().is_ok_and(|kind| !kind.is_file());
@@ -231,12 +235,35 @@ fn issue(
     let key = read_key(&files.key)
         .filter(|_| !policy.new_authority)
         .map_or_else(KeyPair::generate, Ok)?;
-    let mut params = params(holder, vec![certificate_name(holder)], policy.lifetime)?;
+    let certificate = certify(issuer, holder, &key, policy.lifetime)?;
+    write_file(&files.key, key.serialize_pem(), Mode::Private)?;
+    write_file(&files.cert, certificate, Mode::Public)
+}
+
+fn certify(
+    issuer: &Issuer<'_, KeyPair>,
+    holder: &str,
+    key: &KeyPair,
+    lifetime: Duration,
+) -> Result<String> {
+    let mut params = params(holder, vec![certificate_name(holder)], lifetime)?;
     params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     params.extended_key_usages = vec![ServerAuth, ClientAuth];
     params.use_authority_key_identifier_extension = true;
     // rcgen's own serial number follows from the key, and so would repeat.
     params.serial_number = Some((unique_id() >> 1).max(1).into());
-    write_file(&files.key, key.serialize_pem(), Mode::Private)?;
-    write_file(&files.cert, params.signed_by(&key, issuer)?.pem(), Mode::Public)
+    Ok(params.signed_by(key, issuer)?.pem())
+}
+
+/// A certificate and a key in PEM, with which a task on a host calls as the operator. They are new and last
+/// for two days if the authority's key is here, and are otherwise the operator's own.
+pub(crate) fn lend(dir: &TlsDir) -> Option<[String; 2]> {
+    let new = || {
+        let key = KeyPair::generate().ok()?;
+        let certificate =
+            certify(&issuer(&dir.authority()).ok()?, OPERATOR, &key, 2 * Duration::DAY);
+        Some([certificate.ok()?, key.serialize_pem()])
+    };
+    let text = |path: &Path| Some(weaver_topology::decode_lossy(&read_regular(path).ok()?));
+    new().or_else(|| Some([text(&dir.operator().cert)?, text(&dir.operator().key)?]))
 }

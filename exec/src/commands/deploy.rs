@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use super::args::Files;
 use crate::gate::Options;
-use crate::hosts::controller::{Goal, Job, Outcome};
+use crate::hosts::agent::Agents;
+use crate::hosts::controller::{Goal, Job, Listing, Outcome};
 use crate::kube::rollout;
 
 /// A round over ssh costs little, so each host is asked this often.
@@ -31,9 +32,16 @@ pub(crate) struct Deploy {
     /// Take over what runs under this app and environment: rendered units, or a topology that was renamed
     #[arg(long)]
     adopt: bool,
+    /// Record this with the run, such as a commit, for `weaver releases` to show
+    #[arg(long, value_name = "TEXT", value_parser = label)]
+    label: Option<String>,
     /// Deploy to Kubernetes, through kubectl. DIR is from `weaver render kube`, or a kustomization of that
-    #[arg(long, value_name = "DIR", conflicts_with_all = ["new_authority", "without", "cli", "spare_releases"])]
+    #[arg(long, value_name = "DIR", conflicts_with_all = ["new_authority", "label", "without", "cli", "spare_releases"])]
     kube: Option<PathBuf>,
+}
+
+fn label(text: &str) -> Result<String, &'static str> {
+    if text.len() > 200 { Err("a label has at most 200 bytes") } else { Ok(text.trim().to_owned()) }
 }
 
 /// Return to the release before this one, or to the one named
@@ -84,7 +92,19 @@ pub(super) struct Hosts {
 }
 
 impl Hosts {
-    pub(super) fn job(self, goal: Goal) -> Result<Job> {
+    pub(super) fn agents(&self, goal: &str) -> Result<Agents> {
+        Agents::new(&self.files.config, &self.files.topology, self.cli.clone(), goal)
+    }
+
+    /// Asks all hosts what they run.
+    pub(super) fn survey(self) -> Result<Listing> {
+        match crate::hosts::drive(self.job(Goal::List)?)? {
+            Outcome::Listed(listing) => Ok(listing),
+            Outcome::Done(_) | Outcome::Planned(_) => Ok(Listing::new()),
+        }
+    }
+
+    fn job(self, goal: Goal) -> Result<Job> {
         Ok(Job {
             goal,
             config: self.files.config,
@@ -93,6 +113,7 @@ impl Hosts {
             options: Options::default(),
             without: Vec::new(),
             dry_run: false,
+            label: None,
             accepts_losses: false,
             inventory: None,
             wait_millis: WAIT_MILLIS,
@@ -101,9 +122,10 @@ impl Hosts {
 }
 
 impl Change {
-    fn run(self, goal: Goal, options: Options) -> Result<()> {
+    fn run(self, goal: Goal, options: Options, label: Option<String>) -> Result<()> {
         let job = Job {
             options,
+            label,
             without: self.without,
             dry_run: self.dry_run,
             accepts_losses: self.yes,
@@ -116,8 +138,12 @@ impl Change {
     }
 }
 
-pub(crate) fn deploy(Deploy { change, options, new_authority, adopt, kube }: Deploy) -> Result<()> {
-    let Some(dir) = kube else { return change.run(Goal::Deploy { new_authority, adopt }, options) };
+pub(crate) fn deploy(
+    Deploy { change, options, new_authority, adopt, label, kube }: Deploy,
+) -> Result<()> {
+    let Some(dir) = kube else {
+        return change.run(Goal::Deploy { new_authority, adopt }, options, label);
+    };
     let Files { config, topology } = &change.hosts.files;
     let switches =
         rollout::Switches { dry_run: change.dry_run, adopts: adopt, accepts_losses: change.yes };
@@ -125,9 +151,9 @@ pub(crate) fn deploy(Deploy { change, options, new_authority, adopt, kube }: Dep
 }
 
 pub(crate) fn rollback(Rollback { change, release, options }: Rollback) -> Result<()> {
-    change.run(Goal::Rollback { release }, options)
+    change.run(Goal::Rollback { release }, options, None)
 }
 
 pub(crate) fn remove(Remove { change }: Remove) -> Result<()> {
-    change.run(Goal::Remove, Options::default())
+    change.run(Goal::Remove, Options::default(), None)
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod advise;
 mod args;
+pub(crate) mod backup;
 pub(crate) mod call;
 pub(crate) mod certs;
 pub(crate) mod check;
@@ -20,6 +21,7 @@ pub(crate) mod new;
 pub(crate) mod profile;
 pub(crate) mod releases;
 pub(crate) mod render;
+pub(crate) mod restart;
 pub(crate) mod rollout;
 pub(crate) mod status;
 pub(crate) mod task;

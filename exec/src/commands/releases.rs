@@ -9,8 +9,8 @@ use super::deploy::Hosts;
 use crate::base::error::Exit;
 use crate::base::output;
 use crate::gate::Run;
-use crate::hosts::controller::{Goal, Outcome};
-use crate::hosts::order::{Facts, committed};
+use crate::hosts::controller::Listing;
+use crate::hosts::order::committed;
 use crate::hosts::state::Deployed;
 
 /// Show what each host runs, and who has deployed what
@@ -23,12 +23,8 @@ pub(crate) struct Args {
     hosts: Hosts,
 }
 
-type Listing = BTreeMap<String, Result<Facts, String>>;
-
 pub(crate) fn run(Args { hosts }: Args) -> Result<()> {
-    let Outcome::Listed(listing) = crate::hosts::drive(hosts.job(Goal::List)?)? else {
-        return Ok(());
-    };
+    let listing = hosts.survey()?;
     let tables = [
         table(["HOST", "RELEASE", "NODES"], running(&listing)),
         table(["RELEASE", "IS"], releases(&listing)),
@@ -97,7 +93,8 @@ fn runs(listing: &Listing) -> Vec<[String; 4]> {
     all.retain(|run| seen.insert(&run.id));
     let row = |run: &&Run| {
         let outcome = run.outcome.clone().unwrap_or_else(|| "under way, or cut off".to_owned());
-        [run.began_at(), run.who.clone(), run.goal.clone(), outcome]
+        let label = run.label.as_ref().map(|label| format!(" ({label})"));
+        [run.began_at(), run.who.clone(), run.goal.clone() + &label.unwrap_or_default(), outcome]
     };
     all.iter().map(row).collect()
 }

@@ -1,6 +1,7 @@
 //! `weaver rollout`: what the Ansible role runs on the controller, and what any rollout runs on a host.
 
 use std::collections::BTreeMap;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -34,6 +35,8 @@ pub(crate) enum Command {
     },
     /// On a host: carry out the order on stdin
     Step,
+    /// On a host: carry out the operation on stdin
+    Operate,
     /// On a host: judge the release that is on trial
     Guard { app: String },
     /// In a pod: go back to the old release if the run that tries the new one dies
@@ -120,7 +123,11 @@ pub(crate) fn run(command: Command) -> Result<()> {
             advance((controller, 0), &dir.keep(), BTreeMap::new())
         }
         Command::Next { dir, answer } => {
-            let (results, path) = (stdin::<BTreeMap<String, [TaskResult; 2]>>()?, dir.join(STORED));
+            let results: BTreeMap<String, [TaskResult; 2]> = stdin()?;
+            let path = Some(in_memory(&dir))
+                .filter(|twin| twin.exists())
+                .unwrap_or(dir.clone())
+                .join(STORED);
             let printed =
                 results.into_iter().map(|(host, results)| (host, printed(results))).collect();
             let stored =
@@ -133,6 +140,7 @@ pub(crate) fn run(command: Command) -> Result<()> {
             say!("\n{ANSWER_PREFIX}{}", serde_json::to_string(&Host::obey(&stdin()?))?);
             Ok(())
         }
+        Command::Operate => Host::operate(),
         Command::KubeGuard { app, fronts } => crate::kube::rollout::guard::run(&app, &fronts),
         Command::Lease { app, singleton } => crate::kube::lease::take(&app, &singleton),
         Command::Guard { app } => Host::new(&app).guard(),
@@ -145,10 +153,19 @@ fn advance(
     dir: &Path,
     printed: BTreeMap<String, Printed>,
 ) -> Result<()> {
-    let next = controller.next(printed);
+    let mut next = controller.next(printed);
+    let twin = in_memory(dir);
+    if twin.exists() {
+        std::fs::remove_dir_all(&twin)?;
+    }
+    let is_private =
+        controller.holds_outputs() && matches!(next, Ok(Next::Round(_) | Next::Question(_)));
+    if is_private && let Err(error) = keep_in_memory(&mut next, &twin) {
+        next = Err(error);
+    }
     let go_on = |key: &str, value: serde_json::Value| {
         write_file(
-            &dir.join(STORED),
+            &if is_private { &twin } else { dir }.join(STORED),
             serde_json::to_vec(&(&controller, rounds + 1))?,
             Mode::Private,
         )?;
@@ -168,6 +185,27 @@ fn advance(
         note!("{words}");
     }
     output::json(&json!({ "would_change": matches!(outcome, Outcome::Planned(_)) }))
+}
+
+/// The twin of a run's directory, for the outputs of commands. Ansible copies only files.
+fn in_memory(dir: &Path) -> PathBuf {
+    Path::new("/dev/shm").join(dir.file_name().unwrap_or_default())
+}
+
+/// Makes `twin`, and puts there the uploads that have no file.
+fn keep_in_memory(next: &mut Result<Next>, twin: &Path) -> Result<()> {
+    std::fs::DirBuilder::new().mode(0o700).create(twin).context(
+        "with Ansible, a secret from a command needs /dev/shm to stay off the disk; use `weaver deploy`",
+    )?;
+    let Ok(Next::Round(round)) = next else { return Ok(()) };
+    for (index, upload) in round.tasks.values_mut().flat_map(|task| &mut task.upload).enumerate() {
+        if let Some(contents) = upload.contents.take() {
+            upload.source =
+                twin.join(index.to_string()).join(upload.source.file_name().unwrap_or_default());
+            write_file(&upload.source, contents, Mode::Private)?;
+        }
+    }
+    Ok(())
 }
 
 impl Begin {
@@ -192,6 +230,7 @@ impl Begin {
             options: self.options,
             without: self.without.into_iter().filter_map(set).collect(),
             dry_run: self.dry_run,
+            label: None,
             accepts_losses: self.yes,
             // A round must end before the locks run out, however many turns the hosts take in it.
             wait_millis: WAIT_MILLIS / inventory.len().div_ceil(self.forks.get()).max(1) as u64,

@@ -6,7 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::time::Instant;
-use weavelet_wire::operator::control::{ListenerStatus, NodeStatus, RunStatus, ScheduleStatus};
+use weavelet_wire::operator::control::{
+    Concern, ListenerStatus, NodeStatus, RunStatus, ScheduleStatus,
+};
 use weavelet_wire::operator::rollout::Standing;
 use weavelet_wire::peer::handshake::{Identity, State};
 use weavelet_wire::transport::lifetime::{Lifetime, show as show_time};
@@ -112,6 +114,12 @@ fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
             )),
             _ => None,
         }));
+        if status.concerns.contains(&Concern::CrashLoop) {
+            faults.insert(format!(
+                "{node} keeps crashing on {}, {} times so far; `weaver logs --since 1h` has its last words",
+                status.hostname, status.restarts
+            ));
+        }
         let overdue = status.schedules.iter().filter(|schedule| schedule.is_overdue);
         faults.extend(overdue.map(|ScheduleStatus { name, .. }| {
             format!("{node}: a round of `{name}` has lasted for over an hour, and holds up the next; if its task has died, restart the node")
@@ -166,6 +174,8 @@ fn show(view: &View, topology: &Topology) {
         "COMPONENTS",
         "LISTENERS",
         "RUNS",
+        "RESTARTS",
+        "MEMORY",
     ];
     let mut rows = vec![heading.map(str::to_owned).to_vec()];
     let mut remarks = Vec::new();
@@ -191,6 +201,12 @@ fn show(view: &View, topology: &Topology) {
                 }));
                 let expiry = contact.status.certificate.and_then(Lifetime::warning);
                 remarks.extend(expiry.map(|warning| format!("{label}: its certificate {warning}")));
+                if contact.status.concerns.contains(&Concern::Disk) {
+                    remarks.push(format!("{label} has little room left for its state directory"));
+                }
+                remarks.extend(contact.status.foreign_file.iter().map(|name| {
+                    format!("{label} cannot write `{name}` in its state directory, since that is another user's; `weaver restore` sets the owner")
+                }));
                 let listeners = contact.status.listeners.iter().flat_map(describe_listener);
                 let schedules = contact.status.schedules.iter().map(describe_schedule);
                 remarks
@@ -265,7 +281,7 @@ fn lacking<'a>(status: &NodeStatus, topology: &'a Topology) -> Option<&'a str> {
         .find(|name| Manifest::find_among(&hosted, name).is_err())
 }
 
-fn columns(status: &NodeStatus) -> [String; 8] {
+fn columns(status: &NodeStatus) -> [String; 10] {
     let components = status.components.iter().map(|component| match component.state {
         State::Ready => short_name(&component.name).to_owned(),
         state => format!("{}({state})", short_name(&component.name)),
@@ -298,5 +314,10 @@ fn columns(status: &NodeStatus) -> [String; 8] {
         components.collect::<Vec<_>>().join(" "),
         listeners.collect::<Vec<_>>().join(" "),
         runs.collect::<Vec<_>>().join(" "),
+        status.restarts.to_string(),
+        status
+            .memory_bytes
+            .map(|bytes| format!("{}MiB", bytes.div_ceil(1 << 20)))
+            .unwrap_or_default(),
     ]
 }

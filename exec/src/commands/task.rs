@@ -5,14 +5,15 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use weaver_topology::launch::{NodeLaunch, TaskLaunch};
-use weaver_topology::{Report, printable, suggest};
+use weaver_topology::{Report, SshHost, printable, suggest};
 
 use crate::app::{App, Check};
 use crate::base::error::{Exit, checked};
 use crate::commands::args::{Files, OverrideArgs};
-use crate::fleet::{Access, Fleet, InCluster, NodeInstance};
+use crate::fleet::{Access, Detour, Fleet, NodeInstance};
+use crate::hosts::agent::Agents;
 
-/// Run one of the app's tasks here, against the running deployment
+/// Run one of the app's tasks against the running deployment, here or on a host
 ///
 /// Only what the task's parameters need is started. Its calls go to the live release, under the
 /// operator's certificate. Its output and its exit code are this command's.
@@ -26,7 +27,16 @@ pub(crate) struct Args {
     #[command(flatten)]
     overrides: OverrideArgs,
     #[command(flatten)]
-    cluster: InCluster,
+    detour: Detour,
+    /// Run it on this host, from the live release and in a node's sandbox
+    #[arg(long, value_name = "HOST", conflicts_with_all = ["id", "slot", "tls_dir", "binary", "flags", "kube"])]
+    on: Option<SshHost>,
+    /// With --on: the `weaver` to run on the host [default: this one]
+    #[arg(long, value_name = "PATH", requires = "on")]
+    cli: Option<PathBuf>,
+    /// On a host: the node in whose place it runs
+    #[arg(long, hide = true)]
+    node: Option<String>,
     #[arg(long, hide = true)]
     supervised: bool,
 }
@@ -45,14 +55,21 @@ pub(crate) fn against(config: PathBuf, topology: PathBuf, which: Which) -> Resul
         files: Files { config, topology },
         which,
         overrides: OverrideArgs::default(),
-        cluster: InCluster::default(),
+        detour: Detour::default(),
+        on: None,
+        cli: None,
+        node: None,
         supervised: false,
     })
 }
 
 pub(crate) fn run(
-    Args { files, which: Which { name, args }, overrides, cluster, supervised }: Args,
+    Args { files, which: Which { name, args }, overrides, detour, on, cli, node, supervised }: Args,
 ) -> Result<()> {
+    if let Some(host) = on {
+        let agents = Agents::new(&files.config, &files.topology, cli, "task")?;
+        return crate::hosts::task::run(&agents, &host, name, args);
+    }
     let binary = overrides.binary.as_deref();
     let mut check = Check {
         overrides: overrides.of_topology(),
@@ -79,7 +96,7 @@ pub(crate) fn run(
     let mut tunnels = Vec::new();
     let runtime = crate::base::runtime::new()?;
     let fleet = (!tasks[task].dependencies.is_empty())
-        .then(|| Fleet::new(&files.topology, &Access::of(&check.overrides, cluster)))
+        .then(|| Fleet::new(&files.topology, &Access::of(&check.overrides, detour)))
         .transpose()?;
     if let Some(fleet) = &fleet {
         let replicas = runtime.block_on(fleet.replicas());
@@ -102,7 +119,9 @@ pub(crate) fn run(
         }));
     }
 
-    let node = &deployment.topology.nodes[deployment.node_of_task(task)];
+    let node =
+        node.map(|name| deployment.topology.find_node(&name)).transpose().map_err(Report::from)?;
+    let node = &deployment.topology.nodes[node.unwrap_or_else(|| deployment.node_of_task(task))];
     let launch = NodeLaunch {
         tunnels,
         topology: files.topology,

@@ -13,6 +13,8 @@ pub(crate) struct Follower {
     cursors: HashMap<String, (String, u64)>,
     /// The addresses that have been named as down.
     named: HashSet<String>,
+    /// Whether a replica had already let some of its oldest items go when it was first asked.
+    pub(crate) lacks_beginning: bool,
 }
 
 impl Follower {
@@ -51,6 +53,7 @@ impl Follower {
         for ((replica, page), (from, _)) in replicas.iter().zip(pages).zip(requests) {
             match page {
                 Ok(mut page) => {
+                    self.lacks_beginning |= from == 0 && page.missed > 0;
                     if warn && from > 0 && page.missed > 0 {
                         replica
                             .warn(&format!("{} entries came too fast to be followed", page.missed));

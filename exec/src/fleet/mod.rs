@@ -2,11 +2,14 @@
 
 pub(crate) mod advice;
 mod follow;
+mod over_ssh;
 mod pods;
 mod probe;
 pub(crate) mod traffic;
 
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -16,7 +19,7 @@ use weavelet_wire::root_cause;
 use weavelet_wire::transport::dial::Channel;
 use weavelet_wire::transport::lifetime::Lifetime;
 use weavelet_wire::transport::resolve::Resolver;
-use weavelet_wire::transport::tls::{OPERATOR, Tls};
+use weavelet_wire::transport::tls::{OPERATOR, Tls, VIEWER};
 use weaver_topology::{DeploymentId, NodeName, Slot, TlsDir, Topology};
 
 use crate::app;
@@ -38,23 +41,27 @@ pub(crate) struct Access {
     #[arg(long, value_name = "DIR")]
     tls_dir: Option<std::path::PathBuf>,
     #[command(flatten)]
-    cluster: InCluster,
+    detour: Detour,
 }
 
+/// The ways to a node that do not lead straight to its port.
 #[derive(Clone, Default, clap::Args)]
-pub(crate) struct InCluster {
+pub(crate) struct Detour {
+    /// Go through ssh at once, without trying the nodes' ports
+    #[arg(long, conflicts_with = "kube")]
+    ssh: bool,
     /// Find the nodes on Kubernetes, through kubectl; name the app if several fit the topology
     #[arg(long, value_name = "APP", require_equals = true)]
     kube: Option<Option<String>>,
 }
 
 impl Access {
-    pub(crate) fn of(overrides: &weaver_topology::launch::Overrides, cluster: InCluster) -> Self {
+    pub(crate) fn of(overrides: &weaver_topology::launch::Overrides, detour: Detour) -> Self {
         Self {
             slot: overrides.slot,
             id: overrides.id.clone(),
             tls_dir: overrides.tls_dir.clone(),
-            cluster,
+            detour,
         }
     }
 }
@@ -67,6 +74,23 @@ pub(crate) struct Fleet {
     /// Set on Kubernetes, perhaps with the name of the app.
     tunnels: Option<Tunnels>,
     app: Option<String>,
+    over_ssh: crate::ssh::Tunnels,
+    /// Whether the operator has asked for ssh alone.
+    is_only_tunnelled: bool,
+    /// Whether the last look went through ssh.
+    is_tunnelled: AtomicBool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Route {
+    Direct,
+    Ssh,
+}
+
+impl Route {
+    fn other(self) -> Self {
+        if self == Self::Direct { Self::Ssh } else { Self::Direct }
+    }
 }
 
 /// A process of a node, or the place where one should be.
@@ -97,13 +121,17 @@ impl Fleet {
         topology.id = access.id.clone().unwrap_or(topology.id);
         // A deployment that has shared the files in `pki` gets its own only with its next deploy.
         if let Some(pki) = &topology.pki
-            && !topology.tls_dir.operator().cert.exists()
+            && !topology.tls_dir.authority().cert.exists()
             && pki.top.operator().cert.exists()
         {
             topology.tls_dir.value = pki.top.clone();
         }
+        let dir = &topology.tls_dir;
+        let can_only_look = !dir.operator().key.exists() && dir.viewer().key.exists();
+        let (files, holder) =
+            if can_only_look { (dir.viewer(), VIEWER) } else { (dir.operator(), OPERATOR) };
         // Ansible and ssh turn TLS on even for a topology that keeps to loopback.
-        let tls = match Tls::load(topology.tls_dir.operator(), OPERATOR) {
+        let tls = match Tls::load(files, holder) {
             Err(invalid) if topology.tls().is_some() => {
                 return Err(mistake(
                     invalid.cause,
@@ -113,12 +141,15 @@ impl Fleet {
             tls => tls.ok(),
         };
         tls.iter().filter_map(Tls::flaw).for_each(|flaw| note!("warning: {flaw}"));
-        let kube = &access.cluster.kube;
+        let kube = &access.detour.kube;
         let kubectl = Kubectl { namespace: topology.kube.namespace.clone() };
         Ok(Self {
             resolver: Resolver::new(topology.dns.clone()),
             tunnels: kube.is_some().then(|| Tunnels::new(kubectl)),
             app: kube.clone().flatten(),
+            over_ssh: over_ssh::tunnels(&topology),
+            is_only_tunnelled: access.detour.ssh,
+            is_tunnelled: access.detour.ssh.into(),
             slot: access.slot,
             tls,
             topology,
@@ -133,21 +164,30 @@ impl Fleet {
     pub(crate) async fn keep_tunnels_across_exec(&self) -> std::io::Result<()> {
         match &self.tunnels {
             Some(tunnels) => tunnels.keep_across_exec().await,
-            None => Ok(()),
+            None => self.over_ssh.keep_across_exec().await,
         }
     }
 
     /// Whether its replicas can be reached only for as long as it lives.
     pub(crate) fn has_tunnels(&self) -> bool {
-        self.tunnels.is_some()
+        self.tunnels.is_some() || self.route() == Route::Ssh
+    }
+
+    fn route(&self) -> Route {
+        if self.is_tunnelled.load(Relaxed) { Route::Ssh } else { Route::Direct }
     }
 
     /// Every replica of the live slot, in the topology's order.
     pub(crate) async fn replicas(&self) -> Vec<NodeInstance> {
-        if let Some(tunnels) = &self.tunnels {
-            return self.probe_pods(tunnels).await;
+        match &self.tunnels {
+            Some(tunnels) => self.probe_pods(tunnels).await,
+            None if self.is_only_tunnelled => self.in_live_slot(Route::Ssh).await,
+            None => self.by_any_route().await,
         }
-        let mut first = self.probe_slot(self.slot.unwrap_or(Slot::A)).await;
+    }
+
+    async fn in_live_slot(&self, route: Route) -> Vec<NodeInstance> {
+        let mut first = self.probe_slot(self.slot.unwrap_or(Slot::A), route).await;
         let score = |replicas: &[NodeInstance]| {
             let up = replicas.iter().filter_map(|replica| replica.contact.as_ref().ok());
             (up.clone().filter(|contact| contact.status.live).count(), up.count())
@@ -155,7 +195,7 @@ impl Fleet {
         if self.slot.is_some() || score(&first).0 == first.len() {
             return first;
         }
-        let second = self.probe_slot(Slot::B).await;
+        let second = self.probe_slot(Slot::B, route).await;
         if score(&second) > score(&first) {
             return second;
         }
@@ -180,7 +220,7 @@ impl Fleet {
         let Some(replica) = live.iter().find(is_rolled_out).filter(|_| self.slot.is_none()) else {
             return Vec::new();
         };
-        let mut others = self.probe_slot(replica.slot.other()).await;
+        let mut others = self.probe_slot(replica.slot.other(), self.route()).await;
         others.retain(|other| other.contact.is_ok());
         others
     }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use weavelet_wire::operator::control::GetStatus;
 use weavelet_wire::root_cause;
 use weavelet_wire::transport::dial::{self, Channel};
@@ -12,16 +12,22 @@ use weavelet_wire::transport::resolve::Resolution;
 use weavelet_wire::transport::tls::Tls;
 use weaver_topology::{DialAddress, NodeName, Slot};
 
-use super::{Contact, Fleet, NodeInstance};
+use super::{Contact, Fleet, NodeInstance, Route};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const AT_ONCE: usize = 128;
 
 impl Fleet {
-    pub(super) async fn probe_slot(&self, slot: Slot) -> Vec<NodeInstance> {
+    pub(super) async fn probe_slot(&self, slot: Slot, route: Route) -> Vec<NodeInstance> {
         let mut probes = Vec::new();
         for node in &self.topology.nodes {
-            probes.extend(node.dial.iter().map(|dial| self.probe(&node.name.value, dial, slot)));
+            if route == Route::Ssh && node.hosts.iter().any(|login| !login.host.is_loopback()) {
+                probes.push(self.probe_over_ssh(node, slot).boxed());
+            } else {
+                probes.extend(
+                    node.dial.iter().map(|dial| self.probe(&node.name.value, dial, slot).boxed()),
+                );
+            }
         }
         let mut replicas = stream::iter(probes).buffered(AT_ONCE).concat().await;
         let mut seen = std::collections::HashSet::new();
@@ -108,7 +114,7 @@ impl Fleet {
     }
 
     /// The same, if it has the right name and id.
-    async fn contact(
+    pub(super) async fn contact(
         &self,
         node: &NodeName,
         address: SocketAddr,

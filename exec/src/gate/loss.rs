@@ -22,6 +22,11 @@ pub(crate) enum Loss {
         what: String,
     },
     Secret(String),
+    /// What a restore takes the place of, by the names at the top of the state directory.
+    Replaced {
+        host: String,
+        names: Vec<String>,
+    },
     /// On Kubernetes, by its name.
     Service(String),
     Claim(String),
@@ -38,8 +43,11 @@ impl fmt::Display for Loss {
                 format!("listener `{listener}` will no longer be at {address} on {host}")
             }
             Self::State { host, what } => {
-                format!("{what} leaves {host}, and its state stays behind there")
+                format!(
+                    "{what} leaves {host}, and its state stays behind there; to take it along, first run `weaver backup --stop` and then `weaver restore`"
+                )
             }
+            Self::Replaced { host, names } => format!("the state on {host} is replaced: {}", names.join(", ")),
             Self::Secret(name) => {
                 format!("the secret {name} goes back to a value that has since been replaced")
             }

@@ -12,6 +12,9 @@ pub(crate) struct Run {
     pub(crate) began: u64,
     /// What it set out to do, in words.
     pub(crate) goal: String,
+    /// What the operator has called the release.
+    #[serde(default)]
+    pub(crate) label: Option<String>,
     pub(crate) is_rollback: bool,
     /// How it ended, in words. `None` while it lasts, and if it was cut off.
     pub(crate) outcome: Option<String>,
@@ -27,6 +30,7 @@ impl Run {
             who: format!("{user}@{}", rustix::system::uname().nodename().to_string_lossy()),
             began: std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             goal: goal.to_owned(),
+            label: None,
             is_rollback: false,
             outcome: None,
         }

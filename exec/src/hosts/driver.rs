@@ -106,10 +106,11 @@ impl Remote {
         timeout: Duration,
         bars: &MultiProgress,
     ) -> Result<String, Trouble> {
-        let open = || {
-            Session::as_root(&address.parse::<SshHost>().map_err(|invalid| anyhow!(invalid.cause))?)
+        let session = match (self.session.take(), address.parse::<SshHost>()) {
+            (Some(session), _) => Ok(session),
+            (None, Ok(login)) => Session::as_root(&login).await,
+            (None, Err(invalid)) => Err(anyhow!(invalid.cause)),
         };
-        let session = self.session.take().map_or_else(open, Ok);
         let mut session = session.map_err(|error| Trouble::Away(format!("{error:#}")))?;
         let work = async {
             if let Some(upload) = &task.upload {

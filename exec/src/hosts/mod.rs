@@ -13,18 +13,26 @@
 //! 1. A guard moves listeners, and removes no node.
 //! 2. The old release is removed only once every host has said that it has committed the new one.
 //! 3. The new release is removed only once every host has said that it has gone back.
+//!
+//! Between rollouts, a [`backup`], a [`restart`] and a [`task`] each ask an [`operation`] of a host's [`agent`].
 
+pub(crate) mod agent;
+pub(crate) mod backup;
 pub(crate) mod controller;
 mod division;
 mod driver;
 mod execution;
 pub(crate) mod host;
+pub(crate) mod journal;
 #[cfg(test)]
 mod model;
+pub(crate) mod operation;
 pub(crate) mod order;
 pub(crate) mod owner;
 pub(crate) mod plan;
+pub(crate) mod restart;
 pub(crate) mod state;
+pub(crate) mod task;
 mod trial;
 pub(crate) mod units;
 

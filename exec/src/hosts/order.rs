@@ -90,7 +90,10 @@ pub(crate) enum Action {
     /// Drains and removes these nodes' services.
     Retire(Vec<(NodeName, weaver_topology::Slot)>),
     /// Drains and removes the units that `weaver render systemd` has made.
-    RetireRendered,
+    RetireRendered {
+        /// Whether to leave those that have no listener.
+        only_fronts: bool,
+    },
     /// Stops the guard, which lets the committed release's singletons run.
     EndTrial,
     /// Fails if a node with a singleton fails before the step's time is up.

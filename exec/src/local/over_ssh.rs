@@ -90,13 +90,14 @@ pub(crate) fn up(
         }
     }
     let tasks = block_on(async {
-        let open = |host| anyhow::Ok((host, Session::as_user(host)?));
-        let mut sessions: BTreeMap<&SshHost, Session> =
-            hosts.keys().map(open).collect::<Result<_>>()?;
-        on_all(&mut sessions, async |_, session| run(session, "true").await.map(drop)).await?;
+        let sessions = on_all(&hosts, async |host, _| {
+            let mut session = Session::as_user(host).await?;
+            run(&mut session, "true").await.map(|_| session)
+        })
+        .await?;
         let bars = MultiProgress::new();
-        on_all(&mut sessions, async |host, session| {
-            shipment.deliver(host, session, &hosts[host], &bars).await
+        on_all(sessions, async |host, mut session| {
+            shipment.deliver(host, &mut session, &hosts[host], &bars).await
         })
         .await?;
         shipment.release_tasks(&topology).await
@@ -126,17 +127,21 @@ fn hosts(topology: &Topology) -> Result<BTreeMap<SshHost, Vec<&Node>>> {
 }
 
 /// Names every host on which `work` fails.
-async fn on_all(
-    sessions: &mut BTreeMap<&SshHost, Session>,
-    work: impl AsyncFn(&SshHost, &mut Session) -> Result<()>,
-) -> Result<()> {
-    let results = join_all(sessions.iter_mut().map(|(host, session)| work(host, session))).await;
-    let failures = sessions
-        .keys()
-        .zip(results)
-        .filter_map(|(host, result)| Some(format!("\n  {host}: {:#}", result.err()?)));
-    match failures.collect::<String>() {
-        failures if failures.is_empty() => Ok(()),
+async fn on_all<'a, T, U>(
+    hosts: impl IntoIterator<Item = (&'a SshHost, T)>,
+    work: impl AsyncFn(&SshHost, T) -> Result<U>,
+) -> Result<Vec<(&'a SshHost, U)>> {
+    let results =
+        join_all(hosts.into_iter().map(async |(host, given)| (host, work(host, given).await)))
+            .await;
+    let failure = |(host, result): &(&SshHost, Result<U>)| {
+        Some(format!("\n  {host}: {:#}", result.as_ref().err()?))
+    };
+    match results.iter().filter_map(failure).collect::<String>() {
+        failures if failures.is_empty() => Ok(results
+            .into_iter()
+            .filter_map(|(host, result)| Some((host, result.ok()?)))
+            .collect()),
         failures => bail!("nothing was started, since some hosts cannot be used:{failures}"),
     }
 }
@@ -158,8 +163,7 @@ async fn copy(
 ) -> Result<()> {
     let scratch = crate::base::file::private_dir()?;
     let source = scratch.path().join(format!("{name}.tar"));
-    release::archive(files, std::fs::File::create(&source)?)?;
-    session.upload(&Upload { source, dir: home.into(), mode: Mode::Private.octal() }, bars).await?;
+    session.upload(&Upload::of_archive(files, source, home.into())?, bars).await?;
     let unpack = r#"umask 077 && rm -rf "$d.new" && mkdir "$d.new" && tar -xf "$d.tar" -C "$d.new" && rm -rf "$d" "$d.tar" && mv "$d.new" "$d""#;
     run(session, &format!("d={} && {unpack}", quote(&format!("{home}/{name}")))).await.map(drop)
 }
@@ -190,7 +194,7 @@ impl Shipment<'_> {
             return Ok(Vec::new());
         };
         let script = self.script(first, "check --no-private-files --json", "");
-        let checked = run(&mut Session::as_user(first)?, &script).await?;
+        let checked = run(&mut Session::as_user(first).await?, &script).await?;
         let checked: serde_json::Value =
             serde_json::from_str(&checked[checked.find('{').unwrap_or(0)..])?;
         let task = |task: &serde_json::Value| {

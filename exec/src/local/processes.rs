@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::Result;
 use command_fds::{CommandFdExt, FdMapping};
 use tokio_util::sync::CancellationToken;
-use weaver_topology::{Deployment, Node};
+use weaver_topology::{Deployment, Node, SecretCommand};
 
 use super::sockets::Sockets;
 use super::supervisor::{self, Console, Supervised};
@@ -31,7 +31,7 @@ impl Local {
             Vec::from_iter(config.flags.iter().map(|(key, value)| format!("--set={key}={value}")));
         let supervised = move |verb: &str| {
             let mut command = Command::new(&weaver);
-            command.args([verb, "--supervised"]).args(&flags);
+            command.args([verb, "--supervised"]).args(&flags).envs(SecretCommand::handed_on());
             command
         };
         let files = [config.path(), topology.path()].map(PathBuf::from);

@@ -7,21 +7,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout};
+use tokio::sync::SemaphorePermit;
 use tokio::task::JoinHandle;
 use weaver_topology::SshHost;
 
+use crate::app::release::{self, File};
+use crate::base::file::Mode;
 use crate::base::shell::quote;
 
 /// How long a short script may take, or a copy may stand still.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 
-const ROOT_SHELL: &str = r#"if [ "$(id -u)" = 0 ]; then exec sh; fi
-if sudo -n sh -c :; then exec sudo -n sh; fi
-echo "log in as root, or let $(id -un) use sudo with no password" >&2; exit 1"#;
-/// What ssh ends with for an error of its own. Any other code is from the host.
-const SSH_FAILED: i32 = 255;
 /// The line that ends each script's output.
 const END: &str = "weaver-end-of-output";
 const MAX_OUTPUT: u64 = 16 << 20;
@@ -34,6 +32,26 @@ pub(crate) struct Upload {
     pub(crate) dir: PathBuf,
     /// In octal.
     pub(crate) mode: String,
+    /// The file's contents, if they must stay off this machine's disk. `source` then only gives its name.
+    #[serde(skip)]
+    pub(crate) contents: Option<Vec<u8>>,
+}
+
+impl Upload {
+    /// `files` in one private archive, which is written to `source` unless one is the output of a command.
+    pub(crate) fn of_archive(files: &[File], source: PathBuf, dir: PathBuf) -> Result<Self> {
+        let mut contents = None;
+        if files.iter().any(File::is_output) {
+            contents = Some(release::archive(files, Vec::new())?);
+        } else {
+            let file = std::fs::File::create(&source);
+            release::archive(
+                files,
+                file.with_context(|| format!("cannot write {}", source.display()))?,
+            )?;
+        }
+        Ok(Self { source, dir, mode: Mode::Private.octal(), contents })
+    }
 }
 
 pub(crate) struct Session {
@@ -44,18 +62,21 @@ pub(crate) struct Session {
     stdout: BufReader<ChildStdout>,
     /// The beginning of what ssh, `sudo` and the shell write to stderr.
     complaint: JoinHandle<String>,
+    /// Held until the host has first answered.
+    login: Option<SemaphorePermit<'static>>,
 }
 
 impl Session {
-    pub(crate) fn as_root(host: &SshHost) -> Result<Self> {
-        Self::open(host, ROOT_SHELL)
+    pub(crate) async fn as_root(host: &SshHost) -> Result<Self> {
+        Self::open(host, &super::as_root("")).await
     }
 
-    pub(crate) fn as_user(host: &SshHost) -> Result<Self> {
-        Self::open(host, "exec sh")
+    pub(crate) async fn as_user(host: &SshHost) -> Result<Self> {
+        Self::open(host, "exec sh").await
     }
 
-    fn open(host: &SshHost, shell: &str) -> Result<Self> {
+    async fn open(host: &SshHost, shell: &str) -> Result<Self> {
+        let login = super::LOGINS.acquire().await?;
         let mut ssh = super::command(host, shell);
         // In a group of its own it outlasts a Ctrl-C, after which the run still has work to do.
         ssh.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -75,7 +96,14 @@ impl Session {
             let _ = tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await;
             String::from_utf8_lossy(&text).trim().to_owned()
         });
-        Ok(Self { host: host.clone(), ssh, stdin, stdout: BufReader::new(stdout), complaint })
+        Ok(Self {
+            host: host.clone(),
+            ssh,
+            stdin,
+            stdout: BufReader::new(stdout),
+            complaint,
+            login: Some(login),
+        })
     }
 
     /// Returns the script's output. After an error, the session is of no more use.
@@ -87,12 +115,17 @@ impl Session {
 
     pub(crate) async fn upload(
         &mut self,
-        Upload { source, dir, mode }: &Upload,
+        Upload { source, dir, mode, contents }: &Upload,
         bars: &MultiProgress,
     ) -> Result<()> {
-        let file = std::fs::File::open(source)
-            .with_context(|| format!("cannot read {}", source.display()))?;
-        let size = file.metadata()?.len();
+        let (size, file): (u64, Box<dyn AsyncRead + Unpin>) = match contents {
+            Some(bytes) => (bytes.len() as u64, Box::new(&bytes[..])),
+            None => {
+                let file = tokio::fs::File::open(source).await;
+                let file = file.with_context(|| format!("cannot read {}", source.display()))?;
+                (file.metadata().await?.len(), Box::new(file))
+            }
+        };
         let path = quote(&dir.join(source.file_name().unwrap_or_default()).to_string_lossy());
         // The shell reads ahead, so the file follows only once the shell has said that it has read
         // this line. If anything fails, the shell ends, and never takes the file for commands.
@@ -107,7 +140,7 @@ impl Session {
         let style = ProgressStyle::with_template("{prefix} {wide_bar} {bytes}/{total_bytes}")?;
         let bar =
             bars.add(ProgressBar::new(size).with_style(style).with_prefix(self.host.to_string()));
-        let mut file = tokio::fs::File::from_std(file).take(size);
+        let mut file = file.take(size);
         let mut buffer = vec![0; 1 << 18];
         while let len @ 1.. = file.read(&mut buffer).await? {
             let written = tokio::time::timeout(TIMEOUT, self.stdin.write_all(&buffer[..len])).await;
@@ -124,7 +157,7 @@ impl Session {
     /// After an error: whether the host was reached, and has ended the session itself.
     pub(crate) async fn was_ended_by_host(&mut self) -> bool {
         let ended = tokio::time::timeout(Duration::from_secs(1), self.ssh.wait()).await;
-        matches!(ended, Ok(Ok(status)) if status.code().is_some_and(|code| code != SSH_FAILED))
+        matches!(ended, Ok(Ok(status)) if status.code().is_some_and(|code| code != super::FAILED))
     }
 
     async fn write(&mut self, text: &str, timeout: Duration) -> Result<()> {
@@ -149,7 +182,9 @@ impl Session {
                 _ => bail!("the connection has ended"),
             }
         };
-        tokio::time::timeout(timeout, read).await.map_err(|_| silence(timeout))?
+        let output = tokio::time::timeout(timeout, read).await;
+        self.login = None;
+        output.map_err(|_| silence(timeout))?
     }
 }
 

@@ -87,6 +87,8 @@ pub(crate) struct Settings {
     code: String,
     api_key: Secret,
     spare_keys: Vec<Secret>,
+    /// It is no secret, whatever its keys.
+    hook: std::collections::BTreeMap<String, serde_json::Value>,
 }
 
 impl Settings {

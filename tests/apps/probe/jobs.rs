@@ -1,8 +1,11 @@
 //! Tasks, and a schedule whose rounds have spans of their own.
 
+use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, UNIX_EPOCH};
 
-use weavelet::{App, Error, Local, NodeInfo, Ref, Result, Schedule, TaskArgs, async_trait};
+use weavelet::{
+    App, Error, Local, NodeInfo, Ref, Result, Schedule, Shutdown, TaskArgs, async_trait,
+};
 
 use crate::back::{Back, Job, note};
 
@@ -31,6 +34,20 @@ async fn ask(back: Ref<dyn Back>, args: TaskArgs) -> Result<()> {
     }
 }
 
+/// Echoes its input with the number of its user, and then waits for as long as the file `hold` is there.
+async fn echo(node: NodeInfo, shutdown: Shutdown) -> Result<()> {
+    let input = tokio::task::spawn_blocking(|| std::io::read_to_string(std::io::stdin())).await??;
+    println!("{input} as {}", std::fs::metadata("/proc/self")?.uid());
+    eprintln!("echoed");
+    let ending = tokio::select! {
+        held = hold_round(&node) => held.map(|()| "finished")?,
+        () = shutdown => "interrupted",
+    };
+    println!("echo {ending}");
+    note(&node, &format!("echo {ending}"));
+    Ok(())
+}
+
 pub(crate) fn add_tasks(app: App) -> App {
     app.provide(async |node: NodeInfo| {
         note(&node, "pool opened");
@@ -38,6 +55,7 @@ pub(crate) fn add_tasks(app: App) -> App {
     })
     .release_task("migrate", migrate)
     .task("ask", ask)
+    .task("echo", echo)
     .task("variables", async |names: TaskArgs| {
         names.iter().for_each(|name| println!("{}", std::env::var(name).unwrap_or_default()));
         Ok(())

@@ -77,6 +77,8 @@ fn a_site_goes_from_rendered_units_to_deploys_and_on_to_another_file_and_an_envi
     let front = "address = 'h1:9000'\ncomponents = ['Main', 'Middle']\nlisteners.web = ':80'";
     let back = "address = 'h2:9001'\ncomponents = ['Back', 'Timer']";
     site.write("topology.toml", &format!("[nodes.all]\n{front}\n[nodes.back]\n{back}"));
+    // Some requests are then under way, and have yet to make their calls, when these nodes stop.
+    release(&site, "./probe", "[Main]\nsleep = 200");
     site.weaver("certs topology.toml").ok();
     for host in ["h2", "h1"] {
         copy(&site, ".", host, "/srv/site");

@@ -55,7 +55,7 @@ fn a_certificate_on_the_host_is_renewed_with_no_restart_and_any_server_is_rolled
         on("h2", "find /etc/letsencrypt/live /var/lib/weaver/probe/ -type f -perm /077"),
         ""
     );
-    assert_eq!(on("h2", "journalctl -qu 'weaver-*.renew.service'"), "");
+    assert_eq!(on("h2", "journalctl -qu 'weaver-*.renew.service' -u none"), "");
 
     weaver(&site, "remove --yes").ok();
     assert_eq!(on("h2", "find /etc/systemd/system -name 'weaver*'"), "");

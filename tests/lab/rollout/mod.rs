@@ -2,6 +2,7 @@
 
 mod acme;
 mod ansible;
+mod day_two;
 mod deployments;
 mod gate;
 mod hosts;

@@ -107,7 +107,7 @@ fn haproxy_spreads_https_over_two_fronts_through_a_rollout_and_a_stop() {
     let load = || pebble.browser.load(LIGHT, &["127.0.0.1:443"], "/relay");
     roll_out_in_steps(&site, load());
 
-    on("h1", "systemctl stop weaver-probe.target");
+    on("h1", "systemctl stop 'weaver-probe.*'");
     let requests = load();
     requests.go_on(30);
     requests.finish();

@@ -46,12 +46,13 @@ pub struct Deployment {
 impl Deployment {
     /// Applies every rule that joins the three. The result is sound only if `report` has no errors.
     pub fn check(
-        config: Config,
+        mut config: Config,
         topology: Topology,
         manifest: Manifest,
         scope: &Scope,
         report: &mut Report,
     ) -> Self {
+        config.secrets.clone_from(&manifest.secrets);
         let placement = placement::resolve(&topology, &manifest, report);
         let deployment = Self { config, topology, manifest, placement };
         placement::check(&deployment, report);
@@ -88,10 +89,12 @@ impl Deployment {
     /// Whether the node with index `node` may read what is passed as this credential.
     pub fn reads(&self, node: usize, credential: &str) -> bool {
         let mut hosted = self.placement[node].iter().map(|&id| &self.manifest.components[id]);
+        let heartbeat = self.topology.heartbeat.as_ref().filter(|_| node == 0);
         let node = &self.topology.nodes[node];
         let roots = self.topology.acme.ca.iter().filter(|_| node.domains().next().is_some());
         let mut listeners = node.certificate_files().flat_map(|(_, tls)| tls.files()).chain(roots);
         credential == crate::credential::ENV_FILE
+            || heartbeat.and_then(|url| url.0.credential()).is_some_and(|name| name == credential)
             || listeners.any(|file| file.credential == credential)
             || hosted.any(|component| component.credentials.iter().any(|name| name == credential))
     }
@@ -102,10 +105,15 @@ impl Deployment {
             || self.manifest.tasks[task].credentials.iter().any(|name| name == credential)
     }
 
-    /// Whether the hosts of `node` need the credential, for the node or for a release task in its place.
+    /// Whether the hosts of `node` need the credential: for the node, for a release task in its place, or
+    /// for a task that it lists.
     pub fn host_needs(&self, node: usize, credential: &str) -> bool {
-        let mut tasks =
-            self.manifest.release_tasks().filter(|&task| self.node_of_task(task) == node);
+        let listed = &self.topology.nodes[node].tasks;
+        let mut tasks = (0..self.manifest.tasks.len()).filter(|&task| {
+            let info = &self.manifest.tasks[task];
+            self.node_of_task(task) == node
+                && (info.is_release || listed.iter().any(|name| name.value == info.name))
+        });
         self.reads(node, credential) || tasks.any(|task| self.task_reads(task, credential))
     }
 

@@ -95,7 +95,11 @@ impl Provider for Layer<'_> {
 pub(crate) fn lay(under: &[Written], over: &[Written], report: &mut Report) -> Vec<Written> {
     let old = with_nulls(under);
     let new = with_nulls(over);
-    let erased = replaced_secrets(&old, &new);
+    // A component's own table is never a secret, whatever its keys.
+    let within = |(name, new): (&String, &Value)| {
+        Some((name.clone(), replaced_secrets(old.get(name)?.as_dict()?, new.as_dict()?).into()))
+    };
+    let erased: Dict = new.iter().filter_map(within).collect();
     let layers = [old, erased, new].map(|table| Layer { variable: None, table: table.into() });
     let merged = layers.into_iter().fold(Figment::new(), Figment::merge).find_value("");
     placed(&merged.ok().and_then(Value::into_dict).unwrap_or_default(), under, over, report)

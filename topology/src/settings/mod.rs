@@ -23,7 +23,8 @@ use layers::Variable;
 
 pub use file::SettingsFile;
 pub(crate) use layers::lay;
-pub use secret::{Secret, Secrets, has_met_literal_secret};
+pub(crate) use secret::{Reference, without_line_end};
+pub use secret::{Secret, Secrets, has_met_literal_secret, met_references};
 pub use shown::Shown;
 pub use withheld::{Format, KeyPath, Redacted};
 pub(crate) use written::Written;
@@ -202,21 +203,10 @@ impl Settings {
 
     /// The credentials that stand for the owner's secrets under systemd.
     pub fn credentials(&self, owner: usize) -> Vec<String> {
-        let mut files = Vec::new();
-        let mut variables = Vec::new();
-        let mut names = Vec::new();
-        if let Some(table) = &self.sections[owner].written {
-            table.references("file", &mut files);
-            table.references("env", &mut variables);
-            table.references("credential", &mut names);
-        }
-        let variables = variables.iter().map(|name| crate::credential::for_variable(name));
+        let references = self.sections[owner].written.iter().flat_map(Written::references);
         let literals = self.sections[owner].literals.get().into_iter().flatten();
-        files
-            .iter()
-            .map(|file| crate::credential::for_file(file))
-            .chain(variables)
-            .chain(names)
+        references
+            .map(|reference| reference.credential())
             .chain(literals.map(|path| crate::credential::for_literal(path)))
             .collect()
     }

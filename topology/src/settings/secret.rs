@@ -2,19 +2,17 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use figment::value::{Dict, Value};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 
+use crate::command::SecretCommand;
 use crate::credential;
 
 /// The name under which a secret asks to be deserialised.
 pub(super) const TYPE_NAME: &str = "Secret";
-const MAX_BYTES: u64 = 1 << 20;
-const FORMS: &str =
-    "a secret: \"text\", { file = \"…\" }, { env = \"…\" } or { credential = \"…\" }";
+const FORMS: &str = "a secret: \"text\", { file = \"…\" }, { env = \"…\" }, { credential = \"…\" } or { command = […] }";
 
 /// A setting that never shows in logs, errors or status.
 ///
@@ -23,9 +21,10 @@ const FORMS: &str =
 /// b = { file = "api.key" }        # relative to weaver.toml
 /// c = { env = "API_KEY" }
 /// d = { credential = "api-key" }  # from systemd's LoadCredential=
+/// e = { command = ["op", "read", "op://shop/key"] }  # run on the operator's machine
 /// ```
 ///
-/// One line end at the end of a file or credential is dropped. A secret is read only on the nodes
+/// One line end at the end of a file, a credential or an output is dropped. A secret is read only on the nodes
 /// that host its component. It cannot be serialised, so it cannot be sent in a call by accident.
 #[derive(Clone, Default)]
 pub struct Secret(String);
@@ -53,7 +52,8 @@ impl fmt::Debug for Secret {
 pub enum Secrets {
     /// None: they are on other machines.
     Skip,
-    /// Only secrets in files are read. Variables and credentials exist only where the node runs.
+    /// Only secrets in files are read. Variables and credentials exist only where the node runs, and
+    /// `weaver` runs commands itself.
     Files,
     /// All.
     All,
@@ -63,6 +63,8 @@ thread_local! {
     /// serde passes no state down, and a secret may lie at any depth of a user's type.
     static CONTEXT: RefCell<(PathBuf, Secrets)> = const { RefCell::new((PathBuf::new(), Secrets::All)) };
     static STOOD_IN: Cell<bool> = const { Cell::new(false) };
+    /// The credentials of the references that have been read as secrets.
+    static MET_REFERENCES: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
     static MET_LITERAL: Cell<bool> = const { Cell::new(false) };
     /// The secrets that were written out in the settings that are being read.
     static LITERALS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
@@ -71,6 +73,12 @@ thread_local! {
 /// Whether this thread has read a secret that was written out in full.
 pub fn has_met_literal_secret() -> bool {
     MET_LITERAL.get()
+}
+
+/// The credentials of the references that this thread has read as secrets. Any other table is a plain
+/// setting, whatever its keys.
+pub fn met_references() -> Vec<String> {
+    MET_REFERENCES.with_borrow(Clone::clone)
 }
 
 /// Whether `text` is, or is a list or a table with, something that has been read as a secret, within [`with_context`].
@@ -87,9 +95,83 @@ pub(super) fn was_met(text: &str) -> bool {
         || super::written::parse_value(text).is_some_and(|parsed| holds_one(&parsed))
 }
 
-/// Whether a table says where a secret is.
+/// Where a secret is.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Reference {
+    File(String),
+    Variable(String),
+    Credential(String),
+    Command(Vec<String>),
+}
+
+impl Reference {
+    /// `None` if the table has not the form of one.
+    pub(super) fn of(table: &Dict) -> Option<Self> {
+        let (key, value) = table.first_key_value().filter(|_| table.len() == 1)?;
+        let text = |value: &Value| value.as_str().map(str::to_owned);
+        match key.as_str() {
+            "command" => {
+                value.as_array()?.iter().map(text).collect::<Option<_>>().map(Self::Command)
+            }
+            kind => Self::named(kind, text(value)?),
+        }
+    }
+
+    fn named(kind: &str, name: String) -> Option<Self> {
+        match kind {
+            "file" => Some(Self::File(name)),
+            "env" => Some(Self::Variable(name)),
+            "credential" => Some(Self::Credential(name)),
+            _ => None,
+        }
+    }
+
+    /// What a component's list of credentials calls it.
+    pub(crate) fn credential(&self) -> String {
+        match self {
+            Self::File(path) => credential::for_file(path),
+            Self::Variable(name) => credential::for_variable(name),
+            Self::Credential(name) => name.clone(),
+            Self::Command(words) => {
+                SecretCommand { words: words.clone(), dir: PathBuf::new() }.credential()
+            }
+        }
+    }
+
+    /// The secret's value. Paths are relative to `dir`.
+    pub(crate) fn read(&self, dir: &Path) -> Result<String, String> {
+        let (text, what) = match self {
+            Self::Variable(name) => {
+                let unset = |_| format!("the variable {name} is not set, or is not UTF-8");
+                return std::env::var(name).map_err(unset);
+            }
+            Self::File(name) => {
+                let path = dir.join(name);
+                let file = credential::open(&path, &self.credential());
+                (file.and_then(credential::text), path.display().to_string())
+            }
+            Self::Credential(name) => {
+                let unpassed =
+                    || format!("the credential `{name}` was not passed in with LoadCredential=");
+                let file = crate::unix::open_regular(&credential::path(name).ok_or_else(unpassed)?);
+                (file.and_then(credential::text), format!("the credential `{name}`"))
+            }
+            Self::Command(words) => {
+                let command = SecretCommand { words: words.clone(), dir: dir.to_owned() };
+                (command.read(&self.credential()), command.to_string())
+            }
+        };
+        text.map(without_line_end).map_err(|error| format!("cannot read {what}: {error}"))
+    }
+}
+
+pub(crate) fn without_line_end(text: String) -> String {
+    text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).to_owned()
+}
+
+/// Whether a table may say where a secret is.
 pub(super) fn is_reference(table: &Dict) -> bool {
-    table.len() == 1 && ["file", "env", "credential"].iter().any(|key| table.contains_key(*key))
+    Reference::of(table).is_some()
 }
 
 /// Runs `read`, and tells whether any secret in its result is only a stand-in.
@@ -112,40 +194,20 @@ pub(super) fn without_fetching<T>(read: impl FnOnce() -> T) -> T {
     result
 }
 
-fn fetch(kind: &str, name: &str) -> Result<String, String> {
+fn fetch(reference: &Reference) -> Result<String, String> {
     let (dir, secrets) = CONTEXT.with_borrow(Clone::clone);
-    let read = |file: std::io::Result<std::fs::File>, what: String| {
-        let unreadable = |error| format!("cannot read {what}: {error}");
-        let mut bytes = Vec::new();
-        file.and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(unreadable)?;
-        if bytes.len() as u64 > MAX_BYTES {
-            return Err(format!("{what} is larger than the limit of 1 MiB"));
-        }
-        let text = crate::decode(&bytes).map_err(unreadable)?;
-        Ok(text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).to_owned())
-    };
-    match (kind, secrets) {
-        ("file", Secrets::Files | Secrets::All) => {
-            let path = dir.join(name);
-            read(credential::open(&path, &credential::for_file(name)), path.display().to_string())
-        }
-        ("env", Secrets::All) => std::env::var(name)
-            .map_err(|_| format!("the variable {name} is not set, or is not UTF-8")),
-        ("credential", _) if name.is_empty() || name.contains(['/', ':']) => {
+    let credential = reference.credential();
+    MET_REFERENCES
+        .with_borrow_mut(|met| met.extend((!met.contains(&credential)).then_some(credential)));
+    match (reference, secrets) {
+        (Reference::Credential(name), _) if name.is_empty() || name.contains(['/', ':']) => {
             Err("a credential's name cannot be empty, or hold `/` or `:`".to_owned())
         }
-        ("credential", Secrets::All) => match credential::path(name) {
-            Some(path) => {
-                read(crate::unix::open_regular(&path), format!("the credential `{name}`"))
-            }
-            None => Err(format!("the credential `{name}` was not passed in with LoadCredential=")),
-        },
-        ("file" | "env" | "credential", _) => {
+        (_, Secrets::All) | (Reference::File(_), Secrets::Files) => reference.read(&dir),
+        _ => {
             STOOD_IN.set(true);
             Ok("(not fetched)".to_owned())
         }
-        _ => Err(format!("expected {FORMS}")),
     }
 }
 
@@ -184,10 +246,13 @@ impl<'de> Visitor<'de> for SecretVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Secret, A::Error> {
-        match (map.next_entry::<String, String>()?, map.next_key::<String>()?) {
-            (Some((kind, name)), None) => {
-                fetch(&kind, &name).map(Secret).map_err(de::Error::custom)
-            }
+        let reference = match map.next_key::<String>()? {
+            Some(kind) if kind == "command" => Some(Reference::Command(map.next_value()?)),
+            Some(kind) => Reference::named(&kind, map.next_value()?),
+            None => None,
+        };
+        match (reference, map.next_key::<String>()?) {
+            (Some(reference), None) => fetch(&reference).map(Secret).map_err(de::Error::custom),
             _ => Err(de::Error::custom(format_args!("expected {FORMS}"))),
         }
     }

@@ -3,7 +3,7 @@
 use figment::value::{Dict, Value};
 use toml::de::DeValue;
 
-use super::KeyPath;
+use super::{KeyPath, Reference};
 use crate::reader::Entry;
 use crate::report::Report;
 use crate::source::{Located, Place};
@@ -134,17 +134,16 @@ impl Written {
         }
     }
 
-    /// Collects the text of every table of the form `{ key = "text" }`.
-    pub(crate) fn references(&self, key: &str, found: &mut Vec<String>) {
-        let (Content::List(children) | Content::Table(children)) = &self.content else { return };
-        for child in children {
-            match &child.content {
-                Content::Table(entries) if entries.len() == 1 && entries[0].key.value == key => {
-                    found.extend(entries[0].value().into_string());
-                }
-                _ => child.references(key, found),
-            }
-        }
+    /// Every table within it that has the form of a secret.
+    pub(crate) fn references(&self) -> Vec<Reference> {
+        let (Content::List(children) | Content::Table(children)) = &self.content else {
+            return Vec::new();
+        };
+        let within = |child: &Self| {
+            let own = (child.entries().len() == 1).then(|| Reference::of(child.value().as_dict()?));
+            own.flatten().map_or_else(|| child.references(), |reference| vec![reference])
+        };
+        children.iter().flat_map(within).collect()
     }
 
     /// Parts `[Store]` into the tables of its instances, such as `[Store.primary]`, and the rest. Each

@@ -47,15 +47,21 @@ pub(super) fn public_lines(text: &str) -> Vec<bool> {
     lines.collect()
 }
 
-/// For each line of a topology, whether it is no part of a node's `env`.
+/// For each line of a topology, whether it is no part of a node's `env`, or of a table that holds a secret.
 pub(super) fn lines_outside_env(text: &str) -> Vec<bool> {
     let is_key_char = |c: char| c.is_alphanumeric() || "_-. \t".contains(c);
     let names_env = |before: &str| {
         let key = before.trim_end().rsplit(|c: char| !c.is_alphanumeric() && c != '_').next();
-        key == Some("env")
+        key.is_some_and(|key| ["env", "heartbeat"].contains(&key))
     };
     let mut in_env = false;
+    let mut in_secret_table = false;
     let lines = text.split('\n').map(|line| {
+        if let Some(name) = line.trim_start().strip_prefix('[') {
+            in_secret_table = name.trim_start().starts_with("alerts");
+        } else if in_secret_table {
+            return false;
+        }
         let has_key = line.split_once('=').is_some_and(|(key, _)| key.chars().all(is_key_char));
         if has_key || line.trim_start().starts_with('[') {
             in_env = line.split('=').rev().skip(1).any(names_env);

@@ -36,7 +36,7 @@ impl Acme {
         Self {
             directory: directory.map_or_else(|| LETS_ENCRYPT.to_owned(), |url| url.value),
             email: email.map(|email| email.value),
-            ca: ca.map(|path| PrivateFile { path, credential: "acme-ca".to_owned() }),
+            ca: ca.map(|path| PrivateFile::new(path, "acme-ca")),
         }
     }
 }

@@ -119,7 +119,7 @@ impl ListenerTls {
         }
         let [cert, key] = [cert, key].map(|entry| {
             let credential = credential::for_listener(node, listener, &entry.key);
-            Some(PrivateFile { path: entry.path(report)?, credential })
+            Some(PrivateFile::new(entry.path(report)?, &credential))
         });
         Some(Self { cert: cert?, key: key?, is_shipped })
     }

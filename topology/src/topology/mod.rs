@@ -2,10 +2,12 @@
 
 mod acme;
 mod addresses;
+mod alerts;
 mod kube;
 mod listener;
 mod node;
 mod rollout;
+mod secret;
 mod tables;
 mod tls;
 
@@ -14,7 +16,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::address::Host;
+use crate::address::{Host, SshHost};
 use crate::config::Config;
 use crate::name::{DeploymentId, Environment};
 use crate::reader::{self};
@@ -23,10 +25,12 @@ use crate::settings::SettingsFile;
 use crate::source::{Kind, Located, Place, Source};
 
 pub use acme::{Acme, Domains};
+pub use alerts::Heartbeat;
 pub use kube::{Autoscale, Cluster, Exposure, Kube, amount, object_name};
 pub use listener::{ListenerOptions, ListenerTls};
 pub use node::Node;
 pub use rollout::{HttpCheck, Rollout};
+pub use secret::TopologySecret;
 pub use tables::{Dns, Limits};
 use tls::TlsTable;
 pub use tls::{Pki, TlsChoice, TlsDir, TlsFiles};
@@ -56,6 +60,8 @@ pub struct Topology {
     pub dns: Option<Dns>,
     /// `[acme]`.
     pub acme: Acme,
+    /// `alerts.heartbeat`, which the first node requests.
+    pub heartbeat: Option<Heartbeat>,
     /// `[rollout]`.
     pub rollout: Rollout,
     /// `[kube]`.
@@ -140,8 +146,8 @@ impl Topology {
             });
         let settings = settings.collect();
         let mut table = |name: &'static str| root.take(name).and_then(|entry| entry.table(report));
-        let [nodes, tls, limits, dns, acme, rollout, kube] =
-            ["nodes", "tls", "limits", "dns", "acme", "rollout", "kube"].map(&mut table);
+        let [nodes, tls, limits, dns, acme, alerts, rollout, kube] =
+            ["nodes", "tls", "limits", "dns", "acme", "alerts", "rollout", "kube"].map(&mut table);
         root.finish(report);
 
         let Some(nodes) = nodes.filter(|nodes| !nodes.entries.is_empty()) else {
@@ -175,18 +181,23 @@ impl Topology {
             limits: limits.map(|table| Limits::read(table, report)).unwrap_or_default(),
             dns: dns.map(|table| Dns::read(table, report)),
             acme: acme.map(|table| Acme::read(table, report)).unwrap_or_default(),
+            heartbeat: alerts.and_then(|table| Heartbeat::read(table, report)),
             kube: kube.map(|table| Cluster::read(table, report)).unwrap_or_default(),
             slot_offset: slot_offset.and_then(|offset| u16::try_from(*offset).ok()),
         };
         addresses::check(&topology, report);
         if is_for_kubernetes {
-            topology.check_listeners_for_kubernetes(report);
+            topology.check_for_kubernetes(report);
         }
         Some(topology)
     }
 
-    /// Reports the options of listeners that are the cluster's job on Kubernetes.
-    pub fn check_listeners_for_kubernetes(&self, report: &mut Report) {
+    /// Reports the options that are the cluster's job on Kubernetes.
+    pub fn check_for_kubernetes(&self, report: &mut Report) {
+        if let Some(Heartbeat(url)) = &self.heartbeat {
+            let help = "no node there knows which pods are missing; use the rules of `weaver render prometheus`";
+            report.add(url.place.error("`heartbeat` does not work on Kubernetes", help));
+        }
         for (name, options) in self.nodes.iter().flat_map(|node| &node.listener_options) {
             if let Some(domains) = &options.domains {
                 let help = format!(
@@ -268,11 +279,25 @@ impl Topology {
         })
     }
 
-    /// The files for HTTPS that deployers ship.
+    /// The certificates, keys and secrets of its own that deployers ship.
     pub fn private_files(&self) -> impl Iterator<Item = crate::PrivateFile> {
         let all = self.nodes.iter().flat_map(Node::certificate_files).map(|(_, tls)| tls);
         let shipped = all.filter(|tls| tls.is_shipped).flat_map(ListenerTls::files);
-        shipped.chain(&self.acme.ca).cloned()
+        let secrets = self.secrets().filter_map(TopologySecret::private_file);
+        shipped.chain(&self.acme.ca).chain(secrets).cloned()
+    }
+
+    /// The secrets that it names.
+    pub fn secrets(&self) -> impl Iterator<Item = &TopologySecret> {
+        self.heartbeat.iter().map(|Heartbeat(url)| &url.value)
+    }
+
+    /// One login for each host. If any node names a user for a host, that counts.
+    pub fn logins(&self) -> Vec<&SshHost> {
+        let mut logins = Vec::from_iter(self.nodes.iter().flat_map(|node| &node.hosts));
+        logins.sort_by_key(|login| (&login.host, login.user.is_none()));
+        logins.dedup_by_key(|login| &login.host);
+        logins
     }
 
     /// How far slot `b` lies from slot `a`.

@@ -6,8 +6,9 @@ use super::{Domains, Kube, ListenerOptions, ListenerTls};
 use crate::address::{BindAddress, DialAddress, Host, SshHost};
 use crate::config;
 use crate::name::NodeName;
+use crate::quantity::ByteSize;
 use crate::reader::{Entry, Table};
-use crate::report::Report;
+use crate::report::{Invalid, Report};
 use crate::source::Located;
 
 /// One process of the app, which may run on several machines.
@@ -33,6 +34,8 @@ pub struct Node {
     pub tasks: Vec<Located<String>>,
     /// Where it serves metrics and probes.
     pub admin: Option<Located<BindAddress>>,
+    /// The most memory that one replica may use.
+    pub memory: Option<ByteSize>,
     /// How it runs on Kubernetes.
     pub kube: Kube,
 }
@@ -43,7 +46,7 @@ pub(super) fn read_all(entries: Vec<Entry<'_>>, report: &mut Report) -> Vec<Node
     for entry in entries {
         let key = entry.key.clone();
         // A node with a bad name still has its contents checked, under a stand-in.
-        let name = key.trim().parse().unwrap_or_else(|invalid: crate::report::Invalid| {
+        let name = key.trim().parse().unwrap_or_else(|invalid: Invalid| {
             report.add(key.place.error(invalid.cause, invalid.remedy));
             NodeName::single()
         });
@@ -115,6 +118,9 @@ impl Node {
                 .collect(),
             tasks: table.take_list("tasks").iter().filter_map(|e| e.text(report)).collect(),
             admin: table.take("admin").and_then(|entry| entry.parsed(report)),
+            memory: table
+                .take("memory")
+                .and_then(|entry| Some(entry.parsed_with(memory, report)?.value)),
             kube: table
                 .take("kube")
                 .and_then(|entry| Some(Kube::read(entry.table(report)?, report)))
@@ -170,6 +176,16 @@ impl Node {
     }
 }
 
+fn memory(text: &str) -> Result<ByteSize, Invalid> {
+    match text.parse()? {
+        size @ ByteSize(..0x100_0000) => Err(Invalid::new(
+            format!("no node can run in {size}"),
+            "give at least 16MiB, with its unit",
+        )),
+        size => Ok(size),
+    }
+}
+
 fn addresses_as_written(table: &Table<'_>) -> Vec<String> {
     let entries = table.entries.iter().filter(|entry| entry.key.ends_with("address"));
     let values = entries.flat_map(|entry| match entry.value.as_array() {
@@ -182,7 +198,7 @@ fn addresses_as_written(table: &Table<'_>) -> Vec<String> {
 /// Reads a list that is optional, but neither empty nor repetitive.
 fn each<T>(table: &mut Table<'_>, key: &'static str, report: &mut Report) -> Vec<Located<T>>
 where
-    T: std::str::FromStr<Err = crate::report::Invalid> + std::hash::Hash + Eq + Clone,
+    T: std::str::FromStr<Err = Invalid> + std::hash::Hash + Eq + Clone,
 {
     let Some(entry) = table.take(key) else { return Vec::new() };
     let place = entry.place.clone();

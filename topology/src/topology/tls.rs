@@ -105,6 +105,11 @@ impl TlsDir {
         self.files("operator")
     }
 
+    /// The files of someone who may only look. No node has a dot in its name.
+    pub fn viewer(&self) -> TlsFiles {
+        self.files("viewer.operator")
+    }
+
     /// The authority's own files.
     pub fn authority(&self) -> TlsFiles {
         self.files("ca")

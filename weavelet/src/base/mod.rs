@@ -5,7 +5,6 @@ pub(crate) mod context;
 pub(crate) mod error;
 pub(crate) mod liveness;
 pub(crate) mod lock;
-#[cfg(any(feature = "acme", feature = "otlp"))]
 pub(crate) mod outbound;
 pub(crate) mod ring;
 pub(crate) mod shutdown;

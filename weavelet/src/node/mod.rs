@@ -3,6 +3,7 @@
 //! A node knows nothing of signals or of sockets to peers, so that a process, a test and a
 //! simulation can each run one.
 
+mod concerns;
 mod graph;
 mod health;
 mod part;
@@ -23,6 +24,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use weavelet_wire::operator::control::{Ejected, Unreachable};
 use weavelet_wire::operator::rollout::LiveFile;
 use weaver_topology::{ComponentId, Plan};
@@ -32,12 +34,14 @@ use crate::app::{AppSettings, Assembly};
 use crate::base::watched::Watched;
 use crate::call::{Edge, Transport};
 use crate::listener::Acceptor;
+use crate::policy::Restarts;
 use graph::Graph;
 use progress::Progress;
 use release::Release;
 use spawner::Spawner;
 use supply::Supplier;
 
+pub(crate) use concerns::STUCK;
 pub(crate) use graph::{identity, origin};
 pub(crate) use part::HostedPart;
 pub(crate) use status::Incarnation;
@@ -123,6 +127,7 @@ pub(crate) struct Node {
     pub(crate) spawner: Spawner,
     pub(crate) incarnation: Incarnation,
     vitals: report::Vitals,
+    restarts: Mutex<Restarts>,
     locks_singletons: bool,
 }
 
@@ -145,6 +150,7 @@ impl Node {
             spawner: Spawner::default(),
             incarnation: setup.incarnation,
             vitals: report::Vitals::default(),
+            restarts: Mutex::default(),
             locks_singletons: setup.locks_singletons,
         })
     }

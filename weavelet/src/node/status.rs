@@ -107,6 +107,7 @@ impl Node {
                 certificate: certificate.and_then(Certificate::lifetime),
             }
         });
+        let restarts = self.restarts.lock().count;
         NodeStatus {
             identity: identity(&self.graph.plan),
             incarnation: format!("{:016x}", self.incarnation.id),
@@ -117,6 +118,10 @@ impl Node {
             hostname: hostname(),
             pid: std::process::id(),
             uptime_secs: self.incarnation.began.elapsed().as_secs(),
+            restarts,
+            memory_bytes: crate::telemetry::metrics::resident_bytes(),
+            concerns: self.concerns(certificate),
+            foreign_file: self.foreign_file(),
             components: components.collect(),
             listeners: listeners.collect(),
             unreachable: self.supplier.network.unreachable(),

@@ -8,6 +8,7 @@ mod balance;
 mod circuit;
 mod overload;
 mod rate;
+mod restarts;
 mod retry;
 
 pub(crate) use admission::{Budget, Limit, Permit, Refusal, Reservation, StreamPermit, admit};
@@ -17,4 +18,5 @@ pub(crate) use balance::{
 pub(crate) use circuit::Circuit;
 pub(crate) use overload::{Allowance, Entry, Overload, Shift};
 pub(crate) use rate::Rate;
+pub(crate) use restarts::Restarts;
 pub(crate) use retry::{AttemptError, RetryBudget};

@@ -28,7 +28,6 @@ pub(super) struct Asker {
 pub(super) struct Replies<T> {
     pub(super) answers: Vec<T>,
     /// Whether each replica has answered, in one slot or the other.
-    #[cfg_attr(not(feature = "acme"), expect(dead_code, reason = "only orders wait for all"))]
     pub(super) are_all: bool,
 }
 
@@ -38,6 +37,11 @@ impl Asker {
         let has_rollouts = node.release.read(|release| release.file.is_some());
         let shifts = if has_rollouts { vec![0, plan.slot_offset] } else { vec![plan.port_shift] };
         Self { resolver: Resolver::new(plan.dns.clone()), tls, shifts }
+    }
+
+    /// The same for the one slot whose ports have this shift.
+    pub(super) fn in_slot(self, shift: u16) -> Self {
+        Self { shifts: vec![shift], ..self }
     }
 
     pub(super) async fn ask<R: Request>(

@@ -14,7 +14,7 @@ use weaver_topology::launch::Addresses;
 use weaver_topology::{BindAddress, HTTPS_DIR, ListenerOptions, Plan};
 
 use super::sockets::{self, Purpose};
-use super::{certificate, rollout};
+use super::{alerts, certificate, rollout};
 use crate::app::{AppSettings, Assembly};
 use crate::base::liveness;
 use crate::listener::{Acceptor, Entrance, serve_redirect};
@@ -22,7 +22,7 @@ use crate::network::peers::Peers;
 use crate::network::server::{Server, serve_admin};
 use crate::node::{Incarnation, Node, Setup};
 use crate::telemetry::logs::Sink;
-use crate::{Error, Result};
+use crate::{Error, Result, Secret};
 
 pub(crate) struct Options {
     pub(crate) plan: Plan,
@@ -36,6 +36,8 @@ pub(crate) struct Options {
     pub(crate) state_dir: PathBuf,
     pub(crate) locks_singletons: bool,
     pub(crate) live_file: Option<PathBuf>,
+    /// The URL to request while all is well.
+    pub(crate) heartbeat: Option<Secret>,
     pub(crate) logs: Arc<Sink>,
 }
 
@@ -58,6 +60,7 @@ impl Options {
             state_dir: state_dir.to_owned(),
             locks_singletons: false,
             live_file: None,
+            heartbeat: None,
             logs: Arc::clone(logs),
         }
     }
@@ -84,6 +87,7 @@ impl BoundNode {
             state_dir,
             locks_singletons,
             live_file,
+            heartbeat,
             logs,
         } = options;
         let read = live_file.as_ref().map(|path| LiveFile::read(path).unwrap_or_default());
@@ -160,6 +164,10 @@ impl BoundNode {
         logs.add_sources(node.graph.log_sources());
         if let Some(acceptor) = &admin {
             serve_admin(&node, Arc::clone(acceptor));
+            node.spawner.spawn_for_liveness(alerts::keep_metric(Arc::clone(&node), tls.clone()));
+        }
+        if let Some(url) = heartbeat {
+            node.spawner.spawn(alerts::keep_beating(Arc::clone(&node), tls.clone(), url));
         }
         for acceptor in
             node.listeners().values().filter(|acceptor| acceptor.entrance.redirect.is_some())

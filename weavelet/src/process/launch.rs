@@ -9,7 +9,7 @@ use weavelet_wire::transport::acme::Store;
 use weavelet_wire::transport::https::Certificate;
 use weavelet_wire::transport::tls::Tls;
 use weaver_topology::launch::{self, Inspection, Launch, Layers, NodeLaunch, TaskLaunch};
-use weaver_topology::settings::{Secrets, has_met_literal_secret};
+use weaver_topology::settings::{Secrets, has_met_literal_secret, met_references};
 use weaver_topology::{
     Config, Environment, HTTPS_DIR, ListenerOptions, Manifest, Plan, Problem, Report,
 };
@@ -126,6 +126,7 @@ fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> !
         shown = settings.tables.shown();
         manifest = Manifest {
             has_literal_secrets: has_met_literal_secret(),
+            secrets: Some(met_references()),
             literal_secrets: settings.tables.literal_secrets(),
             ..assembly.manifest.clone()
         };
@@ -173,6 +174,10 @@ fn finish(
         Some((name.clone(), Arc::new(certificate)))
     };
     let certificates = plan.listener_options.iter().filter_map(load).collect();
+    let heartbeat = plan
+        .heartbeat
+        .as_ref()
+        .and_then(|url| url.url().map_err(|problem| report.add(problem)).ok());
     let task = node.task.zip(plan.tasks.first()).map(|(launch, &task)| (task, launch.args.into()));
     if report.has_errors() {
         return None;
@@ -191,6 +196,7 @@ fn finish(
     let options = Options {
         locks_singletons: true,
         live_file: node.live_file,
+        heartbeat,
         tls: tls.map(Arc::new),
         certificates,
         sockets,

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "acme")]
 mod acme;
+mod alerts;
 mod ask;
 mod bound;
 mod certificate;
@@ -122,6 +123,7 @@ async fn serve(Prepared { options, supervised, task }: Prepared) -> Result<()> {
         return result.and(stopped.flatten());
     }
     let node = &bound.node;
+    node.note_start();
     supervisor::keep_informed(node);
 
     let life = async {
@@ -131,6 +133,9 @@ async fn serve(Prepared { options, supervised, task }: Prepared) -> Result<()> {
         Ok(())
     };
     let started: Option<Result<()>> = request.token().run_until_cancelled(life).await;
+    if started.is_none() || node.progress.ending().is_some_and(|ending| ending.is_ok()) {
+        node.note_stop();
+    }
     // The cause is logged now, since a signal may end the process before the stop is over.
     if let Some(Err(cause)) =
         started.clone().filter(Result::is_err).or_else(|| node.progress.ending())

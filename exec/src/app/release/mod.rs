@@ -3,7 +3,7 @@
 pub(crate) mod share;
 
 use std::collections::BTreeMap;
-use std::io::{Read, Seek};
+use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -40,6 +40,17 @@ pub(crate) struct File {
 }
 
 impl File {
+    /// A file that has no source, and must never be written to this machine's disk.
+    pub(crate) fn of_output(credential: &str, output: String) -> Self {
+        let path = Path::new(CREDENTIALS).join(credential);
+        Self { source: PathBuf::new(), path, mode: Mode::Private, text: Some(output) }
+    }
+
+    /// Whether it is the output of a command.
+    pub(crate) fn is_output(&self) -> bool {
+        self.mode == Mode::Private && self.source.as_os_str().is_empty()
+    }
+
     pub(crate) fn unreadable(&self, error: &std::io::Error) -> anyhow::Error {
         mistake(
             format!("cannot read {}: {error}", self.source.display()),
@@ -131,12 +142,14 @@ pub(crate) fn check_for_hosts(
     files.topology.keep_keys_apart();
     checked(|report| {
         app::check_certificates(&files.topology, report);
+        app::run_commands(&files.config, &files.topology, report);
+        app::check_heartbeat(&files.topology, report);
         Some(files)
     })
 }
 
-/// Writes `files` to `to` as a tar archive, and rewinds it.
-pub(crate) fn archive(files: &[File], to: std::fs::File) -> Result<std::fs::File> {
+/// Writes `files` to `to` as a tar archive.
+pub(crate) fn archive<W: Write>(files: &[File], to: W) -> Result<W> {
     let mut archive = tar::Builder::new(to);
     for file in files {
         let (size, source): (u64, Box<dyn Read>) = match &file.text {
@@ -155,9 +168,7 @@ pub(crate) fn archive(files: &[File], to: std::fs::File) -> Result<std::fs::File
         header.set_mtime(1_000_000_000);
         archive.append_data(&mut header, &file.path, source).context("cannot write an archive")?;
     }
-    let mut archive = archive.into_inner()?;
-    archive.rewind()?;
-    Ok(archive)
+    Ok(archive.into_inner()?)
 }
 
 impl Release {
@@ -199,11 +210,16 @@ impl Release {
             }
         }
         for private in config.private_files().chain(topology.private_files()) {
-            files.push(file(
-                &private.path,
-                &Path::new(CREDENTIALS).join(private.credential),
-                Mode::Private,
-            )?);
+            files.extend(match &private.command {
+                // One that has not run may be no secret at all. If it is, a host will ask for it.
+                Some(command) => command
+                    .known_output()
+                    .map(|output| File::of_output(&private.credential, output)),
+                None => {
+                    let path = Path::new(CREDENTIALS).join(&private.credential);
+                    Some(file(&private.path, &path, Mode::Private)?)
+                }
+            });
         }
         // What `files` names is public, so a secret or a key that lies among it stays out.
         let secrets =
@@ -223,9 +239,13 @@ impl Release {
     pub(crate) fn of(files: Vec<File>, salt: &[u8]) -> Result<Self> {
         let mut all = digest::Context::new(&SHA256);
         all.update(salt);
-        for file @ File { source, path, mode, .. } in &files {
+        for file @ File { source, path, mode, text } in &files {
             all.update(format!("{} {}\0", path.display(), mode.octal()).as_bytes());
-            all.update(hash_file(source).map_err(|error| file.unreadable(&error))?.as_ref());
+            let contents = match text {
+                Some(text) => digest::digest(&SHA256, text.as_bytes()),
+                None => hash_file(source).map_err(|error| file.unreadable(&error))?,
+            };
+            all.update(contents.as_ref());
         }
         Ok(Self { hash: hex(all.finish()), files })
     }

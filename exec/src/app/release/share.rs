@@ -61,7 +61,7 @@ pub(crate) fn of_nodes(
     let cut = |file: &File| {
         let text =
             texts.iter().find(|(path, _)| *path == file.source).map(|(_, text)| text.clone());
-        File { text, ..file.clone() }
+        File { text: text.or_else(|| file.text.clone()), ..file.clone() }
     };
     let list = File {
         source: PathBuf::new(),

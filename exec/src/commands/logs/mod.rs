@@ -9,18 +9,21 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use weavelet_wire::operator::control::GetLogs;
+use weavelet_wire::operator::control::{GetLogs, NodeStatus};
 use weavelet_wire::operator::telemetry::LogEntry;
-use weaver_topology::{has_colour, printable};
+use weavelet_wire::transport::lifetime;
+use weaver_topology::{has_colour, parse_duration, printable};
 
 use crate::base::error::Exit;
 use crate::base::runtime::block_on;
-use crate::fleet::{Access, Fleet, Follower};
+use crate::fleet::{Access, Fleet, Follower, NodeInstance};
+use crate::hosts::journal::Journals;
 use query::Query;
 
 const EXAMPLES: &str = r#"Examples:
   weaver logs topology.toml --follow
   weaver logs topology.toml 'level == "error" && msg.contains("timeout") && attrs["user"] == "42"'
+  weaver logs topology.toml --since 2d 'level >= "warn"'
   weaver logs --file saved.json 'time > now - duration("1h")'"#;
 
 /// Show the nodes' recent log entries, in time order
@@ -35,6 +38,9 @@ pub(crate) struct Args {
     /// Read saved JSON logs, or `-` for stdin, and no deployment
     #[arg(long, conflicts_with = "follow")]
     file: Vec<PathBuf>,
+    /// Read the hosts' journals over ssh, this far back, such as 2d
+    #[arg(long, value_name = "TIME", value_parser = parse_duration, conflicts_with_all = ["follow", "file", "kube"])]
+    since: Option<Duration>,
     #[command(flatten)]
     access: Access,
 }
@@ -60,8 +66,11 @@ enum Format {
     Json,
 }
 
-pub(crate) fn run(Args { topology, mut options, file, access }: Args) -> Result<()> {
+pub(crate) fn run(Args { topology, mut options, file, since, access }: Args) -> Result<()> {
     match topology {
+        Some(topology) if since.is_some() => {
+            block_on(in_journals(Path::new(&topology), &access, since.unwrap_or_default(), options))
+        }
         Some(topology) if file.is_empty() => {
             block_on(live(Fleet::new(Path::new(&topology), &access)?, options))
         }
@@ -91,6 +100,15 @@ pub(crate) async fn live(fleet: Fleet, options: Options) -> Result<()> {
         entries.retain(|entry| view.wants(entry));
         view.show(entries)?;
         if !options.follow {
+            let has_forerunners =
+                |status: &NodeStatus| status.restarts > 0 || status.standing.is_some();
+            if follower.lacks_beginning
+                || replicas.iter().filter_map(NodeInstance::status).any(has_forerunners)
+            {
+                note!(
+                    "note: older entries may be missing, since a node keeps only its latest, and none from before its start; on hosts with systemd, --since reads them all"
+                );
+            }
             break;
         }
         tokio::time::sleep(Duration::from_millis(250)).await;
@@ -99,6 +117,31 @@ pub(crate) async fn live(fleet: Fleet, options: Options) -> Result<()> {
         }
     }
     Ok(())
+}
+
+async fn in_journals(
+    path: &Path,
+    access: &Access,
+    since: Duration,
+    options: Options,
+) -> Result<()> {
+    let view = View::new(&options)?;
+    let topology = crate::app::topology(path)?;
+    // The journals need no certificate, and no node that is up.
+    let replicas = match Fleet::new(path, access) {
+        Ok(fleet) => fleet.replicas().await,
+        Err(_) => Vec::new(),
+    };
+    let app = replicas.iter().find_map(|replica| Some(&*replica.status()?.identity.app));
+    let mut journals =
+        Journals::open(&topology, app, lifetime::now().saturating_sub(since.as_secs())).await?;
+    crate::base::output::end_with_reader();
+    while let Some(entry) = journals.next().await {
+        if view.wants(&entry) {
+            view.show(vec![entry])?;
+        }
+    }
+    if journals.is_incomplete { Err(Exit(1).into()) } else { Ok(()) }
 }
 
 pub(crate) fn saved(files: &[PathBuf], options: &Options) -> Result<()> {

@@ -35,7 +35,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         options: kube::render::Options,
     },
-    /// A configuration for Prometheus that scrapes each node's `admin`
+    /// A configuration for Prometheus that scrapes each node's `admin`, with rules for alerts
     #[command(
         after_help = "Example:\n  weaver render prometheus weaver.toml topology.toml --out ."
     )]

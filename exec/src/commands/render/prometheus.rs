@@ -5,11 +5,14 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
+use weavelet_wire::operator::control::Concern;
 use weavelet_wire::transport::resolve::{Resolution, Resolver};
 use weaver_topology::{BindAddress, Deployment, DialAddress, Host, Node, Problem};
 
 use crate::base::error::checked;
 use crate::base::runtime::block_on;
+
+const RULES: &str = "weaver.rules.yml";
 
 pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>> {
     let app = deployment.name();
@@ -76,8 +79,32 @@ pub(super) fn render(deployment: &Deployment) -> Result<BTreeMap<String, String>
         }
         Some(())
     })?;
-    let config = json!({ "global": { "scrape_interval": "15s" }, "scrape_configs": jobs });
-    Ok(BTreeMap::from([("prometheus.yml".to_owned(), serde_saphyr::to_string(&config)?)]))
+    let config = json!({ "global": { "scrape_interval": "15s" }, "rule_files": [RULES], "scrape_configs": jobs });
+    Ok(BTreeMap::from([
+        ("prometheus.yml".to_owned(), serde_saphyr::to_string(&config)?),
+        (RULES.to_owned(), serde_saphyr::to_string(&rules(&app))?),
+    ]))
+}
+
+/// One alert for each thing that stops a heartbeat.
+fn rules(app: &str) -> Value {
+    // A string of JSON is one of PromQL too.
+    let app = json!(app);
+    let rule = |kind: &str, expression: String, words: &str| {
+        let name =
+            String::from_iter(kind.split('_').map(|word| word[..1].to_uppercase() + &word[1..]));
+        let summary = format!(
+            "Node {{{{ $labels.node }}}} of {{{{ $labels.app }}}} at {{{{ $labels.instance }}}} {words}"
+        );
+        json!({ "alert": format!("Weaver{name}"), "expr": expression, "for": "2m", "annotations": { "summary": summary } })
+    };
+    let concerns = Concern::ALL.map(|(_, kind, words)| {
+        // A node that is between two of its crashes gives no answer, which must not end the alert.
+        let series = format!("serviceweaver_concern{{app={app},kind=\"{kind}\"}}");
+        rule(kind, format!("last_over_time({series}[2m]) == 1"), words)
+    });
+    let down = rule("down", format!("up{{app={app}}} == 0"), "does not answer");
+    json!({ "groups": [{ "name": app, "rules": Vec::from_iter([down].into_iter().chain(concerns)) }] })
 }
 
 /// Whether `hosts` names machines that the dial addresses do not, and so lists them all.

@@ -46,10 +46,12 @@ pub(super) fn render(deployment: &Deployment, options: &Options) -> Result<Units
     let reads = |node: &weaver_topology::NodeName, name: &str| {
         topology.find_node(node.as_str()).is_ok_and(|node| deployment.reads(node, name))
     };
-    if let Some(problem) =
-        app::unset_secret(config, topology, |node, name| deployment.host_needs(node, name))
-            .or_else(|| app::unset_reference(config, topology, app::Shell::LeftBehind))
-            .or_else(|| crate::hosts::units::too_large(config, topology, reads))
+    if let Some(problem) = app::refuse_commands(config, topology)
+        .or_else(|| {
+            app::unset_secret(config, topology, |node, name| deployment.host_needs(node, name))
+        })
+        .or_else(|| app::unset_reference(config, topology, app::Shell::LeftBehind))
+        .or_else(|| crate::hosts::units::too_large(config, topology, reads))
     {
         return Err(Report::from(problem).into());
     }

@@ -45,7 +45,12 @@ impl Watcher {
             .unwrap_or_default();
         if let Some(mut config) = Config::read(config, &mut unheeded) {
             config.lay(&settings, &mut unheeded);
-            self.paths.extend(config.private_files().map(|file| file.path.value));
+            self.paths.extend(
+                config
+                    .private_files()
+                    .filter(|file| file.command.is_none())
+                    .map(|file| file.path.value),
+            );
             self.paths.extend(config.binary.map(|path| path.value));
         }
         self.paths.extend(settings.into_iter().map(|file| file.path));

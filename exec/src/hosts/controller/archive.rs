@@ -73,6 +73,8 @@ fn of_release(
         wanted.nodes.iter().filter_map(|node| source.secrets.get(node)).flatten().collect()
     };
     let place = |file: &File| match file.path.strip_prefix(release::CREDENTIALS) {
+        // An archive with one of these is kept in memory, so they follow once the large one has arrived.
+        Ok(_) if file.is_output() && !has_release => None,
         Ok(name) => secrets
             .iter()
             .any(|secret| name == Path::new(secret))

@@ -48,6 +48,8 @@ pub(crate) struct Job {
     /// The hosts to leave out.
     pub(crate) without: Vec<String>,
     pub(crate) dry_run: bool,
+    /// What the operator calls the release, such as its commit.
+    pub(crate) label: Option<String>,
     /// Whether the operator has accepted whatever the run would lose.
     pub(crate) accepts_losses: bool,
     /// Ansible's hosts. Without them, the topology's are reached by their logins.
@@ -91,22 +93,22 @@ impl Job {
         let flag = if self.inventory.is_some() { "-e weaver_without=" } else { "--without " };
         format!("leave it out with {flag}{host}")
     }
+}
 
-    fn identity(&self, config: &Config, topology: Option<&Topology>) -> Identity {
-        let nodes = topology.iter().flat_map(|topology| &topology.nodes);
-        let components = nodes.clone().flat_map(|node| &node.components);
-        Identity {
-            owner: Owner {
-                app: config.name.clone(),
-                environment: topology.and_then(|topology| topology.environment.clone()),
-                topology: topology.map(|topology| topology.name_beside(config)),
-                components: components.map(|name| short_name(name).to_owned()).collect(),
-            },
-            topology_id: topology.map(|topology| topology.id.clone()),
-            listeners: topology.map(units::listeners).unwrap_or_default(),
-            ports: nodes.flat_map(Node::ports).collect(),
-            adopts: matches!(self.goal, Goal::Deploy { adopt: true, .. }),
-        }
+pub(super) fn identity(config: &Config, topology: Option<&Topology>, adopts: bool) -> Identity {
+    let nodes = topology.iter().flat_map(|topology| &topology.nodes);
+    let components = nodes.clone().flat_map(|node| &node.components);
+    Identity {
+        owner: Owner {
+            app: config.name.clone(),
+            environment: topology.and_then(|topology| topology.environment.clone()),
+            topology: topology.map(|topology| topology.name_beside(config)),
+            components: components.map(|name| short_name(name).to_owned()).collect(),
+        },
+        topology_id: topology.map(|topology| topology.id.clone()),
+        listeners: topology.map(units::listeners).unwrap_or_default(),
+        ports: nodes.flat_map(Node::ports).collect(),
+        adopts,
     }
 }
 
@@ -152,8 +154,11 @@ pub(crate) enum Outcome {
     /// The steps that a dry run has left undone, in words.
     Planned(String),
     /// Each host's facts, or why there are none.
-    Listed(BTreeMap<String, Result<Facts, String>>),
+    Listed(Listing),
 }
+
+/// By the hosts' names.
+pub(crate) type Listing = BTreeMap<String, Result<Facts, String>>;
 
 /// In milliseconds. All processes of a machine share this clock.
 fn now() -> u64 {
@@ -168,13 +173,11 @@ impl Controller {
                 let (source, config, topology) = Source::read(&job, topology)?;
                 (config, Some(topology), Some(source))
             }
-            // A rollback or a removal must work even if the app's settings have since been broken.
-            (_, topology) => {
-                let mut report = Report::default();
-                let config = Config::read(&job.config, &mut report);
-                let config = config.filter(|config| config.binary.is_some()).ok_or(report)?;
-                (config, topology.as_deref().map(app::topology).transpose()?, None)
-            }
+            (_, topology) => (
+                app::config(&job.config)?,
+                topology.as_deref().map(app::topology).transpose()?,
+                None,
+            ),
         };
         let roster = Roster::new(&job, topology.as_ref())?;
         let goal = match job.goal {
@@ -185,8 +188,13 @@ impl Controller {
         };
         let writer = TaskWriter::new(
             &job,
-            job.identity(&config, topology.as_ref()),
-            Run::begin(goal),
+            &config,
+            identity(
+                &config,
+                topology.as_ref(),
+                matches!(job.goal, Goal::Deploy { adopt: true, .. }),
+            ),
+            Run { label: job.label.clone(), ..Run::begin(goal) },
             scratch,
         )?;
         let opening = Opening::new(&job, source, topology.as_ref())?;
@@ -272,6 +280,11 @@ impl Controller {
         if let Phase::Opening(opening) = &mut self.phase {
             opening.answer = Some(typed.to_owned());
         }
+    }
+
+    /// Whether it holds the output of a command, which must stay off this machine's disk.
+    pub(crate) fn holds_outputs(&self) -> bool {
+        matches!(&self.phase, Phase::Opening(opening) if opening.holds_outputs())
     }
 
     /// Has the run end as if a host had failed, after the round that is under way.

@@ -73,6 +73,10 @@ impl Opening {
         })
     }
 
+    pub(super) fn holds_outputs(&self) -> bool {
+        self.source.as_ref().is_some_and(|source| source.files.iter().any(File::is_output))
+    }
+
     pub(super) fn next(
         &mut self,
         job: &Job,
@@ -175,6 +179,7 @@ impl Opening {
         let left_out = roster.left_out(job)?;
         let target = match (&job.goal, self.source.as_mut().zip(job.topology.as_ref())) {
             (_, Some((source, path))) => {
+                source.confirm(facts.values().flat_map(|facts| &facts.lacking_secrets))?;
                 let history = committed(facts.values()).map(|history| &history.current.target);
                 let theirs = history.filter(|old| !old.is_plain_text).map(|old| &*old.authority);
                 let topology = pki::topology(path)?;

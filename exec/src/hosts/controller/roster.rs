@@ -116,10 +116,7 @@ impl Roster {
             ),
             None => "give it `hosts`".to_owned(),
         };
-        // Over ssh, a host has one login. If any node names a user for it, that counts.
-        let mut logins: Vec<&SshHost> =
-            topology.nodes.iter().flat_map(|node| &node.hosts).collect();
-        logins.sort_by_key(|login| login.user.is_none());
+        let logins = topology.logins();
         for node in &topology.nodes {
             let name = &node.name.value;
             if node.hosts.is_empty() {

@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use weaver_topology::printable;
+use weaver_topology::{Config, printable};
 
 use super::{Goal, Job};
+use crate::app;
 use crate::app::release::{self, File};
 use crate::base::error::mistake;
 use crate::base::file::Mode;
@@ -73,6 +74,8 @@ pub(super) struct TaskWriter {
     spends_reserve: bool,
     /// Whether the run must survey a host that has the app, though not as this deployment.
     looks_around: bool,
+    /// The `N` of the oldest glibc 2.N with which the programs that the run brings can start.
+    least_glibc: Option<u32>,
 }
 
 impl Round {
@@ -123,7 +126,13 @@ impl Printed {
 }
 
 impl TaskWriter {
-    pub(super) fn new(job: &Job, identity: Identity, run: Run, scratch: PathBuf) -> Result<Self> {
+    pub(super) fn new(
+        job: &Job,
+        config: &Config,
+        identity: Identity,
+        run: Run,
+        scratch: PathBuf,
+    ) -> Result<Self> {
         let cli = &job.cli;
         let unreadable = |error| {
             mistake(
@@ -136,7 +145,10 @@ impl TaskWriter {
         let spends_reserve =
             !job.dry_run && matches!(job.goal, Goal::Rollback { .. } | Goal::Remove);
         let looks_around = identity.adopts || job.dry_run && job.is_deploy();
-        Ok(Self { identity, run, agent, scratch, spends_reserve, looks_around })
+        let app = config.binary.as_ref().filter(|_| job.is_deploy()).map(|path| &path.value);
+        let least_glibc =
+            app.into_iter().chain([cli]).filter_map(|path| app::least_glibc(path)).max();
+        Ok(Self { identity, run, agent, scratch, spends_reserve, looks_around, least_glibc })
     }
 
     fn inbox(&self) -> Inbox {
@@ -184,13 +196,20 @@ impl TaskWriter {
             ))
         };
         let cannot_run = "`weaver` does not run there; name one that is built for the host, with --cli or weaver_cli";
+        let least = self.least_glibc.unwrap_or(0);
+        let too_old = format!(
+            "the app or `weaver` needs glibc 2.{least}; build both for the hosts' version, as `cargo zigbuild` can"
+        );
         let script = format!(
-            "if [ -x {agent} ]; then printf %s {order} | {agent} rollout step 2>&1 || {failed}\n\
+            "glibc=$(getconf GNU_LIBC_VERSION 2>/dev/null | cut -d. -f2)\n\
+             if [ \"${{glibc:-{least}}}\" -lt {least} ]; then echo \"the host has glibc 2.$glibc\"; {too_old}\n\
+             elif [ -x {agent} ]; then printf %s {order} | {agent} rollout step 2>&1 || {failed}\n\
              elif {is_used}; then {make_room}{outdated}\n\
              else {bare}\n\
              fi\n",
             agent = word(inbox.agents().join(&self.agent)),
             order = quote(&serde_json::to_string(&order)?),
+            too_old = say(Answer::Failed(too_old))?,
             failed = say(Answer::Failed(cannot_run.to_owned()))?,
             outdated = say(Answer::NoAgent { has_home: true })?,
             bare = say(Answer::NoAgent { has_home: false })?,
@@ -203,19 +222,15 @@ impl TaskWriter {
             source: self.scratch.join(&self.agent),
             dir: self.inbox().agents(),
             mode: Mode::Program.octal(),
+            contents: None,
         }
     }
 
     /// `files` in one archive, for the action `Unpack`.
     pub(super) fn archive(&self, address: &str, files: &[File]) -> Result<Upload> {
         let dir = self.archives().join(release::hash(address.as_bytes()));
-        let source = dir.join(&self.run.id);
-        let file = std::fs::create_dir_all(&dir).and_then(|()| std::fs::File::create(&source));
-        release::archive(
-            files,
-            file.with_context(|| format!("cannot write {}", source.display()))?,
-        )?;
-        Ok(Upload { source, dir: self.inbox().incoming(), mode: Mode::Private.octal() })
+        std::fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
+        Upload::of_archive(files, dir.join(&self.run.id), self.inbox().incoming())
     }
 
     /// They hold keys and secrets, so they last only for their round.

@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use weaver_topology::launch::Overrides;
-use weaver_topology::{Config, NodeName, Report, Slot, TlsChoice, TlsDir, Topology, short_name};
+use weaver_topology::{
+    Config, NodeName, Report, SecretCommand, Slot, TlsChoice, TlsDir, Topology, short_name,
+};
 
 use super::Job;
 use super::authority::{self, hash_of};
@@ -24,6 +26,8 @@ pub(super) struct Source {
     /// The credentials that each node reads. Empty if only the hosts can run the app to ask it.
     pub(super) secrets: BTreeMap<NodeName, Vec<String>>,
     pub(super) literals: Literals,
+    /// By their credentials, the commands that only a host can tell from plain settings.
+    unconfirmed: BTreeMap<String, SecretCommand>,
     /// With no hosts. It has no hashes until the certificates have been made.
     target: Placement,
 }
@@ -71,7 +75,11 @@ impl Source {
             is_plain_text: topology.tls_choice == TlsChoice::Off,
         };
         let files = Release::files(&config, &topology, &job.cli)?;
-        let mut source = Self { files, secrets, literals, target };
+        let commands =
+            config.private_files().filter_map(|file| Some((file.credential, file.command?)));
+        let unconfirmed =
+            commands.filter(|(_, command)| command.known_output().is_none()).collect();
+        let mut source = Self { files, secrets, literals, unconfirmed, target };
         // An authority is made only once the hosts are known to have none.
         if authority::is_settled(&topology) {
             source.seal(job, &topology)?;
@@ -99,16 +107,30 @@ impl Source {
         Ok(&self.target)
     }
 
+    /// Runs the commands of those secrets that a host has asked for. Their outputs make this another release.
+    pub(super) fn confirm<'a>(&mut self, secrets: impl Iterator<Item = &'a String>) -> Result<()> {
+        for credential in secrets {
+            if let Some(command) = self.unconfirmed.remove(credential) {
+                let output = command.output().with_context(|| format!("cannot read {command}"))?;
+                self.files.push(File::of_output(credential, output));
+                // The hash must not depend on which host has asked first.
+                self.files.sort_by_key(|file| file.is_output().then(|| file.path.clone()));
+                self.unseal();
+            }
+        }
+        Ok(())
+    }
+
     /// For when the certificates turn out to be in another directory.
     pub(super) fn unseal(&mut self) {
         self.target.release.clear();
     }
 
     /// A node reads its certificate when it starts. So a new one makes a new release, as does a new
-    /// authority, whose key also keeps the hash from telling anything about a weak secret.
+    /// authority. The nodes' keys keep the hash from telling anything about a weak secret.
     fn hash(&self, dir: &TlsDir) -> Result<String> {
-        let nodes = self.target.components.keys().map(|node| dir.node(node).cert);
-        let files = nodes.chain([dir.authority().cert, dir.authority().key]);
+        let nodes = self.target.components.keys().map(|node| dir.node(node));
+        let files = nodes.flat_map(|files| [files.cert, files.key]).chain([dir.authority().cert]);
         let salt: Vec<u8> = files
             .flat_map(|path| weaver_topology::read_regular(&path).unwrap_or_default())
             .collect();

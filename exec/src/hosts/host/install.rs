@@ -102,8 +102,10 @@ impl Host {
         self.drain(self.units(&services), wait)
     }
 
-    pub(super) fn retire_rendered(&self, wait: &Wait) -> Result<bool> {
-        let units = Vec::from_iter(systemd::rendered(&self.names)?.into_keys());
+    pub(super) fn retire_rendered(&self, only_fronts: bool, wait: &Wait) -> Result<bool> {
+        let mut rendered = systemd::rendered(&self.names)?;
+        rendered.retain(|_, unit| !only_fronts || !unit.sockets.is_empty());
+        let units = Vec::from_iter(rendered.into_keys());
         systemd::systemctl(&["disable", "--no-reload"], &units)?;
         self.drain(units, wait)
     }

@@ -7,6 +7,7 @@ mod inbox;
 mod install;
 mod lock;
 mod nodes;
+mod operations;
 mod ports;
 mod secrets;
 mod singletons;
@@ -176,7 +177,9 @@ impl Host {
             Action::WatchSingletons => return self.watch_singletons(wait),
             Action::AwaitRounds => return self.await_rounds(wait),
             Action::Retire(units) => return self.retire(units, wait),
-            Action::RetireRendered => return self.retire_rendered(wait),
+            Action::RetireRendered { only_fronts } => {
+                return self.retire_rendered(*only_fronts, wait);
+            }
             Action::AwaitTask(task) => return self.await_task(task, wait),
             Action::RunTask { of, task } => return self.run_task(of, task, run, wait),
             Action::Survey(_) => bail!("a survey is no action to take"),

@@ -19,6 +19,7 @@ impl Host {
             let Deployment { config, topology, manifest, .. } = &deployment;
             !manifest.has_literal_secrets
                 && config.env.is_empty()
+                && topology.secrets().next().is_none()
                 && topology.nodes.iter().all(|node| node.env.is_empty())
                 && !config.dir().join(release::CREDENTIALS).exists()
         };
@@ -55,7 +56,11 @@ fn secrets(deployment: &Deployment, literals: &[KeyPath]) -> Secrets {
             secrets.extend(variables.into_iter().map(variable));
         } else {
             let path = file.path.strip_prefix(config.dir()).unwrap_or(&file.path);
-            secrets.insert(format!("in {}", path.display()), contents);
+            let name = match &file.command {
+                Some(command) => format!("in {command} ({})", file.credential),
+                None => format!("in {}", path.display()),
+            };
+            secrets.insert(name, contents);
         }
     }
     let names = config.secret_variables();

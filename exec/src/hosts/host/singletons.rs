@@ -86,7 +86,7 @@ impl Host {
 }
 
 /// The app owns the directory, so the file may be a link or a pipe.
-fn open_as_root(path: &Path) -> Option<File> {
+pub(super) fn open_as_root(path: &Path) -> Option<File> {
     let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     rustix::fs::open(path, flags, rustix::fs::Mode::empty()).ok().map(File::from)
 }

@@ -16,9 +16,20 @@ pub(super) struct Properties {
     pub(super) main_pid: String,
     /// Empty unless systemd has been asked to start or stop it, and has not finished.
     job: String,
+    /// As `si_code` and `si_status` of `waitid`, or zeros while the main process has not ended.
+    ending: [u8; 2],
 }
 
 impl Properties {
+    /// How its main process has ended, as a shell would tell it.
+    pub(super) fn exit_code(&self) -> Option<u8> {
+        match self.ending {
+            [0, _] => None,
+            [1, code] => Some(code),
+            [_, signal] => Some(signal.saturating_add(128)),
+        }
+    }
+
     pub(super) fn is_changing(&self) -> bool {
         !["", "0"].contains(&self.job.as_str()) || self.active_state.ends_with("activating")
     }
@@ -60,8 +71,13 @@ impl Systemctl<'_> {
     }
 
     fn properties(&self, units: &[String]) -> Result<Vec<Properties>> {
-        let shown =
-            self.on(&["show", "--property=ActiveState,SubState,NRestarts,MainPID,Job"], units)?;
+        let shown = self.on(
+            &[
+                "show",
+                "--property=ActiveState,SubState,NRestarts,MainPID,Job,ExecMainCode,ExecMainStatus",
+            ],
+            units,
+        )?;
         let of_unit = |lines: &str| {
             let value = |key: &str| {
                 lines.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('='))
@@ -72,6 +88,8 @@ impl Systemctl<'_> {
                 restarts: value("NRestarts").and_then(|count| count.parse().ok()).unwrap_or(0),
                 main_pid: value("MainPID").unwrap_or_default().to_owned(),
                 job: value("Job").unwrap_or_default().to_owned(),
+                ending: ["ExecMainCode", "ExecMainStatus"]
+                    .map(|key| value(key).and_then(|number| number.parse().ok()).unwrap_or(0)),
             })
         };
         let all = Vec::from_iter(shown.split_terminator("\n\n").filter_map(of_unit));

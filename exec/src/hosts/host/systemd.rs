@@ -121,7 +121,31 @@ fn values<'a>(unit: &'a str, key: &'a str) -> impl Iterator<Item = &'a str> {
     unit.lines().filter_map(move |line| line.strip_prefix(key)?.strip_prefix('='))
 }
 
+fn hold_file(unit: &str) -> PathBuf {
+    Path::new(DIR).join(format!("{unit}.d/weaver-stopped.conf"))
+}
+
+/// Keeps a unit from starting, until it is written anew or let go.
+pub(super) fn hold(unit: &str) -> Result<()> {
+    let text = "# From `weaver backup --stop`. `weaver restart` removes this.\n[Unit]\nConditionPathExists=!/\n";
+    write_file(&hold_file(unit), text, Mode::Public)
+}
+
+pub(super) fn is_held(unit: &str) -> bool {
+    hold_file(unit).exists()
+}
+
+pub(super) fn let_go(unit: &str) -> Result<()> {
+    if is_held(unit) {
+        std::fs::remove_file(hold_file(unit))?;
+        // It stays if the operator has files of their own there.
+        let _ = std::fs::remove_dir(hold_file(unit).with_file_name(""));
+    }
+    Ok(())
+}
+
 pub(super) fn write(units: &Units) -> Result<()> {
+    units.keys().try_for_each(|unit| let_go(unit))?;
     // Sockets first, so that no service ever names one that is missing.
     let (sockets, others): (Vec<_>, Vec<_>) =
         units.iter().partition(|(unit, _)| unit.ends_with(".socket"));
@@ -148,6 +172,7 @@ pub(super) fn uninstall(unit: &str) -> Result<()> {
 pub(super) fn remove(units: &[String]) -> Result<()> {
     systemctl(&["stop"], units)?;
     forget_failures(units);
+    units.iter().try_for_each(|unit| let_go(unit))?;
     units.iter().try_for_each(|unit| Ok(std::fs::remove_file(Path::new(DIR).join(unit))?))
 }
 

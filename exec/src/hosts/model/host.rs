@@ -95,7 +95,7 @@ impl Host {
             | Action::AwaitTask(_)
             | Action::Unpack(_)
             | Action::Survey(_)
-            | Action::RetireRendered
+            | Action::RetireRendered { .. }
             | Action::AwaitRounds
             | Action::ExpectSingletons(_)
             | Action::SettleSingletons(_)

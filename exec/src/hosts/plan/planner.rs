@@ -337,11 +337,15 @@ impl<'a> Planner<'a> {
         let is_taking_over = self.request.has_rendered_units();
         let all = &self.request.facts;
         self.await_rounds(|host| is_taking_over && !all[host].rendered.is_empty());
-        self.add("drain the rendered units", RETIRE_MILLIS, |_, facts| {
-            Vec::from_iter(
-                (is_taking_over && !facts.rendered.is_empty()).then_some(Action::RetireRendered),
-            )
-        });
+        // Rendered nodes take requests until they stop, and those need the nodes behind them.
+        for (only_fronts, name) in
+            [(true, "drain the rendered nodes with listeners"), (false, "drain the rendered units")]
+        {
+            self.add(name, RETIRE_MILLIS, |_, facts| {
+                let has_any = is_taking_over && !facts.rendered.is_empty();
+                Vec::from_iter(has_any.then_some(Action::RetireRendered { only_fronts }))
+            });
+        }
     }
 
     fn await_rounds(&mut self, is_affected: impl Fn(&str) -> bool) {

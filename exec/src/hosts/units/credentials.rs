@@ -11,7 +11,10 @@ pub(crate) fn too_large(
     topology: &Topology,
     reads: impl Fn(&NodeName, &str) -> bool,
 ) -> Option<Problem> {
-    let size = |path: &std::path::Path| path.metadata().map_or(0, |file| file.len());
+    let size = |file: PrivateFile| match file.command {
+        Some(command) => command.known_output().map_or(0, |output| output.len() as u64),
+        None => file.path.metadata().map_or(0, |file| file.len()),
+    };
     let shared = [config.text(), topology.text()]
         .into_iter()
         .chain(config.layers())
@@ -20,7 +23,7 @@ pub(crate) fn too_large(
     topology.nodes.iter().find_map(|node| {
         let files = config.private_files().chain(topology.private_files());
         let files = files.filter(|file| reads(&node.name.value, &file.credential));
-        let bytes = shared + files.map(|PrivateFile { path, .. }| size(&path.value)).sum::<u64>();
+        let bytes = shared + files.map(size).sum::<u64>();
         (bytes > MOST_BYTES).then(|| {
             let cause = format!(
                 "the settings and secrets of node `{}` have {} KiB, and systemd passes a unit at most 1 MiB",

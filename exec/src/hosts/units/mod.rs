@@ -11,8 +11,8 @@ use anyhow::Result;
 use weavelet_wire::operator::rollout::handoff;
 use weaver_topology::launch::Overrides;
 use weaver_topology::{
-    BindAddress, Deployment, HTTPS_DIR, Host, Node, NodeName, PrivateFile, Slot, TlsDir, Topology,
-    credential, graph,
+    BindAddress, Deployment, HTTPS_DIR, Host, Node, NodeName, PrivateFile, Slot, TlsDir, TlsFiles,
+    Topology, TopologySecret, credential, graph,
 };
 
 use crate::app::release::slug;
@@ -86,6 +86,21 @@ impl Names {
 
     pub(crate) fn task(&self, task: &str) -> String {
         format!("{}.{task}.task.service", self.0)
+    }
+
+    /// The unit of a task that an operator runs.
+    pub(crate) fn once(&self, task: &str, run: &str) -> String {
+        format!("{}.{}.{run}.service", self.0, slug(task))
+    }
+
+    /// A pattern for that unit, whatever its app and task.
+    pub(crate) fn of_run(run: &str) -> String {
+        format!("{PREFIX}*.{run}.service")
+    }
+
+    /// A pattern for all its services.
+    pub(crate) fn services(&self) -> String {
+        format!("{}.*.service", self.0)
     }
 
     /// The task whose unit this is, if it is one of a task.
@@ -244,8 +259,12 @@ pub(crate) fn of_node(
     let in_rollouts = slot.filter(|_| install.live_file.is_some());
     let handoff = in_rollouts.map(|slot| names.handoff_socket(&own.name, slot));
 
-    let credentials =
-        credentials(deployment, Some(own), install, |name| deployment.reads(node, name))?;
+    let keys =
+        install.tls_dir.iter().flat_map(|dir| tls_credentials(TlsDir(dir.clone()).node(&own.name)));
+    let on_host = files_on_host(own).map(|file| (file.credential.clone(), file.path.value.clone()));
+    let credentials = credentials(deployment, keys.chain(on_host).collect(), install, |name| {
+        deployment.reads(node, name)
+    })?;
     let unit = names.service(&own.name, slot);
     let renewer = renewer(deployment, own, &unit, install)?;
     let wanted = renewer.iter().map(|_| Names::renewer(&unit));
@@ -257,6 +276,8 @@ pub(crate) fn of_node(
         .set("PartOf", [names.target()].into_iter().chain(units.keys().cloned()))
         .set("ExecStart", [command_line(&command("exec", own.name.as_str(), install)?)?])
         .set("RemainAfterExit", [])
+        .set("MemoryMax", own.memory.map(|memory| memory.0.to_string()))
+        .set("MemorySwapMax", own.memory.map(|_| "0".to_owned()))
         .set("Sockets", units.keys().cloned())
         .set("RuntimeDirectory", in_rollouts.map(|slot| names.runtime_directory(&own.name, slot)))
         .set("Environment", handoff.map(|path| format!("{}={}", handoff::VARIABLE, path.display())))
@@ -328,19 +349,67 @@ pub(crate) fn of_task(
     install: &Install,
     remains: bool,
 ) -> Result<String> {
-    let app = deployment.name();
+    let mut service = task_service(deployment, task, install, Vec::new(), &[])?;
+    service
+        .set("Type", ["oneshot".to_owned()])
+        .set("RemainAfterExit", remains.then(|| "yes".to_owned()))
+        .set("TimeoutStartSec", ["infinity".to_owned()]);
+    Ok(service.finish())
+}
+
+/// One run of a task by an operator.
+pub(crate) struct Once<'a> {
+    /// The index of the node in whose place it runs.
+    pub(crate) node: usize,
+    pub(crate) args: &'a [String],
+    /// What it shows to the nodes that it calls.
+    pub(crate) keys: Option<TlsFiles>,
+    /// Its stdin, stdout and stderr.
+    pub(crate) pipes: &'a [PathBuf; 3],
+}
+
+/// The service for that. It stays loaded after its end, so that its exit code can be read.
+pub(crate) fn of_task_once(
+    deployment: &Deployment,
+    task: usize,
+    install: &Install,
+    once: &Once<'_>,
+) -> Result<String> {
+    let node = &deployment.topology.nodes[once.node];
+    let mut install = install.clone();
+    install.overrides.tls_dir = once.keys.as_ref().map(|keys| keys.ca.with_file_name(""));
+    let flags = [format!("--node={}", node.name.value), "--".to_owned()];
+    let keys = once.keys.clone().into_iter().flat_map(tls_credentials).collect();
+    let mut service =
+        task_service(deployment, task, &install, keys, &[&flags, once.args].concat())?;
+    service
+        .set("Type", ["exec".to_owned()])
+        .set("RemainAfterExit", ["yes".to_owned()])
+        .set("MemoryMax", node.memory.map(|memory| memory.0.to_string()));
+    let mut text = service.finish() + "\n[Service]\n";
+    for (stream, pipe) in ["Input", "Output", "Error"].iter().zip(once.pipes) {
+        text += &format!("Standard{stream}=file:{}\n", raw(utf8(pipe)?)?);
+    }
+    Ok(text)
+}
+
+fn task_service(
+    deployment: &Deployment,
+    task: usize,
+    install: &Install,
+    keys: Vec<(String, PathBuf)>,
+    arguments: &[String],
+) -> Result<Template> {
     let name = &deployment.manifest.tasks[task].name;
     let credentials =
-        credentials(deployment, None, install, |name| deployment.task_reads(task, name))?;
+        credentials(deployment, keys, install, |name| deployment.task_reads(task, name))?;
     let install = Install { live_file: None, ..install.clone() };
+    let words = [&command("task", name, &install)?, arguments].concat();
     let mut service = sandbox(deployment, &install, credentials)?;
     service
         .without_comments()
-        .set("Description", [raw(&format!("Task {name} of {app} (Weaver)"))?])
-        .set("Type", ["oneshot".to_owned()])
-        .set("RemainAfterExit", remains.then(|| "yes".to_owned()))
-        .set("ExecStart", [command_line(&command("task", name, &install)?)?])
-        .set("TimeoutStartSec", ["infinity".to_owned()]);
+        .set("Description", [raw(&format!("Task {name} of {} (Weaver)", deployment.name()))?])
+        .set("ExecStart", [command_line(&words)?]);
     for key in [
         "PartOf",
         "WatchdogSec",
@@ -355,7 +424,7 @@ pub(crate) fn of_task(
     ] {
         service.set(key, []);
     }
-    Ok(service.finish())
+    Ok(service)
 }
 
 /// What the services of nodes and of tasks have in common.
@@ -428,10 +497,15 @@ fn command(verb: &str, name: &str, install: &Install) -> Result<Vec<String>> {
     Ok(words)
 }
 
-/// `node` is `None` for a task.
+fn tls_credentials(TlsFiles { ca, cert, key }: TlsFiles) -> [(String, PathBuf); 3] {
+    [(credential::TLS_CA, ca), (credential::TLS_CERT, cert), (credential::TLS_KEY, key)]
+        .map(|(name, path)| (name.to_owned(), path))
+}
+
+/// `keys` are the credentials for TLS, which come after the files of settings.
 fn credentials(
     deployment: &Deployment,
-    node: Option<&Node>,
+    keys: Vec<(String, PathBuf)>,
     install: &Install,
     reads: impl Fn(&str) -> bool,
 ) -> Result<Vec<String>> {
@@ -444,27 +518,17 @@ fn credentials(
         settings
             .map(|file| (file.credential.clone(), install.topology.with_file_name(&file.written))),
     );
-    if let Some(tls) =
-        install.tls_dir.clone().zip(node).map(|(dir, node)| TlsDir(dir).node(&node.name))
-    {
-        files.extend(
-            [
-                (credential::TLS_CA, tls.ca),
-                (credential::TLS_CERT, tls.cert),
-                (credential::TLS_KEY, tls.key),
-            ]
-            .map(|(n, p)| (n.to_owned(), p)),
-        );
-    }
-    let on_host = node.into_iter().flat_map(files_on_host);
-    files.extend(on_host.map(|file| (file.credential.clone(), file.path.value.clone())));
+    files.extend(keys);
     let in_files = install.secrets.iter().cloned();
     // Only later versions of systemd look in this directory by themselves.
-    let stored = deployment
-        .config
-        .secret_credentials()
-        .into_iter()
-        .map(|name| (name.clone(), Path::new("/etc/credstore").join(name)));
+    let in_topology = deployment.topology.secrets().filter_map(|secret| match secret {
+        TopologySecret::Credential(name) => Some(name.clone()),
+        _ => None,
+    });
+    let stored =
+        BTreeSet::from_iter(deployment.config.secret_credentials().into_iter().chain(in_topology))
+            .into_iter()
+            .map(|name| (name.clone(), Path::new("/etc/credstore").join(name)));
     files.extend(in_files.chain(stored).filter(|(name, _)| reads(name)));
     files.iter().map(|(name, path)| raw(&format!("{name}:{}", utf8(path)?))).collect()
 }

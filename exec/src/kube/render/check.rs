@@ -8,7 +8,10 @@ const RESOURCES: [&str; 3] = ["cpu", "memory", "ephemeral-storage"];
 
 pub(super) fn check(deployment: &Deployment, report: &mut Report) {
     let nodes = &deployment.topology.nodes;
-    deployment.topology.check_listeners_for_kubernetes(report);
+    deployment.topology.check_for_kubernetes(report);
+    crate::app::refuse_commands(&deployment.config, &deployment.topology)
+        .into_iter()
+        .for_each(|problem| report.add(problem));
     for (index, node) in nodes.iter().enumerate() {
         check_resources(&node.kube, report);
         check_volumes(&node.kube, report);

@@ -2,7 +2,6 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::{HeaderValue, Method, StatusCode, header};
 use hyper_util::rt::TokioIo;
@@ -13,11 +12,8 @@ use weavelet_wire::transport::socket::Socket;
 use super::{HttpRequest, connections};
 use crate::listener::Acceptor;
 use crate::network::ADDRESS_HEADER;
-use crate::node::Node;
+use crate::node::{Node, STUCK};
 use crate::telemetry::metrics;
-
-/// A node whose workers have all been blocked for this long is not merely busy.
-const STUCK: Duration = Duration::from_secs(20);
 
 pub(crate) fn serve_admin(node: &Arc<Node>, acceptor: Arc<Acceptor>) {
     let own = Arc::clone(node);

@@ -7,11 +7,12 @@ use weavelet_wire::peer::handshake::Welcome;
 use weavelet_wire::peer::pulse::LastHeard;
 use weavelet_wire::peer::stream::{Frame, Inbox, Lanes, Outbox, plain};
 use weavelet_wire::transport::socket::Io;
+use weavelet_wire::transport::tls::OPERATOR;
 
 use super::handshake::{self, PeerAccess};
 use super::session::{Caller, Session};
 use super::{Client, Server};
-use crate::telemetry::logs::warn_once;
+use crate::telemetry::logs::{audit, warn_once};
 
 impl Server {
     pub(super) async fn calls(self: Arc<Self>, io: impl Io, client: Client) {
@@ -73,6 +74,9 @@ impl Server {
             .map_err(|_| refuse("the greeting cannot be read".to_owned()))?;
         let (access, welcome) =
             handshake::greet(&self.node, &hello, client.credentials.as_ref()).map_err(refuse)?;
+        if hello.from.node.as_str() == OPERATOR {
+            audit(format_args!("has connected a task, which may call any method"), client.address);
+        }
         let caller = match hello.pairing {
             None => Some(Caller::new(Lanes::single(outbox.clone()), &hello.features)),
             Some(pairing) if pairing.incarnation != welcome.incarnation => None,

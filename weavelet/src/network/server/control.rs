@@ -5,8 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use tonic::Status;
 use weavelet_wire::operator::control::{
-    self, ChangeLogFilter, CompareRelease, Fire, GetKey, GetLogs, GetMethods, GetMetrics,
-    GetProfile, GetSpans, GetStatus, PauseRounds, Request as _, ShareCertificate, ShedConnections,
+    self, ChangeLogFilter, CompareRelease, Concerns, Fire, GetConcerns, GetKey, GetLogs,
+    GetMethods, GetMetrics, GetProfile, GetSpans, GetStatus, PauseRounds, Request as _,
+    ShareCertificate, ShedConnections,
 };
 
 use super::messages::{read, respond};
@@ -27,10 +28,18 @@ pub(super) async fn serve(
     };
     let body = read(request, limit, |_| Ok(())).await?;
     let _active = client.activity.begin_request();
+    let lifetime = || server.tls.as_ref().and_then(|tls| tls.lifetime());
     let answer = match path.as_str() {
         GetStatus::PATH => {
-            let lifetime = server.tls.as_ref().and_then(|tls| tls.lifetime());
-            answer(&body, async |GetStatus {}| Ok(node.status(lifetime).await)).await
+            answer(&body, async |GetStatus {}| Ok(node.status(lifetime()).await)).await
+        }
+        GetConcerns::PATH => {
+            let concerns = Concerns {
+                identity: crate::node::identity(&node.graph.plan),
+                incarnation: node.incarnation.id,
+                concerns: node.concerns(lifetime()),
+            };
+            answer(&body, async |GetConcerns {}| Ok(concerns)).await
         }
         CompareRelease::PATH => {
             let compare = async |CompareRelease { app, from }| {
@@ -50,6 +59,7 @@ pub(super) async fn serve(
         }
         Fire::PATH => {
             let fire = async |Fire { schedule }| {
+                logs::audit(format_args!("fires `{schedule}`"), client.address);
                 node.schedule(&schedule)
                     .ok_or_else(|| Status::not_found("no such schedule"))?
                     .fire()
@@ -78,6 +88,10 @@ pub(super) async fn serve(
         GetLogs::PATH => answer(&body, async |GetLogs { from }| Ok(logs::recent(from))).await,
         ChangeLogFilter::PATH => {
             let change = async |ChangeLogFilter { filter, millis }| {
+                logs::audit(
+                    format_args!("adds `{filter}` to the log filter for {}s", millis / 1000),
+                    client.address,
+                );
                 logs::change_filter(&filter, Duration::from_millis(millis))
                     .map_err(Status::failed_precondition)
             };

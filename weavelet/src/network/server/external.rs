@@ -22,7 +22,7 @@ use crate::base::context::Baggage;
 use crate::call::{Args, Batches, Incoming, MethodSpec, ToJson, relay};
 use crate::node::{EXTERNAL, HostedPart, Node};
 use crate::policy::{Allowance, Limit, Refusal};
-use crate::telemetry::trace;
+use crate::telemetry::{logs, trace};
 use crate::{RemoteError, RemoteErrorKind};
 
 impl Server {
@@ -36,6 +36,8 @@ impl Server {
         let path = request.uri().path().trim_start_matches('/');
         let (service, name) = path.split_once('/').unwrap_or_default();
         let (part, method, spec) = find(node, service, name)?;
+        // The arguments are left out, since they may be secrets.
+        logs::audit(format_args!("calls `{}.{name}`", part.label()), client.address);
 
         let timeout = [grpc_timeout(request.headers()), spec.timeout].into_iter().flatten().min();
         let total = timeout.unwrap_or(limits.call_timeout);

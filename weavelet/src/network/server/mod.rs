@@ -2,6 +2,7 @@
 //!
 //! It is served on the liveness thread. Only a connection that carries calls moves to the app's workers.
 
+mod access;
 mod admin;
 mod answers;
 mod calls;
@@ -31,14 +32,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tonic::Status;
 use tonic::body::Body;
-use weavelet_wire::operator::control::{CompareRelease, Request as _, ShareCertificate};
 use weavelet_wire::peer::preface::{self, Preface};
 use weavelet_wire::peer::pulse;
 use weavelet_wire::transport::executor::Executor;
 use weavelet_wire::transport::grpc::{MAX_HTTP2_FRAME, SEND_BUFFER, WINDOW};
 use weavelet_wire::transport::same_host::Users;
 use weavelet_wire::transport::socket::{self, Io, Socket};
-use weavelet_wire::transport::tls::{Credentials, OPERATOR, Tls};
+use weavelet_wire::transport::tls::{Credentials, Tls};
 use weavelet_wire::{is_tls_refusal, root_cause};
 
 use crate::listener::Acceptor;
@@ -80,17 +80,6 @@ struct Client {
     /// Runs what belongs to the connection.
     executor: Executor,
     relocation: Relocation,
-}
-
-impl Client {
-    fn require_operator(&self) -> Result<(), Status> {
-        let Some(shown) = self.credentials.as_ref().filter(|shown| !shown.is(OPERATOR)) else {
-            return Ok(());
-        };
-        let cause = format!("this request needs the operator's certificate, not one for {shown}");
-        warn_once(format!("refused a request: {cause}"), Some(self.address));
-        Err(Status::permission_denied(cause))
-    }
 }
 
 impl Server {
@@ -243,9 +232,7 @@ impl Server {
         if path.starts_with("/grpc.health.") {
             return Ok(health::serve(Arc::clone(&self.node), request, &client).await);
         }
-        if ![CompareRelease::PATH, ShareCertificate::PATH].contains(&path) {
-            client.require_operator()?;
-        }
+        access::require(&client, path)?;
         if path.starts_with("/weaver.v1.Control/") {
             control::serve(&self, request, &client).await
         } else if path.starts_with("/grpc.reflection.") {

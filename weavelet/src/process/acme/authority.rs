@@ -253,7 +253,8 @@ fn explain_challenge(name: &str, problem: &Problem, proof: Proof) -> String {
     let cause = match kind(problem) {
         "connection" => format!("port {port} is closed, or {name} does not lead here"),
         "caa" | "rateLimited" | "serverInternal" => format!("{name} cannot be proved"),
-        _ => format!("{name} does not lead here, or another server has its port {port}"),
+        // Authorities differ in the kind that they give for a port that is closed.
+        _ => format!("{name} does not lead here, or port {port} is closed or is another server's"),
     };
     format!("{cause}; the authority says: {}", detail(problem))
 }

@@ -13,7 +13,7 @@ use instant_acme::{BodyWrapper, BytesResponse, Error, HttpClient};
 use parking_lot::Mutex;
 use weavelet_wire::root_cause;
 use weavelet_wire::transport::lifetime;
-use weaver_topology::{Acme, PrivateFile, credential};
+use weaver_topology::{Acme, PrivateFile};
 
 use crate::base::outbound::{self, Connector};
 
@@ -29,10 +29,8 @@ pub(super) struct Client {
 
 impl Client {
     pub(super) fn new(acme: &Acme) -> Result<Self, String> {
-        let read = |PrivateFile { path, credential }: &PrivateFile| {
-            credential::open(path, credential)
-                .and_then(std::io::read_to_string)
-                .map_err(|error| format!("cannot read {}: {error}", path.display()))
+        let read = |file: &PrivateFile| {
+            file.text().map_err(|error| format!("cannot read {file}: {error}"))
         };
         let roots = acme.ca.as_ref().map(read).transpose()?;
         let roots = roots.as_ref().zip(acme.ca.as_ref());

@@ -54,6 +54,8 @@ impl Journal {
         field("WEAVER_COMPONENT", &entry.component);
         field("TRACE_ID", &entry.trace_id);
         field("SPAN_ID", &entry.span_id);
+        // `weaver logs --since` needs the message apart from the fields, and their names as they were.
+        field("WEAVER_ENTRY", &serde_json::to_string(entry)?);
         for (key, value) in &entry.attrs {
             let legal =
                 |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' };

@@ -125,6 +125,18 @@ fn log_panics() {
     }));
 }
 
+/// Logs what an operator has done. No filter holds it back, since the operator can change those.
+pub(crate) fn audit(what: std::fmt::Arguments<'_>, from: SocketAddr) {
+    // Under the test kit, no node has the process to itself.
+    let Some(node) = PROCESS.node() else { return };
+    let origin = [&*node.app, &*node.deployment, &*node.node];
+    let mut entry = LogEntry::printed(&format!("the operator {what}"), "audit", origin);
+    entry.attrs.insert("from".to_owned(), from.to_string());
+    entry.system = true;
+    output::write(entry.clone());
+    PROCESS.push(entry);
+}
+
 pub(crate) fn recent(from: u64) -> Page<LogEntry> {
     PROCESS.page(from)
 }

@@ -36,6 +36,10 @@ impl Sink {
         self.node.get_or_init(|| node);
     }
 
+    pub(super) fn node(&self) -> Option<&'static Origin> {
+        self.node.get().copied()
+    }
+
     pub(crate) fn add_sources(&self, sources: impl Iterator<Item = LogSource>) {
         self.components.write().extend(sources);
     }
@@ -52,7 +56,7 @@ impl Sink {
             let (best, origin) = ranked.clone().max_by_key(|(rank, _)| *rank)?;
             (best.0 > 0 && ranked.filter(|(rank, _)| *rank == best).count() == 1).then_some(origin)
         };
-        Scope::with(|scope| scope.origin).or_else(nearest).or_else(|| self.node.get().copied())
+        Scope::with(|scope| scope.origin).or_else(nearest).or_else(|| self.node())
     }
 
     pub(crate) fn push(&self, entry: LogEntry) {

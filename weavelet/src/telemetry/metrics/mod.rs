@@ -47,6 +47,7 @@ use family::Family;
 pub use cells::{CounterCell, GaugeCell, HistogramCell};
 pub(crate) use family::snapshot;
 pub use labels::{LabelValue, Labels};
+pub(crate) use process::resident_bytes;
 pub(crate) use readers::scrape;
 /// Makes an enum's variants the values of a label, in snake case or as `#[weavelet(name = "…")]` says.
 pub use weavelet_macros::LabelValue;

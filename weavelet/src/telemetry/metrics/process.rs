@@ -10,7 +10,6 @@ pub(super) fn figures() -> Vec<Family> {
         stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
     let field = |number: usize| fields.get(number - 3)?.parse::<f64>().ok();
     let ticks = rustix::param::clock_ticks_per_second() as f64;
-    let page = rustix::param::page_size() as f64;
     let cpu = field(14).zip(field(15)).map(|(user, system)| (user + system) / ticks);
     let open = std::fs::read_dir("/proc/self/fd").ok().map(|entries| entries.count() as f64 - 1.0);
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile)
@@ -22,7 +21,7 @@ pub(super) fn figures() -> Vec<Family> {
             "process_resident_memory_bytes",
             "Resident memory.",
             Kind::Gauge,
-            field(24).map(|pages| pages * page),
+            resident_bytes().map(|bytes| bytes as f64),
         ),
         ("process_threads", "Threads.", Kind::Gauge, field(20)),
         ("process_open_fds", "Open file descriptors.", Kind::Gauge, open),
@@ -33,4 +32,9 @@ pub(super) fn figures() -> Vec<Family> {
         Some(Family { name: name.to_owned(), help: help.to_owned(), kind, series })
     };
     figures.into_iter().filter_map(family).collect()
+}
+
+pub(crate) fn resident_bytes() -> Option<u64> {
+    let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
+    Some(sizes.split(' ').nth(1)?.parse::<u64>().ok()? * rustix::param::page_size() as u64)
 }

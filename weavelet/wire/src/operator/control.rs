@@ -17,8 +17,8 @@ use crate::transport::lifetime::Lifetime;
 /// The largest answer that the CLI accepts.
 const MAX_RESPONSE: usize = 256 << 20;
 
-/// A question for a node. Under TLS only the operator may ask, except for
-/// [`CompareRelease`] and [`ShareCertificate`].
+/// A question for a node. Under TLS the operator may ask any, and a viewer those that only look. Nodes ask
+/// each other [`CompareRelease`], [`GetConcerns`] and [`ShareCertificate`].
 pub trait Request: Serialize + DeserializeOwned {
     /// The path of its RPC.
     const PATH: &'static str;
@@ -111,6 +111,8 @@ requests! {
         /// For how long.
         pub millis: u32,
     } => (), at "ShedConnections";
+    /// Asks, from node to node, whether all is well.
+    GetConcerns {} => Concerns, at "Concerns";
     /// Asks, from node to node, which release the other's host has committed to.
     CompareRelease {
         /// The asker's app.
@@ -140,6 +142,44 @@ pub struct SharedCertificate {
     pub record: Record,
     /// The incarnation of the process on its host that is ordering, or is about to.
     pub orderer: Option<u64>,
+}
+
+/// What someone should be told of one replica.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Concerns {
+    /// Who it is.
+    pub identity: Identity,
+    /// Tells this process from every other.
+    pub incarnation: u64,
+    /// Empty if all is well.
+    pub concerns: Vec<Concern>,
+}
+
+/// A kind of trouble that is worth waking someone for.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[expect(missing_docs, reason = "`ALL` describes each")]
+pub enum Concern {
+    Unready,
+    Unreachable,
+    CrashLoop,
+    CutRound,
+    OverdueRound,
+    Certificate,
+    Disk,
+}
+
+impl Concern {
+    /// Each with its label in metrics, and the end of a sentence about the node.
+    pub const ALL: [(Self, &str, &str); 7] = [
+        (Self::Unready, "unready", "is not ready"),
+        (Self::Unreachable, "unreachable", "cannot reach a peer"),
+        (Self::CrashLoop, "crash_loop", "keeps crashing"),
+        (Self::CutRound, "cut_round", "has a round of a schedule that was cut short"),
+        (Self::OverdueRound, "overdue_round", "has a round of a schedule that is overdue"),
+        (Self::Certificate, "certificate", "has a certificate that is near its end"),
+        (Self::Disk, "disk", "has little room left for its state directory"),
+    ];
 }
 
 /// Part of a sequence of which a node keeps only the end.
@@ -184,6 +224,18 @@ pub struct NodeStatus {
     pub pid: u32,
     /// How long it has run.
     pub uptime_secs: u64,
+    /// How often this release of it has started again on its host, after a crash.
+    #[serde(default)]
+    pub restarts: u32,
+    /// Its resident memory.
+    #[serde(default)]
+    pub memory_bytes: Option<u64>,
+    /// What someone should be told.
+    #[serde(default)]
+    pub concerns: Vec<Concern>,
+    /// A file in the state directory that another user has put there, and that it cannot write.
+    #[serde(default)]
+    pub foreign_file: Option<String>,
     /// What it hosts.
     pub components: Vec<ComponentStatus>,
     /// Where it listens for the outside world.

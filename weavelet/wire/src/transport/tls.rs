@@ -25,10 +25,13 @@ use crate::os::reload::Reloading;
 /// The holder of the operator's certificate.
 pub const OPERATOR: &str = "operator";
 
+/// The holder of a certificate that can only look.
+pub const VIEWER: &str = "viewer.operator";
+
 /// How much rustls may encrypt before it writes: enough for a batch of frames to take one system call.
 const WRITE_BUFFER: usize = 256 << 10;
 
-/// The DNS name in the certificate of `holder`: a node, or [`OPERATOR`].
+/// The DNS name in the certificate of `holder`: a node, [`OPERATOR`] or [`VIEWER`].
 pub fn certificate_name(holder: &str) -> String {
     format!("{}.weaver", holder.to_ascii_lowercase())
 }
@@ -219,7 +222,7 @@ impl Configs {
         let names = Credentials::of(&chain[0]);
         let flaw = match verifier.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()) {
             Err(error) => Some(describe(&error)),
-            Ok(_) if names.is(holder) && holder == OPERATOR => None,
+            Ok(_) if names.is(holder) && [OPERATOR, VIEWER].contains(&holder) => None,
             Ok(_) if names.is(holder) => flaw_as_server(&roots, &chain, holder),
             Ok(_) => {
                 Some(format!("the certificate is for {names}, not {}", certificate_name(holder)))

@@ -151,11 +151,14 @@ impl Pod<'_> {
             .map(|(name, value)| json!({ "name": name, "value": value }))
             .into_iter()
             .chain(volumes::secret_variables(self).into_iter().map(secret));
-        let [requests, limits] = [&node.kube.requests, &node.kube.limits].map(|all| {
+        let [requests, mut limits] = [&node.kube.requests, &node.kube.limits].map(|all| {
             (!all.is_empty()).then(|| {
                 Value::from_iter(all.iter().map(|(name, quantity)| (name, &*quantity.value)))
             })
         });
+        if let Some(memory) = node.memory.filter(|_| !node.kube.limits.contains_key("memory")) {
+            limits.get_or_insert_default()["memory"] = memory.0.to_string().into();
+        }
         let mut container = json!({
             "name": labels::CONTAINER, "image": self.image, "command": [format!("/app/{}", release::CLI)], "args": self.arguments(),
             "terminationMessagePolicy": "FallbackToLogsOnError",

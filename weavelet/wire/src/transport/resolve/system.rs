@@ -1,7 +1,7 @@
 //! `/etc/hosts` and `/etc/resolv.conf`, read as glibc reads them: a line that makes no sense is passed
 //! over.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::time::Duration;
 
 use weaver_topology::{Dns, decode_lossy};
@@ -80,10 +80,13 @@ fn server(word: &str) -> Option<SocketAddr> {
     let Some((ip, interface)) = word.split_once('%') else {
         return Some(SocketAddr::new(word.parse().ok()?, 53));
     };
-    let by_name =
-        || rustix::net::netdevice::name_to_index(UdpSocket::bind("[::]:0").ok()?, interface).ok();
-    let index = interface.parse().ok().or_else(by_name)?;
-    Some(SocketAddrV6::new(ip.parse().ok()?, 53, 0, index).into())
+    let index = interface.parse().ok();
+    #[cfg(target_os = "linux")]
+    let index = index.or_else(|| {
+        let socket = std::net::UdpSocket::bind("[::]:0").ok()?;
+        rustix::net::netdevice::name_to_index(socket, interface).ok()
+    });
+    Some(SocketAddrV6::new(ip.parse().ok()?, 53, 0, index?).into())
 }
 
 /// The addresses that `/etc/hosts` has for `name`.
