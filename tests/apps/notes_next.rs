@@ -28,7 +28,7 @@ async fn main() -> std::process::ExitCode {
     let sql = format!("{first}; ALTER TABLE notes ADD is_pinned boolean NOT NULL DEFAULT false");
     let sql = AssertSqlSafe(sql).into_sql_str();
     let mut all: Vec<_> = sqlx::migrate!("../examples/notes/migrations").iter().cloned().collect();
-    all.push(Migration::new(2, "pins".into(), MigrationType::Simple, sql, false));
+    all.push(Migration::new(3, "pins".into(), MigrationType::Simple, sql, false));
     let app = notes::app(Migrator::with_migrations(all)).add::<Pinner>().describe_if_asked();
     app.supply(notes::Flags::parse()).run().await
 }

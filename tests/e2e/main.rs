@@ -16,6 +16,7 @@ mod docs;
 mod entrance;
 mod environments;
 mod examples;
+mod failover;
 mod grpc;
 mod hostile;
 mod kubectl;

@@ -2,9 +2,10 @@
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::time::Duration;
 
-use harness::eventually;
 use harness::manual::shown;
+use harness::{Clients, Load, eventually, http, wait_for};
 
 use crate::app::App;
 
@@ -88,4 +89,33 @@ fn a_claim_for_one_pod_is_handed_on_in_place_and_handed_back() {
     });
     assert!(!app.kubectl("get configmap probe-v1 -o yaml").contains("'fail'"));
     assert!(journal(3).ends_with("on v1, "));
+}
+
+#[test]
+fn a_singleton_with_failover_passes_from_pod_to_pod_and_from_release_to_release() {
+    const TOPOLOGY: &str = "
+        tls.dir = 'pki'
+        nodes.front = { address = ':9000', components = ['Main', 'Middle', 'Back', 'Porter'], listeners = { web = ':80', gate = ':81' } }
+        nodes.back = { address = ':9002', components = ['Keeper'], kube.replicas = 2 }";
+    let app = App::new("failover", "args = ['failover']", TOPOLOGY);
+    app.deploy("").ok();
+    let gate = app.kubectl("get service probe-gate -o jsonpath={.spec.clusterIP}") + ":81";
+    let term_after = |earlier: u64| {
+        let term =
+            || http::get(&gate, "/").ok().filter(|answer| answer.status == 200)?.json()[1].as_u64();
+        wait_for("a later holder answers", || term().filter(|term| *term > earlier))
+    };
+    let first = term_after(0);
+    let load =
+        Load::of(Clients { pause: Duration::from_millis(100), ..Clients::default() }, &gate, "/");
+    let holder = app.kubectl("get leases -o jsonpath={.items[0].spec.holderIdentity}");
+    app.kubectl(&format!("delete pod {}", holder.split_once('/').unwrap().0));
+    let second = term_after(first);
+    app.render("v2", "args = ['failover']", TOPOLOGY);
+    app.deploy("").ok();
+    term_after(second);
+    load.finish();
+    eventually("a round has run", || {
+        app.kubectl("logs -l app.kubernetes.io/component=back").contains("a round of")
+    });
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 use weavelet::simulation::{Random, Simulation, Workload, World};
-use weavelet::{App, Local, Ref, Result, async_trait};
+use weavelet::{App, Lease, Local, Ref, Result, async_trait};
 
 #[weavelet::interface]
 trait Bank {
@@ -225,4 +225,63 @@ fn a_replica_may_hang_unless_sickness_is_turned_off() {
     let failure = bank().run::<Impatient>().unwrap_err();
     harness::assert_has(&failure.to_string(), &["of Bank hangs", "the reply never comes"]);
     bank().sickness(false).run::<Impatient>().unwrap();
+}
+
+#[weavelet::interface]
+trait Numbers {
+    async fn next(&self) -> Result<(u64, u64)>;
+}
+
+/// Counts in its memory, which a new holder lacks.
+struct Dispenser(Lease, AtomicU64);
+
+#[weavelet::component(Numbers, singleton, failover)]
+impl Dispenser {
+    async fn start(lease: Lease) -> Result<Self> {
+        Ok(Self(lease, AtomicU64::new(0)))
+    }
+}
+
+#[async_trait]
+impl Numbers for Dispenser {
+    async fn next(&self) -> Result<(u64, u64)> {
+        Ok((self.0.term().ok_or("it has no lease")?, self.1.fetch_add(1, Relaxed)))
+    }
+}
+
+/// Wants each number once. `WITH_TERM` makes the term a part of it.
+struct Tickets<const WITH_TERM: bool>(Ref<dyn Numbers>, Mutex<BTreeSet<(u64, u64)>>);
+
+#[async_trait]
+impl<const WITH_TERM: bool> Workload for Tickets<WITH_TERM> {
+    type Op = ();
+
+    fn generate(_: &mut Random) {}
+
+    async fn start(world: &World) -> Result<Self> {
+        Ok(Self(world.get().await?, Mutex::default()))
+    }
+
+    async fn apply(&self, (): ()) -> Result<()> {
+        match self.0.next().await {
+            Ok((term, number)) if !self.1.lock().insert((term * u64::from(WITH_TERM), number)) => {
+                Err(format!("{number} has been given out twice").into())
+            }
+            Err(error) if error.remote().is_none() => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    async fn check(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_singleton_fails_over_to_a_replica_with_a_later_term() {
+    let simulation = || Simulation::new(|| App::new().add::<Dispenser>());
+    let failure = simulation().run::<Tickets<false>>().unwrap_err();
+    harness::assert_has(&failure.to_string(), &["given out twice", "crashes"]);
+    simulation().restarts(false).run::<Tickets<false>>().unwrap();
+    simulation().run::<Tickets<true>>().unwrap();
 }

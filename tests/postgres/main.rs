@@ -1,6 +1,8 @@
-//! The notes example against real PostgreSQL. Run these with `tests/postgres/run`.
+//! The notes example and leases against real PostgreSQL. Run these with `tests/postgres/run`.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod failover;
 
 use clap::Parser;
 use harness::https::Authority;
@@ -109,7 +111,7 @@ fn an_older_build_starts_on_a_newer_database() {
         "name = 'notes'\nenv_file = '.env'",
     );
     site.weaver("task next-weaver.toml next.toml migrate").ok();
-    assert_eq!(database.query("SELECT max(version) FROM _sqlx_migrations"), "2");
+    assert_eq!(database.query("SELECT max(version) FROM _sqlx_migrations"), "3");
     let up = site.spawn(UP);
     up.wait_for("ready: 3 nodes");
     assert_eq!(authority.request(&site.address("web"), "POST /notes", "old").unwrap().status, 200);
@@ -134,7 +136,7 @@ async fn the_nightly_job_deletes_old_notes_only(test: Test) -> Result<()> {
     let store = app.get::<dyn Store>().await?;
     assert_eq!(store.latest().await?, ["new"]);
 
-    DATABASE.with(|own| own.query("DROP TABLE notes"));
+    DATABASE.with(|own| own.query("DROP TABLE notes CASCADE"));
     let Err(StoreError::Database(error)) = store.latest().await else { panic!("no SQL error") };
     assert_has(&error.to_string(), &[r#"relation "notes" does not exist"#]);
     Ok(())

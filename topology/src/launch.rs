@@ -182,6 +182,9 @@ impl NodeLaunch {
     /// Adds to `plan` what only the command line knows.
     pub fn complete(&self, plan: &mut Plan) {
         plan.singleton_guard.clone_from(&self.singleton_guard);
+        if !self.singleton_guard.is_empty() {
+            plan.leases = Some(crate::LeaseKeeper::Platform);
+        }
         for peer in &mut plan.peers {
             let balancer = self.balancers.iter().find(|(node, _)| node == peer.name.as_str());
             peer.balancer = balancer.and_then(|(_, address)| address.parse().ok());

@@ -40,14 +40,14 @@ pub use manifest::{
 };
 pub use name::{DeploymentId, Environment, NodeName};
 pub use own_tables::is_own_table;
-pub use plan::{PeerPlan, Plan};
+pub use plan::{LeaseKeeper, PeerPlan, Plan};
 pub use private_file::PrivateFile;
 pub use quantity::{ByteSize, parse_duration};
 pub use report::{Invalid, Problem, Report, Severity, suggest};
 pub use source::{Located, Place};
 pub use text::{count, has_colour, printable};
 pub use topology::{
-    Acme, Autoscale, Cluster, Dns, Domains, Exposure, Heartbeat, HttpCheck, Kube, Limits,
+    Acme, Autoscale, Cluster, Dns, Domains, Exposure, Heartbeat, HttpCheck, Kube, Leases, Limits,
     ListenerOptions, ListenerTls, Node, Pki, Rollout, Slot, TlsChoice, TlsDir, TlsFiles, Topology,
     TopologySecret, amount, object_name,
 };

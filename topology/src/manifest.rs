@@ -34,6 +34,8 @@ pub struct Manifest {
 pub enum Feature {
     /// For `domains`.
     Acme,
+    /// For `[leases]`.
+    Postgres,
     /// One that only a later version knows.
     #[serde(other)]
     Unknown,
@@ -67,6 +69,9 @@ pub struct ComponentInfo {
     pub methods: Vec<MethodInfo>,
     /// Whether at most one replica may exist.
     pub singleton: bool,
+    /// Whether it is a singleton that may have several all the same, of which one holds a lease.
+    #[serde(default)]
+    pub failover: bool,
     /// Whether it starts on first use.
     pub lazy: bool,
     /// The credentials that its settings name, and those of its local values.

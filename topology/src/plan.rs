@@ -8,7 +8,18 @@ use crate::config::Config;
 use crate::manifest::{ComponentId, Manifest};
 use crate::name::{DeploymentId, Environment, NodeName};
 use crate::report::{Invalid, Problem, Report};
-use crate::topology::{Acme, Dns, Domains, Heartbeat, Limits, ListenerOptions, Slot, TlsFiles};
+use crate::topology::{
+    Acme, Dns, Domains, Heartbeat, Leases, Limits, ListenerOptions, Slot, TlsFiles,
+};
+
+/// Who decides which replica of a singleton with `failover` runs.
+#[derive(Clone, Debug)]
+pub enum LeaseKeeper {
+    /// The database of `[leases]`.
+    Postgres(Leases),
+    /// Whatever runs the node, such as Kubernetes.
+    Platform,
+}
 
 /// All that a node needs to know in order to run.
 #[derive(Clone, Debug)]
@@ -35,6 +46,8 @@ pub struct Plan {
     pub acme: Acme,
     /// `None` unless this is the node that requests it.
     pub heartbeat: Option<Heartbeat>,
+    /// `None` unless the node hosts a singleton with `failover`.
+    pub leases: Option<LeaseKeeper>,
     /// The indices of the tasks that this process may run.
     pub tasks: Vec<usize>,
     /// Every node of the deployment, this one included.
@@ -88,6 +101,7 @@ impl Plan {
             listener_options: BTreeMap::new(),
             acme: Acme::default(),
             heartbeat: None,
+            leases: None,
             tasks: manifest.release_tasks().collect(),
             peers: Vec::new(),
             port_shift: 0,
@@ -203,6 +217,13 @@ impl Deployment {
             listener_options: own.listener_options.clone(),
             acme: topology.acme.clone(),
             heartbeat: topology.heartbeat.clone().filter(|_| node == 0),
+            leases: match &topology.leases {
+                Some(url) => self.has_failover(node).then(|| LeaseKeeper::Postgres(url.clone())),
+                None => self.placement[node]
+                    .iter()
+                    .any(|&id| self.needs_leases(id))
+                    .then_some(LeaseKeeper::Platform),
+            },
             tasks: Vec::new(),
             peers: peers.collect(),
             port_shift,
@@ -225,6 +246,7 @@ impl Deployment {
             listeners: BTreeMap::new(),
             listener_options: BTreeMap::new(),
             heartbeat: None,
+            leases: None,
             tasks: vec![task],
             tls: self.topology.tls().filter(|_| calls).map(|dir| dir.operator()),
             ..self.plan(self.node_of_task(task), slot)

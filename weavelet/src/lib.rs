@@ -37,8 +37,8 @@ pub use base::error::{Error, RemoteError, RemoteErrorKind, Result, as_text};
 pub use base::shutdown::Shutdown;
 pub use call::{Interface, Main, Streaming, intercept};
 pub use component::{
-    Component, Config, FallibleProvider, Instances, Local, NodeInfo, Provider, Ref, Replica,
-    Schedule, TaskArgs,
+    Component, Config, FallibleProvider, Instances, Lease, Local, NodeInfo, Provider, Ref, Release,
+    Replica, Schedule, TaskArgs,
 };
 pub use listener::{Connection, Listener};
 pub use telemetry::{http, logs, metrics};

@@ -1,6 +1,7 @@
 //! An ordinary web service, with axum, sqlx, PostgreSQL and clap, after its move to Weaver.
 
 mod cleaner;
+mod indexer;
 mod store;
 mod web;
 
@@ -33,6 +34,7 @@ pub fn app(mut migrations: Migrator) -> App {
         .add::<web::Server>()
         .add::<store::Postgres>()
         .add::<cleaner::Nightly>()
+        .add::<indexer::Worker>()
         .provide_fallible(connect)
         .on_close(async |pool: Local<PgPool>| {
             pool.close().await;

@@ -79,7 +79,9 @@ impl Store for Postgres {
         if !(1..=1000).contains(&text.len()) || text.contains('\0') {
             return Err(StoreError::Invalid);
         }
-        let insert = "INSERT INTO notes (text) VALUES ($1) RETURNING id, pg_notify('notes', text)";
+        // One statement is one transaction, so there is never a note without its job.
+        let insert = "WITH note AS (INSERT INTO notes (text) VALUES ($1) RETURNING id)
+            INSERT INTO jobs (note) SELECT id FROM note RETURNING note, pg_notify('notes', $1)";
         Ok(sqlx::query_scalar(insert).bind(text).fetch_one(&*self.pool).await?)
     }
 

@@ -75,6 +75,9 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
         options.node.as_deref().is_none_or(|node| node == target.replica.node.as_str())
     });
     targets.sort_by_key(|target| target.state as u8);
+    if targets.iter().any(|target| target.state.takes_calls()) {
+        targets.retain(|target| target.state != State::Standby);
+    }
     let Some(first) = targets.first() else {
         bail!(
             "node `{}` is down, or does not host `{component}`",

@@ -57,7 +57,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
         say!(
             "{}{}",
             component.name,
-            flags([("singleton", component.singleton), ("lazy", component.lazy)])
+            flags([
+                ("singleton", component.singleton),
+                ("failover", component.failover),
+                ("lazy", component.lazy)
+            ])
         );
         say!("  type      {}", component.implementation);
         for dependency in &component.dependencies {

@@ -20,7 +20,16 @@ pub(crate) async fn run(fleet: Fleet, Options { schedule }: Options) -> Result<(
     let replicas = fleet.replicas().await;
     let running = replicas.iter().filter_map(|replica| Some((replica, replica.status()?)));
     let has_it = |status: &NodeStatus| status.schedules.iter().any(|known| known.name == schedule);
-    let Some((replica, status)) = running.clone().find(|(_, status)| has_it(status)) else {
+    let owner = short_name(schedule.rsplit_once('.').map_or("", |(component, _)| component));
+    let has_begun = |status: &NodeStatus| {
+        let mut owners =
+            status.components.iter().filter(|component| short_name(&component.name) == owner);
+        owners.all(|component| {
+            !matches!(component.run, Some(RunStatus::Waiting { .. } | RunStatus::Standby))
+        })
+    };
+    let fitting = running.clone().filter(|(_, status)| has_it(status));
+    let Some((replica, status)) = fitting.min_by_key(|(_, status)| !has_begun(status)) else {
         for replica in &replicas {
             replica.contact.as_ref().err().inspect(|cause| replica.warn(cause));
         }
@@ -33,11 +42,8 @@ pub(crate) async fn run(fleet: Fleet, Options { schedule }: Options) -> Result<(
             suggest(&schedule, known)
         );
     };
-    let owner = short_name(schedule.rsplit_once('.').map_or("", |(component, _)| component));
-    let mut owners =
-        status.components.iter().filter(|component| short_name(&component.name) == owner);
     ensure!(
-        !owners.any(|component| matches!(component.run, Some(RunStatus::Waiting { .. }))),
+        has_begun(status),
         "the `run` of `{owner}` on node `{}` has not begun; see `weaver status`",
         replica.node
     );

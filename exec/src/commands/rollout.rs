@@ -41,8 +41,8 @@ pub(crate) enum Command {
     Guard { app: String },
     /// In a pod: go back to the old release if the run that tries the new one dies
     KubeGuard { app: String, fronts: Vec<String> },
-    /// In a pod: end once the pod has the Lease of this singleton
-    Lease { app: String, singleton: String },
+    /// In a pod: end once the pod has the Lease of this singleton, or `read` or `replace` its entry
+    Lease { app: String, singleton: String, request: Vec<String> },
 }
 
 /// The role's variables. An empty one is not set.
@@ -142,7 +142,16 @@ pub(crate) fn run(command: Command) -> Result<()> {
         }
         Command::Operate => Host::operate(),
         Command::KubeGuard { app, fronts } => crate::kube::rollout::guard::run(&app, &fronts),
-        Command::Lease { app, singleton } => crate::kube::lease::take(&app, &singleton),
+        Command::Lease { app, singleton, request } => {
+            let lease = crate::kube::lease::Lease::of(app, singleton)?;
+            match &request[..] {
+                [] => lease.take(),
+                [_, version, entry] => {
+                    output::json(&lease.replace(version, &serde_json::from_str(entry)?)?)
+                }
+                _ => output::json(&lease.read()?),
+            }
+        }
         Command::Guard { app } => Host::new(&app).guard(),
     }
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 use weavelet_wire::operator::control::{
-    Concern, ListenerStatus, NodeStatus, RunStatus, ScheduleStatus,
+    Concern, LeaseStatus, ListenerStatus, NodeStatus, RunStatus, ScheduleStatus,
 };
 use weavelet_wire::operator::rollout::Standing;
 use weavelet_wire::peer::handshake::{Identity, State};
@@ -129,6 +129,7 @@ fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
             Some(format!("{node}: the round of `{name}` that was due at {due} was cut short; `weaver fire` runs one now"))
         }));
     }
+    faults.extend(lease_faults(statuses, is_rolling_out));
     let ids: BTreeSet<&str> = statuses
         .iter()
         .filter(|status| status.live)
@@ -141,6 +142,21 @@ fn faults(statuses: &[&NodeStatus]) -> BTreeSet<String> {
         ));
     }
     faults
+}
+
+fn lease_faults(statuses: &[&NodeStatus], is_rolling_out: bool) -> Vec<String> {
+    let components = statuses.iter().flat_map(|status| &status.components);
+    let leases = components
+        .filter_map(|component| Some((short_name(&component.name), component.lease.as_ref()?)));
+    let is_held = |name| leases.clone().any(|(other, lease)| other == name && lease.term.is_some());
+    let fault = |(name, lease): (_, &LeaseStatus)| match &lease.error {
+        Some(error) => Some(format!("the lease of `{name}` cannot be had: {error}")),
+        None if is_held(name) || is_rolling_out => None,
+        None => Some(format!(
+            "no replica that answers holds the lease of `{name}`; one takes it within 15s"
+        )),
+    };
+    leases.clone().filter_map(fault).collect()
 }
 
 /// A node that cannot reach its peers cannot do its work either.
@@ -198,6 +214,13 @@ fn show(view: &View, topology: &Topology) {
                         "{label} runs the app `{}` without `{name}`, which the topology gives it",
                         contact.status.identity.app
                     )
+                }));
+                remarks.extend(contact.status.components.iter().filter_map(|component| {
+                    let term = component.lease.as_ref()?.term?;
+                    Some(format!(
+                        "{label} holds the lease of `{}`, in term {term}",
+                        short_name(&component.name)
+                    ))
                 }));
                 let expiry = contact.status.certificate.and_then(Lifetime::warning);
                 remarks.extend(expiry.map(|warning| format!("{label}: its certificate {warning}")));
@@ -291,6 +314,7 @@ fn columns(status: &NodeStatus) -> [String; 10] {
     let runs = status.components.iter().filter_map(|component| {
         let state = match component.run? {
             RunStatus::Waiting { .. } => "(waiting)",
+            RunStatus::Standby => "(standby)",
             RunStatus::Running => "",
             RunStatus::Ended => "(ended)",
         };

@@ -31,6 +31,16 @@ pub(crate) fn read(name: &str) -> Result<String> {
     std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// Someone else has changed the object since it was read.
+#[derive(Debug)]
+pub(crate) struct Conflict;
+
+impl std::fmt::Display for Conflict {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("it has been changed meanwhile")
+    }
+}
+
 /// `None` if there is no such object.
 pub(crate) fn request(method: &str, path: &str, body: &str) -> Result<Option<Value>> {
     let variable = |name| std::env::var(name).with_context(|| format!("{name} is not set"));
@@ -49,6 +59,7 @@ pub(crate) fn request(method: &str, path: &str, body: &str) -> Result<Option<Val
     match response.status {
         200 if body.is_object() => Ok(Some(body)),
         404 if body["reason"] == "NotFound" => Ok(None),
+        409 if body["reason"] == "Conflict" => bail!(Conflict),
         status => bail!("the API server answers {status}: {}", text(&body["message"])),
     }
 }

@@ -9,7 +9,7 @@ use weavelet::metrics::Gauge;
 use weavelet::{App, NodeInfo, Ref, Result, Shutdown};
 
 use crate::back::{Back, Worker, note};
-use crate::{feed, jobs, servers};
+use crate::{failover, feed, jobs, servers};
 
 pub(crate) fn add(app: App, argument: &str) -> App {
     match argument {
@@ -18,6 +18,7 @@ pub(crate) fn add(app: App, argument: &str) -> App {
         "tasks" => jobs::add_tasks(app),
         "schedule" => app.add::<jobs::Reporter>().add::<jobs::Book>(),
         "billing" => app.add::<jobs::Biller>(),
+        "failover" => app.add::<failover::Leased>().add::<failover::Gate>(),
         "blind" => app.add::<Directory>().add::<Operator>(),
         "servers" => app.add::<servers::Server>(),
         "forgetful" => app.add::<Registry>(),

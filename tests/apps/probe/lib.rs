@@ -3,6 +3,7 @@
 
 mod back;
 mod extras;
+mod failover;
 mod feed;
 mod front;
 mod jobs;

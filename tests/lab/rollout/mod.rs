@@ -4,6 +4,7 @@ mod acme;
 mod ansible;
 mod day_two;
 mod deployments;
+mod failover;
 mod gate;
 mod hosts;
 mod https;

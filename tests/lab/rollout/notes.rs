@@ -52,7 +52,7 @@ fn an_upgrade_with_a_migration_and_its_rollback_lose_no_request_and_no_row() {
 
     release(&site, "./notes-next", "SELECT no_such_function()");
     weaver(&site, "deploy").ends(1, &["the task `migrate` has failed", "no_such_function"]);
-    assert_eq!((live_release(&site), migrations()), (first.clone(), "1".to_owned()));
+    assert_eq!((live_release(&site), migrations()), (first.clone(), "2".to_owned()));
 
     // It outlasts `call_timeout`, and the operator who began it.
     release(&site, "./notes-next", "SELECT pg_sleep(20)");
@@ -63,7 +63,7 @@ fn an_upgrade_with_a_migration_and_its_rollback_lose_no_request_and_no_row() {
     lost.wait_within(LONG, "\n");
     lost.kill();
     play(&site, "deploy", "").ok();
-    assert_eq!(migrations(), "2");
+    assert_eq!(migrations(), "3");
     assert_ne!(live_release(&site), first);
     let runs =
         || on("h3", "journalctl -o cat -u 'weaver-notes.migrate.task.service' | grep -c ^Starting");

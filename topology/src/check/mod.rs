@@ -90,11 +90,13 @@ impl Deployment {
     pub fn reads(&self, node: usize, credential: &str) -> bool {
         let mut hosted = self.placement[node].iter().map(|&id| &self.manifest.components[id]);
         let heartbeat = self.topology.heartbeat.as_ref().filter(|_| node == 0);
+        let leases = self.topology.leases.as_ref().filter(|_| self.has_failover(node));
+        let mut urls = heartbeat.map(|url| &url.0).into_iter().chain(leases.map(|url| &url.0));
         let node = &self.topology.nodes[node];
         let roots = self.topology.acme.ca.iter().filter(|_| node.domains().next().is_some());
         let mut listeners = node.certificate_files().flat_map(|(_, tls)| tls.files()).chain(roots);
         credential == crate::credential::ENV_FILE
-            || heartbeat.and_then(|url| url.0.credential()).is_some_and(|name| name == credential)
+            || urls.any(|url| url.credential().is_some_and(|name| name == credential))
             || listeners.any(|file| file.credential == credential)
             || hosted.any(|component| component.credentials.iter().any(|name| name == credential))
     }
@@ -140,6 +142,31 @@ impl Deployment {
     /// Whether the node with this index hosts a singleton.
     pub fn has_singleton(&self, node: usize) -> bool {
         self.placement[node].iter().any(|&id| self.manifest.components[id].singleton)
+    }
+
+    /// Whether it hosts one with `failover`.
+    pub fn has_failover(&self, node: usize) -> bool {
+        self.placement[node].iter().any(|&id| self.manifest.components[id].failover)
+    }
+
+    /// Whether it hosts one without, and so can have only one replica.
+    pub fn must_be_alone(&self, node: usize) -> bool {
+        let mut hosted = self.placement[node].iter().map(|&id| &self.manifest.components[id]);
+        hosted.any(|component| component.singleton && !component.failover)
+    }
+
+    /// How many replicas the topology gives `component`.
+    pub(crate) fn replicas_of(&self, component: ComponentId) -> usize {
+        self.hosts_of(component).map(|node| self.topology.nodes[node].replicas()).sum()
+    }
+
+    /// Whether `component` has `failover`, and may have several replicas.
+    pub(crate) fn needs_leases(&self, component: ComponentId) -> bool {
+        let mut addresses =
+            self.hosts_of(component).flat_map(|node| &self.topology.nodes[node].dial);
+        self.manifest.components[component].failover
+            && (self.replicas_of(component) > 1
+                || addresses.any(|dial| matches!(dial.value, crate::DialAddress::Srv(_))))
     }
 
     /// For each node, how far down the app's calls begin there: 0 for the outermost callers.

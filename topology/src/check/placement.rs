@@ -2,7 +2,7 @@
 
 use super::Deployment;
 use crate::address::DialAddress;
-use crate::manifest::{ComponentId, Dependency, Manifest};
+use crate::manifest::{ComponentId, Dependency, Feature, Manifest};
 use crate::report::Report;
 use crate::source::Place;
 use crate::topology::Topology;
@@ -74,11 +74,13 @@ fn replicas(deployment: &Deployment, hosts: &[usize], id: ComponentId, report: &
     let nodes = &deployment.topology.nodes;
     let component = &manifest.components[id];
     let label = manifest.label(id);
-    let count: usize = hosts.iter().map(|&node| nodes[node].replicas()).sum();
+    let count = deployment.replicas_of(id);
     let last = hosts[hosts.len() - 1];
-    if component.singleton && count > 1 {
+    if component.failover {
+        failover(deployment, last, id, report);
+    } else if component.singleton && count > 1 {
         let message = format!("`{label}` is a singleton, but is placed on {count} replicas");
-        let help = "place it on one node that runs on one host";
+        let help = "place it on one node that runs on one host, or give it `failover` if it keeps nothing on its host";
         report.add(listing(deployment, last, id).error(message, help));
     } else if component.singleton && matches!(*nodes[last].dial[0], DialAddress::Srv(_)) {
         let message =
@@ -87,7 +89,7 @@ fn replicas(deployment: &Deployment, hosts: &[usize], id: ComponentId, report: &
         report.add(listing(deployment, last, id).error(message, help).warning());
     }
 
-    if count > 1 && component.methods.iter().any(|method| method.routed) {
+    if count > 1 && !component.failover && component.methods.iter().any(|method| method.routed) {
         let calls_it = |&caller: &ComponentId| {
             manifest.components[caller].dependencies.iter().any(|d| d.component == id)
         };
@@ -101,13 +103,31 @@ fn replicas(deployment: &Deployment, hosts: &[usize], id: ComponentId, report: &
     }
 }
 
+fn failover(deployment: &Deployment, node: usize, id: ComponentId, report: &mut Report) {
+    let Deployment { manifest, topology, .. } = deployment;
+    match &topology.leases {
+        Some(leases) if !manifest.features.contains(&Feature::Postgres) => report.add(leases.0.place.error(
+            "`[leases]` needs weavelet's cargo feature `postgres`, and the app was built without it",
+            "run `cargo add weavelet --features postgres`, and build the app again",
+        )),
+        None if deployment.needs_leases(id) && !topology.is_for_kubernetes => {
+            let message = format!("`{}` has several replicas, and nothing decides which of them runs", manifest.label(id));
+            let help = "add `[leases]` with `postgres = { env = \"DATABASE_URL\" }`, or for Kubernetes a table `[kube]`";
+            report.add(listing(deployment, node, id).error(message, help));
+        }
+        _ => {}
+    }
+}
+
 /// Refuses a call between processes whose values might arrive changed, with no means to tell.
 fn values(deployment: &Deployment, hosts: &[Vec<usize>], id: ComponentId, report: &mut Report) {
     let Deployment { manifest, topology, .. } = deployment;
-    let replicas: usize = hosts[id].iter().map(|&node| topology.nodes[node].replicas()).sum();
+    let replicas = deployment.replicas_of(id);
+    let is_leased = manifest.components[id].failover
+        && (topology.leases.is_some() || topology.is_for_kubernetes);
     let names_it = |dependencies: &[Dependency]| dependencies.iter().any(|d| d.component == id);
     // A replica that is unhealthy hands its own node's calls to the others.
-    let is_apart = |node: &usize| replicas > 1 || !hosts[id].contains(node);
+    let is_apart = |node: &usize| replicas > 1 || is_leased || !hosts[id].contains(node);
     let mut callers = manifest.components.iter().zip(hosts);
     let is_remote = callers
         .any(|(caller, nodes)| names_it(&caller.dependencies) && nodes.iter().any(is_apart))

@@ -52,13 +52,14 @@ pub(super) fn lines_outside_env(text: &str) -> Vec<bool> {
     let is_key_char = |c: char| c.is_alphanumeric() || "_-. \t".contains(c);
     let names_env = |before: &str| {
         let key = before.trim_end().rsplit(|c: char| !c.is_alphanumeric() && c != '_').next();
-        key.is_some_and(|key| ["env", "heartbeat"].contains(&key))
+        key.is_some_and(|key| ["env", "heartbeat", "postgres"].contains(&key))
     };
     let mut in_env = false;
     let mut in_secret_table = false;
     let lines = text.split('\n').map(|line| {
         if let Some(name) = line.trim_start().strip_prefix('[') {
-            in_secret_table = name.trim_start().starts_with("alerts");
+            in_secret_table =
+                ["alerts", "leases"].iter().any(|table| name.trim_start().starts_with(table));
         } else if in_secret_table {
             return false;
         }

@@ -4,6 +4,7 @@ mod acme;
 mod addresses;
 mod alerts;
 mod kube;
+mod leases;
 mod listener;
 mod node;
 mod rollout;
@@ -27,6 +28,7 @@ use crate::source::{Kind, Located, Place, Source};
 pub use acme::{Acme, Domains};
 pub use alerts::Heartbeat;
 pub use kube::{Autoscale, Cluster, Exposure, Kube, amount, object_name};
+pub use leases::Leases;
 pub use listener::{ListenerOptions, ListenerTls};
 pub use node::Node;
 pub use rollout::{HttpCheck, Rollout};
@@ -62,6 +64,10 @@ pub struct Topology {
     pub acme: Acme,
     /// `alerts.heartbeat`, which the first node requests.
     pub heartbeat: Option<Heartbeat>,
+    /// `[leases]`.
+    pub leases: Option<Leases>,
+    /// Whether it has options for Kubernetes, where the cluster has the leases.
+    pub(crate) is_for_kubernetes: bool,
     /// `[rollout]`.
     pub rollout: Rollout,
     /// `[kube]`.
@@ -146,8 +152,9 @@ impl Topology {
             });
         let settings = settings.collect();
         let mut table = |name: &'static str| root.take(name).and_then(|entry| entry.table(report));
-        let [nodes, tls, limits, dns, acme, alerts, rollout, kube] =
-            ["nodes", "tls", "limits", "dns", "acme", "alerts", "rollout", "kube"].map(&mut table);
+        let [nodes, tls, limits, dns, acme, alerts, leases, rollout, kube] =
+            ["nodes", "tls", "limits", "dns", "acme", "alerts", "leases", "rollout", "kube"]
+                .map(&mut table);
         root.finish(report);
 
         let Some(nodes) = nodes.filter(|nodes| !nodes.entries.is_empty()) else {
@@ -182,6 +189,8 @@ impl Topology {
             dns: dns.map(|table| Dns::read(table, report)),
             acme: acme.map(|table| Acme::read(table, report)).unwrap_or_default(),
             heartbeat: alerts.and_then(|table| Heartbeat::read(table, report)),
+            leases: leases.and_then(|table| Leases::read(table, report)),
+            is_for_kubernetes,
             kube: kube.map(|table| Cluster::read(table, report)).unwrap_or_default(),
             slot_offset: slot_offset.and_then(|offset| u16::try_from(*offset).ok()),
         };
@@ -194,6 +203,10 @@ impl Topology {
 
     /// Reports the options that are the cluster's job on Kubernetes.
     pub fn check_for_kubernetes(&self, report: &mut Report) {
+        if let Some(Leases(url)) = &self.leases {
+            let help = "remove the table; `failover` uses the cluster's own Leases there";
+            report.add(url.place.error("`[leases]` is not for Kubernetes", help));
+        }
         if let Some(Heartbeat(url)) = &self.heartbeat {
             let help = "no node there knows which pods are missing; use the rules of `weaver render prometheus`";
             report.add(url.place.error("`heartbeat` does not work on Kubernetes", help));
@@ -289,7 +302,8 @@ impl Topology {
 
     /// The secrets that it names.
     pub fn secrets(&self) -> impl Iterator<Item = &TopologySecret> {
-        self.heartbeat.iter().map(|Heartbeat(url)| &url.value)
+        let heartbeat = self.heartbeat.iter().map(|Heartbeat(url)| &url.value);
+        heartbeat.chain(self.leases.iter().map(|Leases(url)| &url.value))
     }
 
     /// One login for each host. If any node names a user for a host, that counts.

@@ -91,6 +91,7 @@ impl Part {
             listeners: self.listeners().map(str::to_owned).collect(),
             methods: self.methods().iter().map(method).collect(),
             singleton: self.recipe.singleton,
+            failover: self.recipe.failover,
             lazy: self.recipe.lazy,
         }
     }
@@ -128,7 +129,12 @@ impl Assembly {
             is_partial: app.is_partial,
         };
         let mut parts = Vec::new();
-        let features = Vec::from_iter(cfg!(feature = "acme").then_some(Feature::Acme));
+        let features = [
+            (cfg!(feature = "acme"), Feature::Acme),
+            (cfg!(feature = "postgres"), Feature::Postgres),
+        ];
+        let features =
+            features.into_iter().filter_map(|(is_on, feature)| is_on.then_some(feature)).collect();
         let mut manifest = Manifest { features, ..Manifest::default() };
         for (id, registration) in components.iter().enumerate() {
             let (name, Registration { interface, instance, recipe, is_fake }) =
@@ -290,6 +296,11 @@ impl Assembly {
         let fitting = all
             .filter(|(chosen, only, _)| *chosen == side && (only.is_none() || *only == interface));
         fitting.map(|(.., interceptor)| Arc::clone(interceptor)).collect()
+    }
+
+    /// Whether `plan` hosts the part, and that takes turns with its other replicas.
+    pub(crate) fn is_leased(&self, id: PartId, plan: &Plan) -> bool {
+        plan.leases.is_some() && self.parts[id].recipe.failover && plan.components.contains(&id)
     }
 
     pub(crate) fn validators(&self) -> &[Validator] {

@@ -24,6 +24,8 @@ pub(crate) enum Binding {
     Local(PartId),
     Shutdown,
     NodeInfo,
+    Lease,
+    Release,
     TaskArgs,
     /// With its name, and the expression in its attribute.
     Schedule(ScheduleSpec),
@@ -103,6 +105,15 @@ impl Binder<'_> {
             Wanted::Schedule(ScheduleSpec { name, .. }) => refuse(
                 &format!("has the schedule `{name}`, which must run on exactly one node"),
                 "make the component a `singleton`, and not `lazy`",
+            ),
+            Wanted::Lease if recipe.failover => Ok(Binding::Lease),
+            Wanted::Lease => {
+                refuse("takes a `Lease`, but has none", "make it a `singleton` with `failover`")
+            }
+            Wanted::Release => Ok(Binding::Release),
+            Wanted::Listener(_) if recipe.failover => refuse(
+                "has `failover`, so nothing would serve its listener on the replicas that stand by",
+                "give the listener to another component, which calls this one",
             ),
             Wanted::NoSchedule(parameter) => refuse(
                 &format!("gives `cron` or `retry` to its parameter `{parameter}`"),

@@ -7,15 +7,27 @@ use std::time::Duration;
 
 use crate::{Error, Result};
 
+/// Whom a lock keeps out.
+#[derive(Clone, Copy)]
+pub(crate) enum Excludes {
+    All,
+    /// Only those who exclude all. Among the others a lease decides, which must pass on even if its holder is frozen.
+    Unleased,
+}
+
 /// Waits for a lock on this host. It lasts as long as the file is open, so a crash frees it.
 ///
 /// `name` says in the log what is waiting.
-pub(crate) async fn acquire(path: &Path, name: &str) -> Result<File> {
+pub(crate) async fn acquire(path: &Path, name: &str, excludes: Excludes) -> Result<File> {
     let failed = |error| Error::from(error).context(format_args!("cannot lock {}", path.display()));
     let file = File::create(path).map_err(failed)?;
     let mut has_logged = false;
     loop {
-        match file.try_lock() {
+        let tried = match excludes {
+            Excludes::All => file.try_lock(),
+            Excludes::Unleased => file.try_lock_shared(),
+        };
+        match tried {
             Ok(()) => return Ok(file),
             Err(TryLockError::Error(error)) => return Err(failed(error)),
             Err(TryLockError::WouldBlock) => {}

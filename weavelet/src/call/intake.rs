@@ -18,6 +18,8 @@ use crate::{RemoteError, RemoteErrorKind};
 
 pub(crate) struct Intake {
     state: AtomicU8,
+    /// For a singleton that fails over: until when it may take calls, if it may.
+    turn: Option<Mutex<Option<Instant>>>,
     /// Local calls go on during a drain, until this is set.
     stopped: AtomicBool,
     /// Remote and detached calls. Other local calls end before their callers have stopped.
@@ -29,18 +31,47 @@ pub(crate) struct Intake {
 }
 
 impl Intake {
-    pub(crate) fn new(budget: Arc<Budget>, component: &str, methods: &[MethodSpec]) -> Self {
+    pub(crate) fn new(
+        budget: Arc<Budget>,
+        component: &str,
+        methods: &[MethodSpec],
+        is_leased: bool,
+    ) -> Self {
         let state = AtomicU8::new(State::Starting as u8);
         let stopped = AtomicBool::new(false);
         let methods = methods
             .iter()
             .map(|spec| (format!("{component}.{}", spec.name), Mutex::default()))
             .collect();
-        Self { state, stopped, calls: TaskTracker::new(), budget, methods }
+        Self {
+            state,
+            turn: is_leased.then(Mutex::default),
+            stopped,
+            calls: TaskTracker::new(),
+            budget,
+            methods,
+        }
     }
 
+    /// It asks the clock each time, since a process that was frozen cannot know that in any other way.
     pub(crate) fn state(&self) -> State {
+        let is_over =
+            |turn: &Mutex<Option<Instant>>| turn.lock().is_none_or(|end| end <= Instant::now());
+        match self.own_state() {
+            state if state.takes_calls() && self.turn.as_ref().is_some_and(is_over) => {
+                State::Standby
+            }
+            state => state,
+        }
+    }
+
+    /// What its state would be if it needed no lease.
+    pub(crate) fn own_state(&self) -> State {
         State::from_byte(self.state.load(SeqCst))
+    }
+
+    pub(crate) fn take_calls_until(&self, end: Option<Instant>) {
+        self.turn.iter().for_each(|turn| *turn.lock() = end);
     }
 
     #[inline]

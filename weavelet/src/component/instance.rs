@@ -17,6 +17,7 @@ pub(crate) struct Recipe {
     pub(crate) module: &'static str,
     pub(crate) needs: Vec<Need>,
     pub(crate) singleton: bool,
+    pub(crate) failover: bool,
     pub(crate) lazy: bool,
     pub(crate) start: Arc<dyn Fn(Supply) -> Hook<Instance> + Send + Sync>,
 }
@@ -42,14 +43,25 @@ impl Recipe {
             module: "",
             needs,
             singleton: false,
+            failover: false,
             lazy: false,
             start: Arc::new(start),
         }
     }
 
     pub(crate) fn component<C: Component>() -> Self {
-        let super::Hooks { module, singleton, lazy, upcast, needs, start, run, health, stop } =
-            C::hooks();
+        let super::Hooks {
+            module,
+            singleton,
+            failover,
+            lazy,
+            upcast,
+            needs,
+            start,
+            run,
+            health,
+            stop,
+        } = C::hooks();
         let start = move |supply| -> Hook<Instance> {
             Box::pin(async move {
                 let this = Arc::new(start(supply).await?);
@@ -68,7 +80,7 @@ impl Recipe {
                 })
             })
         };
-        Self { module, singleton, lazy, ..Self::new(type_name::<C>(), needs, start) }
+        Self { module, singleton, failover, lazy, ..Self::new(type_name::<C>(), needs, start) }
     }
 
     pub(crate) fn provider<T: Send + Sync + 'static, Params, P: FallibleProvider<T, Params>>(

@@ -2,11 +2,13 @@
 
 mod config;
 mod instance;
+mod lease;
 mod local;
 mod node_info;
 mod param;
 mod provider;
 mod reference;
+mod release;
 mod replica;
 mod schedule;
 mod task;
@@ -21,12 +23,15 @@ use crate::{Error, Result, Shutdown};
 pub use config::Config;
 pub(crate) use config::{SettingsType, Validator};
 pub(crate) use instance::{Instance, Recipe, Shared};
+pub use lease::Lease;
+pub(crate) use lease::Tenure;
 pub use local::Local;
 pub use node_info::NodeInfo;
 pub use param::need;
 pub(crate) use param::{Need, Param, ScheduleSpec, Supplied, Supply, Wanted, Which};
 pub use provider::{FallibleProvider, Provider};
 pub use reference::{Instances, Ref};
+pub use release::Release;
 pub use replica::Replica;
 pub use schedule::Schedule;
 pub(crate) use schedule::Timetable;
@@ -55,6 +60,8 @@ pub struct Hooks<C: Component> {
     pub module: &'static str,
     /// Whether at most one replica may exist.
     pub singleton: bool,
+    /// Whether others may stand by all the same.
+    pub failover: bool,
     /// Whether it starts on first use.
     pub lazy: bool,
     /// Views it as its interface.

@@ -3,7 +3,7 @@
 use std::any::TypeId;
 use std::sync::Arc;
 
-use super::{NodeInfo, Schedule, SettingsType, Shared, TaskArgs};
+use super::{Lease, NodeInfo, Release, Schedule, SettingsType, Shared, TaskArgs};
 use crate::base::shutdown::Shutdown;
 use crate::call::Edge;
 use crate::call::InterfaceId;
@@ -15,7 +15,7 @@ use crate::{Error, Result};
     message = "`start` cannot take a `{Self}`",
     label = "not a dependency",
     note = "it can take `Ref<dyn Trait>`, `Option<Ref<dyn Trait>>`, `Instances<dyn Trait>`, `Config<T>`, \
-            `Local<T>`, `Listener`, `Schedule`, `Shutdown` and `NodeInfo`",
+            `Local<T>`, `Listener`, `Schedule`, `Lease`, `Release`, `Shutdown` and `NodeInfo`",
     note = "`Trait` needs `#[weavelet::interface]`, and the `T` of a `Config` needs `#[derive(Deserialize)]`"
 )]
 pub trait Param: Sized {
@@ -62,6 +62,8 @@ pub(crate) enum Wanted {
     Local(TypeId, &'static str),
     Shutdown,
     NodeInfo,
+    Lease,
+    Release,
     TaskArgs,
     Schedule(ScheduleSpec),
     /// A parameter whose `cron` or `retry` attribute means nothing.
@@ -86,6 +88,8 @@ pub(crate) enum Supplied {
     Listener(Listener),
     Shutdown(Shutdown),
     NodeInfo(NodeInfo),
+    Lease(Lease),
+    Release(Release),
     TaskArgs(TaskArgs),
     Schedule(Schedule),
 }
@@ -124,6 +128,8 @@ plain_param! {
     Listener: |name| Wanted::Listener(name);
     Shutdown: |_| Wanted::Shutdown;
     NodeInfo: |_| Wanted::NodeInfo;
+    Lease: |_| Wanted::Lease;
+    Release: |_| Wanted::Release;
     TaskArgs: |_| Wanted::TaskArgs;
     Schedule: |name| Wanted::Schedule(ScheduleSpec { name, cron: None, retry: false });
 }

@@ -34,6 +34,7 @@ impl Node {
             Concern::Certificate => {
                 lifetimes.iter().any(|lifetime| lifetime.nearing_end().is_some())
             }
+            Concern::Lease => self.lease_error().is_some(),
             Concern::Disk => statvfs(&*self.supplier.info.state_dir).is_ok_and(|disk| {
                 disk.f_bavail < disk.f_blocks / 10 && disk.f_bavail * disk.f_frsize < PLENTY
             }),

@@ -3,14 +3,16 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
+use weavelet_wire::operator::rollout::lease::Holder;
 use weavelet_wire::peer::handshake::{Identity, Offer, PROTOCOL};
 use weaver_topology::{ComponentId, Plan};
 
-use super::HostedPart;
+use super::{HostedPart, Incarnation};
 use crate::app::{Assembly, PartId};
 use crate::base::context::Origin;
 use crate::call::intercept::Side;
 use crate::call::{Callee, Intake, Place, Start, StreamRules};
+use crate::component::Tenure;
 use crate::policy::Budget;
 use crate::telemetry::logs::LogSource;
 
@@ -44,12 +46,19 @@ impl Graph {
         plan: Plan,
         assembly: Arc<Assembly>,
         address: Option<SocketAddr>,
+        incarnation: &Incarnation,
         start: impl Fn(PartId) -> Box<dyn Start>,
     ) -> Self {
         let origin = origin(&plan);
         let budget = Budget::new(plan.limits);
         let streams = StreamRules::new(plan.node.clone(), plan.limits);
+        let own = || Holder {
+            incarnation: format!("{:016x}", incarnation.id),
+            release: plan.id.to_string(),
+            place: format!("{} on {}", plan.node, crate::base::hostname()),
+        };
         let host = |id: PartId| {
+            let tenure = assembly.is_leased(id, &plan).then(|| Tenure::new(own()));
             let callee = Callee {
                 origin: origin.of_component(&assembly.parts[id].label),
                 methods: assembly.parts[id].methods(),
@@ -61,12 +70,13 @@ impl Graph {
                     Arc::clone(&budget),
                     &assembly.parts[id].label,
                     assembly.parts[id].methods(),
+                    tenure.is_some(),
                 ),
                 audits: assembly.parts[id].methods().iter().map(|_| Default::default()).collect(),
                 implementation: OnceLock::new(),
                 start: start(id),
             };
-            Arc::new(HostedPart::new(id, callee, &assembly.edges))
+            Arc::new(HostedPart::new(id, callee, tenure, &assembly.edges))
         };
         let held = assembly.held_for(&assembly.roots(&plan)).into_iter().enumerate();
         let parts = held.map(|(id, is_held)| is_held.then(|| host(id))).collect();

@@ -59,7 +59,7 @@ impl Node {
             loop {
                 tokio::time::sleep(INTERVAL).await;
                 let state = part.check_health().await;
-                if state != part.state() {
+                if state != part.own_state() {
                     self.progress.publish(&part, state);
                 }
             }

@@ -6,6 +6,7 @@
 mod concerns;
 mod graph;
 mod health;
+mod lease;
 mod part;
 mod progress;
 mod release;
@@ -17,6 +18,7 @@ mod status;
 mod stop;
 mod supply;
 mod task;
+mod terms;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -43,6 +45,7 @@ use supply::Supplier;
 
 pub(crate) use concerns::STUCK;
 pub(crate) use graph::{identity, origin};
+pub(crate) use lease::LeaseStore;
 pub(crate) use part::HostedPart;
 pub(crate) use status::Incarnation;
 pub(crate) use stop::OVERTIME;
@@ -136,7 +139,9 @@ impl Node {
         let Setup { plan, assembly, settings, network, listeners, state_dir, .. } = setup;
         let info = NodeInfo { origin: origin(&plan), state_dir: Arc::new(state_dir) };
         Arc::new_cyclic(|node| Self {
-            graph: Graph::new(plan, assembly, setup.address, |id| start::on_first_call(node, id)),
+            graph: Graph::new(plan, assembly, setup.address, &setup.incarnation, |id| {
+                start::on_first_call(node, id)
+            }),
             supplier: Supplier {
                 runtime: tokio::runtime::Handle::try_current().ok(),
                 settings,
@@ -144,6 +149,7 @@ impl Node {
                 listeners,
                 info,
                 schedules: Default::default(),
+                release: release::for_components(node),
             },
             progress: Progress::default(),
             release: Watched::new(Release::new(setup.live_file)),

@@ -17,13 +17,15 @@ use crate::base::context::Scope;
 use crate::base::error::panic_message;
 use crate::base::watched::Watched;
 use crate::call::Callee;
-use crate::component::{self, Instance};
+use crate::component::{self, Instance, Tenure};
 use crate::{Error, Result};
 
 pub(crate) struct HostedPart {
     pub(crate) id: PartId,
     /// What its calls see of it.
     pub(crate) callee: Arc<Callee>,
+    /// `None` unless it takes turns with its other replicas.
+    pub(crate) tenure: Option<Arc<Tenure>>,
     /// For each part of the app, whether this one depends on it, by any path through any node.
     dependencies: Vec<bool>,
     pub(super) lifecycle: Lifecycle,
@@ -48,6 +50,7 @@ pub(super) struct Lifecycle {
 pub(super) enum RunPhase {
     /// Since then.
     Waiting(Instant),
+    Standby,
     Running,
     Ended,
 }
@@ -66,10 +69,16 @@ pub(super) enum StopPhase {
 }
 
 impl HostedPart {
-    pub(super) fn new(id: PartId, callee: Callee, edges: &[Vec<PartId>]) -> Self {
+    pub(super) fn new(
+        id: PartId,
+        callee: Callee,
+        tenure: Option<Arc<Tenure>>,
+        edges: &[Vec<PartId>],
+    ) -> Self {
         Self {
             id,
             callee: Arc::new(callee),
+            tenure,
             dependencies: graph::reachable(edges, edges[id].iter().copied()),
             lifecycle: Lifecycle::default(),
             health_error: Mutex::new(None),
@@ -83,6 +92,11 @@ impl HostedPart {
 
     pub(crate) fn state(&self) -> State {
         self.callee.intake.state()
+    }
+
+    /// What its state would be if it needed no lease.
+    pub(super) fn own_state(&self) -> State {
+        self.callee.intake.own_state()
     }
 
     pub(super) fn depends_on(&self, other: PartId) -> bool {

@@ -42,6 +42,11 @@ impl Progress {
         });
     }
 
+    /// Has those who wait for a change of state look again.
+    pub(super) fn announce(&self) {
+        self.0.change(|now| now.version += 1);
+    }
+
     /// From now on, a component's `run` begins as soon as it has started.
     pub(crate) fn set_started(&self) {
         self.0.change(|now| (now.started, now.version) = (true, now.version + 1));

@@ -1,5 +1,6 @@
 //! What a node knows of its release's place among the rollouts.
 
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -11,6 +12,18 @@ use weaver_topology::{Plan, short_name};
 const OUTDATED_MEMORY: Duration = Duration::from_secs(4);
 const MAX_OUTDATED: usize = 64;
 
+/// What a `start` gets.
+pub(super) fn for_components(node: &Weak<super::Node>) -> crate::Release {
+    let node = Weak::clone(node);
+    crate::Release(Arc::new(move || {
+        let node = node.upgrade();
+        Box::pin(async move {
+            let Some(node) = node else { return std::future::pending().await };
+            node.release.until(|release| release.is_committed(&node.graph.plan)).await;
+        })
+    }))
+}
+
 #[derive(Default)]
 pub(crate) struct Release {
     /// `None` for a node that shares its sockets with no other release.
@@ -19,6 +32,8 @@ pub(crate) struct Release {
     elsewhere: Option<Committed>,
     /// Whether the other hosts have been asked at all.
     has_asked: bool,
+    /// Whether a later release is known to serve this node's listeners on another host.
+    pub(crate) has_successor: bool,
     /// The nodes that were behind when they asked this node, and when that was.
     outdated: Vec<(OutdatedNode, Instant)>,
     pub(crate) has_stopped_singleton: bool,
@@ -50,14 +65,19 @@ impl Release {
         self.directive()?.committed.as_ref()
     }
 
-    pub(crate) fn standing(&self, plan: &Plan) -> Option<Standing> {
-        let directive = self.directive()?;
+    /// Whether its host has missed a rollout.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.elsewhere.as_ref().is_some_and(|other| self.is_replaced_by(other))
+    }
+
+    pub(crate) fn is_replaced_by(&self, other: &Committed) -> bool {
         // Hosts that take part in a rollout commit at slightly different times.
-        let own = self.committed().filter(|_| !directive.is_rolling_out);
-        let is_behind =
-            self.elsewhere.as_ref().zip(own).is_some_and(|(other, here)| other.replaces(here));
-        Some(match directive.standing(&plan.id) {
-            _ if is_behind => Standing::Replaced,
+        self.committed().is_some_and(|own| !self.is_rolling_out() && other.replaces(own))
+    }
+
+    pub(crate) fn standing(&self, plan: &Plan) -> Option<Standing> {
+        Some(match self.directive()?.standing(&plan.id) {
+            _ if self.is_behind() => Standing::Replaced,
             // It has become current again, but needs a restart.
             Standing::Current if self.has_stopped_singleton => Standing::Replaced,
             standing => standing,
@@ -68,12 +88,27 @@ impl Release {
         self.directive().is_some_and(|directive| directive.is_rolling_out)
     }
 
-    pub(super) fn lets_singleton_begin(&self, plan: &Plan, name: &str) -> bool {
-        let is_current = |standing| standing == Standing::Current && self.has_asked;
+    /// Whether this is the release that the hosts have committed to, as far as this node can find out.
+    fn is_committed(&self, plan: &Plan) -> bool {
+        self.standing(plan).map_or_else(
+            || self.is_live(plan),
+            |standing| standing == Standing::Current && self.has_asked,
+        )
+    }
+
+    /// Whether it has yet to find out if its host has missed a rollout.
+    pub(crate) fn is_in_doubt(&self) -> bool {
+        self.committed().is_some() && !self.has_asked
+    }
+
+    /// A lease may pass on within the old release while a new one has the listeners.
+    pub(super) fn lets_lease_be_taken(&self, plan: &Plan, name: &str) -> bool {
         let mut arriving = self.directive().into_iter().flat_map(|directive| &directive.arriving);
-        self.is_live(plan)
-            && self.standing(plan).is_none_or(is_current)
-            && arriving.all(|other| other != short_name(name))
+        self.is_committed(plan) && arriving.all(|other| other != short_name(name))
+    }
+
+    pub(super) fn lets_singleton_begin(&self, plan: &Plan, name: &str) -> bool {
+        self.is_live(plan) && self.lets_lease_be_taken(plan, name)
     }
 
     pub(super) fn ends_singletons(&self, plan: &Plan) -> bool {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::part::RunPhase;
 use super::{HostedPart, Node};
-use crate::base::lock;
-use crate::{Result, Shutdown};
+use crate::base::lock::{self, Excludes};
+use crate::{Result, Schedule, Shutdown};
 
 impl Node {
     pub(super) async fn run_part(self: Arc<Self>, part: Arc<HostedPart>) {
@@ -28,8 +28,7 @@ impl Node {
             self.end_run(&part, result);
             shutdown.cancelled().await;
             if may_have_spawned_loop {
-                let name = self.graph.full_name(part.id);
-                for schedule in self.schedules().iter().filter(|schedule| schedule.is_of(name)) {
+                for schedule in self.schedules_of(&part) {
                     schedule.round_ended().await;
                 }
             }
@@ -46,7 +45,13 @@ impl Node {
         }
     }
 
-    fn end_run(&self, part: &HostedPart, result: Result<()>) {
+    pub(super) fn schedules_of(&self, part: &HostedPart) -> Vec<Schedule> {
+        let mut all = self.schedules();
+        all.retain(|schedule| schedule.is_of(self.graph.full_name(part.id)));
+        all
+    }
+
+    pub(super) fn end_run(&self, part: &HostedPart, result: Result<()>) {
         part.set_run_phase(RunPhase::Ended);
         let result = result
             .map_err(|error| error.context(format_args!("the `run` of `{}` failed", part.label())));
@@ -84,12 +89,21 @@ impl Node {
             return Ok(None);
         }
         lock::pass_guard(&plan.singleton_guard, name).await?;
+        self.lock_on_host(part, Excludes::All).await
+    }
+
+    pub(super) async fn lock_on_host(
+        &self,
+        part: &HostedPart,
+        excludes: Excludes,
+    ) -> Result<Option<File>> {
+        let name = self.graph.full_name(part.id);
         match self.supplier.info.state_dir() {
-            Ok(dir) => {
-                lock::acquire(&dir.join(format!(".singleton-{name}.lock")), name).await.map(Some)
-            }
+            Ok(dir) => lock::acquire(&dir.join(format!(".singleton-{name}.lock")), name, excludes)
+                .await
+                .map(Some),
             // A bare binary may be in a container with nowhere to write, where no node is either.
-            Err(error) if plan.address.is_none() => {
+            Err(error) if self.graph.plan.address.is_none() => {
                 tracing::warn!("`{}` runs without its lock: {error}", part.label());
                 Ok(None)
             }

@@ -136,7 +136,10 @@ impl Node {
         if instance.health.is_some() {
             self.spawner.spawn(Arc::clone(self).watch_health(Arc::clone(part)));
         }
-        if instance.run.is_some() {
+        if let Some(tenure) = part.tenure.clone() {
+            let terms = self.spawner.spawn(Arc::clone(self).take_turns(Arc::clone(part), tenure));
+            *part.lifecycle.run.lock() = Some(terms);
+        } else if instance.run.is_some() {
             part.set_run_phase(RunPhase::Waiting(Instant::now()));
             let run = self.spawner.spawn(Arc::clone(self).run_part(Arc::clone(part)));
             *part.lifecycle.run.lock() = Some(run);

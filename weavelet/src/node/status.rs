@@ -4,7 +4,10 @@ use std::io::Read;
 use std::sync::LazyLock;
 
 use tokio::time::Instant;
-use weavelet_wire::operator::control::{ComponentStatus, ListenerStatus, NodeStatus, RunStatus};
+use weavelet_wire::operator::control::{
+    ComponentStatus, LeaseStatus, ListenerStatus, NodeStatus, RunStatus,
+};
+use weavelet_wire::operator::rollout::Standing;
 use weavelet_wire::peer::handshake::State;
 use weavelet_wire::transport::https::Certificate;
 use weavelet_wire::transport::lifetime::Lifetime;
@@ -53,7 +56,7 @@ impl Node {
             State::Draining
         } else if !self.progress.has_started() {
             State::Starting
-        } else if self.graph.components().any(|part| part.state() == State::Unhealthy)
+        } else if self.graph.components().any(|part| part.own_state() == State::Unhealthy)
             || self.obstacle().is_some()
         {
             State::Unhealthy
@@ -62,11 +65,16 @@ impl Node {
         }
     }
 
-    /// Why one of its listeners cannot serve, if any cannot.
+    /// Why one of its listeners cannot serve, or why it must not pass its trial.
     pub(super) fn obstacle(&self) -> Option<String> {
-        self.listeners().iter().find_map(|(name, acceptor)| {
+        let of_listener = self.listeners().iter().find_map(|(name, acceptor)| {
             Some(format!("listener `{name}` cannot accept: {}", acceptor.obstacle()?))
-        })
+        });
+        let is_on_trial = || {
+            self.release.read(|release| release.standing(&self.graph.plan))
+                == Some(Standing::OnTrial)
+        };
+        of_listener.or_else(|| self.lease_error().filter(|_| is_on_trial()))
     }
 
     /// A peer that it needs and cannot reach, with the reason.
@@ -81,6 +89,7 @@ impl Node {
                 RunStatus::Waiting { secs: 0 }
             }
             RunPhase::Waiting(since) => RunStatus::Waiting { secs: since.elapsed().as_secs() },
+            RunPhase::Standby => RunStatus::Standby,
             RunPhase::Running => RunStatus::Running,
             RunPhase::Ended => RunStatus::Ended,
         }
@@ -94,6 +103,10 @@ impl Node {
             state: part.state(),
             error: part.health_error.lock().clone(),
             run: part.lifecycle.run_phase.lock().map(|phase| self.run_status(phase)),
+            lease: part.tenure.as_ref().map(|tenure| LeaseStatus {
+                term: tenure.term(),
+                error: tenure.error.lock().clone(),
+            }),
             calls: self.graph.assembly.callees(&[part.id]).map(name).collect(),
         });
         let listeners = self.listeners().iter().map(|(name, acceptor)| {

@@ -24,7 +24,9 @@ impl Node {
         self.progress.set_draining();
         self.graph.streams.begin_drain();
         for part in self.graph.components() {
-            let finishes = part.state().takes_calls() && self.graph.is_called_back(part);
+            // A holder takes the calls of its own node like any other, and no other replica can until it lets go.
+            let is_needed = part.tenure.is_some() || self.graph.is_called_back(part);
+            let finishes = part.own_state().takes_calls() && is_needed;
             self.progress.publish(part, if finishes { State::Finishing } else { State::Draining });
         }
         self.listeners().values().for_each(|acceptor| acceptor.close());

@@ -15,7 +15,7 @@ use crate::call::{Edge, Location, Method, Standby};
 use crate::component::{ScheduleSpec, Supplied, Supply};
 use crate::listener::Acceptor;
 use crate::policy::RetryBudget;
-use crate::{Error, Listener, NodeInfo, Result, Schedule, Shutdown, TaskArgs};
+use crate::{Error, Lease, Listener, NodeInfo, Release, Result, Schedule, Shutdown, TaskArgs};
 
 /// The caller's name in a call that comes from no component.
 pub(crate) const EXTERNAL: &str = "external";
@@ -29,6 +29,7 @@ pub(super) struct Supplier {
     pub(super) runtime: Option<Handle>,
     /// The schedules that it has handed out.
     pub(super) schedules: Mutex<Vec<Schedule>>,
+    pub(super) release: Release,
 }
 
 impl Supplier {
@@ -93,10 +94,13 @@ impl Supplier {
                     retry,
                     self.info.clone(),
                     shutdown,
+                    part.tenure.clone(),
                 );
                 self.schedules.lock().push(schedule.clone());
                 Supplied::Schedule(schedule)
             }
+            Binding::Lease => Supplied::Lease(Lease::of(part.tenure.as_ref())),
+            Binding::Release => Supplied::Release(self.release.clone()),
             Binding::NodeInfo => Supplied::NodeInfo(self.info.clone()),
         })
     }
@@ -108,7 +112,8 @@ impl Supplier {
         caller: Option<&HostedPart>,
         callee: ComponentId,
     ) -> Option<Arc<Edge>> {
-        let location = match graph.part(callee) {
+        // A call waits for whichever replica gets the lease, so this node's own is reached like the others.
+        let location = match graph.part(callee).filter(|part| part.tenure.is_none()) {
             Some(part) => Location::Local(Arc::clone(&part.callee)),
             None => Location::Remote(self.network.transport(callee)?),
         };

@@ -27,7 +27,7 @@ impl Node {
                 .state_dir()
                 .map(|dir| dir.join(format!(".task-{}.lock", info.name)));
             if info.is_release {
-                *held = Some(lock::acquire(&path?, &info.name).await?);
+                *held = Some(lock::acquire(&path?, &info.name, lock::Excludes::All).await?);
             }
             try_join_all(
                 self.graph

@@ -6,6 +6,7 @@
 mod admission;
 mod balance;
 mod circuit;
+pub(crate) mod lease;
 mod overload;
 mod rate;
 mod restarts;

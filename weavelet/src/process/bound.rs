@@ -14,7 +14,7 @@ use weaver_topology::launch::Addresses;
 use weaver_topology::{BindAddress, HTTPS_DIR, ListenerOptions, Plan};
 
 use super::sockets::{self, Purpose};
-use super::{alerts, certificate, rollout};
+use super::{alerts, certificate, leases, rollout};
 use crate::app::{AppSettings, Assembly};
 use crate::base::liveness;
 use crate::listener::{Acceptor, Entrance, serve_redirect};
@@ -38,6 +38,7 @@ pub(crate) struct Options {
     pub(crate) live_file: Option<PathBuf>,
     /// The URL to request while all is well.
     pub(crate) heartbeat: Option<Secret>,
+    pub(crate) leases: leases::Stores,
     pub(crate) logs: Arc<Sink>,
 }
 
@@ -61,6 +62,7 @@ impl Options {
             locks_singletons: false,
             live_file: None,
             heartbeat: None,
+            leases: leases::Stores::new(),
             logs: Arc::clone(logs),
         }
     }
@@ -88,6 +90,7 @@ impl BoundNode {
             locks_singletons,
             live_file,
             heartbeat,
+            leases,
             logs,
         } = options;
         let read = live_file.as_ref().map(|path| LiveFile::read(path).unwrap_or_default());
@@ -165,6 +168,12 @@ impl BoundNode {
         if let Some(acceptor) = &admin {
             serve_admin(&node, Arc::clone(acceptor));
             node.spawner.spawn_for_liveness(alerts::keep_metric(Arc::clone(&node), tls.clone()));
+        }
+        // A holder whose workers are only busy keeps its lease, since its `run` could not be stopped.
+        for (part, store) in
+            leases.into_iter().filter_map(|(id, store)| Some((node.graph.part(id)?, store)))
+        {
+            node.spawner.spawn_for_liveness(Arc::clone(&node).keep_lease(Arc::clone(part), store));
         }
         if let Some(url) = heartbeat {
             node.spawner.spawn(alerts::keep_beating(Arc::clone(&node), tls.clone(), url));

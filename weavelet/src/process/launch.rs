@@ -132,7 +132,7 @@ fn inspect(app: App, Launch { config, check_secrets, layers, .. }: &Launch) -> !
         };
         for (id, component) in manifest.components.iter_mut().enumerate() {
             component.credentials = assembly.credentials(&settings, id);
-            component.is_stateless = !assembly.may_use_state_dir(id);
+            component.is_stateless = component.failover || !assembly.may_use_state_dir(id);
             component.schedules = settings.schedules(id);
         }
         for (index, task) in manifest.tasks.iter_mut().enumerate() {
@@ -178,6 +178,7 @@ fn finish(
         .heartbeat
         .as_ref()
         .and_then(|url| url.url().map_err(|problem| report.add(problem)).ok());
+    let leases = super::leases::stores(&assembly, &plan, report);
     let task = node.task.zip(plan.tasks.first()).map(|(launch, &task)| (task, launch.args.into()));
     if report.has_errors() {
         return None;
@@ -197,6 +198,7 @@ fn finish(
         locks_singletons: true,
         live_file: node.live_file,
         heartbeat,
+        leases,
         tls: tls.map(Arc::new),
         certificates,
         sockets,

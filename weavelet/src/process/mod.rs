@@ -7,6 +7,7 @@ mod ask;
 mod bound;
 mod certificate;
 mod launch;
+mod leases;
 mod rollout;
 mod sockets;
 mod stop;

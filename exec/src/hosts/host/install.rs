@@ -34,7 +34,7 @@ impl Host {
             // One name can stand for several of the inventory's hosts, which `check` cannot see.
             let has_singleton = deployment.has_singleton(index);
             ensure!(
-                !has_singleton
+                !deployment.must_be_alone(index)
                     || of.target.hosts.values().filter(|nodes| nodes.contains(node)).count() == 1,
                 "node `{node}` holds a singleton, but matches several hosts; name one in its `hosts`"
             );

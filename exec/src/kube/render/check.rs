@@ -15,7 +15,7 @@ pub(super) fn check(deployment: &Deployment, report: &mut Report) {
     for (index, node) in nodes.iter().enumerate() {
         check_resources(&node.kube, report);
         check_volumes(&node.kube, report);
-        if deployment.has_singleton(index) {
+        if deployment.must_be_alone(index) {
             check_singleton(node, report);
         }
         check_state(deployment, index, report);
@@ -99,7 +99,8 @@ fn check_singleton(Node { name, kube, .. }: &Node, report: &mut Report) {
     if kube.replicas > Some(1) || kube.autoscale.is_some() {
         let message =
             format!("node `{}` hosts a singleton, so it cannot have several pods", name.value);
-        report.add(name.place.error(message, "give the singleton a node of its own"));
+        report
+            .add(name.place.error(message, "give the singleton a node of its own, or `failover`"));
     }
 }
 
@@ -110,7 +111,7 @@ fn check_state(
 ) {
     let may_have_state = |&&id: &&usize| {
         let component = &manifest.components[id];
-        component.singleton || !component.is_stateless
+        component.singleton && !component.failover || !component.is_stateless
     };
     let Node { name, kube, .. } = &topology.nodes[node];
     if let Some(&id) = placement[node]

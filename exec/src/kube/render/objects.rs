@@ -55,7 +55,11 @@ impl Pod<'_> {
 
     /// Only a StatefulSet waits for a pod to end before it starts the next.
     fn kind(&self) -> &str {
-        if self.has_singleton() || self.owns_claims() { "StatefulSet" } else { "Deployment" }
+        if self.deployment.must_be_alone(self.index) || self.owns_claims() {
+            "StatefulSet"
+        } else {
+            "Deployment"
+        }
     }
 
     /// `None` for a node's own pod.

@@ -88,5 +88,8 @@ pub(super) fn for_pods(deployment: &Deployment, names: &Names) -> String {
     for (key, time) in times {
         toml.extend(time.map(|time| format!("{key} = \"{}\"\n", humantime::format_duration(time))));
     }
+    if deployment.manifest.components.iter().any(|component| component.failover) {
+        toml += "\n[kube]\n";
+    }
     toml
 }

@@ -17,6 +17,7 @@ const FORM: &str =
 struct Options {
     interface: Path,
     singleton: bool,
+    failover: bool,
     lazy: bool,
 }
 
@@ -24,19 +25,26 @@ impl Parse for Options {
     fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
         input.parse::<Option<Token![dyn]>>()?;
         let interface = input.parse().map_err(|error| syn::Error::new(error.span(), FORM))?;
-        let mut options = Self { interface, singleton: false, lazy: false };
+        let mut options = Self { interface, singleton: false, failover: false, lazy: false };
+        let mut failover = None;
         while input.parse::<Option<Token![,]>>()?.is_some() && !input.is_empty() {
             match input.parse::<Ident>()? {
                 option if option == "singleton" => options.singleton = true,
+                option if option == "failover" => failover = Some(option),
                 option if option == "lazy" => options.lazy = true,
                 option => {
-                    let message =
-                        "a component has one interface, then `singleton` or `lazy` at will";
+                    let message = "a component has one interface, then `singleton`, `failover` or `lazy` at will";
                     return Err(syn::Error::new(option.span(), message));
                 }
             }
         }
-        Ok(options)
+        match failover {
+            Some(option) if !options.singleton || options.lazy => {
+                let message = "`failover` is for a singleton that is not lazy: write `(Trait, singleton, failover)`";
+                Err(syn::Error::new(option.span(), message))
+            }
+            _ => Ok(Self { failover: failover.is_some(), ..options }),
+        }
     }
 }
 
@@ -53,7 +61,8 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
     let start = start::glue(function(&mut block, "start"), span, &mut errors);
     let [run, health, stop] =
         ["run", "health", "stop"].map(|name| hooks::glue(function(&mut block, name), &mut errors));
-    let Some(Options { interface, singleton, lazy }) = options.filter(|_| errors.count() == 0)
+    let Some(Options { interface, singleton, failover, lazy }) =
+        options.filter(|_| errors.count() == 0)
     else {
         return quote!(#errors #block);
     };
@@ -78,6 +87,7 @@ pub(crate) fn expand(options: TokenStream, item: TokenStream) -> TokenStream {
                     __w::Hooks {
                         module: ::core::module_path!(),
                         singleton: #singleton,
+                        failover: #failover,
                         lazy: #lazy,
                         upcast: #upcast,
                         #start,

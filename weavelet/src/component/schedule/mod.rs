@@ -1,9 +1,9 @@
 //! Work at set times.
 
 mod record;
+mod rounds;
 mod timetable;
 
-use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -11,36 +11,19 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use weavelet_wire::operator::control::ScheduleStatus;
-use weavelet_wire::operator::rollout::schedule::{self as files, Record};
+use weavelet_wire::operator::rollout::schedule as files;
 
-use super::NodeInfo;
-use crate::Result;
+use super::{NodeInfo, Tenure};
 use crate::base::context::Scope;
-use crate::base::lock;
 use crate::base::watched::Watched;
 use crate::telemetry::logs::warn_once;
-use crate::telemetry::metrics::{Gauge, Labels};
-use crate::telemetry::trace::{self, OpenSpan};
-use timetable::now;
+use crate::telemetry::trace;
+use rounds::Round;
 
 pub(crate) use timetable::Timetable;
 
-/// The wall clock may be set meanwhile, so no sleep is longer than this.
-const LONGEST_SLEEP: Duration = Duration::from_secs(10);
-/// How often a schedule that a rollout has paused looks again.
-const PAUSED_SLEEP: Duration = Duration::from_millis(250);
 /// A round that has lasted for this many seconds, and past the next due time, may have died with its task.
 const LONG_ROUND: i64 = 3600;
-
-#[derive(Labels)]
-struct ScheduleLabels {
-    schedule: String,
-}
-
-static LAST_SUCCESS: Gauge<ScheduleLabels> = Gauge::new(
-    "serviceweaver_schedule_last_success_seconds",
-    "When a round of the schedule last succeeded, in seconds since 1970.",
-);
 
 /// The times at which a singleton does some work.
 ///
@@ -72,6 +55,8 @@ static LAST_SUCCESS: Gauge<ScheduleLabels> = Gauge::new(
 /// - A round lasts until the next call of [`next`](Self::next), and rounds never overlap.
 /// - A due time runs once, across restarts, rollouts and moves to another host. A rollout lets a round
 ///   under way finish, for up to an hour. On Kubernetes the record of rounds outlives its pod only in a claim at `/state`.
+/// - With `failover`, each due time is claimed where the lease is kept, and by PostgreSQL's clock. [`next`](Self::next) gives `None` when the
+///   replica's term is over, so ask for it only from `run`, or from what that spawns.
 /// - A round that a stop or a crash cuts short is not repeated, and `weaver status` fails until a later one
 ///   has finished. With `#[weavelet(cron = "…", retry)]` it runs again, up to twice.
 /// - `weaver status` also fails if a round has lasted for an hour and past the next due time, as when its task has died.
@@ -95,6 +80,12 @@ struct State {
     retries: bool,
     node: NodeInfo,
     shutdown: CancellationToken,
+    /// `None` unless its singleton fails over.
+    tenure: Option<Arc<Tenure>>,
+    /// A task that was in a round when its term ended. `run` has been called anew for any later term.
+    outlived: Mutex<Option<tokio::task::Id>>,
+    /// A round that has been claimed, and may begin once the lease's store has confirmed that.
+    claimed: Mutex<Option<Round>>,
     /// Until its rounds are asked for, the record may be that of another deployment.
     is_in_use: AtomicBool,
     round: Mutex<Option<Round>>,
@@ -104,23 +95,14 @@ struct State {
     firings: Watched<Firings>,
 }
 
-/// Dropping it lets the next round begin, in any process of this host.
-struct Round {
-    _lock: File,
-    /// As it was written when the round began.
-    record: Record,
-    span: Option<Box<OpenSpan>>,
-    firing: Option<u64>,
-    began: i64,
-    has_failed: bool,
-}
-
 /// Counts the rounds that a test or an operator has asked for.
 #[derive(Default)]
 struct Firings {
     asked: u64,
     begun: u64,
     ended: u64,
+    /// Those up to this one that have not ended never will, since the lease has passed on.
+    given_up: u64,
 }
 
 impl Schedule {
@@ -132,6 +114,7 @@ impl Schedule {
         retries: bool,
         node: NodeInfo,
         shutdown: CancellationToken,
+        tenure: Option<Arc<Tenure>>,
     ) -> Self {
         let [label, key] = component.map(|component| format!("{component}.{name}"));
         Self(Arc::new(State {
@@ -142,6 +125,9 @@ impl Schedule {
             retries,
             node,
             shutdown,
+            tenure,
+            outlived: Mutex::default(),
+            claimed: Mutex::default(),
             is_in_use: AtomicBool::new(false),
             round: Mutex::default(),
             is_in_round: Watched::default(),
@@ -153,6 +139,17 @@ impl Schedule {
     /// Ends the last round, waits for the next, and gives its due time. `None` when it is time to stop.
     pub async fn next(&self) -> Option<SystemTime> {
         let state = &*self.0;
+        let task = tokio::task::try_id();
+        if state.outlived.lock().take_if(|outlived| Some(*outlived) == task).is_some() {
+            return None;
+        }
+        let Some(ending) = state.ending() else {
+            warn_once(
+                format!("`{}` gives no rounds outside a term; ask for them in `run`", state.label),
+                None,
+            );
+            return None;
+        };
         state.is_in_use.store(true, Ordering::Relaxed);
         // If this fails, the wait for the next round tries again, and says why.
         let _ = state.end_round();
@@ -163,10 +160,13 @@ impl Schedule {
             }
         };
         begin_trace(None);
-        let (due, round) = state.shutdown.run_until_cancelled(state.wait()).await?;
+        let mut round = ending.run_until_cancelled(state.wait()).await?;
+        let due = round.due;
         let (trace, span) = trace::begin_job(&state.label);
         begin_trace(Some(trace));
-        *state.round.lock() = Some(Round { span, ..round });
+        round.span = span;
+        round.task = task;
+        *state.round.lock() = Some(round);
         state.is_in_round.change(|is_in_round| *is_in_round = true);
         Some(UNIX_EPOCH + Duration::from_secs(due.unsigned_abs()))
     }
@@ -187,6 +187,21 @@ impl Schedule {
         self.0.is_in_round.until(|is_in_round| !is_in_round).await;
     }
 
+    /// Gives up what the term that is over has left unfinished. The task that has executed `run` calls this.
+    pub(crate) fn end_term(&self) {
+        let state = &*self.0;
+        state.withdraw_claim();
+        if let Some(round) = state.round.lock().take() {
+            *state.outlived.lock() = round.task.filter(|task| Some(*task) != tokio::task::try_id());
+        }
+        state.is_in_use.store(false, Ordering::Relaxed);
+        state.is_in_round.change(|is_in_round| *is_in_round = false);
+        state.firings.change(|firings| {
+            firings.begun = firings.asked;
+            firings.given_up = firings.asked;
+        });
+    }
+
     pub(crate) fn pause_for(&self, time: Duration) {
         *self.0.paused_until.lock() = Instant::now().checked_add(time);
     }
@@ -195,13 +210,16 @@ impl Schedule {
         self.0.name == name || self.0.label == name
     }
 
-    /// Has one round run now, and waits for its end.
-    pub(crate) async fn fire(&self) {
+    /// Has one round run now, and waits for its end. False if the lease has passed on before that.
+    pub(crate) async fn fire(&self) -> bool {
         let own = self.0.firings.change(|firings| {
             firings.asked += 1;
             firings.asked
         });
-        self.0.firings.until(|firings| firings.ended >= own).await;
+        let outcome = |firings: &Firings| {
+            (firings.ended.max(firings.given_up) >= own).then_some(firings.ended >= own)
+        };
+        self.0.firings.wait(outcome).await
     }
 
     pub(crate) fn status(&self) -> ScheduleStatus {
@@ -210,11 +228,11 @@ impl Schedule {
         let record = record.filter(|_| is_in_use.load(Ordering::Relaxed)).unwrap_or_default();
         let under_way = round.lock().as_ref().and_then(|round| round.record.open);
         let after = |time| timetable.as_ref().and_then(|timetable| timetable.after(time));
-        let next = after(record.since.max(now()));
+        let now = self.0.now();
+        let next = after(record.since.max(now));
         let began = round.lock().as_ref().map(|round| round.began);
-        let is_overdue = began.is_some_and(|began| {
-            after(began).is_some_and(|due| due.max(began + LONG_ROUND) < now())
-        });
+        let is_overdue = began
+            .is_some_and(|began| after(began).is_some_and(|due| due.max(began + LONG_ROUND) < now));
         ScheduleStatus {
             name: label.clone(),
             cron: self.0.cron().to_owned(),
@@ -224,107 +242,6 @@ impl Schedule {
             is_overdue,
             cut: record.cut.map(|round| round.due.unsigned_abs()),
         }
-    }
-}
-
-/// What a look at the record has led to.
-enum Turn {
-    /// With its due time.
-    Begun(i64, Round),
-    Sleep(Duration),
-    Paused,
-}
-
-impl State {
-    fn cron(&self) -> &str {
-        self.timetable.as_ref().map_or("", |timetable| &timetable.text)
-    }
-
-    async fn wait(&self) -> (i64, Round) {
-        loop {
-            match self.try_to_begin().await {
-                Ok(Turn::Begun(due, round)) => return (due, round),
-                Ok(Turn::Sleep(time)) => {
-                    let fired = self.firings.until(|firings| firings.asked > firings.begun);
-                    let _ = tokio::time::timeout(time, fired).await;
-                }
-                Ok(Turn::Paused) => tokio::time::sleep(PAUSED_SLEEP).await,
-                Err(error) => {
-                    let label = &self.label;
-                    warn_once(
-                        format!("`{label}` cannot run, and will be tried again: {error}"),
-                        None,
-                    );
-                    tokio::time::sleep(LONGEST_SLEEP).await;
-                }
-            }
-        }
-    }
-
-    /// A round keeps its lock until its end has been recorded, since it would otherwise count as cut.
-    fn end_round(&self) -> Result<()> {
-        let mut current = self.round.lock();
-        let Some(Round { record, span, firing, has_failed, .. }) = &mut *current else {
-            return Ok(());
-        };
-        let finished = if *has_failed { record.finished } else { Some(now()) };
-        let ended = Record { open: None, cut: None, finished, ..record.clone() };
-        record::write(&ended, &files::record_file(&self.node.state_dir, &self.key))?;
-        self.publish(&ended);
-        span.iter_mut().filter(|_| !*has_failed).for_each(|span| span.succeed());
-        firing.inspect(|&firing| self.firings.change(|firings| firings.ended = firing));
-        *current = None;
-        self.is_in_round.change(|is_in_round| *is_in_round = false);
-        Ok(())
-    }
-
-    fn publish(&self, record: &Record) {
-        let labels = ScheduleLabels { schedule: self.label.clone() };
-        record.finished.inspect(|&time| LAST_SUCCESS.with(&labels).set(time as f64));
-    }
-
-    async fn try_to_begin(&self) -> Result<Turn> {
-        self.end_round()?;
-        let dir = self.node.state_dir()?;
-        let lock = lock::acquire(&files::lock_file(dir, &self.key), &self.label).await?;
-        // Nothing is awaited from here on, so no time is taken without being returned.
-        if files::is_paused(dir) || self.paused_until.lock().is_some_and(|end| Instant::now() < end)
-        {
-            return Ok(Turn::Paused);
-        }
-        let path = files::record_file(dir, &self.key);
-        let now = now();
-        let stored = record::read(&path)?;
-        let mut record = record::review(stored.clone(), self.cron(), now);
-        let is_fired = self.firings.read(|firings| firings.asked > firings.begun);
-        if is_fired {
-            record.open = Some(files::Round { due: now, attempt: 1 });
-        } else if let Some(timetable) = &self.timetable {
-            record::begin_due(&mut record, timetable, self.retries, now);
-        }
-        if stored.as_ref() != Some(&record) {
-            record::write(&record, &path)?;
-        }
-        if stored.is_some_and(|stored| stored.open.is_some()) {
-            tracing::error!("the last round of `{}` was cut short", self.label);
-        }
-        self.publish(&record);
-
-        let Some(files::Round { due, .. }) = record.open else {
-            let next = self.timetable.as_ref().and_then(|timetable| timetable.after(record.since));
-            let next = next.map(|next| UNIX_EPOCH + Duration::from_secs(next.unsigned_abs()));
-            let left = next.map(|next| next.duration_since(SystemTime::now()).unwrap_or_default());
-            return Ok(Turn::Sleep(left.map_or(LONGEST_SLEEP, |left| left.min(LONGEST_SLEEP))));
-        };
-        let begin = |firings: &mut Firings| {
-            firings.begun += 1;
-            firings.begun
-        };
-        let firing = is_fired.then(|| self.firings.change(begin));
-        Ok(Turn::Begun(
-            due,
-            Round { _lock: lock, record, span: None, firing, began: now, has_failed: false },
-        ))
     }
 }
 

@@ -4,7 +4,8 @@ mod entrance;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -28,8 +29,9 @@ use crate::base::watched::Watched;
 
 pub(crate) use entrance::Entrance;
 
+const BACKLOG: i32 = 4096;
 /// As many as the kernel queues for the socket itself.
-const MAX_HANDED_IN: usize = 4096;
+const MAX_HANDED_IN: usize = BACKLOG as usize;
 /// The pause before and between the probes that find out whether a silent client has vanished.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// Idle connections have made room by then, if there are any.
@@ -77,6 +79,8 @@ struct SocketState {
     socket: Option<Arc<TcpListener>>,
     /// True while another release, which shares the socket, is live.
     paused: bool,
+    /// True while it does not listen, because its host has missed a rollout.
+    is_given_up: bool,
     /// Connections that have passed the entrance. They are served even while it is paused.
     handed_in: VecDeque<Accepted>,
     /// How many are still in the entrance.
@@ -116,6 +120,8 @@ impl Acceptor {
         let probes =
             TcpKeepalive::new().with_time(KEEP_ALIVE).with_interval(KEEP_ALIVE).with_retries(4);
         SockRef::from(&socket).set_tcp_keepalive(&probes)?;
+        // A node that was replaced may have given the port up.
+        SockRef::from(&socket).listen(BACKLOG)?;
         let paused = is_live == Some(false);
         Ok(Arc::new(Self {
             address: socket.local_addr()?,
@@ -128,6 +134,7 @@ impl Acceptor {
             state: Watched::new(SocketState {
                 socket: Some(Arc::new(socket)),
                 paused,
+                is_given_up: false,
                 handed_in: VecDeque::new(),
                 entering: 0,
             }),
@@ -149,6 +156,30 @@ impl Acceptor {
         *self.diversion.lock() = diversion;
         self.state.change(|state| state.paused = paused);
         self.entrance.redirect.iter().for_each(|redirect| redirect.yield_to_other(paused, None));
+    }
+
+    /// Has the system refuse new clients, though systemd holds the socket too, or take them again.
+    pub(crate) fn give_up_port(&self, is_given_up: bool) {
+        self.entrance.redirect.iter().for_each(|redirect| redirect.give_up_port(is_given_up));
+        if self.state.read(|state| state.is_given_up == is_given_up) {
+            return;
+        }
+        let changed = self.state.change(|state| {
+            state.is_given_up = is_given_up;
+            let Some(socket) = &mut state.socket else { return Ok(()) };
+            if is_given_up {
+                // On Linux it stays bound, and can listen again.
+                return SockRef::from(&**socket).shutdown(Shutdown::Read);
+            }
+            SockRef::from(&**socket).listen(BACKLOG)?;
+            // tokio takes a socket that has once been shut down to be ready for ever.
+            let _entered = self.runtime.enter();
+            *socket = Arc::new(TcpListener::from_std(socket.as_fd().try_clone_to_owned()?.into())?);
+            Ok(())
+        });
+        changed.unwrap_or_else(|error| {
+            tracing::warn!("cannot change the socket on {}: {error}", self.address)
+        });
     }
 
     /// Takes a connection that another process has accepted.
@@ -191,7 +222,7 @@ impl Acceptor {
     pub(super) fn duplicate(&self) -> io::Result<std::net::TcpListener> {
         let socket = self.state.read(|state| state.socket.clone());
         let socket = socket.ok_or_else(|| io::Error::other("the node is stopping"))?;
-        Ok(std::os::fd::AsFd::as_fd(&*socket).try_clone_to_owned()?.into())
+        Ok(socket.as_fd().try_clone_to_owned()?.into())
     }
 
     pub(super) fn fail(&self, cause: String) {
@@ -231,7 +262,9 @@ impl Acceptor {
         };
         let shortage = self.shortage.lock();
         let shortage = shortage.as_ref().filter(is_lasting).map(|shortage| shortage.cause.clone());
-        shortage.or_else(|| self.entrance.lack())
+        let is_given_up = self.state.read(|state| state.is_given_up);
+        let replaced = is_given_up.then(|| "its release has been replaced".to_owned());
+        replaced.or(shortage).or_else(|| self.entrance.lack())
     }
 
     fn note_shortage(&self, error: &io::Error) {
@@ -305,7 +338,8 @@ impl Acceptor {
 
     /// The next connection that is this node's to serve.
     async fn next(self: &Arc<Self>, owner: Owner) -> Option<io::Result<Accepted>> {
-        let is_open = |state: &SocketState| !state.paused && state.socket.is_some();
+        let is_open =
+            |state: &SocketState| !state.paused && !state.is_given_up && state.socket.is_some();
         let is_over = |state: &SocketState| state.socket.is_none() && state.entering == 0;
         let has_handed_in = |state: &SocketState| !state.handed_in.is_empty();
         loop {

@@ -50,7 +50,7 @@ struct Dialler {
     limits: Limits,
     port_shift: u16,
     /// The incarnations that are connected, so that a replica with two addresses counts once. This
-    /// node's own is among them.
+    /// node's own is among them, unless it calls a singleton of its own that fails over.
     linked: Watched<HashSet<u64>>,
 }
 
@@ -64,6 +64,8 @@ impl Peers {
         wanted: impl IntoIterator<Item = ComponentId>,
         tls: Option<Arc<Tls>>,
     ) -> Self {
+        let wanted = Vec::from_iter(wanted);
+        let calls_itself = wanted.iter().any(|&id| assembly.is_leased(id, plan));
         let dialler = Arc::new(Dialler {
             identity: node::identity(plan),
             components: assembly.manifest.components.iter().map(|c| c.name.clone()).collect(),
@@ -71,7 +73,7 @@ impl Peers {
             resolver: Resolver::new(plan.dns.clone()),
             limits: plan.limits,
             port_shift: plan.port_shift,
-            linked: Watched::new(own.into_iter().collect()),
+            linked: Watched::new(own.filter(|_| !calls_itself).into_iter().collect()),
         });
         let mut pools = BTreeMap::new();
         for id in wanted
@@ -85,6 +87,7 @@ impl Peers {
                     name.clone(),
                     methods,
                     plan.components.contains(&id),
+                    own.filter(|_| !assembly.is_leased(id, plan)),
                     plan.limits,
                 ))
             });

@@ -62,6 +62,10 @@ async fn respond(node: &Node, request: HttpRequest) -> http::Response<String> {
         }
         "/healthz" => (StatusCode::OK, "alive\n".to_owned()),
         "/readyz" => match node.state() {
+            State::Ready if node.release.read(|release| release.is_in_doubt()) => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                "asking whether it has been replaced\n".to_owned(),
+            ),
             State::Ready if request.uri().query() == Some("peers") && node.lacks_a_callee() => {
                 (StatusCode::SERVICE_UNAVAILABLE, "not connected to all that it calls\n".to_owned())
             }

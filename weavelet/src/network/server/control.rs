@@ -60,11 +60,14 @@ pub(super) async fn serve(
         Fire::PATH => {
             let fire = async |Fire { schedule }| {
                 logs::audit(format_args!("fires `{schedule}`"), client.address);
-                node.schedule(&schedule)
-                    .ok_or_else(|| Status::not_found("no such schedule"))?
+                let schedule = node
+                    .schedule(&schedule)
+                    .ok_or_else(|| Status::not_found("no such schedule"))?;
+                schedule
                     .fire()
-                    .await;
-                Ok(())
+                    .await
+                    .then_some(())
+                    .ok_or_else(|| Status::aborted("the lease has passed on"))
             };
             answer(&body, fire).await
         }

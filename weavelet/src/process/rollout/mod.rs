@@ -33,7 +33,19 @@ async fn follow(node: Arc<Node>, path: PathBuf, admin: Option<Arc<Acceptor>>) {
         {
             apply(&node, applied.insert(file), admin.as_deref());
         }
+        give_up_ports(&node);
         tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+/// A front whose host has missed a rollout turns clients away, so that any balancer sends them elsewhere.
+/// It goes on if it still works and no other front has taken its place, as after a rollout that was cut off.
+fn give_up_ports(node: &Node) {
+    let is_useless =
+        node.release.read(|release| release.is_behind().then_some(release.has_successor));
+    let is_useless = is_useless.is_some_and(|has_successor| has_successor || node.lacks_a_callee());
+    for acceptor in node.listeners().values() {
+        acceptor.give_up_port(is_useless && node.is_live());
     }
 }
 

@@ -117,7 +117,7 @@ impl Simulation {
         self
     }
 
-    /// How many replicas each component has; 2 by default. A singleton always has one.
+    /// How many replicas each component has; 2 by default. A singleton has one, unless it has `failover`.
     pub fn replicas(self, replicas: usize) -> Self {
         Self { replicas: replicas.max(1), ..self }
     }

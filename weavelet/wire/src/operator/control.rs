@@ -167,11 +167,12 @@ pub enum Concern {
     OverdueRound,
     Certificate,
     Disk,
+    Lease,
 }
 
 impl Concern {
     /// Each with its label in metrics, and the end of a sentence about the node.
-    pub const ALL: [(Self, &str, &str); 7] = [
+    pub const ALL: [(Self, &str, &str); 8] = [
         (Self::Unready, "unready", "is not ready"),
         (Self::Unreachable, "unreachable", "cannot reach a peer"),
         (Self::CrashLoop, "crash_loop", "keeps crashing"),
@@ -179,6 +180,7 @@ impl Concern {
         (Self::OverdueRound, "overdue_round", "has a round of a schedule that is overdue"),
         (Self::Certificate, "certificate", "has a certificate that is near its end"),
         (Self::Disk, "disk", "has little room left for its state directory"),
+        (Self::Lease, "lease", "cannot reach the store of its leases"),
     ];
 }
 
@@ -322,6 +324,18 @@ pub struct ComponentStatus {
     /// `None` if it has no `run`, or has not started.
     #[serde(default)]
     pub run: Option<RunStatus>,
+    /// `None` unless it fails over.
+    #[serde(default)]
+    pub lease: Option<LeaseStatus>,
+}
+
+/// What one replica knows of a singleton's lease.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LeaseStatus {
+    /// `None` unless this replica holds it.
+    pub term: Option<u64>,
+    /// Why the last look at it has failed.
+    pub error: Option<String>,
 }
 
 /// How far a component's `run` has come.
@@ -333,6 +347,8 @@ pub enum RunStatus {
         /// For how long, unless a rollout is under way.
         secs: u64,
     },
+    /// It begins if this replica gets the lease.
+    Standby,
     /// It has begun.
     Running,
     /// It has returned.

@@ -166,18 +166,27 @@ pub enum State {
     Finishing,
     /// It takes no new calls.
     Draining,
+    /// Another replica holds its lease, or none does. It takes no calls.
+    Standby,
 }
 
 impl State {
     /// The state whose discriminant is `byte`. One from a later version counts as draining.
     pub fn from_byte(byte: u8) -> Self {
-        let known = [Self::Starting, Self::Ready, Self::Unhealthy, Self::Finishing];
+        let known = [
+            Self::Starting,
+            Self::Ready,
+            Self::Unhealthy,
+            Self::Finishing,
+            Self::Draining,
+            Self::Standby,
+        ];
         known.get(usize::from(byte)).copied().unwrap_or(Self::Draining)
     }
 
     /// Whether a remote call is let in.
     pub fn takes_calls(self) -> bool {
-        !matches!(self, Self::Starting | Self::Draining)
+        !matches!(self, Self::Starting | Self::Draining | Self::Standby)
     }
 }
 
@@ -188,6 +197,7 @@ impl std::fmt::Display for State {
             Self::Ready => "ready",
             Self::Unhealthy => "unhealthy",
             Self::Finishing | Self::Draining => "draining",
+            Self::Standby => "standby",
         })
     }
 }

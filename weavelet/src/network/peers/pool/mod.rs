@@ -30,6 +30,8 @@ pub(super) struct Pool {
     methods: Vec<MethodOffer>,
     /// Whether this node hosts the component too, and so needs no other replica while that is well.
     pub(super) is_standby: bool,
+    /// The incarnation of a replica that is called without the network.
+    local: Option<u64>,
     members: Watched<Members>,
     /// It is locked after `members`, where both are.
     balancer: Mutex<Balancer>,
@@ -61,12 +63,14 @@ impl Pool {
         name: String,
         methods: &[MethodSpec],
         is_standby: bool,
+        local: Option<u64>,
         limits: Limits,
     ) -> Self {
         Self {
             name,
             methods: methods.iter().map(MethodSpec::offer).collect(),
             is_standby,
+            local,
             members: Watched::new(Members {
                 away_since: Some(Instant::now()),
                 ..Members::default()
@@ -102,8 +106,9 @@ impl Pool {
         preference: Preference,
     ) -> Result<(), String> {
         let found = (0..=u16::MAX).zip(offers).find(|(_, offer)| offer.name == self.name);
-        let Some((component, offer)) = found else {
-            return if self.is_standby {
+        let Some((component, offer)) = found.filter(|_| self.local != Some(link.incarnation))
+        else {
+            return if self.is_standby || self.local == Some(link.incarnation) {
                 Ok(())
             } else {
                 Err(format!("it does not host `{}`", self.name))

@@ -1,16 +1,17 @@
 //! The replicas of one run, and its history.
 
+mod leases;
 mod network;
 
 use std::collections::VecDeque;
 use std::fmt::Display;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
-use weaver_topology::ComponentId;
+use weaver_topology::{ComponentId, LeaseKeeper, Plan};
 
 use super::schedule::{Conditions, PLANNED_ATTEMPTS, Sickness};
 use crate::base::context::{Scope, TraceContext};
@@ -19,6 +20,7 @@ use crate::call::{Edge, InterfaceId};
 use crate::node::{Node, Setup};
 use crate::test_kit::blueprint::Built;
 use crate::{Error, Result};
+use leases::SimulatedLeases;
 use network::SimulatedNetwork;
 
 pub(super) struct Cluster {
@@ -30,6 +32,7 @@ pub(super) struct Cluster {
     /// Since when events are noted, if they are.
     recording: Mutex<Option<Instant>>,
     history: Mutex<Vec<String>>,
+    leases: SimulatedLeases,
     pub(super) state_dir: TempDir,
 }
 
@@ -54,6 +57,7 @@ impl Cluster {
             conditions,
             recording,
             history,
+            leases: SimulatedLeases::default(),
             state_dir,
         }))
     }
@@ -101,11 +105,8 @@ impl Cluster {
     ) -> Result<Arc<Edge>> {
         let id = self.built.find(interface, instance)?;
         for component in self.built.closure(id) {
-            let count = if self.built.assembly.parts[component].recipe.singleton {
-                1
-            } else {
-                self.replicas_each
-            };
+            let recipe = &self.built.assembly.parts[component].recipe;
+            let count = if recipe.singleton && !recipe.failover { 1 } else { self.replicas_each };
             let running = self
                 .replicas
                 .read(|all| all.iter().filter(|replica| replica.component == component).count());
@@ -120,7 +121,10 @@ impl Cluster {
     }
 
     fn node(self: &Arc<Self>, component: Option<ComponentId>) -> Arc<Node> {
-        let plan = self.built.plan_apart(component, &[].into());
+        let plan = Plan {
+            leases: Some(LeaseKeeper::Platform),
+            ..self.built.plan_apart(component, &[].into())
+        };
         let network = Arc::new(SimulatedNetwork(Arc::downgrade(self)));
         Node::new(Setup::plain(
             &self.built.assembly,
@@ -133,7 +137,21 @@ impl Cluster {
 
     async fn boot(self: &Arc<Self>, component: ComponentId) -> Result<Arc<Node>> {
         let node = self.node(Some(component));
-        node.start().await.map(|()| node)
+        if let Some(part) = node.graph.part(component).filter(|part| part.tenure.is_some()) {
+            node.spawner.spawn(
+                Arc::clone(&node).keep_lease(Arc::clone(part), self.leases.store(component)),
+            );
+            node.spawner.spawn(Self::follow_lease(Arc::downgrade(self), Arc::clone(&node)));
+        }
+        node.start().await.inspect_err(|_| node.abandon()).map(|()| node)
+    }
+
+    /// Has the calls that wait for a holder look again whenever the state of `node` changes.
+    async fn follow_lease(cluster: Weak<Self>, node: Arc<Node>) {
+        loop {
+            node.progress.changed_since(node.progress.version()).await;
+            cluster.upgrade().inspect(|cluster| cluster.replicas.change(|_| ()));
+        }
     }
 
     pub(super) async fn restart(self: &Arc<Self>, which: u64, down: Duration) -> Result<()> {

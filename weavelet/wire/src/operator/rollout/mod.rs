@@ -5,6 +5,7 @@
 
 mod figures;
 pub mod handoff;
+pub mod lease;
 mod live;
 pub mod schedule;
 
