@@ -110,7 +110,7 @@ structs! {
     Item { product, quantity }
     Money { currency, cents }
     Product { id, name, category, cents, description }
-    Purchase { order, cents, email, address, card }
+    Purchase { order, goods, cents, email, address, card }
     Line { product, name, quantity, cents }
     Order { id, visitor, email, address, lines, cents, state, tracking }
 }

@@ -23,13 +23,12 @@ mod cli;
 
 use std::process::ExitCode;
 
-use clap::Parser;
 use weaver_topology::{EXIT_CONFIG, Report};
 
 use base::error::Exit;
 
 fn main() -> ExitCode {
-    let Err(error) = cli::Cli::parse().run() else { return ExitCode::SUCCESS };
+    let Err(error) = cli::Cli::from_arguments().run() else { return ExitCode::SUCCESS };
     if let Some(report) = error.downcast_ref::<Report>() {
         report.print();
         return ExitCode::from(EXIT_CONFIG);

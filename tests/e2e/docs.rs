@@ -109,7 +109,7 @@ fn links_lead_somewhere() {
                 .unwrap_or_default()
                 .to_lowercase()
                 .replace(' ', "-")
-                .replace(['.', '\''], "");
+                .replace(['.', ',', '\''], "");
             assert!(
                 target.exists()
                     && (anchor.is_empty() || headings.contains(&format!("#-{anchor}\n"))),

@@ -103,7 +103,11 @@ fn the_binary_describes_and_draws_itself_and_suggests_a_topology() {
 #[test]
 fn the_command_has_help_a_version_completions_and_a_man_page() {
     let site = Site::empty();
-    assert_has(&site.weaver("--help").ok(), &["exec", "Examples:", "78"]);
+    assert_has(
+        &site.weaver("--help").ok(),
+        &["for every day:", "deploy", "exec", "Examples:", "78"],
+    );
+    assert!(!site.weaver("--help").ok().contains("\n  rollout"));
     assert_eq!(site.weaver("--version").ok(), format!("weaver {}\n", env!("CARGO_PKG_VERSION")));
     assert_has(&site.weaver("completions bash").ok(), &["dashboard"]);
     site.weaver("man --out pages").ok();

@@ -16,7 +16,8 @@ fn certificates_are_kept_and_still_work() {
     for release in RELEASES {
         let site = probe("", &format!("tls.dir = 'pki'{ONE}"));
         restore(&site, release, "pki", "pki");
-        assert_eq!(site.weaver("certs topology.toml").ok(), "all certificates are good\n");
+        let only_new = format!("made {}\n", site.path("pki/viewer.operator.pem").display());
+        assert_eq!(site.weaver("certs topology.toml").ok(), only_new);
         let _node = site.start(["all"]);
         site.settle();
         site.write("topology.toml", &format!("tls.dir = 'pki'{}", crate::THREE));

@@ -178,6 +178,7 @@ fn the_list_of_replicas_is_whole_when_run_begins_and_a_call_goes_to_its_own() {
     let asking = spawn_call(&site, "Reader.ask_each", "{}");
     await_journal(&site, "listed");
     drop(f1);
+    reader.wait_for(&format!("node `f1` at localhost:{} is away", site.port("f1")));
     site.write("state/go", "");
     assert_has(&asking.wait().ok(), &["the replica on node `f1`", "is gone", r#""f2","reader"]"#]);
     assert_eq!(call(&site, "Reader.ask_each", "{}").ok(), "[\"f2\",\"reader\"]\n");

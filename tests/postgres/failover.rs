@@ -92,9 +92,8 @@ fn another_takes_over_from_a_holder_that_is_stopped_frozen_or_killed() {
     assert_eq!(waiting.join().unwrap()[1], term);
 
     nodes[third].take().unwrap().kill();
-    let waiting = http::get(gate(&site, second), "/").unwrap();
-    assert!(waiting.status != 200 || waiting.json()[1].as_u64() > Some(term));
     assert_eq!(next_holder(&site, term, "kill").1, second);
+    assert!(http::get(gate(&site, second), "/").unwrap().json()[1].as_u64() > Some(term));
     assert_never_two(&site);
 }
 
@@ -141,7 +140,8 @@ fn it_stops_while_the_database_is_away_and_resumes_through_pgbouncer_with_clocks
     let (term, _) = next_holder(&site, 0, "start");
     let others = [start("b", "-1h"), start("c", "-2h")];
     site.settle();
-    let hour = |node: &Process| node.wait_for(" ready ").log()[..13].to_owned();
+    let hour =
+        |node: &Process| node.wait_for(" ready ").log().lines().last().unwrap()[..13].to_owned();
     assert_ne!(hour(&ahead), hour(&others[0]));
     ahead.stop().ok();
     let (term, holder) = next_holder(&site, term, "stop");

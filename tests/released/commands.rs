@@ -8,10 +8,14 @@ use serde_json::Value;
 use crate::Build::{self, Released, Today};
 use crate::assert_kept;
 
-/// What `--help` lists under a heading: a line for each entry.
+/// What `--help` lists under the headings that begin so: a line for each entry.
 fn section<'a>(help: &'a str, heading: &str) -> impl Iterator<Item = &'a str> {
-    let lines = help.lines().skip_while(move |line| *line != heading).skip(1);
-    lines.take_while(|line| line.is_empty() || line.starts_with(' '))
+    let mut is_within = false;
+    help.lines().filter(move |line| {
+        let is_entry = line.is_empty() || line.starts_with(' ');
+        is_within = if is_entry { is_within } else { line.starts_with(heading) };
+        is_entry && is_within
+    })
 }
 
 /// One line for each command, flag and allowed value of `command` and of those below it, and one
@@ -29,7 +33,7 @@ fn surface(build: Build, site: &Site, command: &str) -> BTreeSet<String> {
         let values = line.split("[possible values: ").skip(1).flat_map(|list| list.split(", "));
         found.extend(values.map(|value| format!("{command} = {}", value.trim_end_matches(']'))));
     }
-    for name in section(&help, "Commands:").filter_map(|line| line.split_whitespace().next()) {
+    for name in section(&help, "Commands").filter_map(|line| line.split_whitespace().next()) {
         // The parts of `rollout` belong to the role of the same version.
         if !["help", "rollout"].contains(&name) {
             found.extend(surface(build, site, &format!("{command} {name}")));
@@ -64,7 +68,7 @@ fn exit_codes_are_the_same() {
             ("check weaver.toml bad.toml", 78),
             ("check weaver.toml bad.toml --json", 78),
             ("check missing.toml topology.toml", 78),
-            ("check", 2),
+            ("check weaver.toml", 2),
             ("exec weaver.toml topology.toml nobody", 78),
             ("exec failing.toml topology.toml b1", 1),
             ("up failing.toml topology.toml", 1),

@@ -3,15 +3,14 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod acme;
+mod browser;
 mod compose;
 mod otlp;
 mod pem;
 
 use std::process::Command;
 
-use harness::{
-    Load, Output, Process, Shopper, Signal, Site, assert_has, eventually, http, shipped,
-};
+use harness::{Output, Process, Site, assert_has, eventually, http, shipped};
 use serde_json::json;
 use weavelet_wire::operator::control::Concern;
 
@@ -166,76 +165,6 @@ fn a_heap_profile_shows_what_holds_memory() {
     site.get("/work?hoard=50000000");
     site.weaver("profile topology.toml --type heap --out heap.svg").ok();
     assert_has(&site.read("heap.svg"), &["probe::back::hoard (50,"]);
-}
-
-/// With `WEAVER_SCREENSHOT` set to a path, this also takes the README's picture.
-#[test]
-fn chromium_shows_the_shop_and_then_its_dead_node() {
-    let site = Site::new("shop", "", &shipped("shop/all-apart.toml"));
-    let nodes = site.start([
-        "ads",
-        "front",
-        "catalog",
-        "carts",
-        "currency",
-        "recommendations",
-        "shipping",
-        "payment",
-        "email",
-        "checkout",
-        "sweeper",
-    ]);
-    let dashboard = site.spawn(&format!("dashboard topology.toml --port {}", site.port("page")));
-    let page = site.address("page") + &dashboard.printed_path();
-    let _load = Load::of(
-        harness::Clients { pause: std::time::Duration::from_millis(100), ..Default::default() },
-        &site.address("web"),
-        "/product/mug",
-    );
-    let browser = Process::spawn(python(&site, "dashboard.py").arg(page));
-    browser.wait_for("loaded");
-    Shopper::new(&site.address("web"), 1).buy();
-    Output::of(
-        site.command("call topology.toml Email.confirm")
-            .arg(r#"{"to": "", "order": "<img src=x onerror=alert(1)>"}"#),
-    )
-    .ok();
-    browser.wait_for("kill ads");
-    nodes[0].signal(Signal::KILL);
-    browser.wait().ok();
-}
-
-#[test]
-fn chromium_follows_an_order_while_the_shops_nodes_restart() {
-    let topology = shipped("shop/all-apart.toml") + "\n[limits]\nfail_fast_after = '3s'";
-    let site = Site::new("shop", "[Sweeper]\nevery_ms = 50\nmin_age_secs = 0", &topology);
-    // With no node for e-mail, a paid order is left to the sweeper.
-    let _others = site.start([
-        "ads",
-        "catalog",
-        "carts",
-        "currency",
-        "recommendations",
-        "shipping",
-        "payment",
-    ]);
-    let [mut checkout, front] = site.start(["checkout", "front"]);
-    let browser = Process::spawn(python(&site, "order_page.py").arg(site.address("web")));
-    let await_stream = || {
-        let is_open =
-            |line: &str| line.starts_with("serviceweaver_streams_open") && line.ends_with(" 1");
-        eventually("the page follows the order", || {
-            site.weaver("metrics topology.toml streams_open").stdout.lines().any(is_open)
-        });
-    };
-    await_stream();
-    front.stop().ok();
-    let [front] = site.start(["front"]);
-    await_stream();
-    checkout.kill();
-    front.wait_for("cannot follow an order: the stream was cut");
-    let _rest = site.start(["checkout", "email", "sweeper"]);
-    assert!(browser.wait().ok().matches("following 200").count() >= 3);
 }
 
 #[test]

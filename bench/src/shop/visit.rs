@@ -61,15 +61,13 @@ impl Visitor {
             self.ask("/cart", "", total).await?;
         }
         let cart = self.ask("/cart", "", "Pay EUR 126.00").await?;
-        let order = cart
-            .split("name=\"order\" value=\"")
-            .nth(1)
-            .and_then(|rest| rest.get(..32))
-            .context("the form has no id")?;
+        let field =
+            |name: &str| cart.split_once(&format!("name=\"{name}\" value=\""))?.1.split('"').next();
+        let (order, goods) = field("order").zip(field("goods")).context("the form is not whole")?;
         self.ask(
             "/checkout",
             &format!(
-                "order={order}&cents=12600&email=a%40example.com&address=Here&card=4242424242424242"
+                "order={order}&goods={goods}&cents=12600&email=a%40example.com&address=Here&card=4242424242424242"
             ),
             order,
         )

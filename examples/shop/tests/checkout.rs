@@ -16,7 +16,7 @@ const CARD: &str = "4242 4242 4242 4242";
 
 fn purchase(card: &str) -> Purchase {
     let [order, email, address, card] = ["order", "a@example.com", "here", card].map(str::to_owned);
-    Purchase { order, cents: 3295, email, address, card }
+    Purchase { order, goods: "mug.2".to_owned(), cents: 3295, email, address, card }
 }
 
 async fn with_two_mugs(app: &TestApp) -> Result<Ref<dyn Checkout>> {

@@ -91,7 +91,8 @@ pub(crate) fn run(deployer: Deployer, command: Command) -> Result<()> {
     let runs = Runs::of(["single", "multi", "ssh"][deployer as usize]);
     match command {
         Command::Deploy { config } => {
-            let (config, manifest) = app::manifest(&config)?;
+            let (mut config, manifest) = app::manifest(&config)?;
+            weaver_topology::Topology::lend_local_listeners(&mut config);
             let deploy = [single, multi, ssh][deployer as usize];
             deploy(&config, &manifest, &runs.begin(&config.name)?)
         }

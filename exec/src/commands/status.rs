@@ -172,6 +172,13 @@ pub(crate) fn as_json(replica: &NodeInstance) -> Value {
         Err(cause) => json!({ "node": replica.node, "state": "down", "error": cause }),
     };
     json.as_object_mut().map(|fields| fields.remove("report"));
+    // Scripts find this key even where there is no certificate.
+    let keep_expiry =
+        |holder: &mut Value| holder["certificate_expires"] = holder["certificate_expires"].take();
+    if let Some(listeners) = json.get_mut("listeners").and_then(Value::as_array_mut) {
+        listeners.iter_mut().for_each(keep_expiry);
+        keep_expiry(&mut json);
+    }
     json["address"] = json!(replica.address);
     json["slot"] = json!(replica.slot);
     json

@@ -199,6 +199,9 @@ impl Fleet {
         if score(&second) > score(&first) {
             return second;
         }
+        if score(&first).0 > 0 {
+            return first;
+        }
         // A closed port in the one slot must not hide a refused certificate in the other.
         for (own, other) in
             first.iter_mut().zip(&second).filter(|(instance, other)| instance.node == other.node)

@@ -1,7 +1,7 @@
 //! From a dial address to the replicas behind it.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
@@ -15,6 +15,9 @@ use weaver_topology::{DialAddress, NodeName, Slot};
 use super::{Contact, Fleet, NodeInstance, Route};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
+/// A node that refuses a request does so sooner than this.
+const SILENCE: Duration = Duration::from_secs(1);
+const FROZEN: &str = "it takes connections and gives no answer, as if it were frozen";
 const AT_ONCE: usize = 128;
 
 impl Fleet {
@@ -86,10 +89,13 @@ impl Fleet {
         let attempt = async |tls: Option<&Tls>| {
             let channel =
                 Channel::connect(address, node, tls).await.map_err(|error| root_cause(&error))?;
-            // Something listens, and so may be a node that has refused plain text.
-            let hint = if self.tls.is_none() { "; if it uses TLS, pass --tls-dir" } else { "" };
-            let status =
-                channel.ask(&GetStatus {}).await.map_err(|status| root_cause(&status) + hint)?;
+            let asked = Instant::now();
+            let status = channel.ask(&GetStatus {}).await.map_err(|status| match self.tls {
+                _ if asked.elapsed() > SILENCE => FROZEN.to_owned(),
+                // It may be a node that has refused plain text.
+                None => root_cause(&status) + "; if it uses TLS, pass --tls-dir",
+                Some(_) => root_cause(&status),
+            })?;
             Ok::<_, String>(Contact { address, priority, channel, status })
         };
         let attempts = async {

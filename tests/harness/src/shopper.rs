@@ -30,15 +30,15 @@ impl Shopper {
     pub fn buy(&self) -> String {
         assert_eq!(self.post("/cart", "product=mug&quantity=2").status, 303);
         let cart = self.get("/cart").body;
-        let [order, cents] = ["order", "cents"].map(|name| {
-            let rest = cart.split_once(&format!(r#"name="{name}" value=""#)).unwrap().1;
-            rest.split('"').next().unwrap()
+        // The released shop has no field for the goods.
+        let fields = ["order", "goods", "cents"].into_iter().filter_map(|name| {
+            let rest = cart.split_once(&format!(r#"name="{name}" value=""#))?.1;
+            Some(format!("{name}={}&", rest.split('"').next()?))
         });
+        let fields = String::from_iter(fields);
         let bought = self.post(
             "/checkout",
-            &format!(
-                "order={order}&cents={cents}&email=a%40example.com&address=%3Cb%3EHere&card=4242424242424242"
-            ),
+            &format!("{fields}email=a%40example.com&address=%3Cb%3EHere&card=4242424242424242"),
         );
         bought.header("location").unwrap_or_else(|| panic!("{bought:?}")).to_owned()
     }

@@ -201,6 +201,23 @@ impl Topology {
         Some(topology)
     }
 
+    /// Gives each listener that `[single]` or `[multi]` leaves out its address in the `topology.toml` beside
+    /// `config`, if that address is on loopback.
+    pub fn lend_local_listeners(config: &mut Config) {
+        let topology = Self::read(&config.dir().join("topology.toml"), &mut Report::default());
+        let listeners = topology
+            .into_iter()
+            .flat_map(|topology| topology.nodes)
+            .flat_map(|node| node.listeners);
+        for (name, address) in listeners.filter(|(_, address)| address.is_loopback()) {
+            for section in [&mut config.single, &mut config.multi] {
+                if section.listener(&name).is_none() {
+                    section.listeners.push((name.clone(), address.clone()));
+                }
+            }
+        }
+    }
+
     /// Reports the options that are the cluster's job on Kubernetes.
     pub fn check_for_kubernetes(&self, report: &mut Report) {
         if let Some(Leases(url)) = &self.leases {

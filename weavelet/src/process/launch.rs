@@ -11,7 +11,7 @@ use weavelet_wire::transport::tls::Tls;
 use weaver_topology::launch::{self, Inspection, Launch, Layers, NodeLaunch, TaskLaunch};
 use weaver_topology::settings::{Secrets, has_met_literal_secret, met_references};
 use weaver_topology::{
-    Config, Environment, HTTPS_DIR, ListenerOptions, Manifest, Plan, Problem, Report,
+    Config, Environment, HTTPS_DIR, ListenerOptions, Manifest, Plan, Problem, Report, Topology,
 };
 
 use super::{Options, sockets};
@@ -74,11 +74,14 @@ pub(super) fn prepare(app: App, report: &mut Report) -> Option<Prepared> {
 /// The whole app in a process that `weaver` has not started.
 fn alone(app: App, report: &mut Report) -> Option<Prepared> {
     let path = std::env::var_os("SERVICEWEAVER_CONFIG").filter(|path| !path.is_empty());
-    let config = match &path {
+    let mut config = match &path {
         Some(path) => Config::read(Path::new(path), report)?,
         None => Config::parse("weaver.toml", "", report)?,
     };
     let (assembly, settings) = assemble(app, &config, report);
+    if path.is_some() {
+        Topology::lend_local_listeners(&mut config);
+    }
     let mut plan = Plan::single(&config, &assembly.manifest);
     plan.take_listeners_from(&environment(), &assembly.manifest, report);
     let prepared = finish(assembly, settings, plan, NodeLaunch::default(), report);

@@ -8,8 +8,10 @@
 mod book;
 mod order;
 
+use std::time::Duration;
+
 use weavelet::metrics::{Counter, Histogram, Labels};
-use weavelet::{Local, Ref, Result, Streaming, async_trait};
+use weavelet::{CallContext, Local, Ref, Result, Streaming, async_trait};
 
 use crate::carts::{Carts, Item};
 use crate::catalog::Catalog;
@@ -20,11 +22,15 @@ use crate::shipping::Shipping;
 use book::Book;
 pub use order::{Line, Order, Purchase, State};
 
+/// A visitor waits at most this long for the charge, and then for the rest. The order's page follows what is left.
+const CHARGE_PATIENCE: Duration = Duration::from_secs(10);
+const FINISH_PATIENCE: Duration = Duration::from_secs(3);
+
 /// Takes orders.
 #[weavelet::interface]
 pub trait Checkout {
     /// Buys what is in the visitor's cart, and gives the id of the order: this one, or an earlier one
-    /// that is unfinished. `None` says that the cart is empty, or that its total has changed.
+    /// that is unfinished. `None` says that the cart is empty, or that its goods or its total have changed.
     #[weavelet(retry)]
     async fn place(&self, visitor: &str, purchase: Purchase) -> Result<Option<String>>;
     /// One of the visitor's own orders.
@@ -147,10 +153,14 @@ impl Checkout for Till {
     async fn place(&self, visitor: &str, purchase: Purchase) -> Result<Option<String>> {
         let cart = self.carts.items(visitor).await?;
         let order = self.draft(visitor, &cart, &purchase).await?;
-        let is_agreed = !order.lines.is_empty() && order.cents == purchase.cents;
+        let goods = Purchase::goods(order.lines.iter().map(|line| (&line.product, line.quantity)));
+        let is_agreed =
+            !goods.is_empty() && goods == purchase.goods && order.cents == purchase.cents;
         if is_agreed && self.book.insert(&order).await? {
-            let paid = self.charge(&order, &cart, &purchase.card).await;
-            if let Err(error) = self.finish(order, paid).await {
+            let within = |patience| CallContext::current().with_timeout(patience);
+            let paid =
+                within(CHARGE_PATIENCE).scope(self.charge(&order, &cart, &purchase.card)).await;
+            if let Err(error) = within(FINISH_PATIENCE).scope(self.finish(order, paid)).await {
                 tracing::warn!(order = purchase.order, "left to the sweeper: {error}");
             }
         } else if self.book.get(&order.id).await?.is_none() {

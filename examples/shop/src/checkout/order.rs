@@ -8,6 +8,9 @@ use weavelet::metrics::LabelValue;
 pub struct Purchase {
     /// The order's id. It comes with the form, so that a form sent twice is one order.
     pub order: String,
+    /// The goods that the visitor has agreed to, as [`Purchase::goods`] lists them.
+    #[serde(default)]
+    pub goods: String,
     /// The total that the visitor has agreed to.
     pub cents: u64,
     /// Where the confirmation goes.
@@ -16,6 +19,13 @@ pub struct Purchase {
     pub address: String,
     /// The card's number.
     pub card: String,
+}
+
+impl Purchase {
+    /// A list of products and their quantities, for a form.
+    pub fn goods<'a>(items: impl Iterator<Item = (&'a String, u32)>) -> String {
+        Vec::from_iter(items.map(|(product, quantity)| format!("{product}.{quantity}"))).join("_")
+    }
 }
 
 /// A cart, as it was bought.

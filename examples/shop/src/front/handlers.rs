@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::{Form, Path, State};
-use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{StatusCode, Uri};
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use futures_util::future::{ready, try_join_all};
@@ -13,13 +14,16 @@ use futures_util::{StreamExt, TryFutureExt};
 use weavelet::Result;
 
 use super::Site;
-use super::pages::{self, Frame, Offer, Totals};
+use super::pages::{self, Checkout, Frame, Notice, Offer, Totals};
 use super::visitor::{self, Visitor};
 use crate::ads::Ad;
 use crate::carts::Item;
 use crate::catalog::Product;
-use crate::checkout::Purchase;
-use crate::money::HOME;
+use crate::checkout::{self, Purchase};
+use crate::money::{HOME, Money};
+
+/// How many cards may be tried with one form.
+const MOST_ATTEMPTS: usize = 20;
 
 type Shared = State<Arc<Site>>;
 
@@ -47,6 +51,37 @@ impl Site {
     async fn find(&self, frame: &Frame, item: &Item) -> Result<Option<Offer>> {
         let Some(product) = self.catalog.get(&item.product).await? else { return Ok(None) };
         self.offer(frame, product, item.quantity).await.map(Some)
+    }
+
+    async fn cart_page(&self, visitor: &Visitor, form: Checkout) -> Result<String> {
+        let frame = self.frame(visitor).await?;
+        let offers = self.offers(&frame, &frame.cart).await?;
+        let goods =
+            offers.iter().map(|offer| offer.product.cents * u64::from(offer.quantity)).sum();
+        let delivery_cents = self.shipping.quote(goods).await?;
+        let delivery = self.currency.convert(delivery_cents, &frame.currency).await?;
+        // Each line has been rounded by itself, so the total is their sum and no conversion of its own.
+        let cents = delivery.cents + offers.iter().map(|offer| offer.price.cents).sum::<u64>();
+        let total = Money { cents, ..delivery.clone() };
+        Ok(pages::cart(
+            &frame,
+            &offers,
+            &Totals { delivery, total, charged_cents: goods + delivery_cents },
+            &form,
+        ))
+    }
+
+    /// The id for this attempt with a form. It passes over those that have failed for good, so that a visitor
+    /// can go back and correct their card, while a form that is sent twice is still one order.
+    async fn attempt_id(&self, visitor: &Visitor, mut id: String) -> Result<String> {
+        for _ in 1..MOST_ATTEMPTS {
+            let earlier = self.checkout.order(&visitor.id, &id).await?;
+            if earlier.is_none_or(|order| order.state != checkout::State::Unpaid) {
+                break;
+            }
+            id = format!("{:032x}", u128::from_str_radix(&id, 16)?.wrapping_add(1));
+        }
+        Ok(id)
     }
 
     /// A page is better without its advertisement than not at all.
@@ -94,14 +129,7 @@ pub(super) async fn product(
 }
 
 pub(super) async fn cart(State(site): Shared, visitor: Visitor) -> Result<Response> {
-    let frame = site.frame(&visitor).await?;
-    let offers = site.offers(&frame, &frame.cart).await?;
-    let goods = offers.iter().map(|offer| offer.product.cents * u64::from(offer.quantity)).sum();
-    let delivery = site.shipping.quote(goods).await?;
-    let convert = |cents| site.currency.convert(cents, &frame.currency);
-    let (shown_delivery, total) = tokio::try_join!(convert(delivery), convert(goods + delivery))?;
-    let totals = Totals { delivery: shown_delivery, total, charged_cents: goods + delivery };
-    visitor.gets(Html(pages::cart(&frame, &offers, &totals, &visitor::new_id()?)))
+    visitor.gets(Html(site.cart_page(&visitor, Checkout::example()?).await?))
 }
 
 pub(super) async fn set_item(
@@ -136,20 +164,43 @@ pub(super) async fn buy(
     visitor: Visitor,
     Form(purchase): Form<Purchase>,
 ) -> Result<Response> {
-    let Purchase { order, email, address, .. } = &purchase;
-    if !visitor::is_id(order)
-        || !email.contains('@')
-        || address.trim().is_empty()
-        || email.len() + address.len() > 1000
-    {
-        return refuse(
-            StatusCode::BAD_REQUEST,
-            "Go back, and give an e-mail address and a postal one.",
-        );
-    }
-    let order = site.checkout.place(&visitor.id, purchase).await?;
-    visitor
-        .gets(Redirect::to(&order.map_or_else(|| "/cart".to_owned(), |id| format!("/order/{id}"))))
+    let Purchase { order, email, address, .. } = purchase.clone();
+    let is_filled_in =
+        email.contains('@') && !address.trim().is_empty() && email.len() + address.len() <= 1000;
+    let (status, notice) = if visitor::is_id(&order) && is_filled_in {
+        let order = site.attempt_id(&visitor, order).await?;
+        match site
+            .checkout
+            .place(&visitor.id, Purchase { order: order.clone(), ..purchase })
+            .await?
+        {
+            Some(placed) if placed == order => {
+                return visitor.gets(Redirect::to(&format!("/order/{order}")));
+            }
+            Some(earlier) => (StatusCode::CONFLICT, Notice::Unfinished(earlier)),
+            None => (StatusCode::CONFLICT, Notice::Changed),
+        }
+    } else {
+        (StatusCode::BAD_REQUEST, Notice::Incomplete)
+    };
+    let form = Checkout { notice: Some(notice), email, address, ..Checkout::example()? };
+    visitor.gets((status, Html(site.cart_page(&visitor, form).await?)))
+}
+
+/// Puts a page in the place of an error's bare text, whether that is from a call or from axum.
+pub(super) async fn explain_errors(uri: Uri, response: Response) -> Response {
+    let kind = response.headers().get(CONTENT_TYPE);
+    let why = match response.status().as_u16() {
+        _ if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) => return response,
+        ..400 => return response,
+        404 | 405 => "We have no such page.",
+        400..500 => "We could not read that form. Please go back, and try again.",
+        _ if uri.path() == "/checkout" => {
+            "We cannot tell yet whether your order has gone through. Reload this page in a moment, and send the form again: it is never charged twice."
+        }
+        _ => "Something has gone wrong on our side. Please try again in a moment.",
+    };
+    (response.status(), Html(pages::refusal(why))).into_response()
 }
 
 pub(super) async fn order(

@@ -49,6 +49,7 @@ impl Site {
             .route("/order/{id}", get(handlers::order))
             .route("/order/{id}/events", get(handlers::order_events))
             .route("/style.css", get(style))
+            .layer(axum::middleware::map_response(handlers::explain_errors))
             .with_state(Arc::new(self))
     }
 }

@@ -5,8 +5,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use crate::ads::Ad;
 use crate::carts::Item;
 use crate::catalog::Product;
-use crate::checkout::{Order, State};
-use crate::money::Money;
+use crate::checkout::{Order, Purchase, State};
+use crate::money::{HOME, Money};
 
 /// What the head of every page shows.
 pub(super) struct Frame {
@@ -26,6 +26,44 @@ pub(super) struct Totals {
     pub(super) delivery: Money,
     pub(super) total: Money,
     pub(super) charged_cents: u64,
+}
+
+/// What the form on the cart's page holds.
+pub(super) struct Checkout {
+    pub(super) order: String,
+    pub(super) email: String,
+    pub(super) address: String,
+    pub(super) notice: Option<Notice>,
+}
+
+/// Why the form has come back.
+pub(super) enum Notice {
+    Incomplete,
+    Changed,
+    /// With the id of the earlier order.
+    Unfinished(String),
+}
+
+impl Checkout {
+    pub(super) fn example() -> weavelet::Result<Self> {
+        let [email, address] = ["you@example.com", "1 Example Street"].map(str::to_owned);
+        Ok(Self { order: super::visitor::new_id()?, email, address, notice: None })
+    }
+}
+
+fn notice(notice: &Notice) -> Markup {
+    html! {
+        p.notice role="alert" {
+            "Nothing was bought or charged just now. "
+            @match notice {
+                Notice::Incomplete => "Please give an e-mail address and a postal one.",
+                Notice::Changed => "Your cart or its price has changed since you saw it. Please look it over.",
+                Notice::Unfinished(id) => {
+                    a href={ "/order/" (id) } { "An earlier order" } " of yours is not finished yet. Please try again when it is."
+                }
+            }
+        }
+    }
 }
 
 fn page(title: &str, frame: Option<&Frame>, ad: Option<Ad>, body: Markup) -> String {
@@ -100,16 +138,19 @@ pub(super) fn product(frame: &Frame, offer: &Offer, related: &[Offer], ad: Optio
     page(&product.name, Some(frame), ad, body)
 }
 
-pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, order: &str) -> String {
+pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, form: &Checkout) -> String {
+    let notice = form.notice.as_ref().map(notice).unwrap_or_default();
     if offers.is_empty() {
         return page(
             "Your cart is empty",
             Some(frame),
             None,
-            html! { a href="/" { "Have a look around" } },
+            html! { (notice) a href="/" { "Have a look around" } },
         );
     }
+    let goods = Purchase::goods(offers.iter().map(|offer| (&offer.product.id, offer.quantity)));
     let body = html! {
+        (notice)
         div.halves {
             table {
                 @for Offer { product, quantity, price } in offers {
@@ -128,11 +169,13 @@ pub(super) fn cart(frame: &Frame, offers: &[Offer], totals: &Totals, order: &str
                 tr { th { "Total" } th { (totals.total) } }
             }
             form method="post" action="/checkout" {
-                input type="hidden" name="order" value=(order);
+                input type="hidden" name="order" value=(form.order);
+                input type="hidden" name="goods" value=(goods);
                 input type="hidden" name="cents" value=(totals.charged_cents);
-                label { "E-mail" input type="email" name="email" required value="you@example.com"; }
-                label { "Address" input name="address" required value="1 Example Street"; }
+                label { "E-mail" input type="email" name="email" required value=(form.email); }
+                label { "Address" input name="address" required value=(form.address); }
                 label { "Card (a simulation: never enter a real one)" input name="card" required value="4242 4242 4242 4242"; }
+                @if frame.currency != HOME { p { "Your card is charged in " (HOME) ". The prices in " (frame.currency) " are estimates." } }
                 button { "Pay " (Money::home(totals.charged_cents)) }
             }
         }
@@ -149,7 +192,7 @@ pub(super) fn status(order: &Order) -> Markup {
         ),
         State::Unpaid => (
             "The payment did not go through",
-            "Nothing was charged, and your cart is as you left it.",
+            "Nothing was charged, and your cart is as you left it. Go back to try another card.",
         ),
         State::Paid => ("Thank you", "Your order is paid, and will be shipped shortly."),
         State::Shipped => ("Thank you", "Your order is on its way, with the tracking code "),

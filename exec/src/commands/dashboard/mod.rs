@@ -1,13 +1,15 @@
 //! `weaver dashboard`.
 
 mod rates;
+mod search;
 mod watch;
 
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use axum::Router;
-use axum::extract::{Request, State};
+use axum::extract::{Query, Request, State};
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Redirect, Response};
 use ring::digest::{SHA256, digest};
@@ -15,6 +17,8 @@ use tokio::sync::watch::{Receiver, channel};
 use weavelet_wire::unique_id;
 
 use crate::fleet::Fleet;
+use search::{Searches, Wanted};
+use watch::Look;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -33,7 +37,8 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
     // Every user of this machine can reach the port, so the page lies below a path that none can guess.
     let root = format!("/{:016x}{:016x}", unique_id(), unique_id());
     say!("http://{}{root}/", socket.local_addr()?);
-    let site = Router::new().fallback(respond).with_state(Site { root, state });
+    let site =
+        Router::new().fallback(respond).with_state(Site { root, state, searches: Arc::default() });
     crate::base::output::end_with_reader();
     let watch = async {
         loop {
@@ -50,10 +55,11 @@ pub(crate) async fn run(fleet: Fleet, options: Options) -> Result<()> {
 #[derive(Clone)]
 struct Site {
     root: String,
-    state: Receiver<String>,
+    state: Receiver<Arc<Look>>,
+    searches: Arc<Searches>,
 }
 
-async fn respond(State(Site { root, state }): State<Site>, request: Request) -> Response {
+async fn respond(State(Site { root, state, searches }): State<Site>, request: Request) -> Response {
     // Any site could point a name of its own at loopback, and then read this one.
     let host = request
         .headers()
@@ -70,6 +76,10 @@ async fn respond(State(Site { root, state }): State<Site>, request: Request) -> 
         )
             .into_response();
     };
+    let Ok(Query(wanted)) = Query::<Wanted>::try_from_uri(request.uri()) else {
+        return StatusCode::BAD_REQUEST.into_response();
+    };
+    let look = Arc::clone(&state.borrow());
     let (kind, body) = match path {
         _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
             return StatusCode::METHOD_NOT_ALLOWED.into_response();
@@ -81,7 +91,12 @@ async fn respond(State(Site { root, state }): State<Site>, request: Request) -> 
         "/drawing.js" => ("text/javascript", include_str!("assets/drawing.js").to_owned()),
         "/traces.js" => ("text/javascript", include_str!("assets/traces.js").to_owned()),
         "/dom.js" => ("text/javascript", include_str!("assets/dom.js").to_owned()),
-        "/state.json" => ("application/json", state.borrow().clone()),
+        "/logs.js" => ("text/javascript", include_str!("assets/logs.js").to_owned()),
+        "/tables.js" => ("text/javascript", include_str!("assets/tables.js").to_owned()),
+        "/state.json" => ("application/json", look.json(&wanted.query)),
+        "/logs.json" => {
+            ("application/json", searches.find(wanted, &look.replicas).await.to_string())
+        }
         _ => return StatusCode::NOT_FOUND.into_response(),
     };
     let headers = [

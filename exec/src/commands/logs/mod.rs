@@ -2,7 +2,7 @@
 
 mod fields;
 mod meaning;
-mod query;
+pub(super) mod query;
 
 use std::io::BufRead;
 use std::path::{Path, PathBuf};

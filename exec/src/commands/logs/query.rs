@@ -7,14 +7,14 @@ use weaver_topology::suggest;
 use super::fields::{EXAMPLE, NAMES, evaluate};
 use super::meaning::Inspector;
 
-pub(super) struct Query {
+pub(crate) struct Query {
     expression: IdedExpr,
     root: Context<'static, 'static>,
 }
 
 impl Query {
     /// Also tries each part of the query, so that a mistake is an error and not a silence.
-    pub(super) fn parse(text: &str) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
         if text.len() > 4096 {
             return Err("the query is longer than 4096 bytes".to_owned());
         }
@@ -37,7 +37,7 @@ impl Query {
     }
 
     /// An entry that lacks an attribute that the query reads does not match.
-    pub(super) fn matches(&self, entry: &LogEntry) -> bool {
+    pub(crate) fn matches(&self, entry: &LogEntry) -> bool {
         matches!(evaluate(&self.root, &self.expression, entry), Ok(Value::Bool(true)))
     }
 }

@@ -21,11 +21,12 @@ pub(crate) struct Args {
     path: Option<PathBuf>,
 }
 
-const FILES: [(&str, &str); 5] = [
+const FILES: [(&str, &str); 6] = [
     ("Cargo.toml", include_str!("Cargo.toml.in")),
     ("src/main.rs", include_str!("main.rs.in")),
     ("weaver.toml", include_str!("weaver.toml.in")),
     ("topology.toml", include_str!("topology.toml.in")),
+    (".cargo/config.toml", include_str!("config.toml.in")),
     (".gitignore", "/target\n/pki\n"),
 ];
 
@@ -104,7 +105,7 @@ pub(crate) fn run(Args { dir, git, path }: Args) -> Result<()> {
         )?;
     }
     say!(
-        "made {}. In it, try:\n  cargo test\n  cargo build && weaver up weaver.toml topology.toml",
+        "made {}. In it, try:\n  cargo test\n  cargo run\n  cargo build && weaver up",
         dir.display()
     );
     Ok(())

@@ -1,11 +1,11 @@
 // A lane for each replica, and a column for each depth of calls.
 
-import { rate, shortName, svg } from "./dom.js";
+import { rate, shortName, svg, update } from "./dom.js";
 
 const MARGIN = 210, BOX = { width: 138, height: 28 }, ROW = 38, LANE_GAP = 4;
 
 const clipped = (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text);
-const mood = (state) => (state === "down" ? "down" : state === "ready" ? "" : "unwell");
+const mood = (state) => (state === "down" ? "down" : state === "ready" ? "" : state === "standby" ? state : "unwell");
 
 // For each component, the length of the longest chain of calls that leads to it.
 function depths(replicas) {
@@ -47,7 +47,7 @@ function layOut(replicas, width) {
 function edges(boxes, calls, costs) {
   return boxes.flatMap((from) =>
     from.calls.flatMap((callee) => {
-      const all = boxes.filter((box) => box.name === callee);
+      const all = boxes.filter((box) => box.name === callee && box.state !== "standby");
       const local = all.filter((box) => box.replica === from.replica);
       const targets = local.length ? local : all;
       const up = (some) => Math.max(1, some.filter((box) => box.state !== "down").length);
@@ -82,7 +82,7 @@ export function draw(canvas, { replicas, calls, costs }) {
   const drawn = edges(boxes, calls, costs).map((edge, _, all) => drawEdge(edge, all));
   canvas.setAttribute("width", width);
   canvas.setAttribute("height", height);
-  canvas.replaceChildren(
+  update(canvas, [
     ...lanes.map(({ replica, top, height }) =>
       svg("g", { class: `lane ${mood(replica.state)}` },
         svg("rect", { x: 1, y: top, width: width - 2, height, rx: 6 }),
@@ -96,5 +96,5 @@ export function draw(canvas, { replicas, calls, costs }) {
         svg("text", { x: x + BOX.width / 2, y: y + 4.5, "text-anchor": "middle" }, clipped(name, 17)),
         svg("title", {}, `${name}: ${state}`))),
     ...drawn.map(([, label]) => label),
-  );
+  ]);
 }

@@ -1,73 +1,71 @@
-// Fetches the state once a second, and shows it.
+// Fetches the state once a second, and shows how the deployment is.
 
-import { byId, duration, html, rate, shortName } from "./dom.js";
+import { byId, get, html, isPaused, shortName, update } from "./dom.js";
 import { draw } from "./drawing.js";
+import { refreshLogs } from "./logs.js";
+import { showTables } from "./tables.js";
 import { showTraces } from "./traces.js";
 
-const LEVELS = ["trace", "debug", "info", "warn", "error"];
-let logs = [];
+// A look at nodes that are frozen takes several seconds, but the dashboard itself answers at once.
+const ANSWER_MILLIS = 3000, LOOK_MILLIS = 15000;
+let looked = performance.now();
 
-function summarise(text, isBad) {
+function summarise(text, mark) {
   byId("summary").textContent = text;
-  byId("summary").className = isBad ? "bad" : "";
+  byId("summary").className = mark ? "bad" : "";
+  document.title = `${mark}${byId("app").textContent} · Weaver`;
+}
+
+function troublesOf({ node, error, components, unreachable, ejected, concerns, restarts }, replicas) {
+  if (error) return [`${node} is down: ${error}`];
+  return [
+    ...components.filter((c) => c.error).map((c) => `${shortName(c.name)} on ${node} is unhealthy: ${c.error}`),
+    ...components.filter((c) => c.lease?.error).map((c) => `${node} cannot have the lease of ${shortName(c.name)}: ${c.lease.error}`),
+    ...(concerns.includes("crash_loop") ? [`${node} keeps crashing, ${restarts} times so far`] : []),
+    ...ejected.map((out) => `${node} has ejected ${shortName(out.component)} on ${out.node}: ${out.reason}`),
+    ...unreachable.filter((peer) => !replicas.some((other) => other.node === peer.node && other.error))
+      .map((peer) => `${node} cannot reach ${peer.node}: ${peer.reason}`),
+  ];
 }
 
 function showHealth(replicas) {
   const known = replicas.find((replica) => replica.app);
   if (known) {
-    byId("app").textContent = known.app;
-    byId("deployment").textContent = known.id;
+    update(byId("app"), [new Text(known.app)]);
+    update(byId("deployment"), [new Text(known.id)]);
   }
-  const unwell = replicas.filter((replica) => replica.state !== "ready");
-  summarise(unwell.length ? `${unwell.length} of ${replicas.length} not ready` : `All ${replicas.length} ready`, unwell.length);
-  document.title = `${unwell.length ? "⚠ " : ""}${byId("app").textContent} · Weaver`;
-  const troubles = replicas.flatMap(({ node, error, components, unreachable, ejected }) =>
-    error ? [`${node} is down: ${error}`] : [
-      ...components.filter((c) => c.error).map((c) => `${shortName(c.name)} on ${node} is unhealthy: ${c.error}`),
-      ...ejected.map((out) => `${node} has ejected ${shortName(out.component)} on ${out.node}: ${out.reason}`),
-      ...unreachable.filter((peer) => !replicas.some((other) => other.node === peer.node && other.error))
-        .map((peer) => `${node} cannot reach ${peer.node}: ${peer.reason}`),
-    ]);
-  byId("troubles").replaceChildren(...troubles.map((trouble) => html("li", {}, trouble)));
+  const unwell = replicas.filter((replica) => replica.state !== "ready").length;
+  if (unwell) summarise(`${unwell} of ${replicas.length} not ready`, "⚠ ");
+  else summarise(`All ${replicas.length} ready`, "");
+  const item = (text) => html("li", {}, text);
+  update(byId("troubles"), replicas.flatMap((replica) => troublesOf(replica, replicas)).map(item));
+  update(byId("leases"), replicas.filter((replica) => !replica.error).flatMap(({ node, address, components }) =>
+    components.filter((c) => c.lease?.term).map((c) => item(`${node} at ${address} holds the lease of ${shortName(c.name)}`))));
 }
 
-function showMethods(methods) {
-  byId("methods").replaceChildren(...methods.map((method) =>
-    html("tr", { class: method.errors ? "error" : method.rate ? "" : "faint" },
-      ...[method.name, rate(method.rate), rate(method.errors), ...method.micros.map(duration)].map((text) => html("td", {}, text)))));
-}
-
-function showCosts(costs) {
-  byId("costs").replaceChildren(...costs.map(({ caller, node, component, calls, bytes, added_micros, percent }) =>
-    html("tr", {},
-      ...[`${caller} on ${node} → ${component}`, rate(calls), rate(bytes / 1e3), duration(added_micros || null), percent ? `${rate(percent)}%` : "–"]
-        .map((text) => html("td", {}, text)))));
-}
-
-function showLogs() {
-  const wanted = byId("text").value.toLowerCase();
-  const text = (entry) => [entry.msg, ...Object.entries(entry.attrs ?? {}).map((pair) => pair.join("="))].join(" ");
-  const shown = logs.filter((entry) =>
-    LEVELS.indexOf(entry.level) >= byId("level").value && (byId("system").checked || !entry.system) &&
-    [entry.node, entry.component, entry.trace_id, text(entry)].join(" ").toLowerCase().includes(wanted));
-  byId("logs").replaceChildren(...shown.slice(-200).reverse().map((entry) =>
-    html("tr", { class: entry.level },
-      ...[new Date(entry.time).toLocaleTimeString(), entry.level, entry.node, entry.component, text(entry)].map((cell) => html("td", {}, cell)))));
-}
-
-async function refresh() {
-  const state = await fetch("state.json").then((response) => response.json()).catch(() => null);
-  setTimeout(refresh, 1000);
-  if (!state) return summarise("`weaver dashboard` has stopped", true);
+async function refresh(isAsked) {
+  const query = byId("route").value;
+  const state = await get("state.json", { query }, ANSWER_MILLIS);
+  if (state) looked = performance.now() - state.age;
+  const isStale = !state || state.age > LOOK_MILLIS;
+  document.body.classList.toggle("stale", isStale);
+  if (isStale) {
+    const cause = state ? "the nodes are slow to answer" : "`weaver dashboard` does not answer";
+    return summarise(`Stale for ${Math.round((performance.now() - looked) / 1000)} s: ${cause}`, "Stale · ");
+  }
   showHealth(state.replicas);
   draw(byId("drawing"), state);
-  showMethods(state.methods);
-  showCosts(state.costs);
-  showTraces(state.traces);
-  logs = state.logs;
-  showLogs();
+  if (!isPaused()) showTables(state);
+  if ((isAsked || !isPaused()) && query === byId("route").value) showTraces(state.traces, isAsked);
 }
 
-byId("filter").addEventListener("input", showLogs);
-byId("filter").addEventListener("submit", (event) => event.preventDefault());
-await refresh();
+async function repeat(work) {
+  for (;;) {
+    await work(false).catch(reportError);
+    await new Promise((resolve) => setTimeout(resolve, 1000));
+  }
+}
+
+byId("route").addEventListener("input", () => refresh(true));
+repeat(refresh);
+repeat(refreshLogs);

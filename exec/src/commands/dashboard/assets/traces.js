@@ -1,9 +1,14 @@
 // The list of recent traces, and a waterfall of one.
 
-import { byId, duration, html } from "./dom.js";
+import { byId, duration, html, patch, update } from "./dom.js";
+import { search } from "./logs.js";
 
 // The trace that the user has picked. Until then, the newest whole one is shown.
-let picked = null;
+let picked = null, shown = null, trees = [];
+
+// A span is recorded when it ends. So of a request that hangs there are only the calls that it has finished.
+// The parent of a request may lie in another system.
+const isRoot = ({ parent_id, kind, name }) => !parent_id || (kind === "server" && /^[A-Z]+( |$)/.test(name));
 
 // Each span with its depth, parents before their children.
 function tree(spans) {
@@ -13,7 +18,8 @@ function tree(spans) {
     { ...span, depth },
     ...sorted.filter((child) => child.parent_id === span.span_id).flatMap((child) => below(child, depth + 1)),
   ];
-  return sorted.filter((span) => !ids.has(span.parent_id)).flatMap((root) => below(root, 0));
+  const tops = sorted.filter((span) => !ids.has(span.parent_id));
+  return tops.toSorted((a, b) => isRoot(b) - isRoot(a)).flatMap((top) => below(top, 0));
 }
 
 // Chrome's trace events, which Perfetto opens. Spans may overlap, so each has a track of its own.
@@ -51,17 +57,39 @@ function waterfall(spans) {
   ]);
 }
 
-export function showTraces(traces) {
-  const trees = traces.map(tree).filter((spans) => spans.length).reverse();
-  picked &&= trees.find((spans) => spans[0].trace_id === picked[0].trace_id) ?? picked;
-  const shown = picked ?? trees[1] ?? trees[0];
-  byId("traces").replaceChildren(...trees.map((spans) =>
-    html("button", { "aria-pressed": spans === shown, onclick: () => { picked = spans; showTraces(traces); } },
-      html("span", { class: "faint" }, new Date(spans[0].start_micros / 1e3).toLocaleTimeString()),
-      html("span", { class: spans.some((span) => span.failed) ? "error" : "" }, spans[0].name),
-      html("span", { class: "faint" }, spans.length === 1 ? "1 span" : `${spans.length} spans`),
-      html("span", {}, duration(spans[0].duration_micros)))));
-  byId("waterfall").replaceChildren(...(shown ? waterfall(shown) : ["None yet. Traces begin in HttpLayer, in a schedule, and in calls from `run`."]));
-  byId("download").hidden = !shown;
+function button(spans) {
+  const [first] = spans, isWhole = isRoot(first);
+  const kind = spans.some((span) => span.failed) ? "error" : isWhole ? "" : "warn";
+  return html("button", { "data-key": first.trace_id, "aria-pressed": first.trace_id === shown?.[0].trace_id },
+    html("span", { class: "faint" }, new Date(first.start_micros / 1e3).toLocaleTimeString()),
+    html("span", { class: kind }, isWhole ? first.name : `Part of a trace, with ${first.name}`),
+    html("span", { class: "faint" }, spans.length === 1 ? "1 span" : `${spans.length} spans`),
+    html("span", { class: isWhole ? "" : "warn" }, isWhole ? duration(first.duration_micros) : "unfinished"));
+}
+
+function showList(show) {
+  shown = picked ?? trees.find(([first]) => isRoot(first)) ?? trees[0];
+  const none = byId("route").value ? "No recent trace fits." : "None yet. Traces begin in HttpLayer, in a schedule, and in calls from `run`.";
+  show(byId("traces"), trees.length ? trees.map(button) : [html("p", { class: "faint" }, none)]);
+  show(byId("waterfall"), shown ? waterfall(shown) : []);
+  show(byId("trace-id"), [new Text(shown?.[0].trace_id ?? "")]);
+  byId("trace").hidden = !shown;
   if (shown) byId("download").href = perfetto(shown);
 }
+
+export function showTraces(traces, isAsked) {
+  // A row must not move away from under the mouse.
+  if (!isAsked && matchMedia("(hover: hover)").matches && byId("traces").matches(":hover")) return;
+  trees = traces.map(tree).filter((spans) => spans.length);
+  picked &&= trees.find(([first]) => first.trace_id === picked[0].trace_id) ?? picked;
+  showList(isAsked ? patch : update);
+}
+
+byId("traces").addEventListener("click", ({ target }) => {
+  const id = target.closest("button")?.dataset.key;
+  picked = trees.find(([first]) => first.trace_id === id) ?? picked;
+  showList(patch);
+});
+// Whoever reaches for the trace that is shown means that one.
+["focusin", "pointerdown"].forEach((event) => byId("trace").addEventListener(event, () => (picked = shown)));
+byId("entries").addEventListener("click", () => search(`trace_id == "${shown[0].trace_id}"`));

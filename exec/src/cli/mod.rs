@@ -1,9 +1,12 @@
 //! The command line.
 
+mod files;
+mod help;
+
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Args, CommandFactory, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
 
 use crate::base::runtime::block_on;
 use crate::commands::deployer::{self, Deployer};
@@ -14,20 +17,9 @@ use crate::commands::{
 };
 use crate::fleet::{Access, Fleet};
 
-const EXAMPLES: &str = "\
-Examples:
-  weaver new shop                              make an app
-  weaver check weaver.toml topology.toml       report every mistake
-  weaver up weaver.toml topology.toml          run all nodes here
-  weaver exec weaver.toml topology.toml front  run one node
-  weaver deploy weaver.toml topology.toml      roll out to the hosts
-  weaver status topology.toml                  see how they are
-
-Exit codes: 0 success, 1 failure at run time, 2 usage, 78 bad configuration.";
-
 /// Checks, runs and inspects apps that are written with weavelet
 #[derive(Parser)]
-#[command(name = "weaver", version, after_help = EXAMPLES)]
+#[command(name = "weaver", version)]
 pub(crate) enum Cli {
     Exec(exec::Args),
     Check(check::Args),
@@ -96,7 +88,7 @@ pub(crate) enum Cli {
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
-    #[command(subcommand)]
+    #[command(subcommand, hide = true)]
     Rollout(rollout::Command),
 }
 
@@ -118,6 +110,14 @@ impl<Options: Args> At<Options> {
 }
 
 impl Cli {
+    /// Exits after a mistake, or a request for help.
+    pub(crate) fn from_arguments() -> Self {
+        let command = help::grouped(Self::command());
+        let words = files::fill_in(&command, std::env::args_os().collect());
+        Self::from_arg_matches(&command.get_matches_from(words))
+            .unwrap_or_else(|error| error.exit())
+    }
+
     pub(crate) fn run(self) -> Result<()> {
         match self {
             Self::Exec(args) => exec::run(args),
