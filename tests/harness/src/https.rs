@@ -19,6 +19,11 @@ pub const NAME: &str = "web.test";
 /// A connection whose handshake has ended.
 pub type Secure = StreamOwned<ClientConnection, TcpStream>;
 
+/// A key of the kind that nodes make for ACME.
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
+
 /// Makes certificates, and connections to those who show one.
 #[derive(Clone)]
 pub struct Authority(Arc<CertifiedIssuer<'static, KeyPair>>);
@@ -28,7 +33,7 @@ impl Default for Authority {
         let mut own = CertificateParams::default();
         own.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         own.distinguished_name.push(rcgen::DnType::CommonName, "authority");
-        Self(Arc::new(CertifiedIssuer::self_signed(own, KeyPair::generate().unwrap()).unwrap()))
+        Self(Arc::new(CertifiedIssuer::self_signed(own, new_key()).unwrap()))
     }
 }
 
@@ -40,7 +45,7 @@ impl Authority {
                 [NAME, "*.wild.test", "127.0.0.1", "10.77.0.1"].map(str::to_owned),
             )
             .unwrap(),
-            KeyPair::generate().unwrap(),
+            new_key(),
         );
         let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs();
         let end = Duration::from_secs(now.saturating_add_signed(days * 86_400 + 3600));
@@ -92,9 +97,11 @@ impl Browser {
         let mut roots = RootCertStore::empty();
         roots.add(self.root.clone()).unwrap();
         #[allow(deprecated, reason = "only some versions of rustls deprecate ring")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let mut provider = rustls::crypto::ring::default_provider();
+        // Browsers prefer it.
+        provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
+        let builder = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions();
         let mut config = builder.unwrap().with_root_certificates(roots).with_no_client_auth();
         config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();
         let name = self.name.clone().try_into().unwrap();

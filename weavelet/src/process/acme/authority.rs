@@ -265,8 +265,13 @@ fn identifier(record: &Record) -> Option<CertificateIdentifier<'static>> {
     Some(CertificateIdentifier::try_from(chain.first()?).ok()?.into_owned())
 }
 
+/// Not rcgen's default curve, P-384, with which a handshake costs several times as much.
+fn new_key() -> Result<KeyPair, rcgen::Error> {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)
+}
+
 fn answer_in_tls(name: &str, digest: &[u8]) -> Result<Pair, rcgen::Error> {
-    let key = KeyPair::generate()?;
+    let key = new_key()?;
     let mut params = CertificateParams::new([name.to_owned()])?;
     params.custom_extensions.push(CustomExtension::new_acme_identifier(digest));
     Ok(Pair { chain: params.self_signed(&key)?.pem(), key: key.serialize_pem() })
@@ -274,7 +279,7 @@ fn answer_in_tls(name: &str, digest: &[u8]) -> Result<Pair, rcgen::Error> {
 
 /// A request for a certificate in DER, and its new key in PEM.
 pub(super) fn request(names: &[String]) -> Result<(Vec<u8>, String), rcgen::Error> {
-    let key = KeyPair::generate()?;
+    let key = new_key()?;
     let mut params = CertificateParams::new(names)?;
     params.distinguished_name = DistinguishedName::new();
     Ok((params.serialize_request(&key)?.der().to_vec(), key.serialize_pem()))
