@@ -13,7 +13,7 @@ const TOPOLOGY: &str = "topology.toml";
 const EXPLICIT: [&str; 3] = ["exec", "remove", "rollout"];
 
 pub(super) fn fill_in(weaver: &Command, words: Vec<OsString>) -> Vec<OsString> {
-    fill_in_among(weaver, words, |path| path.is_file())
+    fill_in_among(weaver, words, |path| path.exists() && !path.is_dir())
 }
 
 fn fill_in_among(
