@@ -2,6 +2,8 @@
 
 use std::io;
 use std::process::Stdio;
+use std::sync::mpsc;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use weaver_topology::{SshHost, suggest};
@@ -13,6 +15,8 @@ use crate::app::pki;
 use crate::base::error::{Exit, mistake};
 use crate::base::shell::quote;
 use crate::ssh;
+
+const SAME_KEYSTROKE: Duration = Duration::from_millis(250);
 
 pub(crate) fn run(agents: &Agents, host: &SshHost, name: String, args: Vec<String>) -> Result<()> {
     let logins = agents.topology.logins();
@@ -36,10 +40,12 @@ pub(crate) fn run(agents: &Agents, host: &SshHost, name: String, args: Vec<Strin
     );
     let host = login.clone();
     let farewell = going_on.clone();
+    let (interrupt, interrupted) = mpsc::channel();
     std::thread::spawn(move || {
         for signal in signals {
-            // A terminal that is closed is one more way to lose the connection.
-            if signal == rustix::process::Signal::HUP.as_raw() {
+            let _ = interrupt.send(());
+            // A terminal that is closed, or a job that is ended, is one more way to lose the connection.
+            if signal != rustix::process::Signal::INT.as_raw() {
                 note!("{farewell}");
                 std::process::exit(1);
             }
@@ -47,7 +53,11 @@ pub(crate) fn run(agents: &Agents, host: &SshHost, name: String, args: Vec<Strin
             let _ = ssh::command(&host, &stop).stdin(Stdio::null()).stdout(Stdio::null()).status();
         }
     });
-    std::thread::spawn(move || io::copy(&mut io::stdin(), &mut input).and_then(|_| input.finish()));
+    std::thread::spawn(move || {
+        io::copy(&mut io::stdin(), &mut input)?;
+        // Ctrl-C also ends a program that writes the input, which the task must not then take for whole.
+        if interrupted.recv_timeout(SAME_KEYSTROKE).is_ok() { Ok(()) } else { input.finish() }
+    });
     // The task goes on even if nothing reads its output any more.
     if io::copy(&mut output, &mut io::stdout()).is_err() {
         io::copy(&mut output, &mut io::sink())?;

@@ -154,6 +154,15 @@ fn a_task_runs_on_a_host_from_the_live_release_and_outlasts_its_connection() {
     assert_has(&task.wait().stdout, &["echo interrupted"]);
 
     let task = echo(&site);
+    task.wait_for("echoed").signal(Signal::HUP);
+    let said = task.wait().ends(1, &["the task goes on"]);
+    on("h2", &format!("rm {STATE}/hold"));
+    eventually("it has finished", || {
+        on("h2", said.split('`').nth(1).unwrap()).contains("echo finished")
+    });
+
+    on("h2", &format!("touch {STATE}/hold"));
+    let task = echo(&site);
     let ssh = format!("/proc/{0}/task/{0}/children", task.wait_for("echoed").pid());
     Output::of(Command::new("sh").args(["-c", &format!("kill -9 $(cat {ssh})")])).ok();
     let said = task.wait().ends(1, &["the task goes on"]);

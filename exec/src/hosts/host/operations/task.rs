@@ -142,15 +142,14 @@ impl Host {
     }
 }
 
-/// If the connection is lost in the middle of the input, the task must not take what it has read for all of it.
+/// If the connection is lost before the end of the input, the task must not take what it has read for all of it.
 /// So its input then stays open, and it is interrupted if it has not ended in a day.
 fn feed(mut input: impl Read, mut stdin: File, unit: String) {
     let mut buffer = vec![0; 1 << 16];
-    let mut has_begun = false;
     loop {
         match input.read(&mut buffer) {
-            Ok(len @ 1..) if stdin.write_all(&buffer[..len]).is_ok() => has_begun = true,
-            Err(_) if has_begun => break,
+            Ok(len @ 1..) if stdin.write_all(&buffer[..len]).is_ok() => {}
+            Err(_) => break,
             _ => return,
         }
     }
