@@ -124,5 +124,9 @@ fn a_node_moves_with_every_order_and_a_restore_replaces_nothing_unasked_or_in_va
 
     follow(&site, &format!("weaver restore {FILES} early.tar --yes")).ok();
     eventually("only the first order is there", || has(&first, 1) && !has(&second, 2));
+    follow(&site, "weaver restore early.tar --only h1").ends(78, &["no state of h1"]);
+    // What the first of two restores has replaced is still there.
+    follow(&site, "weaver restore early.tar --only h3 --yes").ends(0, &["until you delete it"]);
+    assert_eq!(on("h2", "ls /var/lib/private/weaver/.shop.replaced-*/orders.db | wc -l"), "2");
     assert_sells("EUR 32.95");
 }

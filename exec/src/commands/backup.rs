@@ -22,6 +22,9 @@ pub(crate) struct Backup {
     /// First stop the nodes that have state, and leave them stopped, for a move
     #[arg(long)]
     stop: bool,
+    /// Copy only this host's state, as when another is down; may be repeated
+    #[arg(long, value_name = "HOST")]
+    only: Vec<String>,
 }
 
 /// Put a backup's state where the topology now has its components
@@ -34,19 +37,22 @@ pub(crate) struct Restore {
     hosts: Hosts,
     /// The backup
     file: PathBuf,
+    /// Restore only the state that was taken from this host; may be repeated
+    #[arg(long, value_name = "HOST")]
+    only: Vec<String>,
     /// Replace the state that the hosts have, and do not ask
     #[arg(long)]
     yes: bool,
 }
 
-pub(crate) fn backup(Backup { hosts, out, stop }: Backup) -> Result<()> {
+pub(crate) fn backup(Backup { hosts, out, stop, only }: Backup) -> Result<()> {
     ensure!(
         out.as_os_str() != "-" || !std::io::stdout().is_terminal(),
         "a backup is not for a terminal"
     );
-    backup::take(&hosts.agents("backup")?, &hosts.survey()?, &out, stop)
+    backup::take(&hosts.agents("backup")?, &hosts.survey()?, &out, &only, stop)
 }
 
-pub(crate) fn restore(Restore { hosts, file, yes }: Restore) -> Result<()> {
-    backup::restore(&hosts.agents("restore")?, &file, yes)
+pub(crate) fn restore(Restore { hosts, file, only, yes }: Restore) -> Result<()> {
+    backup::restore(&hosts.agents("restore")?, &file, &only, yes)
 }

@@ -11,12 +11,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use weavelet_wire::transport::lifetime;
-use weaver_topology::{NodeName, Topology, printable, short_name};
+use weaver_topology::{NodeName, Topology, printable, short_name, suggest};
 
 use super::agent::{Agent, Agents, Exchange};
 use super::controller::Listing;
 use super::operation::Operation;
 use super::order::committed;
+use crate::base::error::mistake;
 use crate::base::output;
 use crate::gate::{Loss, Losses};
 use archive::{Contents, Placement, Reader, Writer};
@@ -37,7 +38,18 @@ impl Keeper<'_> {
     }
 }
 
-fn keepers<'a>(agents: &'a Agents, listing: &Listing) -> Result<Vec<Keeper<'a>>> {
+/// Fails unless all of `only` are among `hosts`. Then says whether a host is wanted.
+fn choice<'a>(only: &'a [String], hosts: &[&String]) -> Result<impl Fn(&String) -> bool + use<'a>> {
+    if let Some(name) = only.iter().find(|name| !hosts.contains(name)) {
+        return Err(mistake(
+            format!("there is no state of {}", printable(name)),
+            suggest(name, hosts),
+        ));
+    }
+    Ok(|host: &String| only.is_empty() || only.contains(host))
+}
+
+fn keepers<'a>(agents: &'a Agents, listing: &Listing, only: &[String]) -> Result<Vec<Keeper<'a>>> {
     let Some(history) = committed(listing.values().flatten()) else {
         let causes = listing
             .iter()
@@ -56,7 +68,8 @@ fn keepers<'a>(agents: &'a Agents, listing: &Listing) -> Result<Vec<Keeper<'a>>>
         Vec::from_iter(all.filter(|name| !stateless.contains(name)).cloned())
     };
     let mut keepers = Vec::new();
-    for (host, all) in &target.hosts {
+    let is_wanted = choice(only, &Vec::from_iter(target.hosts.keys()))?;
+    for (host, all) in target.hosts.iter().filter(|(host, _)| is_wanted(host)) {
         let facts = listing.get(host).and_then(|facts| facts.as_ref().ok());
         let mut nodes =
             Vec::from_iter(all.iter().filter(|node| !stateful(node).is_empty()).cloned());
@@ -70,15 +83,30 @@ fn keepers<'a>(agents: &'a Agents, listing: &Listing) -> Result<Vec<Keeper<'a>>>
         }
         if !nodes.is_empty() {
             keepers.push(Keeper { agent: agents.named(host, target)?, nodes, components });
+        } else if facts.is_none() {
+            note!(
+                "warning: {host} cannot be asked, and is left out; none of its components asks for the state directory"
+            );
         }
     }
     Ok(keepers)
 }
 
 /// `out` is `-` for stdout. With `stops`, the nodes that may have state stay stopped.
-pub(crate) fn take(agents: &Agents, listing: &Listing, out: &Path, stops: bool) -> Result<()> {
-    let keepers = keepers(agents, listing)?;
+pub(crate) fn take(
+    agents: &Agents,
+    listing: &Listing,
+    out: &Path,
+    only: &[String],
+    stops: bool,
+) -> Result<()> {
+    let keepers = keepers(agents, listing, only)?;
     let stopped = if stops { &keepers[..] } else { &[] };
+    if !stopped.is_empty() {
+        note!(
+            "stopping the nodes with state; if this run is interrupted, `weaver restart` starts them"
+        );
+    }
     let write_to = |to: &mut dyn Write| {
         stopped.iter().try_for_each(|keeper| {
             keeper.agent.ask(Operation::Stop(keeper.nodes.clone())).map(drop)
@@ -151,7 +179,12 @@ fn placement(topology: &Topology) -> Placement {
     placement
 }
 
-pub(crate) fn restore(agents: &Agents, path: &Path, accepts_losses: bool) -> Result<()> {
+pub(crate) fn restore(
+    agents: &Agents,
+    path: &Path,
+    only: &[String],
+    accepts_losses: bool,
+) -> Result<()> {
     let mut backup =
         Reader::open(path).with_context(|| format!("cannot restore {}", path.display()))?;
     let Contents { app, environment, taken, hosts, .. } = &backup.contents;
@@ -163,9 +196,19 @@ pub(crate) fn restore(agents: &Agents, path: &Path, accepts_losses: bool) -> Res
         lifetime::show(*taken)
     );
     let now = placement(&agents.topology);
-    let sources = moves::sources(hosts, &now);
-    for host in hosts.keys().filter(|host| sources.values().all(|sources| !sources.contains(*host)))
-    {
+    let is_wanted = choice(only, &Vec::from_iter(hosts.keys()))?;
+    let mut sources = moves::sources(hosts, &now);
+    sources.retain(|_, sources| sources.iter().any(&is_wanted));
+    for (target, sources) in &mut sources {
+        for host in sources.extract_if(.., |host| !is_wanted(host)) {
+            note!(
+                "warning: the components on {target} whose state was on {} get none",
+                printable(&host)
+            );
+        }
+    }
+    let is_homeless = |host: &String| sources.values().all(|sources| !sources.contains(host));
+    for host in hosts.keys().filter(|host| is_wanted(host) && is_homeless(host)) {
         note!(
             "warning: the state of {} stays out, since the topology has no new place for its components",
             printable(host)
@@ -189,7 +232,7 @@ pub(crate) fn restore(agents: &Agents, path: &Path, accepts_losses: bool) -> Res
     } else if !losses.0.is_empty() {
         let typed =
             crate::base::runtime::block_on(async { Ok(output::ask(&losses.question()).await) })?;
-        losses.require_consent(&typed, "pass --yes")?;
+        losses.require_consent(&typed, "pass --yes, or choose hosts with --only")?;
     }
 
     let staged = targets.iter().try_for_each(|(agent, _, sources)| {
@@ -207,11 +250,16 @@ pub(crate) fn restore(agents: &Agents, path: &Path, accepts_losses: bool) -> Res
     }
     for (agent, host, sources) in &targets {
         let components = Vec::from_iter(now[*host].iter().cloned());
-        agent.ask(Operation::SwapState { components }).context("the restore has stopped there")?;
+        let swapped = agent.ask(Operation::SwapState { components });
+        let replaced: Option<String> =
+            serde_json::from_str(&swapped.context("the restore has stopped there")?)?;
         say!(
             "{host} has the state of {}",
             printable(&Vec::from_iter(sources.iter().cloned()).join(" and "))
         );
+        if let Some(path) = replaced {
+            say!("what {host} had is in {}, until you delete it", printable(&path));
+        }
     }
     Ok(())
 }

@@ -60,12 +60,12 @@ impl Host {
             Operation::ListState => crate::base::output::json(&host.list_state()),
             Operation::StageState => host.stage_state(&run, input),
             Operation::SwapState { components } => host.while_locked(&run, || {
-                host.swap_state(&run, &components)?;
+                let replaced = host.swap_state(&run, &components)?;
                 // The state must not fall to the next deployment that comes by.
                 if host.home.owner()?.is_none() && host.home.history()?.is_none() {
                     host.home.claim(&identity.owner, false)?;
                 }
-                Ok(())
+                crate::base::output::json(&replaced)
             }),
             Operation::DiscardState => host.discard_staged(),
             Operation::Task(task) => host.run_once(&run, task, input),

@@ -1,12 +1,12 @@
 //! Puts a state from a backup in the place of this host's.
 
 use std::fs::DirBuilder;
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use weaver_topology::{HTTPS_DIR, is_weavers};
 
 use super::super::{Host, home, systemd};
@@ -61,7 +61,14 @@ impl Host {
             let mut archive = tar::Archive::new(&mut input);
             // The states of two hosts may come together here, and neither must replace the other's files.
             archive.set_overwrite(false);
-            archive.unpack(&dir).context("cannot unpack the state")?;
+            archive.unpack(&dir).map_err(|error| {
+                let hint = if error.kind() == ErrorKind::AlreadyExists {
+                    "; two hosts had a file of that name. If one was left behind by a move, choose with --only"
+                } else {
+                    ""
+                };
+                anyhow!("cannot unpack the state: {:#}{hint}", anyhow!(error))
+            })?;
             std::io::copy(&mut input, &mut std::io::sink())
                 .context("the state has not arrived whole")?;
             let synced = Command::new("sync").arg("-f").arg(&dir).status();
@@ -73,7 +80,9 @@ impl Host {
 
     /// The new files are root's. systemd gives a whole state directory to the app's user when a node starts,
     /// if the directory itself is another's.
-    pub(super) fn swap_state(&self, run: &Run, components: &[String]) -> Result<()> {
+    ///
+    /// Gives the place of the old state, if there was any. It may be the only copy, so no later run removes it.
+    pub(super) fn swap_state(&self, run: &Run, components: &[String]) -> Result<Option<PathBuf>> {
         let new = self.staged(run)?;
         ensure!(new.is_dir(), "another restore has removed the state that this one had brought");
         ensure!(
@@ -81,7 +90,7 @@ impl Host {
             "rendered units use the state here; deploy with --adopt first"
         );
         let state = self.real_state_dir()?;
-        let replaced = self.beside_state("replaced")?;
+        let replaced = self.beside_state(&format!("replaced-{}", run.id))?;
         let current = self.home.history()?.map(|history| history.current);
         let services = systemd::services(&self.names)?;
         let (held, running): (Vec<Service>, Vec<Service>) =
@@ -103,10 +112,10 @@ impl Host {
         };
         let units = self.units(&services);
         self.finish_rounds(&services)?;
-        home::remove(&replaced)?;
         systemd::systemctl(&["stop"], &units)?;
 
         let had_state = state.exists();
+        let is_worth_keeping = !self.list_state().is_empty();
         let swapped = (|| {
             if had_state {
                 std::fs::rename(&state, &replaced)
@@ -128,7 +137,11 @@ impl Host {
             start(&running)?;
         }
         self.discard_staged()?;
-        swapped.context("the old state is back in its place")
+        swapped.context("the old state is back in its place")?;
+        if !is_worth_keeping {
+            home::remove(&replaced)?;
+        }
+        Ok(is_worth_keeping.then_some(replaced))
     }
 
     /// Makes the link that systemd would, on a host where no node has run yet.
