@@ -97,6 +97,7 @@ fn a_singleton_with_failover_passes_from_pod_to_pod_and_from_release_to_release(
         tls.dir = 'pki'
         nodes.front = { address = ':9000', components = ['Main', 'Middle', 'Back', 'Porter'], listeners = { web = ':80', gate = ':81' } }
         nodes.back = { address = ':9002', components = ['Keeper'], kube.replicas = 2 }";
+    let began = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
     let app = App::new("failover", "args = ['failover']", TOPOLOGY);
     app.deploy("").ok();
     let gate = app.kubectl("get service probe-gate -o jsonpath={.spec.clusterIP}") + ":81";
@@ -105,7 +106,8 @@ fn a_singleton_with_failover_passes_from_pod_to_pod_and_from_release_to_release(
             || http::get(&gate, "/").ok().filter(|answer| answer.status == 200)?.json()[1].as_u64();
         wait_for("a later holder answers", || term().filter(|term| *term > earlier))
     };
-    let first = term_after(0);
+    // No earlier cluster can have given out a term as high.
+    let first = term_after(began);
     let load =
         Load::of(Clients { pause: Duration::from_millis(100), ..Clients::default() }, &gate, "/");
     let holder = app.kubectl("get leases -o jsonpath={.items[0].spec.holderIdentity}");

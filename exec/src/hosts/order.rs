@@ -110,6 +110,11 @@ pub(crate) enum Action {
 /// The records of schedules, by their keys.
 pub(crate) type Schedules = BTreeMap<String, Record>;
 
+/// The short name of the singleton that has the schedule with this key.
+pub(crate) fn owner_of(key: &str) -> &str {
+    weaver_topology::short_name(key.rsplit_once('.').map_or("", |(component, _)| component))
+}
+
 /// What a host is going to run.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Wanted {

@@ -93,12 +93,12 @@ impl Placement {
     }
 
     /// The hosts on which a component runs.
-    pub(crate) fn hosts_of<'a>(
-        &'a self,
-        component: &'a String,
-    ) -> impl Iterator<Item = &'a String> {
-        let has_it =
-            |node| self.components.get(node).is_some_and(|names| names.contains(component));
+    pub(crate) fn hosts_of<'a>(&'a self, component: &'a str) -> impl Iterator<Item = &'a String> {
+        let has_it = move |node| {
+            self.components
+                .get(node)
+                .is_some_and(|names| names.iter().any(|name| name == component))
+        };
         self.hosts.iter().filter(move |(_, nodes)| nodes.iter().any(has_it)).map(|(host, _)| host)
     }
 }

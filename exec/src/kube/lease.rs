@@ -127,6 +127,7 @@ fn stored(lease: &Value) -> Result<Stored> {
     Ok(Stored {
         version: text(&lease["metadata"]["resourceVersion"]).to_owned(),
         entry,
-        millis: None,
+        // A Lease may be younger than what its terms have fenced, so they go by the clock here too.
+        millis: Some(std::time::UNIX_EPOCH.elapsed()?.as_millis() as u64),
     })
 }

@@ -111,6 +111,10 @@ impl Object {
         list(&self.container()["args"]).iter().map(text)
     }
 
+    pub(crate) fn has_singleton(&self) -> bool {
+        self.arguments().any(|argument| argument == "--leases")
+    }
+
     /// The node that its pods run.
     pub(crate) fn node(&self) -> Option<weaver_topology::NodeName> {
         let mut arguments = self.arguments();

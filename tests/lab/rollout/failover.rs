@@ -145,6 +145,31 @@ fn no_note_job_or_due_time_is_lost_with_any_one_host() {
 }
 
 #[test]
+fn a_singleton_that_gives_up_its_lease_repeats_no_due_time() {
+    let site = site(&["weaver", "notes"]);
+    let database = Postgres::start("10.77.0.1");
+    site.write(".env", &format!("DATABASE_URL={}\n", database.url()));
+    let config =
+        "name = 'notes'\nrollout = '1s'\nenv_file = '.env'\n[Cleaner]\nnightly = '*/2 * * * * *'";
+    site.config("weaver.toml", "./notes".as_ref(), config);
+    let three = std::fs::read_to_string(root().join("examples/notes/any-host.toml")).unwrap();
+    site.write("topology.toml", &three);
+    weaver(&site, "deploy").ok();
+    let holder = holder(&site);
+    let rounds = || database.query("SELECT due FROM cleanings ORDER BY due");
+    eventually("a round has run", || !rounds().is_empty());
+
+    let other = HOSTS.into_iter().find(|host| *host != holder).unwrap();
+    let one = three.split_once("[leases]").unwrap().0;
+    site.write("topology.toml", &one.replace("\"h1\", \"h2\", \"h3\"", &format!("'{other}'")));
+    weaver(&site, "deploy --yes")
+        .ends(0, &["let any round of", "fetch the records of the schedules"]);
+    let before = rounds();
+    eventually("another round has run", || rounds() != before);
+    assert!(rounds().lines().is_sorted_by(|a, b| a < b), "{}", rounds());
+}
+
+#[test]
 fn a_release_that_is_turned_away_has_taken_no_job_and_one_that_cannot_have_its_lease_is_turned_away()
  {
     let site = site(&["weaver", "notes"]);

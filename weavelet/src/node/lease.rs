@@ -67,8 +67,9 @@ impl Node {
     /// Nodes call only their own release. So in a rollout, the one that cannot have the lease takes calls without it.
     fn is_excused(&self, tenure: &Tenure) -> bool {
         let is_rolling_out = self.release.read(Release::is_rolling_out);
+        let is_settled = self.release.read(|release| release.is_settled(&self.graph.plan));
         tenure.candidate.read(|candidate| match candidate.holder() {
-            Some(holder) => !candidate.is_of_own_release(holder),
+            Some(holder) => !is_settled && !candidate.is_of_own_release(holder),
             None => is_rolling_out && !candidate.is_willing,
         })
     }

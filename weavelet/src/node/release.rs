@@ -88,6 +88,11 @@ impl Release {
         self.directive().is_some_and(|directive| directive.is_rolling_out)
     }
 
+    /// Whether its host has committed to it, and knows of no rollout. It may have missed one.
+    pub(super) fn is_settled(&self, plan: &Plan) -> bool {
+        !self.is_rolling_out() && self.committed().is_some_and(|own| own.id == plan.id)
+    }
+
     /// Whether this is the release that the hosts have committed to, as far as this node can find out.
     fn is_committed(&self, plan: &Plan) -> bool {
         self.standing(plan).map_or_else(

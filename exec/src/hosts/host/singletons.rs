@@ -7,11 +7,10 @@ use std::path::Path;
 use anyhow::Result;
 use rustix::fs::OFlags;
 use weavelet_wire::operator::rollout::schedule::{self, Record};
-use weaver_topology::short_name;
 
 use super::{Host, Wait, home};
 use crate::base::file::{Mode, write_file};
-use crate::hosts::order::Schedules;
+use crate::hosts::order::{Schedules, owner_of};
 
 const LONGEST_RECORD: u64 = 4096;
 
@@ -28,8 +27,7 @@ impl Host {
     /// A round that outlasts the step is cut short with its node.
     pub(super) fn await_rounds(&self, wait: &Wait) -> Result<bool> {
         let dir = self.state_dir();
-        let keys = schedule::keys(&dir);
-        if keys.is_empty() {
+        if !dir.exists() {
             return Ok(true);
         }
         // A full disk must not stop a rollback, which then only waits for a gap between two rounds.
@@ -38,7 +36,7 @@ impl Host {
             let lock = open_as_root(&schedule::lock_file(&dir, key));
             lock.is_some_and(|lock| matches!(lock.try_lock(), Err(TryLockError::WouldBlock)))
         };
-        Ok(wait.poll(|| Ok(!keys.iter().any(is_under_way)))? || wait.is_last)
+        Ok(wait.poll(|| Ok(!schedule::keys(&dir).iter().any(is_under_way)))? || wait.is_last)
     }
 
     /// Renews a pause that this run has begun.
@@ -67,8 +65,7 @@ impl Host {
         let arriving = self.home.arriving()?;
         let known = self.schedules();
         let is_wanted = |(key, record): &(&String, &Record)| {
-            let component = short_name(key.rsplit_once('.').map_or("", |(component, _)| component));
-            arriving.iter().any(|name| name == component)
+            arriving.iter().any(|name| name == owner_of(key))
                 && known.get(*key).is_none_or(|known| known.age() < record.age())
         };
         // systemd makes the directory when a node starts, and none may have.

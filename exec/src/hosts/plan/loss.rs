@@ -70,7 +70,7 @@ fn runs(facts: &Facts, deployed: Option<&Deployed>) -> bool {
 }
 
 /// Whether `new` has the component, but not on `host`.
-fn moves(new: &Placement, component: &String, host: &str) -> bool {
+fn moves(new: &Placement, component: &str, host: &str) -> bool {
     new.hosts_of(component).next().is_some() && new.hosts_of(component).all(|other| other != host)
 }
 

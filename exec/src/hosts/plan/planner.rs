@@ -6,7 +6,7 @@ use weavelet_wire::operator::rollout::Figures;
 use weaver_topology::{NodeName, short_name};
 
 use super::{Failure, Request, Step};
-use crate::hosts::order::{Action, Facts, Schedules, TaskFacts};
+use crate::hosts::order::{Action, Facts, Schedules, TaskFacts, owner_of};
 use crate::hosts::state::{Deployed, History, Service};
 use crate::hosts::trial::Peers;
 use crate::hosts::trial::Trial;
@@ -349,17 +349,23 @@ impl<'a> Planner<'a> {
     }
 
     fn await_rounds(&mut self, is_affected: impl Fn(&str) -> bool) {
-        let affected = self.request.facts.iter().filter(|(host, _)| is_affected(host));
-        let keys = affected.flat_map(|(_, facts)| facts.schedules.keys());
-        let names = Vec::from_iter(keys.map(|key| short_name(key))).join(", ");
+        let all = &self.request.facts;
+        // With `failover`, a host may gain the lease, and its first record, after the survey.
+        let may_run = |host: &str, key: &str| {
+            let old = all[host].history.iter().map(|history| &history.current.target);
+            let mut hosts = old.flat_map(|target| target.hosts_of(owner_of(key)));
+            is_affected(host)
+                && (all[host].schedules.contains_key(key) || hosts.any(|other| other == host))
+        };
+        let mut keys = BTreeSet::from_iter(all.values().flat_map(|facts| facts.schedules.keys()));
+        keys.retain(|key| all.keys().any(|host| may_run(host, key)));
+        let names = Vec::from_iter(keys.iter().map(|key| short_name(key))).join(", ");
         self.add(
             format!("let any round of {names} finish, for up to an hour"),
             ROUND_MILLIS,
-            |host, facts| {
-                Vec::from_iter(
-                    (is_affected(host) && !facts.schedules.is_empty())
-                        .then_some(Action::AwaitRounds),
-                )
+            |host, _| {
+                let has_any = keys.iter().any(|key| may_run(host, key));
+                Vec::from_iter(has_any.then_some(Action::AwaitRounds))
             },
         );
     }
@@ -376,7 +382,13 @@ impl<'a> Planner<'a> {
             let has = |deployed: &Deployed, name| {
                 deployed.target.hosts_of(name).any(|other| other == host)
             };
-            let arriving = names.iter().filter(|name| has(next, name) && !has(old, name));
+            // On one host it may have no lease, while its holder and its last record are on another.
+            let gives_up_failover = |name| {
+                old.target.hosts_of(name).count() > 1 && next.target.hosts_of(name).count() == 1
+            };
+            let arriving = names
+                .iter()
+                .filter(|name| has(next, name) && (!has(old, name) || gives_up_failover(name)));
             let arriving = Vec::from_iter(arriving.map(|&name| name.clone()));
             if !arriving.is_empty() {
                 self.opening.push((host.clone(), Action::ExpectSingletons(arriving)));

@@ -43,10 +43,11 @@ impl<'a> Plan<'a> {
         trial.extend(new.jobs.iter().map(Step::RunTask));
         trial.push(Step::Tell(format!("starting {}", new.id)));
         trial.extend(has_guard.then_some(Step::PostGuard));
-        // In place, a StatefulSet stops its pod first. The others show a bad image at no cost.
+        // In place, a StatefulSet stops its pod first, and a singleton may be in a round. The others show a bad image at no cost.
         let sized = new.workloads.iter().map(|workload| survey.sized(workload));
-        let (late, early): (Vec<_>, Vec<_>) =
-            sized.partition(|(workload, _)| is_in_place && workload.kind() == "StatefulSet");
+        let (late, early): (Vec<_>, Vec<_>) = sized.partition(|(workload, _)| {
+            is_in_place && (workload.kind() == "StatefulSet" || workload.has_singleton())
+        });
         trial.push(Step::Start(early));
         trial.extend((replaces_pods && !late.is_empty()).then_some(Step::AwaitRounds));
         trial.push(Step::Start(late));

@@ -138,8 +138,7 @@ impl<'a> Trial<'a> {
             let [mut pods, old] = self.pods().await?;
             pods.retain(|pod| self.before.contains_key(pod.uid()));
             pods.extend(old);
-            // Every singleton without `failover` is in a StatefulSet.
-            pods.retain(|pod| pod.0["metadata"]["ownerReferences"][0]["kind"] == "StatefulSet");
+            pods.retain(Object::has_singleton);
             let is_known = |pod: &Object| self.replicas.contains_key(pod.uid());
             let mut are_all_known = pods.iter().all(is_known);
             let replicas = pods.iter().filter_map(|pod| self.replicas.get(pod.uid()));

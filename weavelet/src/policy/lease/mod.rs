@@ -23,6 +23,8 @@ pub(crate) const TERM: Duration = Duration::from_secs(7);
 const LAST_MOMENT: Duration = Duration::from_secs(9);
 /// The difference to that allows for clocks whose rates differ by a fifth.
 const TAKEOVER: Duration = Duration::from_secs(11);
+/// Once the store is back from an outage, the holder has this long to tell it which rounds have ended.
+const HEAD_START: Duration = Duration::from_secs(4);
 
 /// One replica's side of a lease.
 pub(crate) struct Candidate {
@@ -37,8 +39,10 @@ pub(crate) struct Candidate {
 
 struct Seen {
     stored: Stored,
-    /// When this version was first seen.
-    since: Instant,
+    /// When the store last answered.
+    heard: Instant,
+    /// When its holder may be replaced, if this version still stands.
+    lapses: Instant,
     /// False once a write has been sent that may have replaced it.
     is_latest: bool,
 }
@@ -135,7 +139,7 @@ impl Candidate {
     }
 
     fn change(&self, now: Instant) -> Option<Entry> {
-        let Seen { stored: Stored { entry, millis, .. }, since, .. } =
+        let Seen { stored: Stored { entry, millis, .. }, lapses, .. } =
             self.seen.as_ref().filter(|seen| seen.is_latest)?;
         let holder = Some(self.own.clone());
         if let Some(Term { number, renewed, records, confirmed }) = &self.term {
@@ -156,7 +160,7 @@ impl Candidate {
         }
         // By the clock, the number goes on growing if the entry is lost, or comes back from a backup.
         let term = (entry.term + 1).max(millis.unwrap_or(0));
-        (is_own || entry.holder.is_none() || now >= *since + TAKEOVER).then_some(Entry {
+        (is_own || entry.holder.is_none() || now >= *lapses).then_some(Entry {
             holder,
             term,
             records,
@@ -183,7 +187,11 @@ impl Candidate {
             _ => {}
         }
         let same = self.seen.take().filter(|seen| seen.stored.version == stored.version);
-        self.seen =
-            Some(Seen { stored, since: same.map_or(now, |seen| seen.since), is_latest: true });
+        let lapses = match same {
+            None => now + TAKEOVER,
+            Some(seen) if now > seen.heard + TERM - RENEWAL => seen.lapses.max(now + HEAD_START),
+            Some(seen) => seen.lapses,
+        };
+        self.seen = Some(Seen { stored, heard: now, lapses, is_latest: true });
     }
 }

@@ -269,6 +269,20 @@ fn two_never_run_at_once_no_round_runs_twice_and_another_takes_over_in_time() {
 }
 
 #[test]
+fn the_holder_goes_on_after_an_outage_of_the_store() {
+    for seed in 0..50 {
+        let mut model = Model::new(seed, None);
+        model.tick = FAULTY_TICKS;
+        model.run_for(5).unwrap();
+        let holder = model.holder().unwrap();
+        let back = model.tick + 15 * TICKS_A_SECOND + seed;
+        model.replicas.iter_mut().for_each(|replica| replica.cut_until = back);
+        model.run_for(25).unwrap();
+        assert_eq!(model.holder(), Some(holder), "with the seed {seed}");
+    }
+}
+
+#[test]
 fn the_model_finds_each_bug() {
     use Bug::*;
     for bug in [CountsFromReply, IgnoresVersion, RunsUnconfirmed, TrustsAfterPause, WildClocks] {
