@@ -73,7 +73,7 @@ fn orders_that_were_taken_under_load_are_restored_on_a_fresh_host() {
 
     on(
         "h3",
-        "systemctl stop weaver-shop.target; rm -r /var/lib/private/weaver; systemctl poweroff --no-block",
+        "systemctl stop 'weaver-shop*'; rm -r /var/lib/private/weaver; systemctl poweroff --no-block",
     );
     edit(&site, "topology.toml", "h3:9002", "h2:9002");
     follow(&site, "head -c 100M shop.tar >cut.tar").ok();
@@ -100,7 +100,7 @@ fn a_node_moves_with_every_order_and_a_restore_replaces_nothing_unasked_or_in_va
     on(
         "h3",
         &format!(
-            "mkdir {STATE}/keep; systemctl stop weaver-shop.target; cd {STATE}; mv orders.db* keep; echo rubbish-rubbish >orders.db"
+            "mkdir {STATE}/keep; systemctl stop 'weaver-shop*'; cd {STATE}; mv orders.db* keep; echo rubbish-rubbish >orders.db"
         ),
     );
     follow(&site, &format!("weaver backup {FILES} --out bad.tar")).ok();

@@ -69,7 +69,7 @@ fn a_plain_site_gets_one_certificate_and_ten_deploys_order_no_other() {
     for n in 1..=10 {
         release(&site, n, three, HTTPS, &acme);
         if n == 5 {
-            on("h3", "systemctl stop weaver-probe.target; rm -r /var/lib/private/weaver/probe");
+            on("h3", "systemctl stop 'weaver-probe*'; rm -r /var/lib/private/weaver/probe");
         }
         match n {
             5 => play(&site, "deploy", "").ok(),
