@@ -138,6 +138,10 @@ impl Agent<'_> {
 }
 
 impl Connection {
+    pub(super) fn pid(&self) -> rustix::process::Pid {
+        rustix::process::Pid::from_child(&self.0)
+    }
+
     pub(super) fn wait(mut self) -> std::io::Result<ExitStatus> {
         self.0.wait()
     }

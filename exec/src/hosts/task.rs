@@ -6,6 +6,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use rustix::process::{Signal, kill_process};
 use weaver_topology::{SshHost, suggest};
 
 use super::agent::{Agents, Exchange};
@@ -34,20 +35,16 @@ pub(crate) fn run(agents: &Agents, host: &SshHost, name: String, args: Vec<Strin
         "-c {}",
         quote(&format!("systemctl kill --kill-who=main --signal=SIGINT '{units}'"))
     ));
-    let going_on = format!(
-        "the task goes on; `journalctl -t weaver-{}` on {login} will have the rest of its output",
-        agents.run.id
-    );
     let host = login.clone();
-    let farewell = going_on.clone();
+    let connection = ssh.pid();
     let (interrupt, interrupted) = mpsc::channel();
     std::thread::spawn(move || {
         for signal in signals {
             let _ = interrupt.send(());
             // A terminal that is closed, or a job that is ended, is one more way to lose the connection.
-            if signal != rustix::process::Signal::INT.as_raw() {
-                note!("{farewell}");
-                std::process::exit(1);
+            if signal != Signal::INT.as_raw() {
+                let _ = kill_process(connection, Signal::KILL);
+                return;
             }
             // The task's input may be stuck behind what it has not read, so this takes another way.
             let _ = ssh::command(&host, &stop).stdin(Stdio::null()).stdout(Stdio::null()).status();
@@ -64,7 +61,10 @@ pub(crate) fn run(agents: &Agents, host: &SshHost, name: String, args: Vec<Strin
     }
     match ssh.wait()?.code() {
         Some(0) => Ok(()),
-        Some(ssh::FAILED) | None => bail!("the connection was lost, but {going_on}"),
+        Some(ssh::FAILED) | None => bail!(
+            "the connection was lost, but the task goes on; `journalctl -t weaver-{}` on {login} will have the rest of its output",
+            agents.run.id
+        ),
         Some(code) => Err(Exit(code as u8).into()),
     }
 }

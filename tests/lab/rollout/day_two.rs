@@ -61,7 +61,14 @@ fn a_deployment_is_looked_at_restarted_and_its_old_logs_read_through_a_jump_host
     // This is more than a node keeps, and more than journald takes by default.
     let flood = format!("/write?times=100&log={}", "flood".repeat(20));
     (0..120).for_each(|_| assert_eq!(http::get("h1:80", &flood).unwrap().status, 200));
-    assert_eq!(http::get("h1:80", "/write?log=farewell&abort=true").unwrap().status, 502);
+    assert_eq!(http::get("h1:80", "/write?log=farewell").unwrap().status, 200);
+    // A thread writes the entries, and an abort does not wait for it.
+    let has_it =
+        |host| on(host, "journalctl -n 200 -o cat -u 'weaver-probe.back*'").contains("farewell");
+    let host =
+        harness::wait_for("it is written", || ["h2", "h3"].into_iter().find(|host| has_it(host)));
+    on(host, "systemctl kill --signal=ABRT 'weaver-probe.back*.service'");
+    eventually("it has crashed", || on(host, "journalctl -n 200 -o cat").contains("6/ABRT"));
     site.weaver("status topology.toml --wait 30s").ok();
     release(&site, "./probe-v2", "");
     weaver(&site, "deploy").ok();
