@@ -95,7 +95,8 @@ fn a_claim_for_one_pod_is_handed_on_in_place_and_handed_back() {
 fn a_singleton_with_failover_passes_from_pod_to_pod_and_from_release_to_release() {
     const TOPOLOGY: &str = "
         tls.dir = 'pki'
-        nodes.front = { address = ':9000', components = ['Main', 'Middle', 'Back', 'Porter'], listeners = { web = ':80', gate = ':81' } }
+        nodes.front = { address = ':9000', components = ['Main', 'Back', 'Porter'], listeners = { web = ':80', gate = ':81' } }
+        nodes.middle = { address = ':9001', components = ['Middle'] }
         nodes.back = { address = ':9002', components = ['Keeper'], kube.replicas = 2 }";
     let began = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
     let app = App::new("failover", "args = ['failover']", TOPOLOGY);
