@@ -126,7 +126,12 @@ fn a_node_moves_with_every_order_and_a_restore_replaces_nothing_unasked_or_in_va
     eventually("only the first order is there", || has(&first, 1) && !has(&second, 2));
     follow(&site, "weaver restore early.tar --only h1").ends(78, &["no state of h1"]);
     // What the first of two restores has replaced is still there.
-    follow(&site, "weaver restore early.tar --only h3 --yes").ends(0, &["until you delete it"]);
+    assert_has(
+        &follow(&site, "weaver restore early.tar --only h3 --yes").ok(),
+        &["until you delete it"],
+    );
+    follow(&site, "weaver backup --only h2 --out one.tar")
+        .ends(0, &["the state of h2 is backed up"]);
     assert_eq!(on("h2", "ls /var/lib/private/weaver/.shop.replaced-*/orders.db | wc -l"), "2");
     assert_sells("EUR 32.95");
 }
