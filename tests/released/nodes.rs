@@ -66,6 +66,9 @@ fn todays_weaver_runs_and_inspects_a_released_binary() {
         "ok: 3 components on 4 nodes\n"
     );
     assert_has(&site.weaver("describe weaver.toml").ok(), &["probe::Back", "owner(", "[routed]"]);
+    // The viewer's is new, and none of the released ones is replaced.
+    let made = format!("made {}\n", site.path("pki/viewer.operator.pem").display());
+    assert_eq!(site.weaver("certs topology.toml").ok(), made);
     assert_eq!(site.weaver("certs topology.toml").ok(), "all certificates are good\n");
 
     let up: Process = site.spawn("up weaver.toml topology.toml");
